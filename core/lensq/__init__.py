@@ -1,0 +1,1 @@
+"""Length-squared sampling for recommendations and regression."""

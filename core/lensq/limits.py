@@ -1,0 +1,22 @@
+"""Bounds on what one event or request may ask for. docs/settings.md lists them."""
+
+ID_BYTES = 512
+TITLE_BYTES = 4096
+TAGS_PER_ITEM = 256
+# The square of a larger value would hide every ordinary rating in a float64 sum.
+VALUE_MAGNITUDE = 1e9
+FUTURE_SECONDS = 86_400
+RECORD_BYTES = 4 * 2**20
+RECORD_NESTING = 32
+EVENTS_PER_RECORD = 50_000
+
+COUNT = 10_000
+LIST_LENGTH = 100_000
+USERS_PER_CALL = 10_000
+LABELS = 1_000_000
+REQUEST_BYTES = 64 * 2**20
+CONCURRENT_REQUESTS = 256
+
+DEAD_LETTERS = 10_000
+DEAD_LETTER_BYTES = 128 * 2**20
+REQUEST_IDS = 1_000_000

@@ -1,0 +1,1 @@
+"""The refitter, the gRPC sampler, the dashboard and the command line."""

@@ -1,0 +1,1 @@
+"""Kafka: the Faust agent and the producer."""
