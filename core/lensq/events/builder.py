@@ -1,0 +1,67 @@
+"""Checks events one at a time and gathers them into a batch."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lensq.events.batch import Batch, DeadLetter, ItemEvent, Op, Origin
+from lensq.events.rules import OPS, check_id, check_item, check_op, check_time, check_value
+from lensq.events.times import now_micros, parse_time
+
+_ADD, _DELETE_USER = int(Op.ADD), int(Op.DELETE_USER)
+
+
+class BatchBuilder:
+    def __init__(self, source: str, default_op: str = "set") -> None:
+        self.now = now_micros()
+        self._rejected: list[DeadLetter] = []
+        self._source = source
+        self._default_op = default_op
+        self._users: dict[str, int] = {}
+        self._items: dict[str, int] = {}
+        self._catalogue: list[ItemEvent] = []
+        self._values: list[float] = []
+        self._columns: list[int] = []
+
+    def add(self, event: Mapping[str, Any], time: int, partition: int, offset: int) -> None:
+        """Take one event, whose time defaults to `time`. A bad one raises, and leaves no trace."""
+        get = event.get
+        name = get("op")
+        name = self._default_op if name is None else check_op(name)
+        if name == "item":
+            self._catalogue.append(check_item(get("item"), get("title"), get("tags"), get("hidden")))
+            return
+
+        op = OPS[name]
+        user = check_id("user", get("user"))
+        item = None if op == _DELETE_USER else check_id("item", get("item"))
+        value = check_value(get("value", 1.0)) if op <= _ADD else 0.0
+        stamp = get("timestamp")
+        time = check_time(time if stamp is None else parse_time(stamp), self.now)
+
+        row = self._users.setdefault(user, len(self._users))
+        column = 0 if item is None else self._items.setdefault(item, len(self._items))
+        self._columns += (op, row, column, time, partition, offset)
+        self._values.append(value)
+
+    def reject(self, reason: str, payload: bytes, time: int, partition: int, offset: int) -> None:
+        origin = Origin(self._source, partition, offset)
+        self._rejected.append(DeadLetter(origin, min(time, self.now), reason, payload))
+
+    def build(self) -> Batch:
+        ops, users, items, times, partitions, offsets = np.array(self._columns, np.int64).reshape(-1, 6).T
+        return Batch(
+            user_ids=list(self._users),
+            item_ids=list(self._items),
+            ops=ops.astype(np.uint8),
+            users=users,
+            items=items,
+            values=np.array(self._values, np.float64),
+            times=times,
+            catalogue=self._catalogue,
+            rejected=self._rejected,
+            source=self._source,
+            partitions=partitions,
+            offsets=offsets,
+        )
