@@ -1,0 +1,85 @@
+"""How good a ranking is, when every item that a user has not seen competes for the top places."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from lensq.algorithms.products import pieces, thread_pool
+from lensq.arrays import Array, Floats, Indices, Mask, Sparse
+from lensq.errors import InvalidInputError, NotReadyError
+from lensq.limits import COUNT
+from lensq.ranking.splits import Split
+from lensq.ranking.top import NO_ITEM, top_unseen
+
+# Gives every item's score for each of some users.
+Scorer: TypeAlias = Callable[[Indices], Array]
+
+_SCORES_AT_ONCE = 2**23
+
+
+@dataclass(frozen=True, slots=True)
+class Metrics:
+    """Means over users. `coverage` is the share of the catalogue that is in anyone's top places."""
+
+    ndcg: float
+    recall: float
+    precision: float
+    coverage: float
+
+
+def measure(scorer: Scorer, split: Split, count: int = 20, users: Indices | None = None) -> Metrics:
+    """Metrics of the top `count`. Every stored test entry is relevant, with a gain of 1.
+
+    `users` defaults to all who have ratings on both sides of the split.
+    """
+    check_count(count)
+    users = measurable_users(split) if users is None else users
+    items = split.train.shape[1]
+    with thread_pool() as pool:
+        tops = pool.map(
+            lambda some: top_unseen(scorer(some), split.train[some], min(count, items)),
+            user_groups(users, items),
+        )
+        top = np.concatenate(list(tops))
+    test = split.test[users]
+    hits, relevant = find_hits(top, test), np.diff(test.indptr)
+    return Metrics(
+        ndcg=float(ndcg(hits, relevant).mean()),
+        recall=float((hits.sum(axis=1) / relevant).mean()),
+        precision=float(hits.sum(axis=1).mean() / count),
+        coverage=len(np.unique(top[top != NO_ITEM])) / items,
+    )
+
+
+def check_count(count: int) -> None:
+    if not 1 <= count <= COUNT:
+        raise InvalidInputError(f"count must be from 1 to {COUNT}, not {count}")
+
+
+def measurable_users(split: Split) -> Indices:
+    users = np.flatnonzero((np.diff(split.train.indptr) > 0) & (np.diff(split.test.indptr) > 0))
+    if len(users) == 0:
+        raise NotReadyError("nothing to measure: no user has both a rating to fit and a held-out like")
+    return users
+
+
+def user_groups(users: Indices, items: int) -> list[Indices]:
+    """Groups small enough that all their scores fit in memory together."""
+    return [users[piece] for piece in pieces(len(users), max(16, min(256, _SCORES_AT_ONCE // items)))]
+
+
+def find_hits(top: Indices, test: Sparse) -> Mask:
+    """Whether each item in a row of `top` is stored in the same row of `test`."""
+    firsts = np.arange(len(top)) * test.shape[1]
+    stored = np.repeat(firsts, np.diff(test.indptr)) + test.indices
+    hits: Mask = np.isin(firsts[:, None] + top, stored) & (top != NO_ITEM)
+    return hits
+
+
+def ndcg(hits: Mask, relevant: Array) -> Floats:
+    """Each user's discounted gain, over that of a list which starts with all their `relevant` items."""
+    discounts = 1 / np.log2(np.arange(hits.shape[1]) + 2)
+    ideal = discounts.cumsum()[np.minimum(relevant, len(discounts)) - 1]
+    return np.asarray(hits @ discounts / ideal)

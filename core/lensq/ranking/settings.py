@@ -1,0 +1,68 @@
+"""What the ranking fit can be told. docs/quality.md gives the formula that these settings enter."""
+
+from typing import Literal, TypeAlias, get_args
+
+import msgspec
+import numpy as np
+
+from lensq.arrays import Array, Floats
+from lensq.errors import InvalidInputError
+from lensq.limits import VALUE_MAGNITUDE
+
+Likes: TypeAlias = Literal["positive", "threshold", "raw", "log"]
+
+_WHOLE_RANGES = {"rank": (1, 4096), "neighbours": (1, 1000)}
+_REAL_RANGES = {
+    "beta": (0, 1),
+    "gamma": (-2, 4),
+    "threshold": (-VALUE_MAGNITUDE, VALUE_MAGNITUDE),
+    "neighbour_weight": (0, 1000),
+}
+
+
+class RankingSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Settings of the ranking factors. `tune` searches them.
+
+    Attributes:
+        rank: The most singular vectors to keep.
+        beta: How far an item's popularity is discounted before the decomposition.
+        gamma: Each direction is weighed by its singular value to this power.
+        likes: What a value is worth. See `like`.
+        threshold: The least value that is a like, when `likes` is "threshold".
+        neighbour_weight: The weight of the sparse item-item term; 0 leaves it out.
+        neighbours: The most entries that the item-item term keeps for each item.
+    """
+
+    rank: int = 128
+    beta: float = 0.25
+    gamma: float = 0.5
+    likes: Likes = "positive"
+    threshold: float = 1.0
+    neighbour_weight: float = 0.0
+    neighbours: int = 100
+
+    def __post_init__(self) -> None:
+        if self.likes not in get_args(Likes):
+            raise InvalidInputError(f"likes must be one of {', '.join(get_args(Likes))}, not {self.likes!r}")
+        for name, (low, high) in (_WHOLE_RANGES | _REAL_RANGES).items():
+            value = getattr(self, name)
+            types, kind = ((int,), "whole number") if name in _WHOLE_RANGES else ((int, float), "number")
+            if type(value) not in types or not low <= value <= high:
+                raise InvalidInputError(f"{name} must be a {kind} from {low:g} to {high:g}, not {value!r}")
+
+    def like(self, values: Array) -> Floats:
+        """How strongly each value attracts. Zero is seen but attracts nothing, and below zero repels.
+
+        "positive" is 1 for a value above zero, "threshold" is 1 for a value at or above the threshold,
+        "raw" is the value, and "log" is log(1 + |value|) with the value's sign.
+        """
+        values = np.asarray(values, np.float64)
+        match self.likes:
+            case "positive":
+                return (values > 0).astype(np.float64)
+            case "threshold":
+                return ((values >= self.threshold) & (values != 0)).astype(np.float64)
+            case "raw":
+                return values
+            case "log":
+                return np.copysign(np.log1p(np.abs(values)), values)

@@ -1,0 +1,47 @@
+"""The best few entries of each row, found with a heap."""
+
+import numpy as np
+
+from lensq.arrays import Array, Indices, Sparse
+from lensq.jit import kernel
+
+NO_ITEM = -1
+
+
+def top_unseen(scores: Array, seen: Sparse, count: int) -> Indices:
+    """For each row of `scores`, the best `count` columns that the same row of `seen` does not store.
+
+    They come best first. A row with too few is filled up with NO_ITEM.
+    """
+    keys = np.full((len(scores), count), -np.inf, np.float32)
+    labels = np.full((len(scores), count), NO_ITEM, np.int64)
+    starts, items = seen.indptr.astype(np.int64), seen.indices.astype(np.int64)
+    _fill_heaps(np.ascontiguousarray(scores, np.float32), starts, items, keys, labels)
+    return np.take_along_axis(labels, np.lexsort((labels, -keys)), axis=1)
+
+
+@kernel
+def _fill_heaps(scores: Array, starts: Array, items: Array, keys: Array, labels: Array) -> None:
+    seen_by = np.full(scores.shape[1], -1, np.int64)
+    for row in range(len(scores)):
+        for entry in range(starts[row], starts[row + 1]):
+            seen_by[items[entry]] = row
+        least = keys[row, 0]
+        for item in range(scores.shape[1]):
+            if scores[row, item] > least and seen_by[item] != row:
+                replace_least(keys[row], labels[row], scores[row, item], item)
+                least = keys[row, 0]
+
+
+@kernel
+def replace_least(keys: Array, labels: Array, key: float, label: int) -> None:
+    """Put a new entry in place of the root of a min-heap."""
+    parent, child = 0, 1
+    while child < len(keys):
+        if child + 1 < len(keys) and keys[child + 1] < keys[child]:
+            child += 1
+        if keys[child] >= key:
+            break
+        keys[parent], labels[parent] = keys[child], labels[child]
+        parent, child = child, 2 * child + 1
+    keys[parent], labels[parent] = key, label
