@@ -1,10 +1,10 @@
-"""Sample-and-query access: all that an algorithm may know about a matrix."""
+"""Sample-and-query access: all that an algorithm may know about a vector or a matrix."""
 
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Indices
+from lensq.arrays import Array, Floats, Indices, Sparse
 
 
 @runtime_checkable
@@ -30,3 +30,27 @@ class MatrixAccess(Protocol):
 
     def sample_columns(self, rows: Indices, rng: np.random.Generator) -> Indices:
         """For each i in `rows`, an independent draw of a column j, with probability |A_ij|² / ‖A_i‖²."""
+
+
+@runtime_checkable
+class VectorAccess(Protocol):
+    """The operations of Tang's Lemma 3.1."""
+
+    @property
+    def size(self) -> int: ...
+
+    def norm(self) -> float: ...
+
+    def entries(self, indices: Indices) -> Array:
+        """x_i for each i in `indices`."""
+
+    def sample(self, count: int, rng: np.random.Generator) -> Indices:
+        """Independent draws of an index i, with probability |x_i|² / ‖x‖²."""
+
+
+@runtime_checkable
+class SparseAccess(MatrixAccess, Protocol):
+    """A matrix that can also hand over whole rows, at the cost of their stored entries."""
+
+    def sparse_rows(self, rows: Indices | None = None) -> Sparse:
+        """The given rows, or all of them."""

@@ -1,0 +1,15 @@
+"""The ways in which a sound call can ask for something that does not exist."""
+
+from lensq.errors import InvalidInputError
+
+
+class ZeroNormError(InvalidInputError):
+    """A vector, row or matrix is zero, so it has no length-squared distribution."""
+
+
+class CancellationError(InvalidInputError):
+    """Rejection sampling used up its trials, because the vector is tiny beside its parts."""
+
+
+class RankError(InvalidInputError):
+    """The rank or the threshold σ asks for singular values that the matrix does not have."""
