@@ -35,8 +35,11 @@ class Decoder:
         self._parse = _parse_json if format == "json" else _parse_protobuf
         self._op = op
 
+    def builder(self, source: str) -> BatchBuilder:
+        return BatchBuilder(source, self._op)
+
     def decode(self, source: str, records: Sequence[Record]) -> Batch:
-        builder = BatchBuilder(source, self._op)
+        builder = self.builder(source)
         for partition, offset, timestamp, payload in records:
             time = timestamp * 1000 if timestamp and timestamp > 0 else builder.now
             self.add_record(builder, payload, time, partition, offset)

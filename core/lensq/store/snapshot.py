@@ -1,0 +1,157 @@
+"""The matrix as it stood at one moment, with sample-and-query access straight from the tree."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from lensq.arrays import Floats, Indices, Mask, Sparse
+from lensq.errors import InvalidInputError
+from lensq.store import ids, norms, pages, schema
+from lensq.store.database import Session
+from lensq.store.layout import CHILD, FANOUT, ROW_SHIFT, Ratings, child_keys, digits
+from lensq.store.state import read_state
+
+_SCAN_ROWS = 16_384
+
+
+class Snapshot:
+    """Rows are users and columns are items, by index. It is valid inside its `with` block, on one thread."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self.state = read_state(session)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.state.user_slots, self.state.item_slots
+
+    def frobenius_norm(self) -> float:
+        return math.sqrt(norms.total(self._session))
+
+    def row_norms(self, rows: Indices) -> Floats:
+        return np.sqrt(norms.read(self._session, self._check(rows, 0)))
+
+    def entries(self, rows: Indices, columns: Indices) -> Floats:
+        rows, columns = np.broadcast_arrays(self._check(rows, 0), self._check(columns, 1))
+        found = self._gather(rows, lambda depth, keys: np.isin(keys, _path(rows, columns, depth)))
+        stored, asked = (found.users << ROW_SHIFT) | found.items, (rows << ROW_SHIFT) | columns
+        if not len(stored):
+            return np.zeros(rows.shape)
+        order = np.argsort(stored)
+        nearest = order[np.minimum(stored.searchsorted(asked, sorter=order), len(stored) - 1)]
+        return np.where(stored[nearest] == asked, found.values[nearest], 0.0)
+
+    def submatrix(self, rows: Indices, columns: Indices) -> Floats:
+        rows, columns = self._check(rows, 0), self._check(columns, 1)
+
+        def wanted(depth: int, keys: Indices) -> Mask:
+            return np.isin(keys - (keys >> ROW_SHIFT << ROW_SHIFT), _path(0 * columns, columns, depth))
+
+        block: Floats = self._sparse(rows, self._gather(rows, wanted))[:, columns].toarray()
+        return block
+
+    def sample_rows(self, count: int, rng: np.random.Generator) -> Indices:
+        if not norms.total(self._session):
+            raise InvalidInputError("cannot draw a row: the store holds no rating other than zero")
+        return norms.draw(self._session, count, rng)
+
+    def sample_columns(self, rows: Indices, rng: np.random.Generator) -> Indices:
+        rows = self._check(rows, 0)
+        if len(empty := rows[norms.read(self._session, rows) == 0]):
+            raise InvalidInputError(f"cannot draw from row {empty[0]}: it holds no rating other than zero")
+        drawn = np.empty(len(rows), np.int64)
+        waiting, keys = np.arange(len(rows)), rows << ROW_SHIFT
+        while len(waiting):
+            distinct, which = np.unique(keys, return_inverse=True)
+            _, bounds, cells = pages.read_row_pages(self._session, distinct)
+            weights = np.where(cells["kind"] == CHILD, cells["value"], np.square(cells["value"]))
+            chosen = cells.take(norms.draw_within(weights, bounds, which, rng))
+            drawn[waiting] = chosen["item"]
+            deeper = chosen["kind"] == CHILD
+            waiting, keys = waiting[deeper], child_keys(keys, drawn[waiting])[deeper]
+        return drawn
+
+    def sample_distinct_rows(self, count: int, rng: np.random.Generator) -> tuple[Indices, Floats]:
+        """Up to `count` rows, by length-squared without replacement, and each one's chance of being taken."""
+        # Each row waits an exponential time at the rate ‖A_i‖². The first to finish are such a sample.
+        rows, weights, waits = np.empty(0, np.int64), np.empty(0), np.empty(0)
+        cutoff = np.inf
+        for first, rates in norms.scan(self._session, self.state.user_slots):
+            with np.errstate(divide="ignore", over="ignore"):
+                times = rng.standard_exponential(len(rates)) / rates
+            early = np.flatnonzero(times < cutoff)
+            rows, waits = np.append(rows, first + early), np.append(waits, times[early])
+            weights = np.append(weights, rates[early])
+            if len(rows) > count:
+                cutoff = np.partition(waits, count)[count]
+                rows, weights, waits = (column[waits < cutoff] for column in (rows, weights, waits))
+        return rows, -np.expm1(-weights * cutoff)
+
+    def sparse_rows(self, rows: Indices | None = None) -> Sparse:
+        """The given rows, or all, as a SciPy CSR array. A rating of zero is a stored entry."""
+        if rows is None:
+            return self._sparse(np.arange(self.shape[0]), _concatenate(list(self._chunks())))
+        rows = self._check(rows, 0)
+        return self._sparse(rows, self._gather(rows, lambda _, keys: np.ones(len(keys), np.bool_)))
+
+    def scan(self) -> Iterator[Ratings]:
+        """Every rating, in order of row and then column, some whole rows at a time."""
+        for chunk in self._chunks():
+            if len(chunk.users):
+                order = np.argsort((chunk.users << ROW_SHIFT) | chunk.items, kind="stable")
+                yield Ratings(*(column[order] for column in chunk))
+
+    def user_ids(self, rows: Indices) -> list[str]:
+        return ids.names(self._session, schema.users, self._check(rows, 0))
+
+    def user_indices(self, users: Sequence[str]) -> Indices:
+        """Each user's row, or -1."""
+        return ids.look_up(self._session, schema.users, users)
+
+    def item_ids(self) -> list[str]:
+        return [item for (item,) in self._session.fetch(f"SELECT id FROM {schema.items.name} ORDER BY slot")]
+
+    def _chunks(self) -> Iterator[Ratings]:
+        for first in range(0, self.state.user_slots, _SCAN_ROWS):
+            yield pages.read_whole_rows(self._session, first, first + _SCAN_ROWS).ratings()
+
+    def _gather(self, rows: Indices, wanted: Callable[[int, Indices], Mask]) -> Ratings:
+        """The ratings in the leaves that are reached by following only `wanted` pages down from the roots."""
+        keys = np.unique(rows) << ROW_SHIFT
+        levels: list[Ratings] = []
+        while len(keys):
+            level = pages.read_row_pages(self._session, keys)
+            levels.append(level.ratings())
+            inner = level.inner()
+            keys = child_keys(keys[inner, None], np.arange(FANOUT))[level.children(inner)["time"] > 0]
+            keys = keys[wanted(len(levels), keys)] if len(keys) else keys
+        return _concatenate(levels)
+
+    def _sparse(self, rows: Indices, found: Ratings) -> Sparse:
+        from scipy.sparse import csr_array
+
+        distinct, which = np.unique(rows, return_inverse=True)
+        places = distinct.searchsorted(found.users).astype(np.int32), found.items.astype(np.int32)
+        matrix = csr_array((found.values, places), shape=(len(distinct), self.shape[1]))
+        return matrix if np.array_equal(distinct, rows) else matrix[which]
+
+    def _check(self, indices: Indices, axis: int) -> Indices:
+        checked = np.asarray(indices, np.int64)
+        if checked.size and not 0 <= checked.min() <= checked.max() < self.shape[axis]:
+            raise InvalidInputError(f"a {('row', 'column')[axis]} index is outside the shape {self.shape}")
+        return checked
+
+
+def _path(rows: Indices, columns: Indices, depth: int) -> Indices:
+    """The page at `depth` on the way to each entry."""
+    keys = rows << ROW_SHIFT
+    for above in range(depth):
+        keys = child_keys(keys, digits(columns, above))
+    return keys
+
+
+def _concatenate(parts: list[Ratings]) -> Ratings:
+    none = np.empty(0, np.int64)
+    columns = zip(Ratings(none, none, np.empty(0), none), *parts, strict=True)
+    return Ratings(*(np.concatenate(column) for column in columns))

@@ -1,0 +1,123 @@
+"""Recomputes every sum and count from the leaves, and reports where the stored one differs."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from lensq.arrays import Array, Floats, Indices, Mask
+from lensq.errors import StoreError
+from lensq.store import counts, descriptions, norms, pages, schema
+from lensq.store.database import Session
+from lensq.store.layout import (
+    CELL,
+    CHILD,
+    FANOUT,
+    FLOOR,
+    NODE_MASK,
+    ROW_SHIFT,
+    Pages,
+    child_keys,
+    digits,
+)
+from lensq.store.pages import DensePages
+from lensq.store.state import State, read_state
+from lensq.store.store import Store
+
+_ROWS_AT_ONCE = 16_384
+_MOST_PROBLEMS = 20
+
+
+def verify(store: Store) -> list[str]:
+    """The first few mismatches in the tree, the counters and the descriptions. None means all is sound."""
+    with store.database.reading() as session:
+        return list(islice(_problems(session, read_state(session)), _MOST_PROBLEMS))
+
+
+def _problems(session: Session, state: State) -> Iterator[str]:
+    rated, positive = np.zeros((2, state.item_slots), np.int64)
+    users = 0
+    for first in range(0, state.user_slots, _ROWS_AT_ONCE):
+        end = min(first + _ROWS_AT_ONCE, state.user_slots)
+        keys, blobs = pages.read_range(session, schema.row_pages, first << ROW_SHIFT, end << ROW_SHIFT)
+        torn = np.array([not blob or len(blob) % CELL.itemsize > 0 for blob in blobs], np.bool_)
+        if torn.any():
+            yield from _name(keys[torn], "is not a whole number of cells")
+            return
+        stored = Pages.unpack(keys, blobs)
+        ratings = stored.ratings()
+        if len(ratings.items) and ratings.items.max() >= state.item_slots:
+            yield f"row {ratings.users[ratings.items.argmax()]} rates an item that does not exist"
+            return
+        yield from _check_tries(stored)
+        squares = np.bincount(ratings.users - first, np.square(ratings.values), end - first)
+        for row in first + np.flatnonzero(_differ(norms.read_level(session, 0, first, end), squares)):
+            yield f"the stored norm of row {row} is not that of its ratings"
+        users += len(np.unique(ratings.users))
+        rated += np.bincount(ratings.items, minlength=state.item_slots)
+        positive += np.bincount(ratings.items[ratings.values > 0], minlength=state.item_slots)
+
+    yield from _check_norm_sums(session, state.user_slots)
+    tallies = counts.read(session, state.item_slots)
+    for item in np.flatnonzero((tallies["ratings"] != rated) | (tallies["positive"] != positive)):
+        yield f"the stored counts of item {item} are not those of its ratings"
+    counted = {"users": users, "items": np.count_nonzero(rated), "ratings": rated.sum()}
+    for name, table in (("user_slots", schema.users), ("item_slots", schema.items)):
+        counted[name] = session.fetch(f"SELECT count(*) FROM {table.name}")[0][0]
+    for name, count in counted.items():
+        if getattr(state, name) != count:
+            yield f"the counter of {name} says {getattr(state, name)}, but there are {count}"
+    for info in descriptions.infos(session, state.description):
+        try:
+            descriptions.read(session, info.version, state.description)
+        except StoreError as error:
+            yield str(error)
+
+
+def _check_tries(stored: Pages) -> Iterator[str]:
+    keys, _, cells = stored
+    owner = np.repeat(np.arange(len(keys)), stored.sizes)
+    is_child = cells["kind"] == CHILD
+    weights = np.bincount(owner, np.where(is_child, cells["value"], np.square(cells["value"])), len(keys))
+    sizes = np.bincount(owner, np.where(is_child, cells["time"], cells["kind"] < FLOOR), len(keys))
+
+    inner = stored.inner()
+    claims = stored.children(inner).ravel()
+    below = child_keys(keys[inner, None], np.arange(FANOUT)).ravel()
+    at = np.minimum(keys.searchsorted(below), len(keys) - 1)
+    exists = keys[at] == below
+    wrong = _differ(claims["value"], weights[at] * exists) | (claims["time"] != sizes[at] * exists)
+    yield from _name(below[wrong], "does not match the sums in its parent")
+    yield from _name(keys[(keys & NODE_MASK > 0) & ~np.isin(keys, below)], "has no parent")
+
+    owner, items = owner[~is_child], cells["item"][~is_child].astype(np.int64)
+    unsorted = (np.diff(owner) == 0) & (np.diff(items) < 0)
+    yield from _name(np.unique(keys[owner[1:][unsorted]]), "is out of order")
+    yield from _name(np.unique(keys[owner[_misplaced(keys[owner], items)]]), "holds another page's item")
+
+
+def _misplaced(keys: Indices, items: Indices) -> Mask:
+    path, depth = keys & ~NODE_MASK, 0
+    while (above := path < keys).any():
+        path = np.where(above, child_keys(path, digits(items, depth)), path)
+        depth += 1
+    return np.asarray(path != keys)
+
+
+def _check_norm_sums(session: Session, rows: int) -> Iterator[str]:
+    width = DensePages.WIDTH
+    for level in range(1, norms.LEVELS):
+        rows = -(-rows // width)
+        sums = norms.read_level(session, level - 1, 0, rows * width).reshape(rows, width).sum(axis=1)
+        for node in np.flatnonzero(_differ(norms.read_level(session, level, 0, rows), sums)):
+            yield f"node {node} at level {level} of the norm tree is not the sum of its children"
+
+
+def _differ(stored: Floats, computed: Array) -> Mask:
+    # The two sums take their terms in different orders.
+    return ~np.isclose(stored, computed, rtol=1e-9, atol=1e-300)
+
+
+def _name(keys: Indices, problem: str) -> Iterator[str]:
+    for key in keys.tolist():
+        yield f"page {key & NODE_MASK} of row {key >> ROW_SHIFT} {problem}"
