@@ -1,0 +1,71 @@
+"""Catalogues: each item's title and tags, and whether it is hidden."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+
+import msgspec
+import numpy as np
+
+from lensq.arrays import Indices
+from lensq.errors import InvalidInputError
+from lensq.events.batch import DeadLetter, ItemEvent
+from lensq.events.rules import check_item
+from lensq.files.cells import Faults
+from lensq.files.columns import catalogue_roles
+from lensq.files.options import ReadOptions
+from lensq.files.reading import PREVIEW_ROWS, start_reading
+from lensq.files.report import FileReport, Progress
+from lensq.files.source import Path
+from lensq.files.table import Chunk
+
+_HIDDEN = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "": None}
+
+
+@dataclass(frozen=True, slots=True)
+class Catalogue:
+    events: Sequence[ItemEvent]
+    letters: Sequence[DeadLetter]
+    report: FileReport
+
+
+def read_catalogue(path: Path, options: ReadOptions, progress: Progress | None) -> Catalogue:
+    events: list[ItemEvent] = []
+    # The other options describe the file of ratings.
+    own = ReadOptions(encoding=options.encoding)
+    with start_reading(path, catalogue_roles(options), own, "item", progress) as reading:
+        for chunk in reading.chunks():
+            faults: Faults = {}
+            found = item_events(chunk, np.arange(len(chunk.lines)), faults)
+            good = reading.sift(chunk, faults)
+            events += [event for row, event in found.items() if good[row]]
+        return Catalogue(events, reading.letters, reading.report(list(map(asdict, events[:PREVIEW_ROWS]))))
+
+
+def item_events(chunk: Chunk, rows: Indices, faults: Faults) -> dict[int, ItemEvent]:
+    """The event of each sound row. An empty cell keeps what is stored."""
+    columns = [
+        chunk.cells[role].take(rows).to_pylist() if role in chunk.cells else [""] * len(rows)
+        for role in ("item", "title", "tags", "hidden")
+    ]
+    events = {}
+    for row, item, title, tags, hidden in zip(rows.tolist(), *columns, strict=True):
+        try:
+            events[row] = check_item(item, title or None, _tags(tags), _HIDDEN.get(hidden.lower(), hidden))
+        except InvalidInputError as error:
+            faults.setdefault(row, str(error))
+    return events
+
+
+def _tags(text: str) -> object:
+    """A JSON or Python list, or names between bars, or else between semicolons, or else between commas."""
+    if not text:
+        return None
+    if text.startswith("[") and text.endswith("]"):
+        with suppress(msgspec.DecodeError):
+            return msgspec.json.decode(text, type=list[str | int])
+        if quoted := re.findall(r"""(['"])(.+?)\1(?=\s*[,\]])""", text):
+            return [tag for _, tag in quoted]
+    mark = next((mark for mark in "|;" if mark in text), ",")
+    return [tag.strip() for tag in text.split(mark) if tag.strip()]

@@ -1,0 +1,113 @@
+"""What the readers of ids, numbers and dates share: reading each distinct cell once, and ambiguity."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+import pyarrow.compute as pc
+
+from lensq import limits
+from lensq.arrays import Array, Indices, Mask
+from lensq.errors import InvalidInputError
+from lensq.events.rules import check_id
+from lensq.files.source import RefusedError
+from lensq.files.table import Cells
+
+# For each bad row of a chunk, the first thing found wrong with it.
+Faults: TypeAlias = dict[int, str]
+
+_Value = TypeVar("_Value")
+
+
+def as_mask(flags: Any) -> Mask:
+    return np.asarray(flags.to_numpy(zero_copy_only=False), bool)
+
+
+def matching(cells: Cells, pattern: str) -> Mask:
+    return as_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def read_distinct(
+    cells: Cells, rows: Indices, read: Callable[[str], object], out: Array, faults: Faults
+) -> None:
+    """Set `out[row] = read(cells[row])` for the given rows, calling `read` once for each distinct text."""
+    if not len(rows):
+        return
+    encoded = cells.take(rows).dictionary_encode()
+    codes = encoded.indices.to_numpy()
+    results = np.zeros(len(encoded.dictionary), out.dtype)
+    reasons = {}
+    for code, text in enumerate(encoded.dictionary.to_pylist()):
+        try:
+            results[code] = read(text)
+        except RefusedError:
+            raise
+        except InvalidInputError as error:
+            reasons[code] = str(error)
+    out[rows] = results[codes]
+    bad = np.isin(codes, list(reasons))
+    for row, code in zip(rows[bad].tolist(), codes[bad].tolist(), strict=True):
+        faults.setdefault(row, reasons[code])
+
+
+def check_ids(role: str, cells: Cells, needed: Mask, faults: Faults) -> None:
+    """Apply the rule for ids, which only a cell that is empty, long or holds NUL can break."""
+    sizes = pc.binary_length(cells).to_numpy()
+    suspect = (sizes == 0) | (sizes > limits.ID_BYTES)
+    if (content := cells.buffers()[2]) is not None and not np.frombuffer(content, np.uint8).all():
+        suspect |= as_mask(pc.match_substring(cells, "\0"))
+    rows = np.flatnonzero(suspect & needed)
+    read_distinct(cells, rows, lambda text: bool(check_id(role, text)), suspect, faults)
+
+
+class Convention(Generic[_Value]):
+    """Reads cells that can be written in rival ways, such as 1,234 or 01/02/2024.
+
+    `readings` gives what a text means in each way that fits it. Where they disagree the column decides: the
+    way must be the only one that fits every other cell. `column` starts a pass of its own for that, so a
+    cell near the end of the file can settle the first.
+    """
+
+    def __init__(
+        self,
+        flag: str,
+        given: str | None,
+        readings: Callable[[str], Mapping[str, _Value]],
+        column: Callable[[], Iterable[Cells]],
+        notes: list[str],
+    ) -> None:
+        self._flag = flag
+        self._given = given
+        self._readings = readings
+        self._column = column
+        self._notes = notes
+        self._fitting: set[str] | None = None
+
+    def read(self, text: str, usual: str | None = None) -> _Value | None:
+        """What the text means, or None if no way fits. `usual` is taken when the column shows nothing."""
+        readings = self._readings(text)
+        if self._given is not None:
+            return readings.get(self._given)
+        if len(set(readings.values())) <= 1:
+            return next(iter(readings.values()), None)
+        if self._fitting is None:
+            self._fitting = self._survey(set(readings))
+        meanings = {readings[way] for way in self._fitting if way in readings}
+        if len(meanings) == 1:
+            return meanings.pop()
+        if usual in self._fitting:
+            return readings[usual]
+        problem = "no other row shows which" if self._fitting else "the other rows disagree"
+        flags = " or ".join(f"{self._flag} {way}" for way in readings)
+        raise RefusedError(f"{text!r} can be read in several ways, and {problem}; pass {flags}")
+
+    def _survey(self, ways: set[str]) -> set[str]:
+        for cells in self._column():
+            for text in cells.unique().to_pylist():
+                if readings := self._readings(text):
+                    ways &= readings.keys()
+            if len(ways) == 1:
+                self._notes.append(f"read as with {self._flag} {min(ways)}, which alone fits the rows")
+            if len(ways) <= 1:
+                break
+        return ways

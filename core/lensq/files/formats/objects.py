@@ -1,0 +1,56 @@
+"""Turns the typed values of JSON, spreadsheets, Arrow and NumPy into text cells."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import date
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lensq.files.table import CHUNK_ROWS, BadRow, Cells, Chunk
+
+
+def cell_text(value: object) -> str:
+    if isinstance(value, str):
+        return value
+    if value is None:
+        return ""
+    # A column of ids with one gap comes out of pandas and spreadsheets as floats.
+    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
+        return str(int(value))
+    if isinstance(value, date):
+        return value.isoformat()
+    if isinstance(value, bool | list | dict):
+        return json.dumps(value, default=str)
+    if isinstance(value, bytes):
+        return value.hex()
+    return str(value)
+
+
+def array_cells(array: Any) -> Cells:
+    """An Arrow array as text that reads back as the same numbers and times."""
+    if pa.types.is_timestamp(array.type):
+        array = array.cast(pa.timestamp("us"), safe=False)
+    if pa.types.is_floating(array.type):
+        numbers = array.to_numpy(zero_copy_only=False)
+        known = ~np.isnan(numbers)
+        if np.all((numbers == np.trunc(numbers)) & (np.abs(numbers.astype(float)) <= 2**53), where=known):
+            array = pa.array(np.where(known, numbers, 0).astype(np.int64), mask=~known)
+    if not isinstance(array, pa.ExtensionArray):
+        try:
+            return array.cast(pa.string()).fill_null("")
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            pass
+    return pa.array(map(cell_text, array.to_pylist()), pa.string())
+
+
+def gather(rows: Iterable[tuple[int, Sequence[str]] | BadRow], roles: Sequence[str]) -> Iterator[Chunk]:
+    """Chunks from rows of a line number and one cell for each role."""
+    rows = iter(rows)
+    while some := list(islice(rows, CHUNK_ROWS)):
+        sound = [row for row in some if not isinstance(row, BadRow)]
+        cells = {role: pa.array([row[1][at] for row in sound], pa.string()) for at, role in enumerate(roles)}
+        lines = np.array([row[0] for row in sound], np.int64)
+        yield Chunk(cells, lines, [row for row in some if isinstance(row, BadRow)])

@@ -1,0 +1,72 @@
+"""Numbers as people write them: 4.5, 4,5, 1,234.5, 1 234,5."""
+
+import re
+import reprlib
+import unicodedata
+
+import numpy as np
+import pyarrow as pa
+
+from lensq import limits
+from lensq.arrays import Floats, Mask
+from lensq.errors import InvalidInputError
+from lensq.events.rules import check_value
+from lensq.files.cells import Convention, Faults, matching, read_distinct
+from lensq.files.table import Cells, Table
+
+_PLAIN = r"-?\d+(\.\d+)?([eE][+-]?\d{1,3})?"
+_POINT_OR_THOUSANDS = r"-?[1-9]\d{0,2}\.\d{3}"
+_SPELLINGS = {
+    mark: re.compile(
+        rf"(?P<whole>[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+))"
+        rf"(?:[{mark}](?P<fraction>\d*))?(?P<exponent>[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+
+
+class NumberReader:
+    """Reads a table's value column."""
+
+    def __init__(self, table: Table, decimal: str | None) -> None:
+        self._table = table
+        self._convention = Convention(
+            "--decimal", decimal, _readings, lambda: table.column("value"), table.notes
+        )
+
+    def read(self, cells: Cells, needed: Mask, faults: Faults) -> Floats:
+        encoded = cells.dictionary_encode()
+        distinct, codes = encoded.dictionary, encoded.indices.to_numpy()
+        plain = matching(distinct, _PLAIN)
+        if not self._table.typed:
+            plain &= ~matching(distinct, _POINT_OR_THOUSANDS)
+        known = np.full(len(distinct), np.nan)
+        known[plain] = distinct.filter(plain).cast(pa.float64()).to_numpy()
+        values = np.where(needed, known[codes], 0.0)
+        others = np.flatnonzero(~(np.abs(values) <= limits.VALUE_MAGNITUDE))
+        read_distinct(cells, others, self._read_one, values, faults)
+        return values
+
+    def _read_one(self, text: str) -> float:
+        if not text.strip():
+            raise InvalidInputError("value is empty")
+        value = self._convention.read(text, self._table.usual_decimal if "." in text else None)
+        if value is None:
+            raise InvalidInputError(f"value must be a number, not {reprlib.repr(text)}")
+        return check_value(value)
+
+
+def _readings(text: str) -> dict[str, float]:
+    """The number under each decimal mark that fits."""
+    text = unicodedata.normalize("NFKC", text).strip().replace("−", "-")
+    if text.lower() in _TRUTHS:
+        return dict.fromkeys(_SPELLINGS, _TRUTHS[text.lower()])
+    readings = {}
+    for mark, spelling in _SPELLINGS.items():
+        if parts := spelling.fullmatch(text):
+            whole, fraction = re.sub(r"[^\d-]", "", parts["whole"]), parts["fraction"] or ""
+            if whole.strip("-") or fraction:
+                readings[mark] = float(f"{whole}.{fraction}{parts['exponent'] or ''}")
+    return readings
