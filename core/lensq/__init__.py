@@ -1,1 +1,39 @@
-"""Length-squared sampling for recommendations and regression."""
+"""Length-squared sampling for recommendations and regression.
+
+The public API is the names below, `lensq.algorithms`, `lensq.answers`, `lensq.errors` and `lensq.v1`.
+Everything else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lensq.answering import Sampler
+    from lensq.client import Client
+    from lensq.errors import LensqError
+    from lensq.fitting import FitSettings, refit
+    from lensq.ranking import RankingSettings
+    from lensq.store import Store
+
+__all__ = ["Client", "FitSettings", "LensqError", "RankingSettings", "Sampler", "Store", "refit"]
+
+# Loaded on first use, so that a client does not wait for SciPy, nor a researcher for SQLAlchemy.
+_HOMES = {
+    "Client": "client",
+    "FitSettings": "fitting",
+    "LensqError": "errors",
+    "RankingSettings": "ranking",
+    "Sampler": "answering",
+    "Store": "store",
+    "refit": "fitting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lensq' has no attribute {name!r}")
+    return getattr(import_module(f"lensq.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -11,7 +11,6 @@ from sqlalchemy import func, select
 
 from lensq.arrays import Array
 from lensq.errors import NotFoundError, StoreError
-from lensq.events.times import now_micros
 from lensq.store import pages, schema
 from lensq.store.database import Session
 
@@ -48,12 +47,12 @@ class Packed:
         self.checksum = _checksum(self.summary, self.index, self.arrays)
 
 
-def write(session: Session, packed: Packed) -> int:
+def write(session: Session, packed: Packed, created: int) -> int:
     version = (session.connection.scalar(select(func.max(_TABLE.c.version))) or 0) + 1
     row = {"summary": packed.summary, "arrays": packed.index, "checksum": packed.checksum}
     size = sum(array.nbytes for array in packed.arrays)
     session.connection.execute(
-        _TABLE.insert().values(version=version, created=now_micros(), events=packed.events, size=size, **row)
+        _TABLE.insert().values(version=version, created=created, events=packed.events, size=size, **row)
     )
     for key, piece in enumerate(_pieces(packed.arrays), version << _VERSION_SHIFT):
         session.insert(schema.description_pages, key=[key], data=[piece.tobytes()])

@@ -7,7 +7,7 @@ import numpy as np
 
 from lensq.arrays import Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError
-from lensq.store import ids, norms, pages, schema
+from lensq.store import counts, ids, norms, pages, schema
 from lensq.store.database import Session
 from lensq.store.layout import CHILD, FANOUT, ROW_SHIFT, Ratings, child_keys, digits
 from lensq.store.state import read_state
@@ -101,6 +101,10 @@ class Snapshot:
             if len(chunk.users):
                 order = np.argsort((chunk.users << ROW_SHIFT) | chunk.items, kind="stable")
                 yield Ratings(*(column[order] for column in chunk))
+
+    def popularity(self) -> Indices:
+        """Each item's number of positive ratings."""
+        return counts.read(self._session, self.state.item_slots)["positive"].astype(np.int64)
 
     def user_ids(self, rows: Indices) -> list[str]:
         return ids.names(self._session, schema.users, self._check(rows, 0))

@@ -16,7 +16,7 @@ from lensq.events.batch import Batch, DeadLetter
 from lensq.events.decode import batch_of
 from lensq.events.rules import check_id
 from lensq.events.times import now_micros
-from lensq.store import catalogue, counts, dead_letters, descriptions, migrations, schema, state
+from lensq.store import catalogue, dead_letters, descriptions, migrations, schema, state
 from lensq.store.catalogue import CatalogueItem
 from lensq.store.database import LOCK_WAIT_SECONDS, Database
 from lensq.store.descriptions import DescriptionInfo
@@ -143,9 +143,8 @@ class Store:
         return catalogue.read_since(self.database, revision)
 
     def popularity(self) -> Indices:
-        """Each item's number of positive ratings."""
-        with self.database.reading() as session:
-            return counts.read(session, state.read_state(session).item_slots)["positive"].astype(np.int64)
+        with self.snapshot() as snapshot:
+            return snapshot.popularity()
 
     def dead_letters(self, limit: int) -> list[tuple[int, DeadLetter]]:
         with self.database.session() as session:

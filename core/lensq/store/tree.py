@@ -12,7 +12,7 @@ from lensq.store.state import State
 
 
 def apply(session: Session, state: State, events: Events) -> tuple[State, Mask]:
-    """Returns the new counters, and which events were refused. The result is that of applying one at a time."""
+    """Returns the new counters, and which events were refused. It is as if each were applied in turn."""
     refused = np.zeros(len(events.ops), np.bool_)
     for step in _steps(events):
         if events.ops[step[0]] == Op.DELETE_USER:

@@ -1,0 +1,105 @@
+"""A description of the matrix, and how one becomes, or stops being, the one that answers."""
+
+from dataclasses import dataclass, replace
+
+import msgspec
+
+from lensq.algorithms.factors import LinearFactors
+from lensq.errors import StoreError
+from lensq.fitting.settings import FitSettings
+from lensq.ranking import RankingFactors
+from lensq.store import Store, descriptions
+from lensq.store.state import read_state
+
+KEEP = 3
+
+
+class Summary(msgspec.Struct, frozen=True, kw_only=True):
+    """What can be said of a fit without its arrays. The shares are of the snapshot's ratings and items."""
+
+    method: str
+    settings: FitSettings
+    rank: int
+    linear_rank: int
+    users: int
+    ratings_share: float
+    items_share: float
+    frobenius_norm: float
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """Immutable. `events` is how many the store had applied at the snapshot, and `created` is in µs."""
+
+    version: int
+    created: int
+    events: int
+    summary: Summary
+    linear: LinearFactors
+    ranking: RankingFactors
+
+    @property
+    def method(self) -> str:
+        return self.summary.method
+
+    @property
+    def settings(self) -> FitSettings:
+        return self.summary.settings
+
+    @property
+    def frobenius_norm(self) -> float:
+        return self.summary.frobenius_norm
+
+
+def publish(
+    store: Store, draft: Description, *, keep: int = KEEP, yielding: bool = False
+) -> Description | None:
+    """Store the draft, make it the one that answers, and prune all but `keep`, in one transaction.
+
+    If `yielding`, it gives way, and returns None, when a description is pinned or one as fresh is active.
+    """
+    arrays = {f"linear.{name}": array for name, array in draft.linear.to_arrays().items()}
+    arrays |= {f"ranking.{name}": array for name, array in draft.ranking.to_arrays().items()}
+    packed = descriptions.Packed(msgspec.to_builtins(draft.summary), arrays, draft.events)
+    with store.write() as transaction:
+        session, state = transaction.session, transaction.state
+        if yielding:
+            active = [info for info in descriptions.infos(session, state.description) if info.active]
+            if state.pinned or any(info.events >= draft.events for info in active):
+                return None
+        version = descriptions.write(session, packed, draft.created)
+        descriptions.prune(session, keep)
+        transaction.state = state._replace(description=version, pinned=False)
+    return replace(draft, version=version)
+
+
+def load_description(store: Store, version: int) -> Description:
+    with store.database.reading() as session:
+        info, arrays = descriptions.read(session, version, read_state(session).description)
+    linear, ranking = (
+        {name.removeprefix(part): array for name, array in arrays.items() if name.startswith(part)}
+        for part in ("linear.", "ranking.")
+    )
+    try:
+        summary = msgspec.convert(info.summary, Summary)
+    except msgspec.ValidationError as error:
+        raise StoreError(f"description {version} is from a newer release of lensq: {error}") from None
+    factors = RankingFactors.from_arrays(ranking, summary.settings.ranking)
+    return Description(
+        version, info.created, info.events, summary, LinearFactors.from_arrays(linear), factors
+    )
+
+
+def roll_back(store: Store, version: int) -> None:
+    """Answer from an earlier description, and pin it so that the refitter does not replace it."""
+    with store.write() as transaction:
+        # Reading proves that it exists and is sound.
+        descriptions.read(transaction.session, version, None)
+        transaction.state = transaction.state._replace(description=version, pinned=True)
+
+
+def resume(store: Store) -> None:
+    """Let the refitter publish again after a rollback."""
+    with store.write() as transaction:
+        transaction.state = transaction.state._replace(pinned=False)

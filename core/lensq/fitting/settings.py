@@ -1,0 +1,59 @@
+"""What a refit can be told, and the copy that the store keeps for later refits."""
+
+from typing import Literal, get_args
+
+import msgspec
+
+from lensq.errors import InvalidInputError, StoreError
+from lensq.ranking import RankingSettings
+from lensq.store import Store
+
+Method = Literal["refined", "modfkv"]
+_KEY = "fit"
+
+
+class FitSettings(msgspec.Struct, frozen=True, kw_only=True):
+    """Settings of a refit.
+
+    Attributes:
+        method: "refined", or "modfkv" for Tang's Algorithm 2, whose one set of factors also ranks.
+        linear_rank: The most singular vectors of the raw ratings to keep. Regression can use no more.
+        budget: The most users that a refined fit reads. None reads them all.
+        rows: How many rows ModFKV samples. None chooses by the rank.
+        columns: How many columns ModFKV samples. None chooses by the rank.
+        sigma: ModFKV keeps only the singular values above this.
+        ranking: The settings of a refined fit's ranking factors.
+    """
+
+    method: Method = "refined"
+    linear_rank: int = 32
+    budget: int | None = 200_000
+    rows: int | None = None
+    columns: int | None = None
+    sigma: float | None = None
+    ranking: RankingSettings = msgspec.field(default_factory=RankingSettings)
+
+    def __post_init__(self) -> None:
+        if self.method not in get_args(Method):
+            raise InvalidInputError(f"method must be refined or modfkv, not {self.method!r}")
+        for name in ("linear_rank", "budget", "rows", "columns"):
+            value = getattr(self, name)
+            if (type(value) is not int or value < 1) and (value is not None or name == "linear_rank"):
+                raise InvalidInputError(f"{name} must be a whole number of at least 1, not {value!r}")
+        if self.method != "modfkv" and (self.rows, self.columns, self.sigma) != (None, None, None):
+            raise InvalidInputError("rows, columns and sigma apply only to the method modfkv")
+
+
+def saved_settings(store: Store) -> FitSettings:
+    """What `tune` or `refit --save` last saved, or the defaults."""
+    try:
+        return msgspec.json.decode(store.setting(_KEY) or "{}", type=FitSettings)
+    except msgspec.DecodeError as error:
+        raise StoreError(
+            f"the saved settings are unreadable ({error}): run `lensq refit --defaults --save`"
+        ) from None
+
+
+def save_settings(store: Store, settings: FitSettings) -> None:
+    with store.write() as transaction:
+        transaction.set_setting(_KEY, msgspec.json.encode(settings).decode())
