@@ -1,0 +1,5 @@
+"""Answers from a store's live rows and its active description."""
+
+from lensq.answering.sampler import Sampler
+
+__all__ = ["Sampler"]

@@ -1,0 +1,236 @@
+"""The engine behind the gRPC service and the command line."""
+
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Self, Unpack, get_args
+
+import numpy as np
+
+from lensq import limits, requests
+from lensq.answering import regression
+from lensq.answering.catalogue import Catalogue
+from lensq.answering.eligibility import eligible_items
+from lensq.answering.model import popularity_ranker
+from lensq.answering.ranker import Ranker
+from lensq.answering.slates import SlateMaker, Visitor, generator
+from lensq.answering.swapping import Follower
+from lensq.answers import (
+    Approximation,
+    Component,
+    Filters,
+    Missing,
+    Rating,
+    Recommendation,
+    RecommendOptions,
+    Recorded,
+    Solution,
+    Spectrum,
+    Status,
+)
+from lensq.errors import InvalidInputError, NotReadyError
+from lensq.events.rules import check_id
+from lensq.events.times import format_time
+from lensq.fitting import Description
+from lensq.store import State, Store
+
+
+class Sampler:
+    """Answers from a store's live rows and its active description. Threads may share one.
+
+    It picks up a new description by itself. By default the request that notices one loads it, so an answer
+    after a refit always uses that refit. With `background`, a thread loads it and no request ever waits;
+    call `close` to stop that thread. The store stays the caller's to close.
+    """
+
+    def __init__(self, store: Store, *, background: bool = False) -> None:
+        self._store = store
+        self._follower = Follower(store, background)
+        self._live_popularity: tuple[State, Ranker] | None = None
+        self._popularity_lock = threading.Lock()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._follower.close()
+
+    @property
+    def description(self) -> int | None:
+        """The version that answers come from. It trails the store's if that one is loading or corrupt."""
+        model = self._follower.current().model
+        return None if model is None else model.description.version
+
+    def recommend(
+        self,
+        user: str | None = None,
+        count: int = 10,
+        *,
+        history: Mapping[str, float] | None = None,
+        **options: Unpack[RecommendOptions],
+    ) -> Recommendation:
+        """Exactly min(count, eligible) items, for a stored user or for a history of item → value."""
+        plan = requests.check_plan(count, options)
+        if (user is None) == (history is None):
+            raise InvalidInputError("user or history is needed, and only one of them")
+        if history is None:
+            user = check_id("user", user)
+            state, row = self._store.read_row(user)
+            maker = self._slate_maker(state, plan.restrictions)
+            return maker.recommend(Visitor(user, row.items, row.values), plan)
+        ratings = requests.check_values("history", history, limits.LIST_LENGTH)
+        maker = self._slate_maker(self._store.state(), plan.restrictions)
+        items, values = maker.catalogue.indices(ratings), np.fromiter(ratings.values(), np.float64)
+        return maker.recommend(Visitor(None, items[items >= 0], values[items >= 0]), plan)
+
+    def recommend_many(
+        self, users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
+    ) -> list[Recommendation]:
+        """`recommend` for each user in turn, all from one description."""
+        return list(self.recommend_each(users, count, **options))
+
+    def recommend_each(
+        self, users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
+    ) -> Iterator[Recommendation]:
+        """`recommend_many`, with each answer computed when it is taken. The arguments are checked at once."""
+        users = requests.check_ids("users", users, limits.USERS_PER_CALL)
+        plan = requests.check_plan(count, options)
+        requests.check_answer_size(plan, len(users))
+        maker = self._slate_maker(self._store.state(), plan.restrictions)
+
+        def answer(user: str) -> Recommendation:
+            state, row = self._store.read_row(user)
+            maker.catalogue.follow(state.catalogue)
+            return maker.recommend(Visitor(user, row.items, row.values), plan)
+
+        return map(answer, users)
+
+    def similar(self, item: str, count: int = 10, **filters: Unpack[Filters]) -> Recommendation:
+        """Other items by the cosine of their factors, or popular ones if the description has none for it."""
+        item, count = check_id("item", item), requests.check_count(count)
+        restrictions = requests.check_filters(filters)
+        maker = self._slate_maker(self._store.state(), restrictions)
+        return maker.similar(int(maker.catalogue.indices([item])[0]), count)
+
+    def solve(
+        self,
+        labels: Mapping[str, float],
+        *,
+        rank: int | None = None,
+        missing: Missing = "ignore",
+        ridge: float = 0.0,
+        top: int | None = None,
+        items: Sequence[str] = (),
+        draws: int = 0,
+        seed: int | None = None,
+        predict: Sequence[str] = (),
+    ) -> Solution:
+        """Item weights x, in the span of the top `rank` singular vectors, such that row · x ≈ label.
+
+        Args:
+            labels: The target for each user.
+            rank: Capped at the description's, which is also the default.
+            missing: "ignore" fits only labelled users. "zero" labels the others 0, which gives A_k⁺b.
+            ridge: The weight of a penalty on ‖x‖².
+            top: How many of the largest weights to return. None returns them all.
+            items: Whose weights to return as `entries`.
+            draws: How many independent draws to make of an item j, in proportion to x_j².
+            seed: Makes the draws repeat.
+            predict: Users whose labels to predict.
+        """
+        labels = requests.check_values("labels", labels, limits.LABELS)
+        rank, ridge, seed = requests.check_rank(rank), requests.check_ridge(ridge), requests.check_seed(seed)
+        requests.check_choice("missing", missing, get_args(Missing))
+        top = None if top is None else requests.check_whole("top", top, 0)
+        draws = requests.check_whole("draws", draws, 0, limits.COUNT)
+        items, predict = requests.check_ids("items", items), requests.check_ids("predict", predict)
+        catalogue, description = self._described(self._store.state())
+        linear = regression.truncate(description.linear, rank)
+        with self._store.snapshot() as snapshot:
+            weights, labelled = regression.fit(snapshot, linear, labels, missing, ridge)
+            predictions = regression.predict(snapshot, weights, predict)
+        ids, shown = catalogue.ids, catalogue.shown(len(weights))
+        largest = catalogue.largest(weights, len(shown) if top is None else min(top, len(shown)))
+        drawn = shown[regression.draw(weights[shown], draws, generator(seed))]
+        entries = regression.take(weights, catalogue.indices(items))
+        return Solution(
+            weights=dict(zip([ids[at] for at in largest.tolist()], weights[largest].tolist(), strict=True)),
+            entries=dict(zip(items, entries.tolist(), strict=True)),
+            draws=[ids[at] for at in drawn.tolist()],
+            predictions=predictions,
+            norm=float(np.linalg.norm(weights)),
+            rank=len(linear.singular_values),
+            labelled=labelled,
+            unknown=len(labels) - labelled,
+            description=description.version,
+        )
+
+    def spectrum(self) -> Spectrum:
+        """The top singular values of the ratings, as they were at the refit."""
+        _, description = self._described(self._store.state())
+        values = description.linear.singular_values.tolist()
+        return Spectrum(values, description.frobenius_norm, description.version)
+
+    def component(self, index: int, count: int = 10) -> Component:
+        """The entries of largest magnitude in a right singular vector, whose sum is made non-negative."""
+        index, count = requests.check_whole("index", index, 0), requests.check_count(count)
+        catalogue, description = self._described(self._store.state())
+        values = description.linear.singular_values
+        if index >= len(values):
+            raise InvalidInputError(f"index must be below {len(values)}, the description's rank")
+        vector = description.linear.vectors[:, index]
+        # A singular vector's sign is arbitrary, and would otherwise flip from one refit to the next.
+        vector = -vector if vector.sum() < 0 else vector
+        largest = catalogue.largest(vector, count)
+        items = catalogue.scored(largest, vector[largest])
+        return Component(index, float(values[index]), items, description.version)
+
+    def approximate(self, user: str, items: Sequence[str], *, rank: int | None = None) -> Approximation:
+        """Entries of the user's live row, projected on the top `rank` singular vectors."""
+        user, items = check_id("user", user), requests.check_ids("items", items)
+        rank = requests.check_rank(rank)
+        state, row = self._store.read_row(user)
+        catalogue, description = self._described(state)
+        linear, columns = regression.truncate(description.linear, rank), catalogue.indices(items)
+        entries = regression.approximate(linear, row.items, row.values, columns)
+        return Approximation(user, dict(zip(items, entries.tolist(), strict=True)), description.version)
+
+    def ratings(self, user: str, count: int = 100) -> list[Rating]:
+        """The user's stored ratings, newest first."""
+        user, count = check_id("user", user), requests.check_count(count)
+        state, row = self._store.read_row(user)
+        catalogue = self._follower.follow(state).catalogue
+        newest = np.lexsort((row.items, row.times))[::-1][:count]
+        items, values, times = (column[newest].tolist() for column in (row.items, row.values, row.times))
+        return [
+            Rating(catalogue.ids[item], value, format_time(time), catalogue.titles[item])
+            for item, value, time in zip(items, values, times, strict=True)
+        ]
+
+    def record(self, events: Iterable[Mapping[str, object]], *, request_id: str | None = None) -> Recorded:
+        """Apply all the events, or none if one is bad. A `request_id` that was applied before is skipped."""
+        return self._store.record(events, request_id)
+
+    def status(self) -> Status:
+        return self._store.status()
+
+    def _slate_maker(self, state: State, restrictions: requests.Restrictions) -> SlateMaker:
+        catalogue, model, _ = self._follower.follow(state)
+        popular = self._count_popularity(state) if model is None else model.popular
+        # Filters come last, so that they span every item that the rankers have.
+        return SlateMaker(catalogue, model, popular, eligible_items(catalogue, restrictions))
+
+    def _count_popularity(self, state: State) -> Ranker:
+        """Before the first refit, popular items come from the store's live counts."""
+        with self._popularity_lock:
+            if self._live_popularity is None or self._live_popularity[0] != state:
+                self._live_popularity = state, popularity_ranker(self._store.popularity()[: state.item_slots])
+            return self._live_popularity[1]
+
+    def _described(self, state: State) -> tuple[Catalogue, Description]:
+        catalogue, model, _ = self._follower.follow(state)
+        if model is None:
+            raise NotReadyError("there is no usable description yet: run `lensq refit`")
+        return catalogue, model.description
