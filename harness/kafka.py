@@ -7,11 +7,12 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from confluent_kafka import KafkaException
+from confluent_kafka import KafkaException, Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from harness.certificates import make_certificates
@@ -32,6 +33,7 @@ _SETTINGS = {
     "transaction.state.log.num.partitions": 1,
     "group.initial.rebalance.delay.ms": 0,
     "group.min.session.timeout.ms": 1000,
+    "group.max.session.timeout.ms": 300_000,
     "log.cleaner.backoff.ms": 200,
     "log.cleaner.dedupe.buffer.size": 8 * 2**20,
     "num.io.threads": 2,
@@ -94,6 +96,11 @@ class Kafka:
     def admin(self) -> AdminClient:
         """librdkafka's admin client, which shares no code with the clients that lensq uses."""
         return AdminClient({"bootstrap.servers": self.address, "log_level": 0})
+
+    def producer(self, config: Mapping[str, object] | None = None) -> Producer:
+        """librdkafka's producer."""
+        common = {"bootstrap.servers": self.address, "enable.idempotence": True, "log_level": 0}
+        return Producer({**common, **(config or {})})
 
     def create_topic(
         self, partitions: int = 3, *, name: str | None = None, config: dict[str, str] | None = None

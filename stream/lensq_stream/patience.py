@@ -1,0 +1,39 @@
+"""Waits out a database or broker that is down."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from lensq.errors import UnavailableError
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 1.0
+_REMIND_SECONDS = 60.0
+
+
+class StoppedError(Exception):
+    """The agent was told to stop while it was waiting."""
+
+
+def patiently(action: Callable[[], T], stop: threading.Event, ready: threading.Event) -> T:
+    """Repeat `action` while it is unavailable. Meanwhile `ready` is clear, and the log says why."""
+    pause, said, said_at = _FIRST_PAUSE, None, 0.0
+    while True:
+        try:
+            result = action()
+        except UnavailableError as error:
+            ready.clear()
+            if str(error) != said or time.monotonic() - said_at > _REMIND_SECONDS:
+                said, said_at = str(error), time.monotonic()
+                log.warning("waiting: %s", said)
+            if stop.wait(pause):
+                raise StoppedError from None
+            pause = min(2 * pause, _LONGEST_PAUSE)
+        else:
+            if said:
+                log.info("going on")
+            return result

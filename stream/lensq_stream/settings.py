@@ -1,0 +1,116 @@
+"""How to reach a topic, and how the agent reads it. Importing this loads no Kafka client."""
+
+import re
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+from lensq.errors import InvalidInputError
+from lensq.events.fields import Fields
+
+OnGap = Literal["fail", "earliest", "latest"]
+SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+
+_TOPIC = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
+_SERVER = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>\d{1,5})", re.ASCII)
+
+
+@dataclass(frozen=True, slots=True)
+class KafkaSettings:
+    """`servers` is one HOST:PORT, or several with commas between. A `ca` or a `cert` turns `tls` on."""
+
+    servers: str
+    topic: str
+    tls: bool = False
+    ca: str | Path | None = None
+    cert: str | Path | None = None
+    key: str | Path | None = None
+    sasl_mechanism: str | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self.addresses()
+        if not _TOPIC.fullmatch(self.topic):
+            raise InvalidInputError(
+                f"--topic must be 1 to 249 letters, digits, dots, dashes or underscores, not {self.topic!r}"
+            )
+        if self.key and not self.cert:
+            raise InvalidInputError("--kafka-key needs --kafka-cert")
+        sasl = (self.sasl_mechanism, self.username, self.password)
+        if any(sasl) and not all(sasl):
+            raise InvalidInputError(
+                "--kafka-sasl-mechanism, --kafka-username and --kafka-password go together"
+            )
+        if self.sasl_mechanism and self.sasl_mechanism not in SASL_MECHANISMS:
+            raise InvalidInputError(f"--kafka-sasl-mechanism must be one of {', '.join(SASL_MECHANISMS)}")
+
+    def addresses(self) -> list[tuple[str, int]]:
+        addresses = []
+        for server in self.servers.split(","):
+            found = _SERVER.fullmatch(server.strip())
+            if not found or not 0 < int(found["port"]) < 2**16:
+                # The text is not repeated, since a mistaken URL may hold a password.
+                raise InvalidInputError("--kafka must be HOST:PORT, or several with commas between")
+            addresses.append((found["ipv6"] or found["host"], int(found["port"])))
+        return addresses
+
+    def client_options(self) -> dict[str, Any]:
+        """The arguments that kafka-python and aiokafka have in common."""
+        context = self._tls_context() if self.tls or self.ca or self.cert else None
+        transport = "SSL" if context else "PLAINTEXT"
+        options = {
+            "bootstrap_servers": [server.strip() for server in self.servers.split(",")],
+            "client_id": "lensq",
+            "security_protocol": f"SASL_{transport}" if self.sasl_mechanism else transport,
+            "ssl_context": context,
+        }
+        if self.sasl_mechanism:
+            options["sasl_mechanism"] = self.sasl_mechanism
+            options["sasl_plain_username"] = self.username
+            options["sasl_plain_password"] = self.password
+        return options
+
+    def _tls_context(self) -> ssl.SSLContext:
+        try:
+            context = ssl.create_default_context(cafile=self.ca)
+        except OSError as error:
+            raise InvalidInputError(f"--kafka-ca {self.ca} cannot be used: {error.strerror}") from None
+        if self.cert:
+            try:
+                # Without a password of its own, OpenSSL would prompt for an encrypted key's.
+                context.load_cert_chain(self.cert, self.key, password="")
+            except OSError as error:
+                raise InvalidInputError(
+                    "--kafka-cert and --kafka-key must be a PEM certificate and its unencrypted key: "
+                    f"{error.strerror}"
+                ) from None
+        return context
+
+
+@dataclass(frozen=True, slots=True)
+class AgentSettings:
+    """`group` defaults to a name made for the database, so that two databases never split one topic.
+
+    `op` is what an event that names none does. `batch_records` bounds a transaction under backlog.
+    `session_timeout` is how many seconds Kafka waits for a silent agent before it moves its partitions.
+    """
+
+    group: str | None = None
+    on_gap: OnGap = "fail"
+    fields: Fields = field(default_factory=Fields)
+    format: Literal["json", "protobuf"] = "json"
+    op: Literal["set", "add"] = "set"
+    batch_records: int = 250_000
+    session_timeout: float = 10.0
+
+    def __post_init__(self) -> None:
+        if self.group is not None and not 0 < len(self.group.strip()) <= 249:
+            raise InvalidInputError("--group must have 1 to 249 characters")
+        if self.on_gap not in get_args(OnGap):
+            raise InvalidInputError(f"--on-gap must be fail, earliest or latest, not {self.on_gap!r}")
+        if self.batch_records < 1:
+            raise InvalidInputError("--batch-records must be at least 1")
+        if not 1 <= self.session_timeout <= 1800:
+            raise InvalidInputError("--session-timeout must be between 1 and 1800 seconds")
