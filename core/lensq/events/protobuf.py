@@ -44,7 +44,7 @@ def event_from_mapping(mapping: Mapping[str, Any]) -> Event:
     """The protobuf form of a valid event. A bad one raises."""
     get = mapping.get
     name = "set" if get("op") is None else check_op(get("op"))
-    event = Event(op=f"OP_{name.upper()}")
+    event = Event(op=Op.Value(f"OP_{name.upper()}"))
     if name == "item":
         change = check_item(get("item"), get("title"), get("tags"), get("hidden"))
         event.MergeFrom(Event(item=change.item, title=change.title, hidden=change.hidden))

@@ -70,7 +70,7 @@ def read(session: Session, version: int, active: int | None) -> tuple[Descriptio
         arrays = {name: np.empty(shape, dtype) for name, dtype, shape in index}
         for key, piece in enumerate(_pieces(list(arrays.values())), version << _VERSION_SHIFT):
             (blob,) = pages.read_blobs(session, schema.description_pages, np.array([key]))
-            piece[:] = np.frombuffer(blob, np.uint8)
+            piece[:] = np.frombuffer(blob, np.uint8).reshape(piece.shape)
     except (msgspec.DecodeError, ValueError, TypeError, MemoryError):
         raise StoreError(f"description {version} is corrupt: its arrays cannot be read") from None
     if _checksum(row.summary, row.arrays, list(arrays.values())) != row.checksum:

@@ -64,7 +64,7 @@ class Pages(NamedTuple):
         return np.diff(self.bounds)
 
     def inner(self) -> Mask:
-        inner = self.sizes == FANOUT
+        inner: Mask = self.sizes == FANOUT
         inner[inner] = self.cells["kind"][self.bounds[:-1][inner]] == CHILD
         return inner
 

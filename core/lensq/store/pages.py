@@ -4,6 +4,7 @@ import numpy as np
 from sqlalchemy import Table
 
 from lensq.arrays import Array, Indices
+from lensq.errors import StoreError
 from lensq.store import schema
 from lensq.store.database import Session
 from lensq.store.layout import ROW_SHIFT, Pages
@@ -50,7 +51,10 @@ class DensePages:
 
     def read(self, session: Session, keys: Indices) -> Array:
         """The pages, one a row."""
-        blobs = read_blobs(session, self._table, keys, bytes(self.WIDTH * self._dtype.itemsize))
+        size = self.WIDTH * self._dtype.itemsize
+        blobs = read_blobs(session, self._table, keys, bytes(size))
+        if set(map(len, blobs)) - {size}:
+            raise StoreError(f"a page of {self._table.name} has the wrong size: restore a backup")
         return np.frombuffer(bytearray().join(blobs), self._dtype).reshape(len(keys), self.WIDTH)
 
     def write(self, session: Session, keys: Indices, pages: Array) -> None:

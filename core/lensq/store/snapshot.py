@@ -100,7 +100,7 @@ class Snapshot:
         for chunk in self._chunks():
             if len(chunk.users):
                 order = np.argsort((chunk.users << ROW_SHIFT) | chunk.items, kind="stable")
-                yield Ratings(*(column[order] for column in chunk))
+                yield Ratings._make(column[order] for column in chunk)
 
     def popularity(self) -> Indices:
         """Each item's number of positive ratings."""

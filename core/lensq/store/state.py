@@ -1,7 +1,7 @@
 """The one row of counters that every write updates."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsInt
 
 from lensq.store import schema
 from lensq.store.database import Session
@@ -28,7 +28,7 @@ class State(NamedTuple):
     def from_sql(cls, row: Sequence[Any]) -> "State":
         return cls._make((*row[:_PINNED], bool(row[_PINNED])))
 
-    def plus(self, **steps: int) -> "State":
+    def plus(self, **steps: SupportsInt) -> "State":
         return self._replace(**{name: getattr(self, name) + int(step) for name, step in steps.items()})
 
 

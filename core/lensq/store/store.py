@@ -111,8 +111,8 @@ class Store:
             last, self._last_written = self._last_written, None
             with self.database.writing() as session:
                 before = state.read_state(session)
-                # Counters that went back mean that a backup was restored under us.
-                if last is None or before.events < last.events or before.catalogue < last.catalogue:
+                # Someone else's events may be a replay onto a restored backup, which numbers ids afresh.
+                if last is None or (before.events, before.catalogue) != (last.events, last.catalogue):
                     for cache in self._ids:
                         cache.clear()
                 transaction = Transaction(session, before, *self._ids)

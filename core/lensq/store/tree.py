@@ -20,7 +20,7 @@ def apply(session: Session, state: State, events: Events) -> tuple[State, Mask]:
                 _remember_deletion(session, row, time)
                 state = _propagate(session, state, erase_row(session, row, time))
         elif len(step := _drop_deleted(session, events, step)):
-            change, refused[step] = apply_events(session, Events(*(column[step] for column in events)))
+            change, refused[step] = apply_events(session, Events._make(column[step] for column in events))
             state = _propagate(session, state, change)
     return state.plus(events=np.count_nonzero(~refused)), refused
 

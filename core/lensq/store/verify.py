@@ -31,7 +31,10 @@ _MOST_PROBLEMS = 20
 def verify(store: Store) -> list[str]:
     """The first few mismatches in the tree, the counters and the descriptions. None means all is sound."""
     with store.database.reading() as session:
-        return list(islice(_problems(session, read_state(session)), _MOST_PROBLEMS))
+        try:
+            return list(islice(_problems(session, read_state(session)), _MOST_PROBLEMS))
+        except StoreError as error:
+            return [str(error)]
 
 
 def _problems(session: Session, state: State) -> Iterator[str]:
