@@ -59,7 +59,7 @@ class DateReader:
     def read(self, cells: Cells, faults: Faults) -> Indices:
         times = self._read_uniform(cells)
         if times is None:
-            cells = pc.utf8_trim_whitespace(cells)
+            cells = _ungrouped(pc.utf8_trim_whitespace(cells))
             times = np.full(len(cells), self._now)
             numeric = matching(cells, _NUMBER)
             if numeric.any():
@@ -127,6 +127,14 @@ class DateReader:
 
     def _all_days(self) -> Iterator[Cells]:
         return (_split(cells)[0] for cells in self._table.column("timestamp"))
+
+
+def _ungrouped(cells: Cells) -> Cells:
+    """A spreadsheet may show an epoch as 964,982,703."""
+    grouped = matching(cells, r"\d{1,3}([,.'\p{Zs}]\d{3}){2,}")
+    return (
+        pc.if_else(grouped, pc.replace_substring_regex(cells, r"\D", ""), cells) if grouped.any() else cells
+    )
 
 
 def _as_numbers(cells: Cells) -> Array:

@@ -16,6 +16,7 @@ from lensq.files.source import Path
 
 if TYPE_CHECKING:
     from lensq.store import Store
+    from lensq.store.transaction import Transaction
 
 # A batch rewrites each page that it touches once, so large batches do far less work for each rating.
 _BATCH_ROWS = 2_000_000
@@ -48,7 +49,7 @@ def import_file(
         ratings = None if path is None else stack.enter_context(read_ratings(path, options, progress))
 
         # 2. Write it all or nothing, with the claim that tells a later run of it.
-        repeated = False
+        repeated, refused = False, 0
         if store is not None and not dry_run:
             with store.write() as transaction:
                 if catalogue:
@@ -57,14 +58,13 @@ def import_file(
                     first = transaction.claim(ratings.key)
                     repeated = ratings.adds and not (first or again)
                     if not repeated:
-                        for batch in _batches(ratings, first, "Writing", progress):
-                            transaction.apply(batch)
+                        refused = _write(transaction, ratings, first, progress)
 
     files = [file.report for file in (ratings, catalogue) if file]
     return ImportReport(
-        ratings=ratings.count if ratings else 0,
+        ratings=ratings.count - refused if ratings else 0,
         items=len(ratings.catalogue if ratings else ()) + len(catalogue.events if catalogue else ()),
-        rejected=sum(file.rejected for file in files),
+        rejected=sum(file.rejected for file in files) + refused,
         repeated=repeated,
         files=files,
     )
@@ -87,18 +87,28 @@ def read_batches(
                 reported(file.report)
         if catalogue:
             yield _aside(catalogue.events, catalogue.letters)
-        yield from _batches(ratings, True, "Passing on", progress)
+        yield from _batches(ratings, "Passing on", progress)
+        if ratings.catalogue or ratings.letters:
+            yield _aside(ratings.catalogue, ratings.letters)
 
 
-def _batches(ratings: Ratings, letters: bool, stage: str, progress: Progress | None) -> Iterator[Batch]:
+def _write(transaction: "Transaction", ratings: Ratings, first: bool, progress: Progress | None) -> int:
+    """Returns how many events the store itself refused, since their sum grew too large."""
+    before = transaction.state.rejected
+    for batch in _batches(ratings, "Writing", progress):
+        transaction.apply(batch)
+    refused = transaction.state.rejected - before
+    transaction.apply(_aside(ratings.catalogue, ratings.letters if first else ()))
+    return refused
+
+
+def _batches(ratings: Ratings, stage: str, progress: Progress | None) -> Iterator[Batch]:
     done = 0
     for batch in ratings.batches(_BATCH_ROWS):
         if progress:
             progress(stage, done, ratings.count)
         yield batch
         done += len(batch)
-    if ratings.catalogue or (letters and ratings.letters):
-        yield _aside(ratings.catalogue, ratings.letters if letters else ())
     if progress:
         progress(stage, done, ratings.count)
 

@@ -1,5 +1,6 @@
 """The labels of a regression: one number for each user."""
 
+import math
 from itertools import islice
 
 import numpy as np
@@ -43,8 +44,17 @@ def read_labels(
             reading.table.notes.append(
                 f"rows that repeat a user: {rows - len(labels):,}; the last one counts"
             )
+        if total := _total_row(labels):
+            del labels[total]
+            reading.table.notes.append(f"left out the last row, {total!r}, which is the sum of the others")
         first = islice(labels.items(), PREVIEW_ROWS)
         report = reading.report([{"user": user, "value": value} for user, value in first])
     if reported:
         reported(report)
     return labels
+
+
+def _total_row(labels: dict[str, float]) -> str | None:
+    last = next(reversed(labels), "")
+    named = last.casefold() in ("total", "totals", "grand total", "sum")
+    return last if named and math.isclose(2 * labels[last], sum(labels.values()), rel_tol=1e-3) else None

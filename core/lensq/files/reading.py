@@ -1,6 +1,7 @@
 """One pass over a file: its chunks, the tally of its bad rows, and the verdict on the whole."""
 
 import heapq
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import islice
@@ -23,6 +24,7 @@ from lensq.files.table import BadRow, Chunk, Table
 
 PREVIEW_ROWS = 5
 _PROBLEMS = 20
+_FORMATTED_NUMBER = re.compile(r"\d+[.,]0+|\d[.,]\d+[eE]\+\d+")
 
 
 class Reading:
@@ -73,6 +75,9 @@ class Reading:
         notes = list(self.table.notes)
         if not layout.header:
             notes.append(f"no header: line {layout.first_line} is the first row; if not, pass --header")
+        ids = [str(row.get(role)) for row in preview for role in ("user", "item")]
+        if odd := next(filter(_FORMATTED_NUMBER.fullmatch, ids), None):
+            notes.append(f"ids are exact text, so {odd!r} is kept as it is, though it looks reformatted")
         kind = self.table.format + (f", {self.source.compression}" if self.source.compression else "")
         ignored = [name for at, name in enumerate(layout.names) if name and at not in layout.columns.values()]
         return FileReport(

@@ -69,7 +69,7 @@ class Text:
             stray = len(text.encode(errors="surrogateescape")) - valid
             sound += valid - len(text.encode("ascii", errors="ignore"))
             if stray:
-                return "utf-8" if sound >= 2 * stray else self._code_page(block)
+                return "utf-8" if sound >= 3 * stray else self._code_page(block)
         return "utf-8"
 
     def _code_page(self, block: bytes) -> str:

@@ -71,6 +71,9 @@ def _find_delimiter(head: bytes, roles: Sequence[Role]) -> str:
 def _chunk(rows: Rows, layout: Layout, guarded: bool) -> Chunk:
     width = len(layout.names)
     body = rows.lines >= layout.first_line
+    if len(body) and rows.raw(-1).strip() == b"```":
+        # The closing fence of a table that was copied from Markdown.
+        body[-1] = False
     # A row with more cells than the header has a delimiter inside a cell, so its columns have shifted.
     split = body & ~rows.unclosed & (rows.widths <= width)
     kept = np.flatnonzero(split)

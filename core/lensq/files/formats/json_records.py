@@ -4,7 +4,7 @@ import codecs
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TypeAlias
 
 import msgspec
@@ -23,8 +23,11 @@ _PATH_DEPTH = 4
 _VALUE_CHARACTERS = 2**28
 # A value cut by the end of a block fails within this distance of the end, unless it is inside a string.
 _TOKEN_CHARACTERS = 16
-_START = re.compile(rb'\s*(\[\s*[\[\]{]|\{\s*["}])')
-_BETWEEN = re.compile(r"[\s,\[\]]*")
+# A comment, or the fence around text that was copied from Markdown.
+_REMARK = r"(?://|#|```)[^\r\n]*+"
+_START = re.compile(rf'(?:\s|{_REMARK})*+(\[\s*[\[\]{{]|\{{\s*["}}])'.encode())
+_NO_VALUE = re.compile(rf"\s*(?:{_REMARK}\s*)?".encode())
+_BETWEEN = re.compile(rf"(?:[\s,\[\]]+|{_REMARK}[\r\n])*+")
 _ITEM_KEYS = ("title", "tags", "hidden")
 
 
@@ -60,14 +63,14 @@ def read(text: Text, roles: Sequence[Role]) -> Table:
 
 
 def _is_lines(head: bytes) -> bool:
-    lines = [line.strip() for line in head[: 2**20].splitlines()[:50] if line.strip()]
+    lines = [line.strip() for line in head[: 2**20].splitlines()[:50] if not _NO_VALUE.fullmatch(line)]
     whole = sum(bool(_START.match(line)) and line.endswith(b"}") for line in lines)
-    return whole > 0 and 3 * whole >= len(lines) and not re.match(rb"\s*\[", head) and lines[0] != b"{"
+    return whole > 0 and 3 * whole >= len(lines) and not lines[0].startswith(b"[") and lines[0] != b"{"
 
 
 def _line_values(blocks: Iterable[bytes]) -> Iterator[_Value]:
     for number, line in enumerate(_lines(blocks), start=1):
-        if not line.strip():
+        if _NO_VALUE.fullmatch(line):
             continue
         try:
             value = _decode(line)
@@ -96,7 +99,7 @@ def _lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
 
 def _stream_values(blocks: Iterable[bytes]) -> Iterator[_Value]:
     """The objects of an array, or of a file of indented objects, without holding the whole file."""
-    texts = codecs.iterdecode(blocks, "utf-8", "surrogateescape")
+    texts = chain(codecs.iterdecode(blocks, "utf-8", "surrogateescape"), "\n")
     decode = json.JSONDecoder().raw_decode
     text, at, line, depth = "", 0, 1, 0
     while True:
