@@ -1,1 +1,1 @@
-"""The messages and stubs generated from proto/lensq/v1. To change them, run proto/generate.py."""
+"""The wire contract in Python. proto/generate.py writes the *_pb2* modules from proto/lensq/v1."""

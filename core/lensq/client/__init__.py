@@ -1,0 +1,5 @@
+"""The typed gRPC client."""
+
+from lensq.client.client import Client
+
+__all__ = ["Client"]

@@ -1,0 +1,49 @@
+"""How errors cross the wire: the server's way out and the client's way back, side by side."""
+
+import grpc
+from grpc import StatusCode
+
+from lensq.errors import (
+    AccessError,
+    InvalidInputError,
+    LensqError,
+    LimitError,
+    NotFoundError,
+    NotReadyError,
+    StoreError,
+    UnavailableError,
+)
+
+# A request past a limit is as wrong as any other, so it is INVALID_ARGUMENT. This trailer tells it apart.
+LIMIT_TRAILER = ("lensq-error", "limit")
+
+_CODES: dict[type[LensqError], StatusCode] = {
+    InvalidInputError: StatusCode.INVALID_ARGUMENT,
+    NotFoundError: StatusCode.NOT_FOUND,
+    NotReadyError: StatusCode.FAILED_PRECONDITION,
+    UnavailableError: StatusCode.UNAVAILABLE,
+    StoreError: StatusCode.DATA_LOSS,
+    AccessError: StatusCode.PERMISSION_DENIED,
+}
+_ERRORS = {code: error for error, code in _CODES.items()} | {
+    StatusCode.UNAUTHENTICATED: AccessError,
+    StatusCode.RESOURCE_EXHAUSTED: UnavailableError,
+    StatusCode.CANCELLED: UnavailableError,
+}
+
+
+def code_of(error: LensqError) -> StatusCode:
+    return next((code for kind, code in _CODES.items() if isinstance(error, kind)), StatusCode.INTERNAL)
+
+
+def error_of(failure: grpc.RpcError, address: str) -> LensqError:
+    code, details = failure.code(), " ".join((failure.details() or "").splitlines())
+    if code is StatusCode.DEADLINE_EXCEEDED:
+        return UnavailableError(f"the sampler at {address} did not answer within the timeout")
+    if code is StatusCode.UNAVAILABLE:
+        return UnavailableError(f"the sampler at {address} is unavailable: {details}")
+    if LIMIT_TRAILER in (failure.trailing_metadata() or ()):
+        return LimitError(details)
+    if code in _ERRORS:
+        return _ERRORS[code](details)
+    return LensqError(f"the server at {address} answered {code.name}: {details}")

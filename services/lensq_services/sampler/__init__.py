@@ -1,0 +1,6 @@
+"""The gRPC sampler: a thin shell over `lensq.answering.Sampler`."""
+
+from lensq_services.sampler.service import run_sampler
+from lensq_services.sampler.settings import SamplerSettings
+
+__all__ = ["SamplerSettings", "run_sampler"]

@@ -1,0 +1,155 @@
+"""Each method of SamplerService: read the request, call `Sampler`, write the response."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+from google.protobuf.descriptor_pb2 import MethodOptions
+from google.protobuf.message import Message
+
+from lensq.answering import Sampler
+from lensq.answers import Filters, Missing, Mode, RecommendOptions
+from lensq.errors import InvalidInputError
+from lensq.events.protobuf import event_to_mapping
+from lensq.v1 import sampler_pb2 as wire
+from lensq_services.sampler import responses
+
+Choice = TypeVar("Choice")
+
+SERVICE = wire.DESCRIPTOR.services_by_name["SamplerService"]
+# A method writes unless the proto says otherwise, so one added later is closed to the read token by default.
+WRITES = {
+    method.name
+    for method in SERVICE.methods
+    if method.GetOptions().idempotency_level != MethodOptions.NO_SIDE_EFFECTS
+}
+
+_MODES: dict[int, Mode] = {
+    wire.MODE_UNSPECIFIED: "top",
+    wire.MODE_TOP: "top",
+    wire.MODE_DRAW: "draw",
+    wire.MODE_ALGORITHM3: "algorithm3",
+}
+_MISSING: dict[int, Missing] = {
+    wire.MISSING_UNSPECIFIED: "ignore",
+    wire.MISSING_IGNORE: "ignore",
+    wire.MISSING_ZERO: "zero",
+}
+
+
+def _recommend(sampler: Sampler, request: wire.RecommendRequest) -> wire.RecommendResponse:
+    answer = sampler.recommend(
+        _given(request, "user"),
+        _given(request, "count", 10),
+        history=_ordered(request.history.values) if request.HasField("history") else None,
+        **_options(request),
+    )
+    return responses.recommendation(answer)
+
+
+def _recommend_many(
+    sampler: Sampler, request: wire.RecommendManyRequest
+) -> Iterator[wire.RecommendManyResponse]:
+    for answer in sampler.recommend_each(
+        list(request.users), _given(request, "count", 10), **_options(request)
+    ):
+        yield wire.RecommendManyResponse(recommendations=[responses.recommendation(answer)])
+
+
+def _similar(sampler: Sampler, request: wire.SimilarRequest) -> wire.SimilarResponse:
+    answer = sampler.similar(request.item, _given(request, "count", 10), **_filters(request.filters))
+    return responses.similar(answer)
+
+
+def _solve(sampler: Sampler, request: wire.SolveRequest) -> wire.SolveResponse:
+    answer = sampler.solve(
+        _ordered(request.labels),
+        rank=_given(request, "rank"),
+        missing=_choose("missing", request.missing, _MISSING),
+        ridge=request.ridge,
+        top=_given(request, "top"),
+        items=list(request.items),
+        draws=request.draws,
+        seed=_given(request, "seed"),
+        predict=list(request.predict),
+    )
+    return responses.solution(answer)
+
+
+def _spectrum(sampler: Sampler, _: wire.SpectrumRequest) -> wire.SpectrumResponse:
+    return responses.spectrum(sampler.spectrum())
+
+
+def _component(sampler: Sampler, request: wire.ComponentRequest) -> wire.ComponentResponse:
+    return responses.component(sampler.component(request.index, _given(request, "count", 10)))
+
+
+def _approximate(sampler: Sampler, request: wire.ApproximateRequest) -> wire.ApproximateResponse:
+    answer = sampler.approximate(request.user, list(request.items), rank=_given(request, "rank"))
+    return responses.approximation(answer)
+
+
+def _ratings(sampler: Sampler, request: wire.RatingsRequest) -> wire.RatingsResponse:
+    return responses.ratings(sampler.ratings(request.user, _given(request, "count", 100)))
+
+
+def _record(sampler: Sampler, request: wire.RecordRequest) -> wire.RecordResponse:
+    answer = sampler.record(map(event_to_mapping, request.events), request_id=request.request_id or None)
+    return wire.RecordResponse(events=answer.events, duplicate=answer.duplicate)
+
+
+def _status(sampler: Sampler, _: wire.StatusRequest) -> wire.StatusResponse:
+    return responses.status(sampler.status())
+
+
+# A long method yields its response in parts, so that it can be dropped as soon as the caller has gone.
+METHODS: dict[str, Callable[[Sampler, Any], Message | Iterator[Message]]] = {
+    "Recommend": _recommend,
+    "RecommendMany": _recommend_many,
+    "Similar": _similar,
+    "Solve": _solve,
+    "Spectrum": _spectrum,
+    "Component": _component,
+    "Approximate": _approximate,
+    "Ratings": _ratings,
+    "Record": _record,
+    "Status": _status,
+}
+
+
+def _given(message: Message, field: str, default: int | None = None) -> Any:
+    return getattr(message, field) if message.HasField(field) else default
+
+
+def _ordered(values: Mapping[str, float]) -> dict[str, float]:
+    # A map arrives in no fixed order, and the order of a sum shows in its last digits.
+    return dict(sorted(values.items()))
+
+
+def _choose(field: str, number: int, choices: Mapping[int, Choice]) -> Choice:
+    if number not in choices:
+        raise InvalidInputError(f"{field} is {number}, which this release does not know")
+    return choices[number]
+
+
+def _filters(message: wire.Filters) -> Filters:
+    return Filters(
+        exclude=list(message.exclude),
+        allow=list(message.allow.items) if message.HasField("allow") else None,
+        tags=list(message.tags),
+        exclude_tags=list(message.exclude_tags),
+    )
+
+
+def _options(request: wire.RecommendRequest | wire.RecommendManyRequest) -> RecommendOptions:
+    options = (
+        RecommendOptions(**_filters(request.filters)) if request.HasField("filters") else RecommendOptions()
+    )
+    if request.HasField("options"):
+        given = request.options
+        options["mode"] = _choose("mode", given.mode, _MODES)
+        options["draws"] = given.draws
+        options["seed"] = _given(given, "seed")
+        options["probabilities"] = given.probabilities
+        options["explain"] = given.explain
+        options["include_seen"] = given.include_seen
+    return options

@@ -1,0 +1,123 @@
+"""The dashboard, in headless Chromium."""
+
+import json
+import shutil
+from contextlib import contextmanager
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from lensq.client import Client
+from lensq.events.decode import Decoder
+from lensq.events.times import now_micros
+from lensq.fitting import refit
+from lensq.store import Store
+from lensq_services.access import Access
+from tests.support.serving import fetch, make_shop, running_sampler
+
+MARKUP = '"></td></style><script>document.title="run"</script><img src=x onerror="document.title=`run`">&amp;'
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        pytest.skip("install Chromium to test the dashboard: apt-get install chromium")
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=chromium, args=QUIET) as opened,
+    ):
+        yield opened
+
+
+@contextmanager
+def visit(browser, server, **options):
+    """The page. It may ask nothing of another server, break no policy and raise no error."""
+    with browser.new_context(**options) as context:
+        page, urls, problems = context.new_page(), [], []
+        page.on("request", lambda request: urls.append(request.url))
+        page.on("pageerror", problems.append)
+        page.on("console", lambda message: "Policy" in message.text and problems.append(message.text))
+        page.goto(f"http://{server.http}/")
+        yield page
+    assert problems == []
+    assert all(url.startswith(f"http://{server.http}/") for url in urls)
+
+
+def show(page, user):
+    page.get_by_label("User id").fill(user)
+    with page.expect_navigation():
+        page.get_by_role("button", name="Show").click()
+
+
+def figure(page, name):
+    return page.locator("#figures > div", has=page.get_by_text(name, exact=True))
+
+
+def test_a_signed_in_visitor_sees_a_users_history_beside_their_answer(browser, tmp_path):
+    with running_sampler(make_shop(tmp_path / "shop.db"), access=Access(read_token="secret")) as server:
+        assert fetch(server.http, "/?user=u1")[0] == 401
+        with Client(server.address, token="secret") as client:
+            ratings, answer, spectrum = (
+                client.ratings("u1"),
+                client.recommend("u1", 6, explain=2),
+                client.spectrum(),
+            )
+
+        with visit(browser, server, http_credentials={"username": "anyone", "password": "secret"}) as page:
+            show(page, "u1")
+
+            expect(page.locator("#history td:first-child")).to_have_text([rating.title for rating in ratings])
+            expect(page.locator("#recommendations td:first-child")).to_contain_text(
+                [f"{item.title}because of {item.reasons[0].title} (" for item in answer.items]
+            )
+            expect(page.locator("#spectrum rect")).to_have_count(len(spectrum.singular_values))
+            history, items = (page.locator(name).bounding_box() for name in ("#history", "#recommendations"))
+            assert history["y"] == items["y"]
+            assert history["x"] + history["width"] < items["x"]
+
+
+def test_the_page_follows_the_store_from_empty_without_disturbing_the_user_box(browser, tmp_path):
+    db = tmp_path / "new.db"
+    with running_sampler(db) as server, Store(db) as store, visit(browser, server) as page:
+        expect(figure(page, "Description")).to_contain_text("no refit yet")
+        expect(figure(page, "Kafka lag")).to_contain_text("no agent has reported")
+        page.get_by_label("User id").fill("half typed")
+
+        make_shop(db)
+        refit(store)
+        with store.write() as transaction:
+            transaction.set_setting(
+                "lag", json.dumps({"t": {"0": [1200, now_micros() + 10**9], "1": [34, 0]}})
+            )
+
+        expect(figure(page, "Ratings")).to_contain_text("320")
+        expect(figure(page, "Kafka lag")).to_contain_text("≥ 1,234no agent on 1 of 2 partitions")
+        expect(page.locator("#descriptions td:first-child")).to_have_text(["v2active", "v1"])
+        page.locator("#ingest polyline").wait_for(state="attached")
+        expect(page.get_by_label("User id")).to_have_value("half typed")
+
+        server.stop.set()
+        expect(page.locator("body")).to_have_class("stale")
+
+
+def test_users_text_stays_text(browser, tmp_path):
+    db = make_shop(tmp_path / "shop.db")
+    with Store(db) as store:
+        store.record([{"op": "item", "item": "i1", "title": MARKUP}, {"user": MARKUP, "item": "i1"}])
+        store.apply(Decoder().decode(MARKUP, [(0, 0, 0, MARKUP.encode() + b"\xff")]))
+
+    with running_sampler(db) as server, visit(browser, server) as page:
+        show(page, MARKUP)
+
+        expect(page.get_by_label("User id")).to_have_value(MARKUP)
+        expect(page.locator("#history td").first).to_have_text(MARKUP)
+        expect(page.locator("#recommendations small").first).to_contain_text(MARKUP)
+        expect(page.locator("#dead-letters td")).to_contain_text([MARKUP, MARKUP])
+        assert (page.title(), page.locator("img").count(), page.locator("script").count()) == ("lensq", 0, 1)
+
+        show(page, "x" * 600)
+        expect(page.locator("#user .problem")).to_contain_text("longer than the limit")

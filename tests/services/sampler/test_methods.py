@@ -1,0 +1,157 @@
+"""Over the wire, every method gives what the same call gives in process."""
+
+import inspect
+import json
+
+import msgspec
+import pytest
+
+from lensq.answering import Sampler
+from lensq.client import Client
+from lensq.errors import LensqError
+from lensq.fitting import FitSettings, refit
+from lensq.store import Store
+from lensq.v1 import sampler_pb2 as wire
+from lensq_services.sampler.methods import SERVICE
+from tests.support.buf import buf
+from tests.support.serving import USERS, running_sampler
+
+LABELS = {user: float(at % 5) for at, user in enumerate(sorted(USERS))}
+
+CALLS = {
+    "top": lambda s: s.recommend("u1"),
+    "unknown user": lambda s: s.recommend("nobody", 3),
+    "history": lambda s: s.recommend(history={"i1": 5, "i2": 1.5}, count=4),
+    "empty history": lambda s: s.recommend(history={}),
+    "numeric id": lambda s: s.recommend(7),
+    "draws": lambda s: s.recommend("u1", 5, mode="draw", seed=2**64 - 1, probabilities=True),
+    "seed zero": lambda s: s.recommend("u1", 5, mode="draw", seed=0),
+    "mixed": lambda s: s.recommend("u1", 5, draws=2, seed=1),
+    "reasons": lambda s: s.recommend("u1", 3, explain=2),
+    "seen": lambda s: s.recommend("u1", 30, include_seen=True),
+    "filters": lambda s: s.recommend("u2", exclude=["i1"], allow=["i1", "i3", "i4", "i5"], tags=["odd"]),
+    "exclude tags": lambda s: s.recommend("u2", exclude_tags=["odd"]),
+    "empty allow": lambda s: s.recommend("u2", allow=[]),
+    "many": lambda s: s.recommend_many(["u3", "nobody", "u3"], 4, draws=1, seed=5, tags=["even"]),
+    "nobody": lambda s: s.recommend_many([]),
+    "similar": lambda s: s.similar("i3", 4, tags=["odd"]),
+    "solve": lambda s: s.solve(LABELS),
+    "solve, in part": lambda s: s.solve(
+        dict(list(LABELS.items())[:20]) | {"zed": 1.0},
+        rank=3,
+        missing="zero",
+        ridge=0.5,
+        top=4,
+        items=["i9", "i2"],
+        draws=6,
+        seed=3,
+        predict=["u9", "u1"],
+    ),
+    "no weights": lambda s: s.solve(LABELS, top=0),
+    "spectrum": lambda s: s.spectrum(),
+    "component": lambda s: s.component(1, 3),
+    "approximate": lambda s: s.approximate("u4", ["i7", "i0"], rank=2),
+    "ratings": lambda s: s.ratings("u5", 3),
+    "status": lambda s: msgspec.structs.replace(s.status(), description_age_seconds=None),
+}
+
+MISTAKES = {
+    "no user": lambda s: s.recommend(),
+    "empty user": lambda s: s.recommend(""),
+    "NUL": lambda s: s.recommend("a\0b"),
+    "half a surrogate": lambda s: s.recommend("\ud800"),
+    "no count": lambda s: s.recommend("u1", 0),
+    "huge count": lambda s: s.recommend("u1", 10**30),
+    "misspelt option": lambda s: s.recommend("u1", exlcude=["i1"]),
+    "string for a list": lambda s: s.recommend("u1", exclude="i1"),
+    "no sketch": lambda s: s.recommend("u1", mode="algorithm3"),
+    "huge answer": lambda s: s.recommend_many(USERS * 200, 10_000),
+    "NaN label": lambda s: s.solve({"u1": float("nan")}),
+    "no labels": lambda s: s.solve({}),
+    "bad missing": lambda s: s.solve(LABELS, missing="mean"),
+    "no such component": lambda s: s.component(500),
+    "bad event": lambda s: s.record([{"user": "a", "item": "b"}, {"user": "a"}]),
+}
+
+
+@pytest.fixture(scope="module")
+def local(server):
+    with Store(server.db) as store, Sampler(store) as sampler:
+        yield sampler
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_an_answer_is_the_same_as_in_process(call, client, local):
+    # As JSON, so that the order of each mapping counts too.
+    assert msgspec.json.encode(call(client)) == msgspec.json.encode(call(local))
+
+
+@pytest.mark.parametrize("call", MISTAKES.values(), ids=MISTAKES)
+def test_an_error_is_the_same_as_in_process(call, client, local):
+    with pytest.raises(LensqError) as expected:
+        call(local)
+    with pytest.raises(type(expected.value)) as found:
+        call(client)
+    assert str(found.value) == str(expected.value)
+
+
+@pytest.mark.parametrize("method", SERVICE.methods_by_name)
+def test_the_client_takes_the_samplers_arguments(method):
+    name = "recommend_many" if method == "RecommendMany" else method.lower()
+
+    def arguments(owner):
+        return [
+            (p.name, p.kind, p.default) for p in inspect.signature(getattr(owner, name)).parameters.values()
+        ]
+
+    assert arguments(Client) == arguments(Sampler)
+
+
+def test_algorithm_3_draws_over_the_wire(shop):
+    with Store(shop) as store:
+        refit(store, FitSettings(method="modfkv", linear_rank=3))
+        with Sampler(store) as sampler:
+            expected = sampler.recommend("u1", 3, mode="algorithm3", seed=1)
+    with running_sampler(shop) as server, Client(server.address) as client:
+        assert client.recommend("u1", 3, mode="algorithm3", seed=1) == expected
+    assert expected.strategy == "algorithm3"
+
+
+def test_absent_fields_take_their_defaults(stub):
+    response = stub.Recommend(wire.RecommendRequest(user="u1"))
+    assert (len(response.items), response.strategy, response.description) == (10, "top", 1)
+
+
+def test_a_client_that_knows_only_reflection_calls_every_method(shop):
+    requests = {
+        "Recommend": ({"user": "u1", "count": 2, "options": {"mode": "MODE_DRAW"}}, "items", 2),
+        "RecommendMany": ({"users": ["u1", "u2", "u3"]}, "recommendations", 3),
+        "Similar": ({"item": "i1", "filters": {"allow": {"items": ["i2"]}}}, "items", 1),
+        "Solve": ({"labels": LABELS, "top": 4}, "weights", 4),
+        "Spectrum": ({}, "description", "1"),
+        "Component": ({"index": 0, "count": 5}, "items", 5),
+        "Approximate": ({"user": "u1", "items": ["i1", "i2"]}, "entries", 2),
+        "Ratings": ({"user": "u1"}, "ratings", 8),
+        "Record": (
+            {"events": [{"user": "new", "item": "i1", "timestamp": "2024-01-31T12:00:00Z"}]},
+            "events",
+            1,
+        ),
+        "Status": ({}, "users", "41"),
+    }
+    assert requests.keys() == set(SERVICE.methods_by_name)
+
+    with running_sampler(shop) as server:
+
+        def curl(path, *arguments):
+            url = f"http://{server.address}/{path}"
+            result = buf("curl", "--protocol", "grpc", "--http2-prior-knowledge", *arguments, url, cwd="/")
+            assert result.returncode == 0, result.stderr
+            return result.stdout
+
+        listed = curl("", "--list-methods").split()
+        for method, (request, key, expected) in requests.items():
+            assert f"lensq.v1.SamplerService/{method}" in listed
+            found = json.loads(curl(f"lensq.v1.SamplerService/{method}", "--data", json.dumps(request)))[key]
+            assert (len(found) if isinstance(found, list) else found) == expected, method
+        assert json.loads(curl("grpc.health.v1.Health/Check")) == {"status": "SERVING"}
