@@ -1,1 +1,59 @@
-"""The algorithms of the papers."""
+"""The length-squared sampling algorithms of the papers. docs/algorithms.md maps each result to its name here.
+
+Every routine takes a NumPy array, a SciPy sparse matrix, a snapshot of the store, or any other MatrixAccess.
+"""
+
+from lensq.algorithms.access import MatrixAccess, VectorAccess
+from lensq.algorithms.approximate import ApproximateMatrix
+from lensq.algorithms.centroid import centroid_distance
+from lensq.algorithms.combination import LinearCombination
+from lensq.algorithms.components import PrincipalComponents, pca
+from lensq.algorithms.counting import CountedMatrix
+from lensq.algorithms.errors import CancellationError, RankError, ZeroNormError
+from lensq.algorithms.estimates import MonteCarlo, inner_product, trace_inner_product
+from lensq.algorithms.formula import FormulaMatrix
+from lensq.algorithms.inputs import MatrixRow, as_matrix, as_vector
+from lensq.algorithms.memory import FactoredMatrix
+from lensq.algorithms.projection import low_rank_row
+from lensq.algorithms.refinement import TruncatedSVD, refine
+from lensq.algorithms.regression import solve
+from lensq.algorithms.sizes import fkv_sizes, modfkv_sizes, recommendation_threshold, regression_sizes
+from lensq.algorithms.sketch import Sketch, SketchVector
+from lensq.algorithms.sketching import fkv, modfkv
+from lensq.algorithms.tree import TreeMatrix, TreeVector
+
+__all__ = [
+    "ApproximateMatrix",
+    "CancellationError",
+    "CountedMatrix",
+    "FactoredMatrix",
+    "FormulaMatrix",
+    "LinearCombination",
+    "MatrixAccess",
+    "MatrixRow",
+    "MonteCarlo",
+    "PrincipalComponents",
+    "RankError",
+    "Sketch",
+    "SketchVector",
+    "TreeMatrix",
+    "TreeVector",
+    "TruncatedSVD",
+    "VectorAccess",
+    "ZeroNormError",
+    "as_matrix",
+    "as_vector",
+    "centroid_distance",
+    "fkv",
+    "fkv_sizes",
+    "inner_product",
+    "low_rank_row",
+    "modfkv",
+    "modfkv_sizes",
+    "pca",
+    "recommendation_threshold",
+    "refine",
+    "regression_sizes",
+    "solve",
+    "trace_inner_product",
+]

@@ -146,7 +146,7 @@ def column_slices(height: int, width: int) -> Iterator[slice]:
 
 
 def combine_rows(matrix: MatrixAccess, rows: Indices, weights: Array, columns: Indices) -> Array:
-    """Σ_s A[rows[s], j] · weights[s] for each j in `columns`. `weights` is a vector or has a row for each s."""
+    """Σ_s A[rows[s], j] · weights[s] for each j in `columns`. Each weights[s] is a number or a row."""
     distinct, places = np.unique(columns, return_inverse=True)
     parts = column_slices(len(rows), len(distinct))
     return np.concatenate([matrix.submatrix(rows, distinct[part]).T @ weights for part in parts])[places]

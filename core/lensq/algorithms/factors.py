@@ -8,11 +8,11 @@ from scipy import sparse
 
 from lensq.algorithms.access import SparseAccess
 from lensq.algorithms.checks import check_integer
-from lensq.algorithms.fkv import plan_sketch, sample_columns_and_decompose, sample_scaled_rows
 from lensq.algorithms.memory import SparseMatrix
 from lensq.algorithms.projection import low_rank_row
 from lensq.algorithms.refinement import PASSES, mixed_start, search_width
 from lensq.algorithms.sketch import Sketch, SketchVector
+from lensq.algorithms.sketching import plan_sketch, sample_columns_and_decompose, sample_scaled_rows
 from lensq.algorithms.subspace import subspace_iteration
 from lensq.arrays import Array, Floats, Indices, Sparse
 from lensq.errors import NotReadyError
@@ -76,7 +76,7 @@ def fit_modfkv(
 
 
 def fit_refined(ratings: Sparse, rank: int, rng: np.random.Generator) -> LinearFactors:
-    """Subspace iteration from a ModFKV start. `rank` is a cap. Empty columns cost only their rows of zeros."""
+    """Subspace iteration from a ModFKV start. `rank` is a cap. Empty columns are left out of the work."""
     rank = check_integer("rank", rank)
     n = ratings.shape[1]
     occupied = np.zeros(n, bool)

@@ -10,10 +10,10 @@ from lensq.algorithms.access import VectorAccess
 from lensq.algorithms.combination import column_slices
 from lensq.algorithms.drawing import require_nonzero
 from lensq.algorithms.estimates import MonteCarlo, median_of_means
-from lensq.algorithms.fkv import SketchOptions, as_sketch
 from lensq.algorithms.importance import VectorDraws
 from lensq.algorithms.inputs import MatrixLike, MatrixRow, VectorLike, as_vector
 from lensq.algorithms.sketch import Sketch, SketchVector
+from lensq.algorithms.sketching import SketchOptions, as_sketch
 from lensq.arrays import Array
 from lensq.errors import InvalidInputError
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lensq.algorithms.checks import check_cells, check_integer, check_numbers
-from lensq.algorithms.fkv import SketchOptions, as_sketch
 from lensq.algorithms.inputs import MatrixLike
 from lensq.algorithms.operators import whole_matrix
 from lensq.algorithms.sketch import Sketch
+from lensq.algorithms.sketching import SketchOptions, as_sketch
 from lensq.algorithms.subspace import subspace_iteration
 from lensq.arrays import Array, Floats
 from lensq.errors import InvalidInputError
@@ -66,6 +66,6 @@ def mixed_start(guess: Array, width: int, rng: np.random.Generator) -> Array:
     A sketch of sparse data is zero on most columns, and iteration cannot find what the start lacks.
     """
     n = len(guess)
-    start = ((rng.random((n, width)) - 0.5) / np.sqrt(n)).astype(guess.dtype, copy=False)
+    start: Array = ((rng.random((n, width)) - 0.5) / np.sqrt(n)).astype(guess.dtype, copy=False)
     start[:, : guess.shape[1]] += guess
     return start

@@ -57,7 +57,7 @@ class Sketch:
 
 
 class SketchVector(LinearCombination):
-    """Σ_l coefficients[l] · v̂_l, held as a combination of the sampled rows. With `row`, v̂_l† stands for v̂_l."""
+    """Σ_l coefficients[l] · v̂_l, as a combination of the sampled rows. With `row`, v̂_l† replaces v̂_l."""
 
     def __init__(self, sketch: Sketch, coefficients: ArrayLike, *, row: bool = False) -> None:
         self.sketch = sketch
