@@ -141,7 +141,8 @@ def _as_numbers(cells: Cells) -> Array:
     with suppress(pa.ArrowInvalid):
         cells[:8].cast(pa.int64())
         return np.asarray(cells.cast(pa.int64()))
-    return np.clip(np.asarray(pc.replace_substring(cells, ",", ".").cast(pa.float64())), -1e30, 1e30)
+    numbers: Array = pc.replace_substring(cells, ",", ".").cast(pa.float64()).to_numpy()
+    return numbers.clip(-1e30, 1e30)
 
 
 def _split(cells: Cells) -> tuple[Cells, Cells]:

@@ -18,9 +18,6 @@ if TYPE_CHECKING:
     from lensq.store import Store
     from lensq.store.transaction import Transaction
 
-# A batch rewrites each page that it touches once, so large batches do far less work for each rating.
-_BATCH_ROWS = 2_000_000
-
 
 def import_file(
     store: "Store | None",
@@ -62,7 +59,7 @@ def import_file(
 
     files = [file.report for file in (ratings, catalogue) if file]
     return ImportReport(
-        ratings=ratings.count - refused if ratings else 0,
+        ratings=ratings.spool.count - refused if ratings else 0,
         items=len(ratings.catalogue if ratings else ()) + len(catalogue.events if catalogue else ()),
         rejected=sum(file.rejected for file in files) + refused,
         repeated=repeated,
@@ -87,7 +84,8 @@ def read_batches(
                 reported(file.report)
         if catalogue:
             yield _aside(catalogue.events, catalogue.letters)
-        yield from _batches(ratings, "Passing on", progress)
+        batches = ratings.spool.in_order(ratings.report.name)
+        yield from _counted(batches, "Passing on", ratings.spool.count, progress)
         if ratings.catalogue or ratings.letters:
             yield _aside(ratings.catalogue, ratings.letters)
 
@@ -95,22 +93,23 @@ def read_batches(
 def _write(transaction: "Transaction", ratings: Ratings, first: bool, progress: Progress | None) -> int:
     """Returns how many events the store itself refused, since their sum grew too large."""
     before = transaction.state.rejected
-    for batch in _batches(ratings, "Writing", progress):
+    batches = ratings.spool.by_user(ratings.report.name)
+    for batch in _counted(batches, "Writing", ratings.spool.count, progress):
         transaction.apply(batch)
     refused = transaction.state.rejected - before
     transaction.apply(_aside(ratings.catalogue, ratings.letters if first else ()))
     return refused
 
 
-def _batches(ratings: Ratings, stage: str, progress: Progress | None) -> Iterator[Batch]:
+def _counted(batches: Iterator[Batch], stage: str, total: int, progress: Progress | None) -> Iterator[Batch]:
     done = 0
-    for batch in ratings.batches(_BATCH_ROWS):
+    for batch in batches:
         if progress:
-            progress(stage, done, ratings.count)
+            progress(stage, done, total)
         yield batch
         done += len(batch)
     if progress:
-        progress(stage, done, ratings.count)
+        progress(stage, done, total)
 
 
 def _aside(catalogue: Sequence[ItemEvent], letters: Sequence[DeadLetter]) -> Batch:

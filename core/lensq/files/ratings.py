@@ -1,18 +1,17 @@
 """Reads a file of ratings to its end, and holds the good rows on disk until they are wanted."""
 
 import hashlib
-import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from lensq.arrays import Array
-from lensq.events.batch import Batch, DeadLetter, ItemEvent, Op
+from lensq.events.batch import DeadLetter, ItemEvent, Op
 from lensq.events.rules import OPS, check_op
 from lensq.events.times import format_time
 from lensq.files.catalogue import item_events
@@ -23,95 +22,42 @@ from lensq.files.numbers import NumberReader
 from lensq.files.options import ReadOptions
 from lensq.files.reading import PREVIEW_ROWS, Reading, start_reading
 from lensq.files.report import FileReport, Progress
-from lensq.files.source import Path, scratch_errors
+from lensq.files.source import Path
+from lensq.files.spool import SCHEMA, Spool
 from lensq.files.table import Chunk
 
 _ITEM = len(Op)
-_SCHEMA = pa.schema(
-    {
-        "user": pa.string(),
-        "item": pa.string(),
-        "value": pa.float64(),
-        "timestamp": pa.int64(),
-        "op": pa.uint8(),
-        "line": pa.int64(),
-    }
-)
-# Long ids make a batch end early, so that memory stays bounded.
-_BATCH_BYTES = 128 * 2**20
 
 
 @dataclass(frozen=True, slots=True)
 class Ratings:
     """A file that was judged fit. `key` stands for its content and the columns that were taken."""
 
-    spool: IO[bytes]
-    count: int
+    spool: Spool
     adds: bool
     key: str
     catalogue: Sequence[ItemEvent]
     letters: Sequence[DeadLetter]
     report: FileReport
 
-    def batches(self, rows: int) -> Iterator[Batch]:
-        """The events in the file's order, about `rows` at a time."""
-        self.spool.seek(0)
-        parts: list[Any] = []
-        for part in pa.ipc.open_stream(self.spool):
-            parts.append(part)
-            if sum(map(len, parts)) >= rows or sum(each.nbytes for each in parts) >= _BATCH_BYTES:
-                yield self._batch(parts)
-                parts = []
-        if parts:
-            yield self._batch(parts)
-
-    def _batch(self, parts: Sequence[Any]) -> Batch:
-        table = pa.Table.from_batches(parts)
-        users, items = (table[role].combine_chunks().dictionary_encode() for role in ("user", "item"))
-        item_ids, codes = items.dictionary, items.indices.to_numpy().astype(np.int64)
-        if (blank := item_ids.index("").as_py()) >= 0:
-            # Only a delete_user has no item, and the store must not meet the empty id.
-            item_ids = item_ids.filter(np.arange(len(item_ids)) != blank)
-            codes = np.maximum(codes - (codes >= blank), 0)
-        return Batch(
-            user_ids=users.dictionary.to_pylist(),
-            item_ids=item_ids.to_pylist(),
-            ops=np.array(table["op"]),
-            users=users.indices.to_numpy().astype(np.int64),
-            items=codes,
-            values=np.array(table["value"]),
-            times=np.array(table["timestamp"]),
-            source=self.report.name,
-            partitions=np.zeros(len(table), np.int64),
-            offsets=np.array(table["line"]),
-        )
-
 
 @contextmanager
 def read_ratings(path: Path, options: ReadOptions, progress: Progress | None) -> Iterator[Ratings]:
-    with scratch_errors():
-        # Unbuffered, so that a full disk fails a write and not the close.
-        spool = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-    with spool:
+    with closing(Spool()) as spool:
         with start_reading(path, rating_roles(options), options, options.op, progress) as reading:
             ratings = _spool(reading, options, spool)
         yield ratings
 
 
-def _spool(reading: Reading, options: ReadOptions, spool: IO[bytes]) -> Ratings:
+def _spool(reading: Reading, options: ReadOptions, spool: Spool) -> Ratings:
     converter = _Converter(reading, options)
     preview: list[dict[str, object]] = []
-    count, adds = 0, False
-    writer = pa.ipc.new_stream(spool, _SCHEMA)
+    adds = False
     for chunk in reading.chunks():
         if events := converter.convert(chunk):
-            with scratch_errors():
-                writer.write_batch(events)
-            count += len(events)
+            spool.append(events)
             adds = adds or Op.ADD in events["op"].to_numpy()
             preview += map(_shown, events[: PREVIEW_ROWS - len(preview)].to_pylist())
-    with scratch_errors():
-        writer.close()
 
     columns = reading.table.layout.columns
     if "value" not in columns:
@@ -119,7 +65,7 @@ def _spool(reading: Reading, options: ReadOptions, spool: IO[bytes]) -> Ratings:
     report = reading.report(preview)
     identity = f"{reading.source.digest()} {reading.table.format} {sorted(columns.items())} {options.op}"
     key = f"import:{hashlib.sha256(identity.encode()).hexdigest()}"
-    return Ratings(spool, count, adds, key, converter.catalogue, reading.letters, report)
+    return Ratings(spool, adds, key, converter.catalogue, reading.letters, report)
 
 
 def _shown(event: dict[str, Any]) -> dict[str, object]:
@@ -155,7 +101,7 @@ class _Converter:
         items = cells["item"]
         if Op.DELETE_USER in ops:
             items = pc.if_else(ops == Op.DELETE_USER, "", items)
-        events = pa.record_batch([cells["user"], items, values, times, ops, chunk.lines], schema=_SCHEMA)
+        events = pa.record_batch([cells["user"], items, values, times, ops, chunk.lines], schema=SCHEMA)
         kept = self._reading.sift(chunk, faults) & (ops != _ITEM)
         return events if kept.all() else events.filter(kept)
 

@@ -6,7 +6,7 @@ import pytest
 
 from lensq import limits
 from lensq.errors import InvalidInputError, UnavailableError
-from lensq.files import ReadOptions, import_file, importing, source
+from lensq.files import ReadOptions, import_file, source, spool
 from lensq.store.verify import verify
 from tests.support.files import write
 from tests.support.oracle import Oracle, contents, values
@@ -65,8 +65,11 @@ def test_a_sum_that_the_store_refuses_is_counted(sqlite_store, tmp_path):
 
 def test_a_file_of_events_means_what_it_would_on_kafka(sqlite_store, tmp_path, monkeypatch):
     monkeypatch.setattr(source, "BLOCK_BYTES", 4096)
-    monkeypatch.setattr(importing, "_BATCH_ROWS", 100)
-    events = [{"user": f"u{at % 7}", "item": f"i{at % 11}", "timestamp": at} for at in range(1200)]
+    monkeypatch.setattr(spool, "_BATCH_BYTES", 2000)
+    monkeypatch.setattr(spool, "_WINDOW_BYTES", 20_000)
+    events = [{"user": f"u{at % 7}", "item": f"i{at % 11}", "timestamp": 1} for at in range(1001)]
+    # Their times tie, so the result shows whether each user's events kept their order.
+    events += [event | {"value": at} for at, event in enumerate(events)]
     events += [
         {"op": "delete_user", "user": "u2", "timestamp": 2000},
         {"op": "add", "user": "u0", "item": "new", "value": 2.5, "timestamp": 2000},

@@ -148,7 +148,7 @@ def _row(line: int, value: Any, paths: Mapping[str, _Path]) -> tuple[int, list[s
         return BadRow(line, "the row is not a JSON object", json.dumps(value).encode())
     cells = []
     for role, path in paths.items():
-        found = value
+        found: Any = value
         for key in path:
             found = found.get(key) if type(found) is dict else None
         if path == ("value",) and "item" in paths and "value" not in value:
