@@ -102,7 +102,7 @@ def _offer(items: Indices, scores: Floats, size: int, item: Index, score: float)
 
 @kernel
 def _beats(item: Index, score: float, other_item: Index, other_score: float) -> bool:
-    return score > other_score or (score == other_score and item < other_item)
+    return bool(score > other_score or (score == other_score and item < other_item))
 
 
 def smallest(keys: Floats, count: int) -> Indices:
