@@ -1,5 +1,7 @@
 """How errors cross the wire: the server's way out and the client's way back, side by side."""
 
+from collections.abc import Iterable
+
 import grpc
 from grpc import StatusCode
 
@@ -42,7 +44,8 @@ def error_of(failure: grpc.RpcError, address: str) -> LensqError:
         return UnavailableError(f"the sampler at {address} did not answer within the timeout")
     if code is StatusCode.UNAVAILABLE:
         return UnavailableError(f"the sampler at {address} is unavailable: {details}")
-    if LIMIT_TRAILER in (failure.trailing_metadata() or ()):
+    trailers: Iterable[object] = failure.trailing_metadata() or ()
+    if LIMIT_TRAILER in trailers:
         return LimitError(details)
     if code in _ERRORS:
         return _ERRORS[code](details)

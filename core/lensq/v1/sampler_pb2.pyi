@@ -85,7 +85,7 @@ class RecommendRequest(_message.Message):
     FILTERS_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
     user: _builtins.str
-    """A user's id. One with no ratings gets popular items."""
+    """A user's id. One who likes nothing that the description knows gets popular items."""
     count: _builtins.int
     """How many items; 10 if absent. The answer is shorter only when fewer are eligible."""
     @_builtins.property
@@ -576,7 +576,7 @@ class SolveRequest(_message.Message):
     SEED_FIELD_NUMBER: _builtins.int
     PREDICT_FIELD_NUMBER: _builtins.int
     rank: _builtins.int
-    """How many singular vectors to use. If absent, all that the description has."""
+    """At most this many singular vectors are used. If absent, all that the description has."""
     missing: Global___Missing.ValueType
     """What to do about users without a label."""
     ridge: _builtins.float
@@ -662,15 +662,15 @@ class SolveResponse(_message.Message):
 
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Weight]:
-        """The weights of the items asked for."""
+        """The weights of the items asked for. An unknown item has weight 0."""
 
     @_builtins.property
     def draws(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """The ids of the items drawn."""
+        """The ids of the items drawn. Draws are independent, so an item may repeat."""
 
     @_builtins.property
     def predictions(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prediction]:
-        """The predictions asked for."""
+        """The predictions asked for. An unknown user gets 0."""
 
     def __init__(
         self,
@@ -870,7 +870,7 @@ class ApproximateRequest(_message.Message):
     user: _builtins.str
     """The row's user."""
     rank: _builtins.int
-    """How many singular vectors to use. If absent, all that the description has."""
+    """At most this many singular vectors are used. If absent, all that the description has."""
     @_builtins.property
     def items(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The columns' items."""
@@ -907,7 +907,7 @@ class ApproximateResponse(_message.Message):
     """The version of the description used."""
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]:
-        """In the order asked."""
+        """In the order asked, each item once. An unknown user or item gets 0."""
 
     def __init__(
         self,
@@ -1048,7 +1048,7 @@ class RecordRequest(_message.Message):
     REQUEST_ID_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
     """A unique name for this call, which makes it safe to retry: a name that was applied before is skipped.
-    If empty, every call applies.
+    Using it again for other events is an error. If empty, every call applies.
     """
     @_builtins.property
     def events(self) -> _containers.RepeatedCompositeFieldContainer[_event_pb2.Event]:
@@ -1135,7 +1135,7 @@ class StatusResponse(_message.Message):
     rejected: _builtins.int
     """Events that were refused and became dead letters."""
     events: _builtins.int
-    """Events ever applied."""
+    """Events ever applied, apart from those with OP_ITEM."""
     description: _builtins.int
     """The version of the active description. Absent before the first refit."""
     description_age_seconds: _builtins.float

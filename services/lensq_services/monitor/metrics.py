@@ -7,6 +7,7 @@ from prometheus_client.registry import Collector
 
 from lensq.errors import LensqError
 from lensq.store import Store
+from lensq_services.monitor.ingest import read_lag
 
 
 class StoreMetrics(Collector):
@@ -42,6 +43,13 @@ class StoreMetrics(Collector):
                 "lensq_description_age_seconds",
                 "The active description's age.",
                 status.description_age_seconds,
+            )
+        if lag := read_lag(self._store):
+            yield GaugeMetricFamily(
+                "lensq_kafka_lag", "Records not yet applied, as last reported.", lag.records
+            )
+            yield GaugeMetricFamily(
+                "lensq_kafka_silent_partitions", "Partitions with no live agent.", lag.silent
             )
         for newest in self._store.descriptions()[:1]:
             if "seconds" in newest.summary:

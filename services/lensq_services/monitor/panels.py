@@ -124,7 +124,7 @@ def _user(sampler: "Sampler", user: str) -> Element:
         for rating in ratings
     ]
     history = table(("Item", "Value", "Date"), rated, ("Value", "Date")) if rated else note("No ratings.")
-    scored = [(_explained(item), f"{item.score:.4g}") for item in answer.items]
+    scored = [(_explained(item), f"{item.score:#.4g}") for item in answer.items]
     items = table(("Item", "Score"), scored, ("Score",)) if scored else note("No item is eligible.")
     source = (
         answer.strategy if answer.description is None else f"{answer.strategy}, from v{answer.description}"

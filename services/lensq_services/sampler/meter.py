@@ -59,7 +59,7 @@ class RequestMetrics(Collector):
         self.rows = [RawArray(c_double, _ROW) for _ in range(workers)]
 
     def collect(self) -> Iterator[Metric]:
-        table = np.array([np.frombuffer(row) for row in self.rows])
+        table = np.array([row[:] for row in self.rows])
         served = GaugeMetricFamily(
             "lensq_serving_description",
             "The description that a worker answers from; 0 if none.",

@@ -1,7 +1,7 @@
 """Each method of SamplerService: read the request, call `Sampler`, write the response."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from google.protobuf.descriptor_pb2 import MethodOptions
 from google.protobuf.message import Message
@@ -141,9 +141,7 @@ def _filters(message: wire.Filters) -> Filters:
 
 
 def _options(request: wire.RecommendRequest | wire.RecommendManyRequest) -> RecommendOptions:
-    options = (
-        RecommendOptions(**_filters(request.filters)) if request.HasField("filters") else RecommendOptions()
-    )
+    options = cast(RecommendOptions, _filters(request.filters) if request.HasField("filters") else {})
     if request.HasField("options"):
         given = request.options
         options["mode"] = _choose("mode", given.mode, _MODES)

@@ -13,7 +13,7 @@ from lensq.v1 import sampler_pb2 as wire
 def _add_items(
     field: "RepeatedCompositeFieldContainer[wire.ScoredItem]", items: Iterable[answers.ScoredItem]
 ) -> None:
-    # Every Recommend passes here. Setting only what differs from the default halves the cost.
+    # Every Recommend passes here. Setting only what differs from the default is much faster than keywords.
     for item in items:
         message = field.add()
         message.item = item.item

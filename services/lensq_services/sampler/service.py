@@ -3,11 +3,14 @@
 import logging
 import threading
 from contextlib import ExitStack, closing
+from ctypes import Array, c_double
+from functools import partial
 
 from lensq.answering import Sampler
 from lensq.store import Store
+from lensq_services.access import Address
+from lensq_services.children import Children
 from lensq_services.monitor import start_monitor
-from lensq_services.sampler.children import Children
 from lensq_services.sampler.meter import Meter, RequestMetrics
 from lensq_services.sampler.port import vacant
 from lensq_services.sampler.settings import SamplerSettings
@@ -30,7 +33,7 @@ def run_sampler(db: str, settings: SamplerSettings, *, stop: threading.Event, re
         address = vacant(settings.access.permit(settings.listen))
         stack.enter_context(serving(store, sampler, address, settings, Meter(metrics.rows[0])))
         for row in metrics.rows[1:]:
-            children.start(db, address, settings, row)
+            children.start("worker", partial(_run_worker, db, address, settings, row))
         # On the way out: first report not ready, then let every worker drain at the same time.
         stack.callback(children.ask_to_stop)
         stack.callback(ready.clear)
@@ -41,3 +44,21 @@ def run_sampler(db: str, settings: SamplerSettings, *, stop: threading.Event, re
                 _log.info("serving gRPC on %s", address)
                 ready.set()
             stop.wait(_POLL_SECONDS)
+
+
+def _run_worker(
+    db: str,
+    address: Address,
+    settings: SamplerSettings,
+    row: "Array[c_double]",
+    *,
+    stop: threading.Event,
+    ready: threading.Event,
+) -> None:
+    with (
+        Store(db) as store,
+        Sampler(store, background=True) as sampler,
+        serving(store, sampler, address, settings, Meter(row)),
+    ):
+        ready.set()
+        stop.wait()

@@ -23,7 +23,7 @@ from lensq_services.sampler.settings import SamplerSettings
 
 _log = logging.getLogger(__name__)
 
-GRACE_SECONDS = 10.0
+_GRACE_SECONDS = 10.0
 _CHECK_SECONDS = 1.0
 # Threads beyond the limit on requests, so that refusals and probes never wait for one.
 _SPARE_THREADS = 64
@@ -66,7 +66,7 @@ def serving(
     finally:
         done.set()
         probes.enter_graceful_shutdown()
-        server.stop(GRACE_SECONDS).wait()
+        server.stop(_GRACE_SECONDS).wait()
         pool.shutdown(wait=False)
 
 

@@ -46,7 +46,12 @@ def test_metrics_follow_the_store(store, ready):
         refit(store)
         store.apply(Decoder().decode("topic", [(0, 0, 0, b"{"), (0, 1, 0, b'{"user": "a", "item": "x"}')]))
 
+        with store.write() as transaction:
+            transaction.set_setting("lag", '{"topic": {"0": [5, 0], "1": [7, 0]}}')
+
         expected = {
+            "kafka_lag": 12,
+            "kafka_silent_partitions": 2,
             "store_up": 1,
             "stored_users": 2,
             "stored_items": 3,

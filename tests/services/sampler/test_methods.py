@@ -2,9 +2,11 @@
 
 import inspect
 import json
+import re
 
 import msgspec
 import pytest
+from google.protobuf import json_format
 
 from lensq.answering import Sampler
 from lensq.client import Client
@@ -13,7 +15,7 @@ from lensq.fitting import FitSettings, refit
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq_services.sampler.methods import SERVICE
-from tests.support.buf import buf
+from tests.support.buf import ROOT, buf
 from tests.support.serving import USERS, running_sampler
 
 LABELS = {user: float(at % 5) for at, user in enumerate(sorted(USERS))}
@@ -155,3 +157,15 @@ def test_a_client_that_knows_only_reflection_calls_every_method(shop):
             found = json.loads(curl(f"lensq.v1.SamplerService/{method}", "--data", json.dumps(request)))[key]
             assert (len(found) if isinstance(found, list) else found) == expected, method
         assert json.loads(curl("grpc.health.v1.Health/Check")) == {"status": "SERVING"}
+
+
+def test_the_manuals_examples_run(shop):
+    page = (ROOT / "docs" / "api.md").read_text()
+    program, request = (re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("python", "json"))
+    names = {}
+    with running_sampler(shop) as server:
+        exec(program.replace("127.0.0.1:50051", server.address), names)
+
+    assert len({entry.item for entry in names["answer"].items + names["second_page"].items}) == 10
+    assert list(names["solution"].predictions) == ["ada"]
+    assert json_format.Parse(request, wire.RecommendRequest()).options.mode == wire.MODE_DRAW
