@@ -12,10 +12,21 @@ if TYPE_CHECKING:
     from lensq.client import Client
     from lensq.errors import LensqError
     from lensq.fitting import FitSettings, refit
+    from lensq.fitting.measuring import evaluate, tune
     from lensq.ranking import RankingSettings
     from lensq.store import Store
 
-__all__ = ["Client", "FitSettings", "LensqError", "RankingSettings", "Sampler", "Store", "refit"]
+__all__ = [
+    "Client",
+    "FitSettings",
+    "LensqError",
+    "RankingSettings",
+    "Sampler",
+    "Store",
+    "evaluate",
+    "refit",
+    "tune",
+]
 
 # Loaded on first use, so that a client does not wait for SciPy, nor a researcher for SQLAlchemy.
 _HOMES = {
@@ -25,7 +36,9 @@ _HOMES = {
     "RankingSettings": "ranking",
     "Sampler": "answering",
     "Store": "store",
+    "evaluate": "fitting.measuring",
     "refit": "fitting",
+    "tune": "fitting.measuring",
 }
 
 

@@ -32,7 +32,7 @@ class Decoder:
         self._paths = {name: path for name, path in paths.items() if path not in (None, name)}
         if self._paths and format != "json":
             raise InvalidInputError("the field flags apply to JSON only: protobuf events have fixed fields")
-        self._parse = _parse_json if format == "json" else _parse_protobuf
+        self._parse = parse_json if format == "json" else _parse_protobuf
         self._op = op
 
     def builder(self, source: str) -> BatchBuilder:
@@ -105,7 +105,7 @@ def _check_size(payload: bytes | None) -> bytes:
     return payload
 
 
-def _parse_json(payload: bytes) -> Any:
+def parse_json(payload: bytes) -> Any:
     if payload.count(b"{") + payload.count(b"[") > limits.RECORD_NESTING:
         steps = (1 if bracket in b"[{" else -1 for bracket in _NOT_A_BRACKET.sub(b"", payload))
         if max(accumulate(steps), default=0) > limits.RECORD_NESTING:

@@ -72,10 +72,28 @@ class Pages(NamedTuple):
         """The cells of the chosen inner pages, one page a row."""
         return self.cells.take(self.bounds[:-1][inner, None] + np.arange(FANOUT))
 
+    def owners(self) -> Indices:
+        """The page of each cell."""
+        return np.repeat(np.arange(len(self.keys)), self.sizes)
+
+    def weights(self) -> Floats:
+        """The sum of squares under each page."""
+        return np.bincount(self.owners(), weights_of(self.cells), len(self.keys)).astype(np.float64)
+
+    def counts(self) -> Indices:
+        """The number of ratings under each page."""
+        kinds = self.cells["kind"]
+        each = np.where(kinds == CHILD, self.cells["time"], kinds < FLOOR)
+        return np.bincount(self.owners(), each, len(self.keys)).astype(np.int64)
+
     def ratings(self) -> Ratings:
         live = self.cells["kind"] < FLOOR
         users = np.repeat(self.keys >> ROW_SHIFT, self.sizes)[live]
         return Ratings(users, *row_of(self.cells, live))
+
+
+def weights_of(cells: Array) -> Floats:
+    return np.where(cells["kind"] == CHILD, cells["value"], np.square(cells["value"]))
 
 
 def row_of(cells: Array, live: Mask) -> Row:

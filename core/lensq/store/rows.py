@@ -13,7 +13,6 @@ from lensq.store.layout import (
     CELL,
     CHILD,
     FANOUT,
-    FLOOR,
     LEAF_CAPACITY,
     ROW_SHIFT,
     Pages,
@@ -107,19 +106,17 @@ def _write_leaves(session: Session, depth: int, leaves: Pages) -> Sums:
     keys, bounds, cells = leaves
     sizes = leaves.sizes
     fits = sizes <= LEAF_CAPACITY
-    owner = np.repeat(np.arange(len(keys)), sizes)
-    weights = np.bincount(owner, np.square(cells["value"]), len(keys)).astype(np.float64)
-    counts = np.bincount(owner[cells["kind"] < FLOOR], minlength=len(keys))
 
     stored = fits & (sizes > 0)
     packed = cells.tobytes()
     starts, ends = ((edge[stored] * CELL.itemsize).tolist() for edge in (bounds[:-1], bounds[1:]))
     blobs = [packed[start:end] for start, end in zip(starts, ends, strict=True)]
     pages.write_blobs(session, schema.row_pages, keys[stored], blobs)
-    sums = Sums(keys[fits], weights[fits], counts[fits])
+    sums = Sums(keys[fits], leaves.weights()[fits], leaves.counts()[fits])
     if fits.all():
         return sums
 
+    owner = leaves.owners()
     moved = np.flatnonzero(~fits[owner])
     below = child_keys(keys[owner[moved]], digits(cells["item"][moved], depth))
     by_page = np.argsort(below, kind="stable")

@@ -9,7 +9,7 @@ from lensq.arrays import Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError
 from lensq.store import counts, ids, norms, pages, schema
 from lensq.store.database import Session
-from lensq.store.layout import CHILD, FANOUT, ROW_SHIFT, Ratings, child_keys, digits
+from lensq.store.layout import CHILD, FANOUT, ROW_SHIFT, Ratings, child_keys, digits, weights_of
 from lensq.store.state import read_state
 
 _SCAN_ROWS = 16_384
@@ -65,8 +65,7 @@ class Snapshot:
         while len(waiting):
             distinct, which = np.unique(keys, return_inverse=True)
             _, bounds, cells = pages.read_row_pages(self._session, distinct)
-            weights = np.where(cells["kind"] == CHILD, cells["value"], np.square(cells["value"]))
-            chosen = cells.take(norms.draw_within(weights, bounds, which, rng))
+            chosen = cells.take(norms.draw_within(weights_of(cells), bounds, which, rng))
             drawn[waiting] = chosen["item"]
             deeper = chosen["kind"] == CHILD
             waiting, keys = waiting[deeper], child_keys(keys, drawn[waiting])[deeper]

@@ -16,7 +16,7 @@ from lensq.events.batch import Batch, DeadLetter
 from lensq.events.decode import batch_of
 from lensq.events.rules import check_id
 from lensq.events.times import now_micros
-from lensq.store import catalogue, dead_letters, descriptions, migrations, schema, state
+from lensq.store import catalogue, dead_letters, descriptions, ids, migrations, pages, schema, state
 from lensq.store.catalogue import CatalogueItem
 from lensq.store.database import LOCK_WAIT_SECONDS, Database
 from lensq.store.descriptions import DescriptionInfo
@@ -131,6 +131,16 @@ class Store:
         found = self.database.fetch(_READ_ROW, user)
         cells = np.frombuffer(b"".join([row[-1] or b"" for row in found]), CELL)
         return State.from_sql(found[0]), row_of(cells, cells["kind"] < FLOOR)
+
+    def users_from(self, first: int, count: int) -> tuple[list[str], int | None]:
+        """The users with a rating among `count` rows from row `first`, and the row to go on from, if any."""
+        with self.database.reading() as session:
+            slots = state.read_state(session).user_slots
+            rows = np.arange(min(first, slots), min(first + count, slots))
+            rated = pages.read_row_pages(session, rows << ROW_SHIFT).counts() > 0
+            return ids.names(
+                session, schema.users, rows[rated]
+            ), first + count if first + count < slots else None
 
     def offsets(self, topic: str) -> dict[int, int]:
         return dict(self.database.fetch(SELECT_OFFSETS, topic))

@@ -13,7 +13,6 @@ from lensq.store.layout import (
     CELL,
     CHILD,
     FANOUT,
-    FLOOR,
     NODE_MASK,
     ROW_SHIFT,
     Pages,
@@ -79,10 +78,8 @@ def _problems(session: Session, state: State) -> Iterator[str]:
 
 def _check_tries(stored: Pages) -> Iterator[str]:
     keys, _, cells = stored
-    owner = np.repeat(np.arange(len(keys)), stored.sizes)
-    is_child = cells["kind"] == CHILD
-    weights = np.bincount(owner, np.where(is_child, cells["value"], np.square(cells["value"])), len(keys))
-    sizes = np.bincount(owner, np.where(is_child, cells["time"], cells["kind"] < FLOOR), len(keys))
+    owner, is_child = stored.owners(), cells["kind"] == CHILD
+    weights, sizes = stored.weights(), stored.counts()
 
     inner = stored.inner()
     claims = stored.children(inner).ravel()

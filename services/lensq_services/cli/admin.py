@@ -1,0 +1,210 @@
+"""Commands that look after a store."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lensq import limits
+from lensq.errors import InvalidInputError
+from lensq_services.cli import answerer, flags, output
+from lensq_services.cli.flags import Group, command, flag
+
+if TYPE_CHECKING:
+    from lensq.client import Client
+    from lensq.events.fields import Fields
+
+_PAYLOAD_SHOWN = 80
+
+
+@command("status", "lensq status", "lensq status --server 127.0.0.1:50051 --json")
+@answerer.target
+@flags.as_json
+def status(db: str, remote: "Client | None", as_json: bool) -> None:
+    """What is stored."""
+    from msgspec.structs import asdict
+
+    (output.print_json if as_json else output.print_pairs)(asdict(answerer.keeper(db, remote).status()))
+
+
+@command(
+    "record",
+    """lensq record '{"user": "42", "item": "260", "value": 5}'""",
+    """lensq record '{"op": "item", "item": "260", "hidden": true}' --server 127.0.0.1:50051""",
+)
+@click.argument("events", nargs=-1, required=True, metavar="EVENT...")
+@flag("--request-id", help="A repeat with the same id changes nothing.")
+@answerer.target
+@flags.as_json
+def record(
+    events: Sequence[str], request_id: str | None, db: str, remote: "Client | None", as_json: bool
+) -> None:
+    """Apply JSON events: all of them, or none if one is bad."""
+    from lensq.events.decode import parse_json
+
+    parsed = [parse_json(event.encode(errors="surrogateescape")) for event in events]
+    flat = [event for each in parsed for event in (each if isinstance(each, list) else [each])]
+    recorded = answerer.keeper(db, remote, create=True).record(flat, request_id=request_id)
+    if as_json:
+        output.print_json(recorded)
+    else:
+        output.say(
+            "Already recorded under this id." if recorded.duplicate else f"Events recorded: {recorded.events}"
+        )
+
+
+@command("verify", "lensq verify --db postgresql://lensq@127.0.0.1/lensq")
+@flags.db
+@flags.as_json
+def verify(db: str, as_json: bool) -> None:
+    """Recompute the tree from its leaves.
+
+    It also checks the counters and each description's checksum, and exits with 1 on a mismatch.
+    """
+    from lensq.store import Store
+    from lensq.store.verify import verify as find_problems
+
+    with Store(db, create=False) as store:
+        problems = find_problems(store)
+    if as_json:
+        output.print_json({"ok": not problems, "problems": problems})
+    else:
+        for line in problems or ["The tree, the counters and the descriptions are sound."]:
+            output.say(line)
+    if problems:
+        raise click.exceptions.Exit(1)
+
+
+@click.group(cls=Group, epilog="lensq descriptions list\nlensq descriptions rollback 7")
+def descriptions() -> None:
+    """List descriptions, or roll back to one."""
+
+
+@descriptions.command("list", epilog="lensq descriptions list")
+@flags.db
+@flags.as_json
+def list_descriptions(db: str, as_json: bool) -> None:
+    """The stored descriptions, newest first."""
+    from lensq.events.times import format_time
+    from lensq.store import Store
+
+    with Store(db, create=False) as store:
+        infos = store.descriptions()
+    rows = [
+        {
+            "description": info.version,
+            "active": info.active,
+            "created": format_time(info.created // 10**6 * 10**6),
+        }
+        | {"events": info.events, "bytes": info.size, **info.summary}
+        for info in infos
+    ]
+    if as_json:
+        output.print_json({"descriptions": rows})
+    else:
+        shown = ("description", "active", "created", "method", "rank", "users", "ratings_share", "seconds")
+        output.print_table("", ({name.replace("_", " "): row.get(name) for name in shown} for row in rows))
+
+
+@descriptions.command(epilog="lensq descriptions rollback 7")
+@click.argument("version", type=click.IntRange(1, 2**31))
+@flags.db
+def rollback(version: int, db: str) -> None:
+    """Answer from an earlier description.
+
+    The refitter then publishes nothing until `lensq descriptions resume`, or a `lensq refit` by hand.
+    """
+    from lensq.fitting import roll_back
+    from lensq.store import Store
+
+    with Store(db, create=False) as store:
+        roll_back(store, version)
+    output.say(f"Description {version} answers, and is pinned until `lensq descriptions resume`.")
+
+
+@descriptions.command(epilog="lensq descriptions resume")
+@flags.db
+def resume(db: str) -> None:
+    """Let the refitter publish again after a rollback."""
+    from lensq import fitting
+    from lensq.store import Store
+
+    with Store(db, create=False) as store:
+        fitting.resume(store)
+    output.say("The refitter may publish again.")
+
+
+@click.group(
+    "dead-letters", cls=Group, epilog="lensq dead-letters list\nlensq dead-letters replay --user-field uid"
+)
+def dead_letters() -> None:
+    """List the events that were refused, or replay them."""
+
+
+@dead_letters.command("list", epilog="lensq dead-letters list -n 100 --json")
+@flags.db
+@flag("-n", "--count", type=click.IntRange(1, limits.DEAD_LETTERS), default=20, help="How many.")
+@flags.as_json
+def list_letters(db: str, count: int, as_json: bool) -> None:
+    """The newest dead letters. With --json, one line each, with its exact bytes in base64 too."""
+    from dataclasses import asdict
+
+    from lensq.events.times import format_time
+    from lensq.store import Store
+
+    with Store(db, create=False) as store:
+        letters = store.dead_letters(count)
+    rows = []
+    for number, letter in letters:
+        text = letter.payload.decode(errors="backslashreplace")
+        row = {"id": number, **asdict(letter.origin), "reason": letter.reason}
+        if as_json:
+            output.print_json(
+                row | {"time": format_time(letter.time), "payload": text, "payload_base64": letter.payload}
+            )
+        rows.append(row | {"payload": text[:_PAYLOAD_SHOWN] + "…" * (len(text) > _PAYLOAD_SHOWN)})
+    if not as_json:
+        output.print_table("", rows)
+
+
+@dead_letters.command(
+    epilog="""lensq dead-letters replay --user-field uid
+    lensq dead-letters replay 12 --payload '{"user": "42", "item": "260"}'"""
+)
+@click.argument("ids", nargs=-1, type=int, metavar="[ID]...")
+@flags.db
+@flag("--payload", metavar="JSON", help="The corrected event, in place of one letter's own bytes.")
+@flags.fields
+@flags.record_format
+@flags.op
+@flags.as_json
+def replay(
+    ids: Sequence[int],
+    db: str,
+    payload: str | None,
+    fields: "Fields",
+    record_format: Any,
+    op: str,
+    as_json: bool,
+) -> None:
+    """Decode dead letters again: those named, or all.
+
+    One that is now valid is applied and removed. The others stay.
+    """
+    from lensq.events.decode import Decoder
+    from lensq.store import Store
+    from lensq.store.replay import replay as replay_letters
+
+    corrected = None if payload is None else payload.encode(errors="surrogateescape")
+    with Store(db, create=False) as store:
+        replayed, refused = replay_letters(store, Decoder(fields, record_format, op), ids, corrected)
+    if as_json:
+        output.print_json({"replayed": len(replayed), "rejected": len(refused)})
+    else:
+        output.say(f"Replayed {len(replayed):,}; {len(refused):,} still refused.")
+    if ids and refused:
+        number, reason = next(iter(refused.items()))
+        raise InvalidInputError(f"dead letter {number} is still refused: {reason}")
+
+
+COMMANDS = (status, record, verify, descriptions, dead_letters)

@@ -1,0 +1,246 @@
+"""Commands that fit, measure and tune."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lensq_services.cli import flags, output
+from lensq_services.cli.files import report_file
+from lensq_services.cli.flags import FILE, command, flag, switch
+
+if TYPE_CHECKING:
+    from lensq.files import ReadOptions
+    from lensq.fitting import FitSettings
+    from lensq.store import Store
+
+# Above this, --rank alone leaves the linear factors, which only regression uses, no larger.
+_LINEAR_RANK_FOLLOWS_TO = 64
+
+
+def fit_flags(run: flags.Function) -> flags.Function:
+    """Each is None unless given, so that the saved setting shows through."""
+    for each in reversed(
+        (
+            flag("--method", type=click.Choice(["refined", "modfkv"]), help="modfkv is Tang's Algorithm 2."),
+            flag("--rank", type=int, help="The most singular vectors to keep."),
+            flag(
+                "--linear-rank",
+                type=int,
+                help=f"The same, for regression.  [default: --rank, up to {_LINEAR_RANK_FOLLOWS_TO}]",
+            ),
+            flag("--budget", metavar="USERS|all", help="The most users to read."),
+            flag(
+                "--likes",
+                type=click.Choice(["positive", "threshold", "raw", "log"]),
+                help="What a value is worth.",
+            ),
+            flag(
+                "--threshold", type=float, help="The least value that is a like. Implies --likes threshold."
+            ),
+            flag("--alpha", type=float, help="How far heavy users are discounted."),
+            flag("--beta", type=float, help="How far popular items are discounted."),
+            flag("--gamma", type=float, help="The power of the singular values."),
+            flag("--taper", type=float, help="How far directions fade near the cut."),
+            flag("--levelling", type=float, help="How far poorly described items are lifted."),
+            flag("--neighbour-weight", type=float, help="The weight of the item-item term."),
+            flag("--rows", type=int, help="How many rows modfkv samples."),
+            flag("--columns", type=int, help="How many columns modfkv samples."),
+            flag("--sigma", type=float, help="modfkv keeps the singular values above this."),
+            switch("--defaults", help="Start from the defaults, and not from the saved settings."),
+        )
+    ):
+        run = each(run)
+    return run
+
+
+def _settings(store: "Store", defaults: bool, **chosen: Any) -> "FitSettings":
+    from msgspec.structs import replace
+
+    from lensq.fitting import FitSettings, saved_settings
+
+    given = {name: value for name, value in chosen.items() if value is not None}
+    if "threshold" in given:
+        given.setdefault("likes", "threshold")
+    if "budget" in given:
+        if given["budget"] != "all" and not given["budget"].isdecimal():
+            raise click.UsageError(f"--budget must be a number of users or all, not {given['budget']!r}")
+        given["budget"] = None if given["budget"] == "all" else int(given["budget"])
+    if given.get("method") == "refined":
+        given = {"rows": None, "columns": None, "sigma": None} | given
+    base = FitSettings() if defaults else saved_settings(store)
+    ranking = replace(
+        base.ranking, **{name: given.pop(name) for name in base.ranking.__struct_fields__ if name in given}
+    )
+    if chosen["rank"] is not None:
+        paper = given.get("method", base.method) == "modfkv"
+        given.setdefault("linear_rank", ranking.rank if paper else min(ranking.rank, _LINEAR_RANK_FOLLOWS_TO))
+    return replace(base, ranking=ranking, **given)
+
+
+@contextmanager
+def _steps() -> Iterator[Callable[[int, int, str], None]]:
+    with output.progress(always=True) as progress:
+        yield lambda done, total, stage: progress(stage, done, total)
+
+
+@command(
+    "refit",
+    "lensq refit",
+    "lensq refit --threshold 3.5 --save",
+    "lensq refit --method modfkv --rank 10 --seed 1",
+)
+@flags.db
+@fit_flags
+@switch("--save", help="Keep these settings for later refits.")
+@flags.keep
+@flags.seed
+@flags.as_json
+def refit(db: str, save: bool, keep: int, seed: int | None, as_json: bool, **chosen: Any) -> None:
+    """Fit a description to the store, and publish it.
+
+    A setting that is not given is the saved one, or else the default.
+    """
+    import msgspec
+    import numpy as np
+
+    from lensq import fitting
+    from lensq.store import Store
+
+    with Store(db, create=save) as store:
+        settings = _settings(store, **chosen)
+        if save and not store.state().ratings:
+            fitting.save_settings(store, settings)
+            output.note("Saved the settings. There are no ratings to fit yet.")
+            return
+        started = time.perf_counter()
+        description = fitting.refit(store, settings, np.random.default_rng(seed), keep=keep)
+        seconds = time.perf_counter() - started
+        if save:
+            fitting.save_settings(store, settings)
+    summary = description.summary
+    if as_json:
+        output.print_json(
+            {"description": description.version, **msgspec.structs.asdict(summary), "seconds": seconds}
+        )
+    else:
+        output.say(
+            f"Published description {description.version} in {seconds:.2f} s: {summary.method}, rank {summary.rank}, "
+            f"from {summary.users:,} users with {summary.ratings_share:.0%} of the ratings "
+            f"and {summary.items_share:.0%} of the items."
+        )
+
+
+cutoff = flag("-n", "--count", default=20, help="Measure the top this many.")
+fixed_seed = flag("--seed", type=click.IntRange(0), default=0, metavar="N", help="Chooses the split.")
+
+
+@command(
+    "evaluate",
+    "lensq evaluate",
+    "lensq evaluate --split time --rank 64",
+    "lensq evaluate --test test.csv --json",
+)
+@flags.db
+@flag("--split", type=click.Choice(["random", "time"]), default="random", help="Which ratings to hold out.")
+@flag("--share", default=0.2, help="How much to hold out.")
+@flag("--test", type=FILE, help="Fit to all that is stored, and measure on this file.")
+@cutoff
+@flag("--max-users", type=click.IntRange(1), default=100_000, help="Measure a random sample of this many.")
+@fixed_seed
+@fit_flags
+@flags.reading
+@flags.as_json
+def evaluate(
+    db: str,
+    split: Any,
+    share: float,
+    test: str | None,
+    count: int,
+    max_users: int,
+    seed: int,
+    reading: "ReadOptions",
+    as_json: bool,
+    **chosen: Any,
+) -> None:
+    """Measure the ranking on held-out ratings, beside popularity.
+
+    It changes nothing in the store.
+    """
+    from dataclasses import asdict
+
+    import numpy as np
+
+    from lensq.files import read_batches
+    from lensq.fitting import measuring
+    from lensq.store import Store
+
+    with Store(db, create=False) as store, _steps() as progress:
+        found = measuring.evaluate(
+            store,
+            _settings(store, **chosen),
+            np.random.default_rng(seed),
+            split=split,
+            share=share,
+            test=None if test is None else read_batches(test, reading, reported=report_file),
+            count=count,
+            max_users=max_users,
+            progress=progress,
+        )
+    ours, baseline = asdict(found.ranking), asdict(found.popularity)
+    if as_json:
+        output.print_json(
+            {
+                **ours,
+                "popularity": baseline,
+                "count": count,
+                "users": found.users,
+                "seconds": found.fit_seconds,
+            }
+        )
+    else:
+        rows = {"ranking": "lensq", **ours}, {"ranking": "most popular", **baseline}
+        output.print_table(f"Top {count}, over {found.users:,} users", rows)
+
+
+@command("tune", "lensq tune && lensq refit", "lensq tune --max-rank 256 --dry-run")
+@flags.db
+@cutoff
+@flag("--max-rank", type=int, help="The highest rank to try.  [default: up to 1024, by the catalogue's size]")
+@switch("--dry-run", help="Do not save the winner.")
+@fixed_seed
+@flags.as_json
+def tune(db: str, count: int, max_rank: int | None, dry_run: bool, seed: int, as_json: bool) -> None:
+    """Find the best ranking settings, and save them for later refits.
+
+    It searches on a validation split of the stored ratings. A saved threshold and budget are kept.
+    """
+    from dataclasses import asdict
+
+    import msgspec
+    import numpy as np
+
+    from lensq.fitting import measuring
+    from lensq.store import Store
+
+    with Store(db, create=False) as store, _steps() as progress:
+        started = time.perf_counter()
+        rng = np.random.default_rng(seed)
+        found = measuring.tune(
+            store, None, rng, count=count, max_rank=max_rank, save=not dry_run, progress=progress
+        )
+        seconds = time.perf_counter() - started
+    if as_json:
+        output.print_json({**asdict(found), "saved": not dry_run, "seconds": seconds})
+        return
+    output.print_pairs(msgspec.structs.asdict(found.settings))
+    output.say(
+        f"Validation NDCG@{count} went from {found.starting_ndcg:.4f} to {found.ndcg:.4f}, "
+        f"after {found.trials:,} trials in {seconds:.1f} s."
+    )
+    output.say("Nothing was saved." if dry_run else "Saved. The next refit uses these settings.")
+
+
+COMMANDS = (refit, evaluate, tune)

@@ -1,0 +1,177 @@
+"""Building blocks for commands, and the flags that several of them share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from lensq.events.fields import Fields
+    from lensq.files import ReadOptions
+    from lensq_services.access import Access
+    from lensq_stream.settings import KafkaSettings
+
+Function = Callable[..., Any]
+Decorator = Callable[[Function], Function]
+
+
+class Command(click.Command):
+    """A command whose epilog is a list of examples, one to a line."""
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Examples"):
+            for example in (self.epilog or "").splitlines():
+                formatter.write(f"  {example.strip()}\n")
+
+
+class Group(Command, click.Group):
+    command_class = Command
+
+
+def command(name: str, *examples: str) -> Callable[[Function], click.Command]:
+    return click.command(name, cls=Command, epilog="\n".join(examples))
+
+
+def flag(*names: str, **details: Any) -> Decorator:
+    """An option that also reads LENSQ_<FLAG>."""
+    long = next(name for name in names if name.startswith("--")).partition("/")[0]
+    return click.option(*names, envvar=f"LENSQ_{long[2:].upper().replace('-', '_')}", **details)
+
+
+def switch(*names: str, help: str) -> Decorator:
+    return flag(*names, is_flag=True, help=help)
+
+
+def bundle(name: str, *flags: Decorator) -> Callable[[Function], Decorator]:
+    """Makes a function into a decorator, which adds `flags` to a command and passes it the function's result.
+
+    The function takes the flags' values by name, and the command gets what it returns as `name`.
+    """
+
+    def define(build: Function) -> Decorator:
+        def decorate(run: Function) -> Function:
+            @functools.wraps(run)
+            def gathered(**values: Any) -> Any:
+                taken = {key: values.pop(key) for key in inspect.signature(build).parameters}
+                return run(**values, **{name: build(**taken)})
+
+            decorated: Function = gathered
+            for each in reversed(flags):
+                decorated = each(decorated)
+            return decorated
+
+        return decorate
+
+    return define
+
+
+FILE = click.Path(dir_okay=False, allow_dash=True)
+
+db = flag("--db", default="lensq.db", metavar="PATH|URL", help="A SQLite file, or a SQLAlchemy URL.")
+as_json = switch("--json", "as_json", help="Print JSON.")
+seed = flag("--seed", type=click.IntRange(0), metavar="N", help="Makes the result repeat.")
+keep = flag("--keep", type=click.IntRange(1), default=3, help="How many descriptions stay stored.")
+op = flag(
+    "--op", type=click.Choice(["set", "add"]), default="set", help="What an event that names no op does."
+)
+record_format = flag(
+    "--format",
+    "record_format",
+    type=click.Choice(["json", "protobuf"]),
+    default="json",
+    help="How records are written.",
+)
+
+
+@bundle(
+    "fields",
+    flag("--user-field", metavar="NAME", help="The user's column, or dotted path in JSON."),
+    flag("--item-field", metavar="NAME", help="The item's."),
+    flag("--value-field", metavar="NAME", help="The value's."),
+    flag("--time-field", metavar="NAME", help="The timestamp's."),
+)
+def fields(
+    user_field: str | None, item_field: str | None, value_field: str | None, time_field: str | None
+) -> "Fields":
+    from lensq.events.fields import Fields
+
+    return Fields(user_field, item_field, value_field, time_field)
+
+
+@bundle(
+    "reading",
+    fields,
+    flag("--header/--no-header", default=None, help="Whether the first row names the columns."),
+    flag("--delimiter", metavar="TEXT", help="What separates columns, such as ';' or tab."),
+    flag("--encoding", metavar="NAME", help="The text's encoding, such as cp1252."),
+    flag("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    flag(
+        "--dates",
+        type=click.Choice(["day-first", "month-first", "year-first", "epoch", "serial"]),
+        help="How times are written.",
+    ),
+    flag("--sheet", metavar="NAME", help="The workbook's sheet, or the .npz file's array."),
+)
+def reading(
+    fields: Any, header: Any, delimiter: Any, encoding: Any, decimal: Any, dates: Any, sheet: Any
+) -> "ReadOptions":
+    from lensq.files import ReadOptions
+
+    return ReadOptions(
+        fields,
+        header=header,
+        delimiter=delimiter,
+        encoding=encoding,
+        decimal=decimal,
+        dates=dates,
+        sheet=sheet,
+    )
+
+
+@bundle(
+    "kafka",
+    flag("--kafka", metavar="HOST:PORT", help="The brokers, with commas between."),
+    flag("--topic", default="ratings", help="The topic of events."),
+    switch("--kafka-tls", help="Use TLS, trusting the system's authorities."),
+    flag("--kafka-ca", type=FILE, help="Use TLS, trusting this authority."),
+    flag("--kafka-cert", type=FILE, help="Our certificate, for mutual TLS."),
+    flag("--kafka-key", type=FILE, help="Its private key."),
+    flag("--kafka-sasl-mechanism", metavar="NAME", help="PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512."),
+    flag("--kafka-username", help="The SASL user."),
+    flag("--kafka-password", help="The SASL password. Prefer LENSQ_KAFKA_PASSWORD."),
+)
+def kafka(
+    kafka: str | None,
+    topic: str,
+    kafka_tls: bool,
+    kafka_ca: str | None,
+    kafka_cert: str | None,
+    kafka_key: str | None,
+    kafka_sasl_mechanism: str | None,
+    kafka_username: str | None,
+    kafka_password: str | None,
+) -> "KafkaSettings | None":
+    from lensq_stream.settings import KafkaSettings
+
+    sasl = kafka_sasl_mechanism, kafka_username, kafka_password
+    return KafkaSettings(kafka, topic, kafka_tls, kafka_ca, kafka_cert, kafka_key, *sasl) if kafka else None
+
+
+def require_kafka(settings: "KafkaSettings | None") -> "KafkaSettings":
+    if settings is None:
+        raise click.UsageError("Missing option '--kafka'.")
+    return settings
+
+
+@bundle(
+    "access",
+    flag("--read-token", help="Lets a caller read. Prefer LENSQ_READ_TOKEN."),
+    flag("--write-token", help="Lets a caller read and record. Prefer LENSQ_WRITE_TOKEN."),
+    switch("--insecure", help="Listen beyond loopback with no token."),
+)
+def access(read_token: str | None, write_token: str | None, insecure: bool) -> "Access":
+    from lensq_services.access import Access
+
+    return Access(read_token, write_token, insecure)

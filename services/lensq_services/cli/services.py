@@ -1,0 +1,212 @@
+"""Commands that run until they are stopped."""
+
+import signal
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lensq_services import logs
+from lensq_services.cli import flags
+from lensq_services.cli.flags import FILE, command, flag, switch
+
+if TYPE_CHECKING:
+    from lensq_services.access import Access
+    from lensq_services.children import Service
+    from lensq_services.refitter import RefitterSettings
+    from lensq_services.sampler import SamplerSettings
+    from lensq_stream.settings import AgentSettings, KafkaSettings
+
+Runner = Callable[["Service"], None]
+
+
+@flags.bundle(
+    "run",
+    flag("--log-format", type=click.Choice(["text", "json"]), default="text", help="How to write the log."),
+    flag(
+        "--log-level",
+        type=click.Choice(["debug", "info", "warning", "error"]),
+        default="info",
+        help="How much.",
+    ),
+)
+def running(log_format: str, log_level: str) -> Runner:
+    """Outermost on a command, so that a signal during its slow imports already stops it gracefully."""
+    stop = threading.Event()
+
+    def on_signal(number: int, _frame: object) -> None:
+        # On its own thread: the interrupted one may be holding the event's lock.
+        threading.Thread(target=stop.set).start()
+        # A second signal ends the process at once, which loses nothing either.
+        signal.signal(number, signal.SIG_DFL)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, on_signal)
+
+    def run(service: "Service") -> None:
+        logs.configure(log_format, log_level)
+        service(stop=stop, ready=threading.Event())
+
+    return run
+
+
+http = flag("--http", metavar="HOST:PORT", help="Serve /healthz, /readyz and /metrics here.")
+
+
+@flags.bundle(
+    "consuming",
+    flag("--group", help="The consumer group.  [default: one named for the database]"),
+    flag(
+        "--on-gap",
+        type=click.Choice(["fail", "earliest", "latest"]),
+        default="fail",
+        help="Where to go on when a stored offset is not in the topic.",
+    ),
+    flags.fields,
+    flags.record_format,
+    flags.op,
+    flag("--batch-records", default=250_000, help="The most records in one transaction."),
+    flag("--session-timeout", default=10.0, help="Seconds of silence before Kafka moves our partitions."),
+)
+def consuming(
+    group: Any,
+    on_gap: Any,
+    fields: Any,
+    record_format: Any,
+    op: Any,
+    batch_records: int,
+    session_timeout: float,
+) -> "AgentSettings":
+    from lensq_stream.settings import AgentSettings
+
+    return AgentSettings(group, on_gap, fields, record_format, op, batch_records, session_timeout)
+
+
+@flags.bundle(
+    "refitting",
+    flag("--min-events", type=int, help="Refit after this many events.  [default: 5% of the ratings]"),
+    flag("--interval", default=60.0, help="Refit after any event, once this many seconds have passed."),
+    flags.keep,
+)
+def refitting(min_events: int | None, interval: float, keep: int) -> "RefitterSettings":
+    from lensq_services.refitter import RefitterSettings
+
+    return RefitterSettings(min_events, interval, keep)
+
+
+@flags.bundle(
+    "listening",
+    flag("--listen", metavar="HOST:PORT", default="127.0.0.1:50051", help="Serve gRPC here."),
+    flag("--http", metavar="HOST:PORT", help="Serve the dashboard, /healthz, /readyz and /metrics here."),
+    flags.access,
+    flag("--tls-cert", type=FILE, help="Serve gRPC over TLS with this certificate."),
+    flag("--tls-key", type=FILE, help="Its private key."),
+    flag("--tls-client-ca", type=FILE, help="Let in only callers with a certificate from this authority."),
+    flag("--workers", default=1, help="How many processes answer."),
+)
+def listening(
+    listen: str, http: Any, access: "Access", tls_cert: Any, tls_key: Any, tls_client_ca: Any, workers: int
+) -> "SamplerSettings":
+    from lensq_services.sampler import SamplerSettings
+
+    return SamplerSettings(listen, http, access, tls_cert, tls_key, tls_client_ca, workers)
+
+
+@command(
+    "agent",
+    "lensq agent --kafka 127.0.0.1:9092 --topic ratings",
+    "lensq agent --kafka 127.0.0.1:9092 --topic clicks --user-field actor.id --item-field sku --op add",
+)
+@running
+@flags.db
+@flags.kafka
+@consuming
+@http
+@flags.access
+def agent(
+    run: Runner,
+    db: str,
+    kafka: "KafkaSettings | None",
+    consuming: "AgentSettings",
+    http: str | None,
+    access: "Access",
+) -> None:
+    """Service: consume events from Kafka into the store."""
+    from lensq_services.serve import agent_work, on_store
+
+    run(partial(on_store, db, partial(agent_work, flags.require_kafka(kafka), consuming), http, access))
+
+
+@command("refitter", "lensq refitter --interval 300")
+@running
+@flags.db
+@refitting
+@http
+@flags.access
+def refitter(run: Runner, db: str, refitting: "RefitterSettings", http: str | None, access: "Access") -> None:
+    """Service: refit when enough has changed.
+
+    It uses the settings that `lensq tune` or `lensq refit --save` last saved.
+    """
+    from lensq_services.serve import on_store, refitter_work
+
+    run(partial(on_store, db, partial(refitter_work, refitting), http, access))
+
+
+@command("sampler", "lensq sampler --listen 127.0.0.1:50051 --http 127.0.0.1:8080 --workers 4")
+@running
+@flags.db
+@listening
+def sampler(run: Runner, db: str, listening: "SamplerSettings") -> None:
+    """Service: answer over gRPC."""
+    from lensq_services.serve import run_beside_sampler
+
+    run(partial(run_beside_sampler, db, listening, {}))
+
+
+@command("serve", "lensq serve --http 127.0.0.1:8080", "lensq serve --kafka 127.0.0.1:9092 --topic ratings")
+@running
+@flags.db
+@listening
+@refitting
+@flags.kafka
+@consuming
+def serve(
+    run: Runner,
+    db: str,
+    listening: "SamplerSettings",
+    refitting: "RefitterSettings",
+    kafka: "KafkaSettings | None",
+    consuming: "AgentSettings",
+) -> None:
+    """All the services on one machine.
+
+    The sampler and the refitter, and with --kafka the agent, each in a process of its own.
+    """
+    from lensq_services.serve import agent_work, on_store, refitter_work, run_beside_sampler
+
+    others: dict[str, Service] = {"refitter": partial(on_store, db, partial(refitter_work, refitting))}
+    if kafka is not None:
+        others["agent"] = partial(on_store, db, partial(agent_work, kafka, consuming))
+    run(partial(run_beside_sampler, db, listening, others))
+
+
+@command("demo", "lensq demo", "lensq demo --serve", "lensq demo --kafka 127.0.0.1:9092 --topic ratings")
+@running
+@switch("--serve", "stay", help="Stay up afterwards, with ratings trickling in and the dashboard on.")
+@flag("--listen", metavar="HOST:PORT", help="Serve gRPC here.  [default: a free port on 127.0.0.1]")
+@flag("--http", metavar="HOST:PORT", default="127.0.0.1:8080", help="Where --serve puts the dashboard.")
+@flags.kafka
+def demo(run: Runner, stay: bool, listen: str | None, http: str, kafka: "KafkaSettings | None") -> None:
+    """The whole loop on generated films, with no broker.
+
+    It uses a temporary database. With --kafka it only publishes the demo's events, for your own agent.
+    """
+    from lensq_services.demo import feed_kafka, run_demo
+
+    run(partial(run_demo, listen, http if stay else None) if kafka is None else partial(feed_kafka, kafka))
+
+
+COMMANDS = (serve, agent, refitter, sampler, demo)

@@ -1,0 +1,84 @@
+"""An invented catalogue of films, and viewers who each favour two genres."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+Event = dict[str, object]
+
+_WORDS = {
+    "sci-fi": (
+        "Quantum Orbital Silent Last Synthetic Distant",
+        "Starship Nebula Android Colony Signal Wormhole",
+    ),
+    "romance": (
+        "Summer Secret Parisian Tender Midnight Second",
+        "Wedding Letters Kiss Waltz Promise Sweetheart",
+    ),
+    "horror": ("Cursed Hollow Creeping Buried Pale Whispering", "Cellar Doll Graveyard Asylum Coven Attic"),
+    "western": (
+        "Dusty Lonesome Outlaw Crooked Wild Sunburnt",
+        "Canyon Sheriff Stagecoach Saloon Ranch Gunslinger",
+    ),
+    "comedy": (
+        "Accidental Awkward Clumsy Absurd Unlikely Giddy",
+        "Roommate Holiday Intern Reunion Uncle Picnic",
+    ),
+    "crime": ("Cold Perfect Double Stolen Guilty Undercover", "Heist Alibi Witness Detective Ransom Verdict"),
+}
+GENRES = tuple(_WORDS)
+_VIEWERS = 1500
+
+
+class Cinema:
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+        # Each genre's titles, the most watched first.
+        self._shelves = {
+            genre: rng.permutation(
+                [f"The {a} {b}" for a, b in product(first.split(), second.split())]
+            ).tolist()
+            for genre, (first, second) in _WORDS.items()
+        }
+        self.titles = {
+            self.film(genre, place): title
+            for genre, shelf in self._shelves.items()
+            for place, title in enumerate(shelf)
+        }
+        self._tastes = {
+            f"viewer-{number}": rng.choice(GENRES, 2, replace=False).tolist()
+            for number in range(1, _VIEWERS + 1)
+        }
+
+    @staticmethod
+    def film(genre: str, place: int) -> str:
+        return f"{genre}-{place + 1}"
+
+    def catalogue(self) -> list[Event]:
+        return [
+            {"op": "item", "item": film, "title": title, "tags": [film.rpartition("-")[0]]}
+            for film, title in self.titles.items()
+        ]
+
+    def ratings(self, count: int) -> Iterator[Event]:
+        """Mostly of a viewer's first genre, less often of their second, and now and then a poor one of any."""
+        rng, viewers = self._rng, list(self._tastes)
+        for viewer, chance, depth, stars in zip(
+            rng.integers(_VIEWERS, size=count),
+            rng.random(count),
+            rng.random(count),
+            rng.integers(3, size=count),
+            strict=True,
+        ):
+            tastes = self._tastes[viewers[viewer]]
+            genre = tastes[int(chance > 0.65)] if chance < 0.92 else GENRES[rng.integers(len(GENRES))]
+            film = self.film(genre, int(depth**2 * len(self._shelves[genre])))
+            yield {"user": viewers[viewer], "item": film, "value": int(stars) + (3 if genre in tastes else 1)}
+
+    def popcorn(self, count: int) -> dict[str, float]:
+        """What some viewers spend on popcorn. Only a taste for horror raises it."""
+        return {
+            viewer: 12.0 * (tastes[0] == "horror") + 5.0 * (tastes[1] == "horror") + self._rng.random()
+            for viewer, tastes in list(self._tastes.items())[:count]
+        }

@@ -1,0 +1,126 @@
+"""Starts the services on a temporary database, and talks to them as a client would."""
+
+import logging
+import socket
+import tempfile
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from lensq.client import Client
+from lensq.events.decode import batch_of
+from lensq.fitting import FitSettings, save_settings
+from lensq.ranking import RankingSettings
+from lensq.store import Store
+from lensq_services import logs
+from lensq_services.children import Service
+from lensq_services.cli.output import print_table, say
+from lensq_services.cli.queries import print_items
+from lensq_services.demo.cinema import GENRES, Cinema
+from lensq_services.refitter import RefitterSettings
+from lensq_services.sampler import SamplerSettings
+from lensq_services.serve import on_store, refitter_work, run_beside_sampler
+from lensq_stream.patience import StoppedError
+from lensq_stream.settings import KafkaSettings
+
+_RATINGS, _WAVES = 30_000, 3
+_HERO = "ada"
+
+
+def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, ready: threading.Event) -> None:
+    """Show the loop. With `http`, stay up afterwards and serve the dashboard there."""
+    logs.set_levels(logging.WARNING)
+    settings = SamplerSettings(listen or _free_address(), http)
+    cinema = Cinema(np.random.default_rng(0))
+    with tempfile.TemporaryDirectory(prefix="lensq-demo-") as folder, ThreadPoolExecutor(1) as pool:
+        db = str(Path(folder, "demo.db"))
+        with Store(db) as store:
+            # So few genres need few directions. On real ratings `lensq tune` finds the number.
+            save_settings(store, FitSettings(linear_rank=12, ranking=RankingSettings(rank=len(GENRES))))
+        refitter: Service = partial(
+            on_store, db, partial(refitter_work, RefitterSettings(interval=1 if not http else 20))
+        )
+        say("Starting a sampler and a refitter. The first run also compiles their kernels.")
+        services = pool.submit(
+            run_beside_sampler, db, settings, {"refitter": refitter}, stop=stop, ready=ready
+        )
+        try:
+            with suppress(StoppedError), Client(settings.listen, timeout=120) as client:
+                wait = partial(_wait, services, stop)
+                wait(ready.is_set)
+                _tour(client, cinema, wait)
+                if http:
+                    say("")
+                    say(
+                        f"The dashboard is at http://{http}/?user={_HERO} and gRPC at {settings.listen}. Ctrl-C ends it."
+                    )
+                    while not stop.wait(0.5):
+                        client.record(cinema.ratings(10))
+        finally:
+            stop.set()
+            services.result()
+
+
+def feed_kafka(kafka: KafkaSettings, *, stop: threading.Event, ready: threading.Event) -> None:
+    from lensq_stream.producer import publish
+
+    cinema = Cinema(np.random.default_rng(0))
+    events = publish([batch_of([*cinema.catalogue(), *cinema.ratings(_RATINGS)])], kafka)
+    say(f"Published {events:,} events to {kafka.topic}. Try `lensq recommend viewer-1`.")
+
+
+def _tour(client: Client, cinema: Cinema, wait: Callable[[Callable[[], bool]], None]) -> None:
+    _step(1, "Ratings stream in over gRPC")
+    first = cinema.film("sci-fi", 4)
+    client.record([*cinema.catalogue(), {"user": _HERO, "item": first, "value": 5}])
+    for _ in range(_WAVES):
+        client.record(cinema.ratings(_RATINGS // _WAVES))
+        status = client.status()
+        say(f"  {status.ratings:,} ratings by {status.users:,} viewers of {status.items:,} films")
+
+    _step(2, "The refitter notices, and publishes a description")
+    wait(lambda: client.status().events_since_refit == 0)
+    wait(lambda: client.recommend(_HERO).description == client.status().description)
+    spectrum = client.spectrum()
+    values = ", ".join(f"{value:.0f}" for value in spectrum.singular_values[:8])
+    say(f"  Description {spectrum.description}, with singular values {values}, …")
+
+    _step(3, f"Ada has rated one film, {cinema.titles[first]}")
+    before = client.recommend(_HERO, 6, explain=1)
+    print_items(f"  Her top six, from description {before.description}:", before.items)
+
+    second = cinema.film("western", 0)
+    _step(4, f"She rates {cinema.titles[second]}, and her very next answer changes")
+    client.record([{"user": _HERO, "item": second, "value": 5}])
+    after = client.recommend(_HERO, 6, explain=1)
+    print_items(f"  Her top six, from description {after.description}:", after.items)
+
+    _step(5, "Draws explore, and each comes with its exact probability")
+    print_items("", client.recommend(_HERO, 3, mode="draw", probabilities=True, seed=1).items)
+
+    _step(6, "A regression: 300 viewers told us what they spend on popcorn. Which films predict it?")
+    weights = client.solve(cinema.popcorn(300), rank=len(GENRES), top=4).weights
+    print_table(
+        "", ({"item": film, "title": cinema.titles[film], "weight": x} for film, x in weights.items())
+    )
+
+
+def _step(number: int, text: str) -> None:
+    say("")
+    say(f"{number}. {text}")
+
+
+def _wait(services: Future[None], stop: threading.Event, condition: Callable[[], bool]) -> None:
+    while not condition():
+        if stop.wait(0.05) or services.done():
+            raise StoppedError
+
+
+def _free_address() -> str:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"

@@ -1,0 +1,83 @@
+"""Runs the services, alone or all together on one machine."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+from lensq.store import Store
+from lensq_services.access import Access
+from lensq_services.children import Children, Service
+from lensq_stream.patience import StoppedError, patiently
+
+if TYPE_CHECKING:
+    from lensq_services.refitter import RefitterSettings
+    from lensq_services.sampler import SamplerSettings
+    from lensq_stream.settings import AgentSettings, KafkaSettings
+
+_POLL_SECONDS = 0.1
+_REFITTER_NICENESS = 10
+
+
+def on_store(
+    db: str,
+    work: Callable[..., None],
+    http: str | None = None,
+    access: Access | None = None,
+    *,
+    stop: threading.Event,
+    ready: threading.Event,
+) -> None:
+    """Wait for the database, then run `work` on its store, with probes and metrics at `http`."""
+    with suppress(StoppedError), ExitStack() as stack:
+        store = stack.enter_context(patiently(partial(Store, db), stop, ready))
+        if http is not None:
+            from lensq_services.monitor import start_monitor
+
+            stack.enter_context(start_monitor(http, store, ready, access or Access()))
+        work(store, stop=stop, ready=ready)
+
+
+def agent_work(
+    kafka: "KafkaSettings", settings: "AgentSettings", store: Store, **events: threading.Event
+) -> None:
+    from lensq_stream.agent import run_agent
+
+    run_agent(store, kafka, settings, **events)
+
+
+def refitter_work(settings: "RefitterSettings", store: Store, **events: threading.Event) -> None:
+    from lensq_services.refitter import run_refitter
+
+    # A refit takes every core that it is given, and answers on the same machine should come first.
+    with suppress(AttributeError, OSError):
+        os.nice(_REFITTER_NICENESS)
+    run_refitter(store, settings, **events)
+
+
+def run_beside_sampler(
+    db: str,
+    settings: "SamplerSettings",
+    others: dict[str, Service],
+    *,
+    stop: threading.Event,
+    ready: threading.Event,
+) -> None:
+    """The sampler in this process, and each other service in its own. If one fails, all stop."""
+    from lensq_services.sampler import run_sampler
+
+    with suppress(StoppedError), closing(Children()) as children, ThreadPoolExecutor(1) as pool:
+        patiently(partial(Store, db), stop, ready).close()
+        for name, service in others.items():
+            children.start(name, service)
+        sampler = pool.submit(run_sampler, db, settings, stop=stop, ready=ready)
+        try:
+            while not (stop.wait(_POLL_SECONDS) or sampler.done()):
+                children.attend()
+        finally:
+            stop.set()
+            children.ask_to_stop()
+        sampler.result()
