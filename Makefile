@@ -1,0 +1,51 @@
+# Needs only Python 3.11 or newer. Everything is installed into .venv, at the versions in constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+# uv installs in seconds what takes pip a minute. pip steps in where only it is set up for the index.
+INSTALL = $(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python -c constraints.txt $(1) \
+	|| $(BIN)/python -m pip install --quiet -c constraints.txt $(1)
+
+.PHONY: demo install test lint kafka soak bench constraints
+
+demo: install
+	$(BIN)/lensq demo
+
+install: .venv/installed
+
+test: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint
+
+kafka: install
+	$(BIN)/python -m harness.kafka
+
+soak: .venv/installed-dev
+	$(BIN)/python -m harness.soak $(ARGS)
+
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+constraints: $(BIN)/uv
+	$(BIN)/uv pip compile --quiet --system-certs --universal --python-version 3.11 --all-extras \
+		--no-header --no-annotate pyproject.toml --output-file constraints.txt
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "lensq needs Python 3.11 or newer: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv==0.13.15
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/uv
+	@echo "Installing lensq into .venv"
+	@$(call INSTALL,-e .)
+	@touch $@
+
+.venv/installed-%: pyproject.toml constraints.txt | $(BIN)/uv
+	@echo "Installing lensq[$*] into .venv"
+	@$(call INSTALL,-e '.[$*]')
+	@touch $@
