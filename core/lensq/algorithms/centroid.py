@@ -26,6 +26,7 @@ def centroid_distance(
 
     With probability at least 1 − δ, its square is within εZ of the truth, for Z = ‖p‖² + Σ‖q_t‖² / m.
     The error is additive, so a distance that is small beside the points' norms is lost in it.
+    With approximate access, Z is made of the upper bounds that it reports as norms.
     """
     check_rng(rng)
     p, q = as_vector(point, "point"), as_matrix(cluster, "cluster")

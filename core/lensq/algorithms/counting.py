@@ -9,7 +9,7 @@ from lensq.errors import InvalidInputError
 
 
 class CountedMatrix:
-    """The same matrix, with a count of its `queries` (entries and norms read) and `samples` (indices drawn)."""
+    """The same matrix, counting its `queries` (entries and norms read) and `samples` (indices drawn)."""
 
     def __init__(self, matrix: MatrixLike) -> None:
         if isinstance(matrix, ApproximateMatrix):

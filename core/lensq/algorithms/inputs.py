@@ -63,6 +63,10 @@ def as_matrix(matrix: MatrixLike, name: str = "the matrix") -> MatrixAccess:
     """
     if isinstance(matrix, MatrixAccess):
         return matrix
+    if callable(matrix):
+        raise InvalidInputError(
+            f"{name} is a bare function, which cannot be sampled: wrap it in FormulaMatrix"
+        )
     return SparseMatrix(matrix, name) if sparse.issparse(matrix) else DenseMatrix(matrix, name)
 
 

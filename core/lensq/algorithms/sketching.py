@@ -7,7 +7,7 @@ from typing import TypedDict, Unpack
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse.linalg import ArpackError, svds
+from scipy.sparse.linalg import ArpackError, aslinearoperator, svds
 
 from lensq.algorithms.access import MatrixAccess
 from lensq.algorithms.approximate import read_block
@@ -24,7 +24,10 @@ _NEGLIGIBLE = 1e-6
 
 
 class SketchOptions(TypedDict, total=False):
-    """How a routine that is given a matrix sketches it: by `rank` as `fkv`, or by `sigma` as `modfkv`."""
+    """How a routine that is given a matrix sketches it: by `rank` as `fkv`, or by `sigma` as `modfkv`.
+
+    With both, `rank` caps the number of singular values above `sigma`.
+    """
 
     rank: int | None
     sigma: float | None
@@ -85,7 +88,7 @@ def as_sketch(
         )
     plan = plan_sketch(matrix, rank, sigma, options.get("rows"), options.get("columns"))
     sketch = sample_columns_and_decompose(matrix, *sample_scaled_rows(matrix, plan.rows, rng), plan, rng)
-    if rank is not None and sketch.rank < rank:
+    if sigma is None and rank is not None and sketch.rank < rank:
         raise RankError(
             f"rank is {rank}, but the sampled block has rank {sketch.rank}: ask for no more than that, "
             "or sample more rows and columns if the matrix's rank is higher"
@@ -163,9 +166,11 @@ def _top_left_singular(w: Array, rank: int, rng: np.random.Generator) -> tuple[A
     if short > 1000 and rank < short // 50:
         # Lanczos reaches the same precision in O(rck), against O(r²c) for the dense solver below.
         with suppress(ArpackError):
-            left, values, _ = svds(w, rank, v0=rng.standard_normal(short), return_singular_vectors="u")
+            # ARPACK's tolerance is absolute for small values, so it is given a matrix of norm 1.
+            norm = float(np.linalg.norm(w)) or 1.0
+            left, values, _ = svds(aslinearoperator(w) / norm, rank, v0=rng.standard_normal(short))
             order = np.argsort(-values)
-            return left[:, order], values[order]
+            return left[:, order], norm * values[order]
     wide = w.shape[0] == short
     gram = w @ w.conj().T if wide else w.conj().T @ w
     vectors = linalg.eigh(gram, driver="evd")[1][:, : -rank - 1 : -1]

@@ -1,0 +1,1 @@
+"""Reproduces Arrazola, Delgado, Bardhan and Lloyd, "Quantum-inspired algorithms in practice"."""

@@ -1,0 +1,77 @@
+"""Prints Tables 1, 2, 4 and 6 of Arrazola et al. as Markdown: published, ours faithful and ours refined."""
+
+import argparse
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.papers.cases import CASES
+from benchmarks.papers.plot import plot
+
+
+@cache
+def repeat(repetitions, seed, case, rows, columns, method):
+    """Each measure's value in every repetition. All methods meet the same problems."""
+    runs = [case.run(np.random.default_rng([seed, t]), rows, columns, method) for t in range(repetitions)]
+    measured = {name: np.array([errors[name] for errors, _ in runs]) for name in runs[0][0]}
+    return measured | {"seconds": np.array([seconds for _, seconds in runs])}
+
+
+def spread(values):
+    mean, deviation = values.mean(), values.std(ddof=1)
+    if mean < 1e-3:
+        return f"{mean:.0e} ± {deviation:.0e}"
+    digits = 3 if mean >= 0.01 else 4
+    return f"{mean:.{digits}f} ± {deviation:.{digits}f}"
+
+
+def print_row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def print_table(case, measure):
+    results = [measure(case, *sizes, method) for method, sizes in case.sizes.items()]
+    print(f"### {case.title}\n")
+    print_row("", "published", *(f"ours, {method}" for method in case.sizes))
+    print_row(*["---"] * (len(results) + 2))
+    print_row("r × c", *(f"{r:,} × {c:,}" for r, c in (case.sizes["faithful"], *case.sizes.values())))
+    for name, (mean, deviation) in case.published.items():
+        cells = (
+            spread(ours[name]) + " †" * int(ours[name].mean() > mean + 2 * deviation) for ours in results
+        )
+        print_row(name, f"{mean:g} ± {deviation:g}", *cells)
+    for name in results[0].keys() - {"seconds", *case.published}:
+        print_row(name, "", *(spread(ours[name]) for ours in results))
+    gains = (case.published["ηx"][0] / ours["ηx"].mean() for ours in results)
+    print_row(
+        "published ηx ÷ ours",
+        "",
+        *(f"{gain:.{2 if gain < 10 else 0}f}" if gain < 1000 else "over 1,000" for gain in gains),
+    )
+    print_row("one run", case.published_time, *(f"{np.median(ours['seconds']):.2f} s" for ours in results))
+    print()
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.papers", description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=CASES, default=list(CASES), help="1-k is Table 1 at k")
+    parser.add_argument("--repetitions", type=int, default=10)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plot", type=Path, metavar="PNG", help="also plot the error against the samples")
+    arguments = parser.parse_args()
+    if arguments.repetitions < 2 or arguments.seed < 0:
+        parser.error("--repetitions must be at least 2, and --seed at least 0")
+    # On one thread, a run's CPU time is its duration on an idle machine.
+    threadpool_limits(1)
+    measure = partial(repeat, arguments.repetitions, arguments.seed)
+    for name in arguments.tables:
+        print_table(CASES[name], measure)
+    print("† above the published mean plus two deviations")
+    if arguments.plot:
+        plot(CASES, measure, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+"""The problem of section 3.2: a matrix of dimension 2^bits whose singular vectors are Walsh functions."""
+
+import numpy as np
+
+from lensq.algorithms import FormulaMatrix
+
+
+class WalshProblem:
+    """A = Σ σ_l v_l v_lᵀ and b = Σ β_l v_l, with v_l(y) = (−1)^(x_l·y) / √N for distinct bit strings x_l."""
+
+    def __init__(self, bits, singular_values, betas, rng):
+        self.size = 2**bits
+        self.singular_values = np.asarray(singular_values, float)
+        self.betas = np.asarray(betas, float)
+        self.lambdas = self.betas / self.singular_values
+        self._strings = rng.choice(self.size, len(self.betas), replace=False)
+        self.matrix = FormulaMatrix(
+            (self.size, self.size),
+            self._entry,
+            # All k signs can agree, so the bound is Σσ. The paper's √(Σσ²) is too small.
+            bound=self.singular_values.sum() / self.size,
+            row_norm=np.linalg.norm(self.singular_values) / np.sqrt(self.size),
+        )
+
+    def vectors(self, indices):
+        """v_l(y), with l along a new last axis."""
+        parity = np.bitwise_count(indices[..., None] & self._strings) & 1
+        return (1.0 - 2.0 * parity) / np.sqrt(self.size)
+
+    def b(self, indices):
+        return self.vectors(indices) @ self.betas
+
+    def solution(self, indices):
+        return self.vectors(indices) @ self.lambdas
+
+    def _entry(self, rows, columns):
+        left, right = self.vectors(rows) * self.singular_values, self.vectors(columns)
+        return np.einsum("...l,...l->...", left, right, optimize=rows.ndim == 2)
