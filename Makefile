@@ -2,10 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # uv installs in seconds what takes pip a minute. pip steps in where only it is set up for the index.
-INSTALL = $(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python -c constraints.txt $(1) \
+INSTALL = $(BIN)/uv pip install --quiet --system-certs --compile-bytecode --python $(BIN)/python -c constraints.txt $(1) \
 	|| $(BIN)/python -m pip install --quiet -c constraints.txt $(1)
 
-.PHONY: demo install test lint kafka soak bench constraints
+.PHONY: demo install test lint kafka soak bench docker-check constraints
 
 demo: install
 	$(BIN)/lensq demo
@@ -30,6 +30,9 @@ soak: .venv/installed-dev
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+docker-check: .venv/installed-dev
+	$(BIN)/python -m docker.check $(ARGS)
 
 constraints: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet --system-certs --universal --python-version 3.11 --all-extras \

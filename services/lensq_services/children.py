@@ -100,7 +100,7 @@ def _work(service: Service, pipe: Connection, level: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     parent = _Parent(pipe)
-    logging.getLogger().addHandler(QueueHandler(parent))
+    logging.getLogger().addHandler(QueueHandler(parent))  # type: ignore[arg-type]
     logs.set_levels(level)
     stop, ready = threading.Event(), threading.Event()
 

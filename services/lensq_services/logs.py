@@ -11,7 +11,7 @@ _NOISY = ("aiokafka", "faust", "kafka", "mode", "sqlalchemy", "asyncio")
 
 
 def printable(text: str) -> str:
-    """The text with its control characters spelled out, so that it cannot drive a terminal or forge a line."""
+    """Spells out control characters, so that text cannot drive a terminal or forge a line."""
     return "".join(
         letter if letter.isprintable() or letter == "\u200d" else ascii(letter)[1:-1] for letter in text
     )
@@ -44,6 +44,10 @@ def configure(log_format: str, level: str) -> None:
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
     set_levels(logging.getLevelNamesMapping()[level.upper()])
+
+
+def configured() -> bool:
+    return any(isinstance(handler.formatter, _Formatter) for handler in logging.getLogger().handlers)
 
 
 def set_levels(level: int) -> None:

@@ -86,7 +86,7 @@ def _require_ratings(snapshot: Snapshot) -> None:
 
 
 def _against(snapshot: Snapshot, test: Iterable[Batch]) -> Split:
-    """Test ratings of unknown users are dropped. An unknown item gets a column, since missing it is a loss."""
+    """Unknown users are dropped. An unknown item gets a column, since missing it is a loss."""
     columns = {item: index for index, item in enumerate(snapshot.item_ids())}
     keys: list[Indices] = [np.empty(0, np.int64)]
     values = [np.empty(0)]

@@ -77,7 +77,7 @@ def erase_row(session: Session, row: int, time: int) -> Change:
 def _descend(
     session: Session, depth: int, keys: Indices, order: Indices, events: Events, effects: Array
 ) -> Sums:
-    """Apply `events[order]`, which are bound for the pages `keys` and are sorted by page, item and arrival."""
+    """Apply `events[order]`, which are bound for the pages `keys`, sorted by page, item and arrival."""
     distinct, bounds = runs(keys)
     stored = pages.read_row_pages(session, distinct)
     inner = stored.inner()

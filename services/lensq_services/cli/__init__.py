@@ -10,7 +10,7 @@ import click
 from lensq.errors import LensqError
 from lensq_services.cli import admin, files, fitting, queries, services
 from lensq_services.cli.flags import Group
-from lensq_services.logs import printable
+from lensq_services.logs import configured, printable
 
 
 @click.group(
@@ -66,7 +66,7 @@ def _explain(error: Exception) -> str:
 
 def _fail(message: str, code: int) -> int:
     # A service's last words belong in its log, in the log's format.
-    if logging.getLogger().handlers:
+    if configured():
         logging.getLogger(__name__).error("%s", message)
     else:
         click.echo(f"lensq: {printable(message)}", err=True)

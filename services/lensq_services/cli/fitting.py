@@ -127,9 +127,9 @@ def refit(db: str, save: bool, keep: int, seed: int | None, as_json: bool, **cho
         )
     else:
         output.say(
-            f"Published description {description.version} in {seconds:.2f} s: {summary.method}, rank {summary.rank}, "
-            f"from {summary.users:,} users with {summary.ratings_share:.0%} of the ratings "
-            f"and {summary.items_share:.0%} of the items."
+            f"Published description {description.version} in {seconds:.2f} s: {summary.method}, "
+            f"rank {summary.rank}, from {summary.users:,} users with {summary.ratings_share:.0%} "
+            f"of the ratings and {summary.items_share:.0%} of the items."
         )
 
 

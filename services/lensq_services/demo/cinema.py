@@ -62,7 +62,7 @@ class Cinema:
         ]
 
     def ratings(self, count: int) -> Iterator[Event]:
-        """Mostly of a viewer's first genre, less often of their second, and now and then a poor one of any."""
+        """Mostly of a viewer's first genre, less often their second, and now and then a poor one of any."""
         rng, viewers = self._rng, list(self._tastes)
         for viewer, chance, depth, stars in zip(
             rng.integers(_VIEWERS, size=count),

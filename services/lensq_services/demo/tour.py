@@ -56,9 +56,7 @@ def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, rea
                 _tour(client, cinema, wait)
                 if http:
                     say("")
-                    say(
-                        f"The dashboard is at http://{http}/?user={_HERO} and gRPC at {settings.listen}. Ctrl-C ends it."
-                    )
+                    say(f"Dashboard: http://{http}/?user={_HERO}  gRPC: {settings.listen}  Ctrl-C ends it.")
                     while not stop.wait(0.5):
                         client.record(cinema.ratings(10))
         finally:
