@@ -107,7 +107,7 @@ class Convention(Generic[_Value]):
                 if readings := self._readings(text):
                     ways &= readings.keys()
             if len(ways) == 1:
-                self._notes.append(f"read as with {self._flag} {min(ways)}, which alone fits the rows")
+                self._notes.append(f"took {self._flag} {min(ways)!r}, the only way that fits every row")
             if len(ways) <= 1:
                 break
         return ways

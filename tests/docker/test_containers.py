@@ -1,0 +1,57 @@
+"""What can be checked without building. `python -m docker.check` builds the image and runs it."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from lensq_services.cli import lensq
+
+FOLDER = Path(__file__).parents[2] / "docker"
+SERVICES = yaml.safe_load((FOLDER / "compose.yaml").read_text())["services"]
+OURS = [name for name, service in SERVICES.items() if "build" in service]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "hadolint --failure-threshold style Dockerfile",
+        "check-jsonschema --builtin-schema compose-spec compose.yaml",
+    ],
+)
+def test_the_linters_pass(command):
+    tool, *arguments = command.split()
+    done = subprocess.run([Path(sys.executable).with_name(tool), *arguments], cwd=FOLDER, capture_output=True)
+    assert done.returncode == 0, (done.stdout + done.stderr).decode()
+
+
+def test_ports_are_published_on_loopback_only():
+    ports = [port for service in SERVICES.values() for port in service.get("ports", [])]
+    assert ports and all(port.startswith("127.0.0.1:") for port in ports)
+
+
+def test_no_secret_has_a_default():
+    secrets = [
+        value
+        for service in SERVICES.values()
+        for name, value in service["environment"].items()
+        if name.endswith(("PASSWORD", "TOKEN"))
+    ]
+    assert secrets and all(value.startswith("${") and ":?" in value for value in secrets)
+
+
+@pytest.mark.parametrize("name", OURS)
+def test_a_service_waits_for_each_server_that_it_names(name):
+    addresses = " ".join(SERVICES[name]["environment"].values())
+    needed = {server for server in ("kafka", "postgres") if f"{server}:" in addresses}
+    assert SERVICES[name]["depends_on"] == {server: {"condition": "service_healthy"} for server in needed}
+    assert all(SERVICES[server]["healthcheck"]["test"] and SERVICES[server]["volumes"] for server in needed)
+
+
+@pytest.mark.parametrize("name", OURS)
+def test_each_variable_is_one_that_the_command_reads(name):
+    (command,) = SERVICES[name]["command"]
+    known = {parameter.envvar for parameter in lensq.commands[command].params}
+    assert {variable for variable in SERVICES[name]["environment"] if variable.startswith("LENSQ_")} <= known
