@@ -1,7 +1,8 @@
 """Subspace iteration (Halko, Martinsson and Tropp 2011, section 4.5), ending in Rayleigh–Ritz."""
 
 from concurrent.futures import Executor
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,42 +31,52 @@ def subspace_iteration(matrix: Any, start: Array, rank: int, passes: int) -> tup
         return np.empty(0), basis[:, :0]
     with thread_pool() as pool:
         if passes == 0:
-            basis, _ = _qr(basis, pool)
+            basis = _orthonormal(basis, pool)
         for _ in range(passes):
-            basis, _ = _qr(gram_times(matrix, basis, pool), pool, rough=True)
+            basis = _orthonormal(gram_times(matrix, basis, pool), pool)
         return _rayleigh_ritz(matrix, basis, rank, pool)
+
+
+class _QR(NamedTuple):
+    """Q is block · change. It is left as two factors, so that a further rotation can join `change`."""
+
+    block: Array
+    change: Array
+    r: Array
+    # QᴴQ misses the identity by about the rounding error times this.
+    growth: float
 
 
 def _rayleigh_ritz(matrix: Any, basis: Array, rank: int, pool: Executor) -> tuple[Floats, Array]:
     """The SVD of UᴴA, where U is an orthonormal basis of A·basis. U itself is never formed."""
     image = gram_times(matrix, basis, pool)
+    qr = _qr(image, pool)
+    if qr.growth > 100:
+        again = _qr(times(qr.block, qr.change, pool), pool)
+        qr = again._replace(r=again.r @ qr.r)
     energies, directions = np.linalg.eigh(inner(basis, image, pool))
     real = energies > 32 * np.finfo(basis.dtype).eps * max(energies[-1], 0.0)
     # With W = directions / √energies, U = A·basis·W, and so AᴴU = image·W = Q·R·W.
-    q, r = _qr(image, pool)
-    rotation, values, _ = np.linalg.svd(r @ (directions[:, real] / np.sqrt(energies[real])), False)
-    return values[:rank], times(q, rotation[:, :rank], pool)
+    rotation, values, _ = np.linalg.svd(qr.r @ (directions[:, real] / np.sqrt(energies[real])), False)
+    return values[:rank], times(qr.block, qr.change @ rotation[:, :rank], pool)
 
 
-def _qr(block: Array, pool: Executor, *, rough: bool = False) -> tuple[Array, Array]:
-    """Cholesky QR, which is two matrix products; Householder QR where the columns are too nearly dependent.
+def _orthonormal(block: Array, pool: Executor) -> Array:
+    """A basis of the block's columns, orthonormal to about three digits or better."""
+    qr = _qr(block, pool)
+    return times(qr.block, qr.change, pool)
 
-    A `rough` Q is well conditioned, but may be orthonormal to two digits only.
-    """
+
+def _qr(block: Array, pool: Executor) -> _QR:
+    """Cholesky QR, which needs only products; Householder QR where the columns are too nearly dependent."""
     gram = inner(block, block, pool)
     if not np.isfinite(gram).all():
         raise InvalidInputError("the matrix holds NaN, or values too large for its precision")
-    try:
+    with suppress(np.linalg.LinAlgError), np.errstate(over="ignore"):
         r = np.linalg.cholesky(gram, upper=True)
         inverse = np.linalg.inv(r)
-    except np.linalg.LinAlgError:
-        return np.linalg.qr(block)
-    # QᴴQ misses the identity by about the rounding error times this.
-    growth = (np.abs(inverse) ** 2 * gram.diagonal().real[:, None]).sum(axis=0).max()
-    if not growth * np.finfo(block.dtype).eps < 1e-3:
-        return np.linalg.qr(block)
-    q = times(block, inverse, pool)
-    if rough or growth < 100:
-        return q, r
-    q, correction = _qr(q, pool, rough=True)
-    return q, correction @ r
+        growth = (np.abs(inverse) ** 2 * gram.diagonal().real[:, None]).sum(axis=0).max()
+        if growth * np.finfo(block.dtype).eps < 1e-3:
+            return _QR(block, inverse, r, growth)
+    q, r = np.linalg.qr(block)
+    return _QR(q, np.eye(len(r)), r, 1.0)

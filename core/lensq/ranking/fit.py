@@ -1,35 +1,61 @@
-"""The ranking fit: a truncated SVD of the likes, weighted against blockbusters and heavy users."""
+"""The ranking fit. With V and σ from the decomposition, a user's scores are
+
+    B_u · d_item^-β · (V · h(σ) · Vᵀ + tail · ÂᵀÂ) · d_item^β · lift
+
+The functions below define h, tail and lift.
+"""
 
 import numpy as np
-from scipy import sparse
 
-from lensq.algorithms.products import thread_pool
-from lensq.algorithms.subspace import subspace_iteration
-from lensq.arrays import Sparse
+from lensq.arrays import Array, Floats, Floats32, Sparse
+from lensq.ranking.decomposition import Decomposition, decompose
 from lensq.ranking.factors import RankingFactors
-from lensq.ranking.neighbours import strongest_neighbours
 from lensq.ranking.settings import RankingSettings
+
+# Keeps the lift of an item that the factors miss altogether within bounds.
+_LEVERAGE_FLOOR = 0.01
 
 
 def fit_ranking(ratings: Sparse, settings: RankingSettings, rng: np.random.Generator) -> RankingFactors:
-    """Fit ranking factors to a CSR matrix of users × items."""
-    likes = sparse.csr_array(
-        (settings.like(ratings.data), ratings.indices, ratings.indptr), ratings.shape, copy=True
-    )
-    likes.eliminate_zeros()
-    items = likes.shape[1]
-    popularity = np.bincount(likes.indices[likes.data > 0], minlength=items)
-    scale = (np.maximum(np.bincount(likes.indices, minlength=items), 1) ** settings.beta).astype(np.float32)
-    lengths = np.sqrt(likes.power(2).sum(axis=1))
-    likes.data /= np.repeat(lengths, np.diff(likes.indptr)) * scale[likes.indices]
-    likes = likes.astype(np.float32)
-    start = rng.standard_normal((items, min(settings.rank + 32, items)), np.float32)
-    values, vectors = subspace_iteration(likes, start, settings.rank, 4)
-    top = values.max(initial=1e-30)
-    factors = vectors * scale[:, None] * ((values / top) ** (settings.gamma / 2)).astype(np.float32)
+    """Fit ranking factors to a CSR matrix of users × items. With no likes in it, their rank is 0."""
+    return assemble(decompose(ratings, settings, rng), settings)
+
+
+def assemble(decomposition: Decomposition, settings: RankingSettings) -> RankingFactors:
+    """The cheap half of the fit."""
+    gains = direction_gains(decomposition.values, settings)
+    factors = decomposition.vectors[:, : len(gains)] * np.sqrt(gains, dtype=np.float32)
+    lifts = item_lifts(np.einsum("jk,jk->j", factors, factors), settings)
+    scales = decomposition.item_scales
+    factors *= (scales * lifts)[:, None]
     neighbours = None
-    if settings.neighbour_weight > 0:
-        with thread_pool() as pool:
-            neighbours = strongest_neighbours(likes, scale, settings.neighbours, pool)
-        neighbours.data *= np.repeat(settings.neighbour_weight / top**2 / scale, np.diff(neighbours.indptr))
-    return RankingFactors(settings, factors, scale**-2, popularity, neighbours)
+    if tail := tail_gain(decomposition.values, settings):
+        neighbours = decomposition.neighbours(settings.neighbours)
+        neighbours.data *= tail * lifts[neighbours.indices]
+    return RankingFactors(settings, factors, 1 / (scales**2 * lifts), decomposition.popularity, neighbours)
+
+
+def direction_gains(values: Floats, settings: RankingSettings) -> Floats:
+    """h(σ) = (σ/σ_1)^γ · (1 − taper · σ_cut²/σ²), where σ_cut is the first singular value left out."""
+    kept = values[: settings.rank]
+    cut = values[settings.rank] if len(values) > settings.rank else 0.0
+    return np.asarray((kept / kept[:1]) ** settings.gamma * (1 - settings.taper * (cut / kept) ** 2))
+
+
+def tail_gain(values: Floats, settings: RankingSettings) -> float:
+    """The item-item term stands in for the directions left out, with a gain in proportion to σ².
+
+    At a `neighbour_weight` of 1, that gain meets (σ/σ_1)^γ at the last direction kept.
+    """
+    if len(values) == 0:
+        return 0.0
+    last = values[: settings.rank][-1]
+    return float(settings.neighbour_weight * (last / values[0]) ** settings.gamma / last**2)
+
+
+def item_lifts(leverages: Array, settings: RankingSettings) -> Floats32:
+    """Truncation shrinks the scores of an item with little leverage, Σ_k h(σ_k)·V_jk². This offsets part."""
+    if not leverages.any():
+        return np.ones(len(leverages), np.float32)
+    relative = leverages / leverages[leverages > 0].mean()
+    return np.asarray((relative + _LEVERAGE_FLOOR) ** -settings.levelling, np.float32)

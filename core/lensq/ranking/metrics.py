@@ -10,7 +10,7 @@ from lensq.algorithms.products import pieces, thread_pool
 from lensq.arrays import Array, Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.limits import COUNT
-from lensq.ranking.splits import Split
+from lensq.ranking.splits import Split, entry_keys
 from lensq.ranking.top import NO_ITEM, top_unseen
 
 # Gives every item's score for each of some users.
@@ -65,6 +65,12 @@ def measurable_users(split: Split) -> Indices:
     return users
 
 
+def sample_users(users: Indices, most: int | None, rng: np.random.Generator) -> Indices:
+    if most is not None and most < 1:
+        raise InvalidInputError(f"the number of users to measure must be at least 1, not {most}")
+    return users if most is None or len(users) <= most else np.sort(rng.choice(users, most, replace=False))
+
+
 def user_groups(users: Indices, items: int) -> list[Indices]:
     """Groups small enough that all their scores fit in memory together."""
     return [users[piece] for piece in pieces(len(users), max(16, min(256, _SCORES_AT_ONCE // items)))]
@@ -72,9 +78,9 @@ def user_groups(users: Indices, items: int) -> list[Indices]:
 
 def find_hits(top: Indices, test: Sparse) -> Mask:
     """Whether each item in a row of `top` is stored in the same row of `test`."""
-    firsts = np.arange(len(top)) * test.shape[1]
-    stored = np.repeat(firsts, np.diff(test.indptr)) + test.indices
-    hits: Mask = np.isin(firsts[:, None] + top, stored) & (top != NO_ITEM)
+    keys = np.arange(len(top))[:, None] * test.shape[1] + top
+    stored = np.sort(entry_keys(test))
+    hits: Mask = (np.append(stored, -1)[np.searchsorted(stored, keys)] == keys) & (top != NO_ITEM)
     return hits
 
 

@@ -8,17 +8,22 @@ from scipy import sparse
 from lensq.algorithms.products import pieces
 from lensq.arrays import Array, Floats32, Sparse
 from lensq.jit import kernel
+from lensq.ranking.splits import select
 from lensq.ranking.top import replace_least
 
 _ITEMS_PER_PIECE = 2048
+# A row costs the square of its length, and a very long one says little about any pair of its items.
+_LONGEST_ROW = 500
 
 
 def strongest_neighbours(matrix: Sparse, column_weights: Floats32, count: int, pool: Executor) -> Sparse:
     """The `count` largest positive entries off the diagonal in each row of matrixᵀ·matrix·diag(weights).
 
-    The product is made one row at a time, so memory is items × count however dense it is.
+    The product is made one row at a time, so memory is items × count however dense it is. Users with
+    more than 500 likes are left out.
     """
-    items = matrix.shape[1]
+    items, lengths = matrix.shape[1], np.diff(matrix.indptr)
+    matrix = select(matrix, np.repeat(lengths <= _LONGEST_ROW, lengths))
     by_item = matrix.T.tocsr()
     columns, values = np.zeros((items, count), np.int32), np.zeros((items, count), np.float32)
 

@@ -56,6 +56,12 @@ def select(matrix: Sparse, keep: Mask) -> Sparse:
     return sparse.csr_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
 
 
+def entry_keys(matrix: Sparse) -> Indices:
+    """Each stored entry's position in the flattened matrix."""
+    firsts = np.arange(matrix.shape[0], dtype=np.int64) * matrix.shape[1]
+    return np.asarray(np.repeat(firsts, np.diff(matrix.indptr)) + matrix.indices)
+
+
 def _check_share(share: float) -> None:
     if not 0 < share < 1:
         raise InvalidInputError(f"the share to hold out must be between 0 and 1, not {share}")

@@ -6,6 +6,7 @@ from lensq.arrays import Array, Indices, Sparse
 from lensq.jit import kernel
 
 NO_ITEM = -1
+_RUN = 64
 
 
 def top_unseen(scores: Array, seen: Sparse, count: int) -> Indices:
@@ -26,11 +27,16 @@ def _fill_heaps(scores: Array, starts: Array, items: Array, keys: Array, labels:
     for row in range(len(scores)):
         for entry in range(starts[row], starts[row + 1]):
             seen_by[items[entry]] = row
-        least = keys[row, 0]
-        for item in range(scores.shape[1]):
-            if scores[row, item] > least and seen_by[item] != row:
-                replace_least(keys[row], labels[row], scores[row, item], item)
-                least = keys[row, 0]
+        row_keys, row_labels = keys[row], labels[row]
+        for first in range(0, scores.shape[1], _RUN):
+            last, least = min(first + _RUN, scores.shape[1]), row_keys[0]
+            # This loop vectorises, and most runs hold nothing good enough.
+            better = False
+            for item in range(np.uint64(first), np.uint64(last)):
+                better |= scores[row, item] > least
+            for other in range(first, last if better else first):
+                if scores[row, other] > row_keys[0] and seen_by[other] != row:
+                    replace_least(row_keys, row_labels, scores[row, other], other)
 
 
 @kernel

@@ -1,0 +1,98 @@
+"""The costly half of the ranking fit: a truncated SVD of the weighted likes.
+
+Raw ratings would let blockbusters and heavy users take every direction. With B the likes, the matrix that
+is decomposed is Â = d_user^-α · B · d_item^-β, where d_user sums a row's squares and d_item counts a column.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from lensq.algorithms.products import thread_pool
+from lensq.algorithms.subspace import subspace_iteration
+from lensq.arrays import Floats, Floats32, Indices, Sparse
+from lensq.ranking.neighbours import strongest_neighbours
+from lensq.ranking.settings import RankingSettings
+from lensq.ranking.splits import select
+
+_PASSES = 4
+_EXTRA_DIRECTIONS = 31
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Decomposition:
+    """It depends on `likes`, `threshold`, α and β alone, and serves every rank up to its own.
+
+    Attributes:
+        weighted: Â.
+        item_scales: d_item^β.
+        popularity: The number of likes of each item.
+        values: Â's singular values, with one past the rank if there is one.
+        vectors: Â's right singular vectors. An item that nobody likes has a row of zeros.
+    """
+
+    weighted: Sparse
+    item_scales: Floats32
+    popularity: Indices
+    values: Floats
+    vectors: Floats32
+
+    def neighbours(self, count: int) -> Sparse:
+        """d_item^-β · ÂᵀÂ · d_item^β, cut to the strongest `count` entries of each row."""
+        with thread_pool() as pool:
+            strongest = strongest_neighbours(self.weighted, self.item_scales, count, pool)
+        strongest.data /= np.repeat(self.item_scales, np.diff(strongest.indptr))
+        return strongest
+
+
+def decompose(
+    ratings: Sparse, settings: RankingSettings, rng: np.random.Generator, passes: int = _PASSES
+) -> Decomposition:
+    likes = likes_of(ratings, settings)
+    counts = np.bincount(likes.indices, minlength=likes.shape[1])
+    item_scales = np.maximum(counts, 1) ** settings.beta
+    weighted = _weigh(likes, settings.alpha, item_scales)
+    values, vectors = _singular_pairs(weighted, counts, settings.rank + 1, passes, rng)
+    return Decomposition(weighted, item_scales.astype(np.float32), popularity_of(likes), values, vectors)
+
+
+def likes_of(ratings: Sparse, settings: RankingSettings) -> Sparse:
+    """B, with no stored zeros."""
+    weights = settings.like(ratings.data)
+    likes = sparse.csr_array((weights, ratings.indices, ratings.indptr), ratings.shape)
+    return likes if weights.all() else select(likes, weights != 0)
+
+
+def popularity_of(likes: Sparse) -> Indices:
+    return np.bincount(likes.indices[likes.data > 0], minlength=likes.shape[1])
+
+
+def _weigh(likes: Sparse, alpha: float, item_scales: Floats) -> Sparse:
+    # Scores do not depend on Â's scale, so it is brought to where single precision is safe.
+    values = likes.data / np.abs(likes.data).max(initial=np.finfo(np.float64).tiny)
+    lengths = np.diff(likes.indptr)
+    squares = np.add.reduceat(np.square(values), likes.indptr[:-1][lengths > 0])
+    values *= np.repeat(np.maximum(squares, 1e-30) ** -alpha, lengths[lengths > 0])
+    values /= item_scales[likes.indices]
+    values /= np.abs(values).max(initial=np.finfo(np.float64).tiny)
+    return sparse.csr_array((values.astype(np.float32), likes.indices, likes.indptr), likes.shape)
+
+
+def _singular_pairs(
+    matrix: Sparse, counts: Indices, rank: int, passes: int, rng: np.random.Generator
+) -> tuple[Floats, Floats32]:
+    # Empty columns are left out, and the fullest come first, so that their rows share the cache.
+    order = np.argsort(-counts, kind="stable")
+    used = order[: np.count_nonzero(counts)]
+    places = np.argsort(order).astype(matrix.indices.dtype)
+    packed = sparse.csr_array(
+        (matrix.data, places[matrix.indices], matrix.indptr), (matrix.shape[0], len(used))
+    )
+    # A ModFKV start costs about one more pass, and on sparse data ranks worse than a random one.
+    width = min(rank + _EXTRA_DIRECTIONS, *packed.shape)
+    start = rng.random((len(used), width), np.float32) - np.float32(0.5)
+    values, found = subspace_iteration(packed, start, rank, passes)
+    vectors = np.zeros((matrix.shape[1], len(values)), np.float32)
+    vectors[used] = found
+    return values, vectors

@@ -1,0 +1,11 @@
+"""How a long measurement says where it is."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+# Called with the steps done, the steps in all, and a few words on the current one.
+Progress: TypeAlias = Callable[[int, int, str], None]
+
+
+def ignore_progress(done: int, total: int, doing: str) -> None:
+    """The Progress of a caller who shows none."""
