@@ -1,6 +1,6 @@
 """`Client`: each method builds one request, makes one call and reads one response."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Self, Unpack
 
 from lensq import limits
@@ -154,6 +154,16 @@ class Client:
         """The user's stored ratings, newest first."""
         request = wire.RatingsRequest(user=check_id("user", user), count=check_count(count))
         return responses.ratings(self._connection.call(request, wire.RatingsResponse))
+
+    def users(self) -> Iterator[str]:
+        """The id of every user with a rating, fetched a page at a time."""
+        request = wire.ListUsersRequest()
+        while True:
+            page = self._connection.call(request, wire.ListUsersResponse)
+            yield from page.users
+            if not page.next_page_token:
+                return
+            request.page_token = page.next_page_token
 
     def record(self, events: Iterable[Mapping[str, object]], *, request_id: str | None = None) -> Recorded:
         """Apply all of the events or none. With a `request_id`, a retry after any error applies them once."""

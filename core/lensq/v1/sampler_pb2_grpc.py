@@ -78,6 +78,11 @@ class SamplerServiceStub:
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.RatingsRequest.SerializeToString,
                 response_deserializer=lensq_dot_v1_dot_sampler__pb2.RatingsResponse.FromString,
                 _registered_method=True)
+        self.ListUsers = channel.unary_unary(
+                '/lensq.v1.SamplerService/ListUsers',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.ListUsersRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.ListUsersResponse.FromString,
+                _registered_method=True)
         self.Record = channel.unary_unary(
                 '/lensq.v1.SamplerService/Record',
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.RecordRequest.SerializeToString,
@@ -153,6 +158,13 @@ class SamplerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListUsers(self, request, context):
+        """The ids of the users who have a rating, a page at a time.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Record(self, request, context):
         """Apply events without Kafka: all of them, or none if one is bad. The next call sees them.
         """
@@ -209,6 +221,11 @@ def add_SamplerServiceServicer_to_server(servicer, server):
                     servicer.Ratings,
                     request_deserializer=lensq_dot_v1_dot_sampler__pb2.RatingsRequest.FromString,
                     response_serializer=lensq_dot_v1_dot_sampler__pb2.RatingsResponse.SerializeToString,
+            ),
+            'ListUsers': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListUsers,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.ListUsersRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.ListUsersResponse.SerializeToString,
             ),
             'Record': grpc.unary_unary_rpc_method_handler(
                     servicer.Record,
@@ -441,6 +458,33 @@ class SamplerService:
             '/lensq.v1.SamplerService/Ratings',
             lensq_dot_v1_dot_sampler__pb2.RatingsRequest.SerializeToString,
             lensq_dot_v1_dot_sampler__pb2.RatingsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListUsers(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/ListUsers',
+            lensq_dot_v1_dot_sampler__pb2.ListUsersRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.ListUsersResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -53,6 +53,8 @@ class SamplerServiceStub:
     """Entries of a user's row in the low-rank approximation of the rating matrix."""
     Ratings: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.RatingsRequest, _sampler_pb2.RatingsResponse]
     """A user's stored ratings."""
+    ListUsers: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ListUsersRequest, _sampler_pb2.ListUsersResponse]
+    """The ids of the users who have a rating, a page at a time."""
     Record: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.RecordRequest, _sampler_pb2.RecordResponse]
     """Apply events without Kafka: all of them, or none if one is bad. The next call sees them."""
     Status: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.StatusRequest, _sampler_pb2.StatusResponse]
@@ -83,6 +85,8 @@ class SamplerServiceAsyncStub(SamplerServiceStub):
     """Entries of a user's row in the low-rank approximation of the rating matrix."""
     Ratings: _aio.UnaryUnaryMultiCallable[_sampler_pb2.RatingsRequest, _sampler_pb2.RatingsResponse]  # type: ignore[assignment]
     """A user's stored ratings."""
+    ListUsers: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ListUsersRequest, _sampler_pb2.ListUsersResponse]  # type: ignore[assignment]
+    """The ids of the users who have a rating, a page at a time."""
     Record: _aio.UnaryUnaryMultiCallable[_sampler_pb2.RecordRequest, _sampler_pb2.RecordResponse]  # type: ignore[assignment]
     """Apply events without Kafka: all of them, or none if one is bad. The next call sees them."""
     Status: _aio.UnaryUnaryMultiCallable[_sampler_pb2.StatusRequest, _sampler_pb2.StatusResponse]  # type: ignore[assignment]
@@ -158,6 +162,14 @@ class SamplerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_sampler_pb2.RatingsResponse, _abc.Awaitable[_sampler_pb2.RatingsResponse]]:
         """A user's stored ratings."""
+
+    @_abc_1.abstractmethod
+    def ListUsers(
+        self,
+        request: _sampler_pb2.ListUsersRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.ListUsersResponse, _abc.Awaitable[_sampler_pb2.ListUsersResponse]]:
+        """The ids of the users who have a rating, a page at a time."""
 
     @_abc_1.abstractmethod
     def Record(

@@ -13,11 +13,10 @@ from google.protobuf.message_factory import GetMessageClass
 from grpc import StatusCode
 
 from lensq import limits
-from lensq.answering import Sampler
 from lensq.errors import InvalidInputError, LensqError, LimitError
 from lensq.v1.errors import LIMIT_TRAILER, code_of
 from lensq_services.sampler.meter import Meter
-from lensq_services.sampler.methods import METHODS, SERVICE, WRITES
+from lensq_services.sampler.methods import SERVICE, WRITES, Methods
 
 _log = logging.getLogger(__name__)
 
@@ -58,8 +57,8 @@ class _Turns:
 
 
 class Calls:
-    def __init__(self, sampler: Sampler, meter: Meter) -> None:
-        self._sampler = sampler
+    def __init__(self, methods: Methods, meter: Meter) -> None:
+        self._methods = methods
         self._meter = meter
         self._reads, self._writes = _Turns(_READS_AT_ONCE), _Turns(_WRITES_AT_ONCE)
 
@@ -91,7 +90,7 @@ class Calls:
         turns.take(context)
         try:
             _check_wanted(context)
-            response = METHODS[name](self._sampler, request)
+            response = getattr(self._methods, name)(request)
             return response.SerializeToString() if isinstance(response, Message) else _join(response, context)
         finally:
             turns.give_back()

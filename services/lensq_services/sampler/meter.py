@@ -11,10 +11,11 @@ from grpc import StatusCode
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from lensq_services.sampler.methods import METHODS
+from lensq_services.sampler.methods import SERVICE
 
 _BOUNDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 _CODES = tuple(StatusCode)
+_METHODS = [method.name for method in SERVICE.methods]
 
 # Each worker writes only its own row: the description it serves, its calls in progress, then a block for
 # each method. A block holds a count for each latency bucket, their total time, and a count for each code.
@@ -22,8 +23,8 @@ _DESCRIPTION, _IN_PROGRESS, _BLOCKS = range(3)
 _SUM = len(_BOUNDS) + 1
 _CODE_AT = {code: _SUM + 1 + at for at, code in enumerate(_CODES)}
 _BLOCK = _SUM + 1 + len(_CODES)
-_BLOCK_AT = {method: _BLOCKS + at * _BLOCK for at, method in enumerate(METHODS)}
-_ROW = _BLOCKS + len(METHODS) * _BLOCK
+_BLOCK_AT = {method: _BLOCKS + at * _BLOCK for at, method in enumerate(_METHODS)}
+_ROW = _BLOCKS + len(_METHODS) * _BLOCK
 
 
 class Meter:
@@ -73,7 +74,7 @@ class RequestMetrics(Collector):
         )
         latency = HistogramMetricFamily("lensq_request_seconds", "Time to answer a call.", labels=["method"])
         bounds = [*(str(float(bound)) for bound in _BOUNDS), "+Inf"]
-        for method, block in zip(METHODS, table[:, _BLOCKS:].sum(axis=0).reshape(-1, _BLOCK), strict=True):
+        for method, block in zip(_METHODS, table[:, _BLOCKS:].sum(axis=0).reshape(-1, _BLOCK), strict=True):
             latency.add_metric([method], list(zip(bounds, block[:_SUM].cumsum(), strict=True)), block[_SUM])
             for code, at in _CODE_AT.items():
                 if block[at] or code is StatusCode.OK:

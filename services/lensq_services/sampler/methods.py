@@ -1,6 +1,7 @@
 """Each method of SamplerService: read the request, call `Sampler`, write the response."""
 
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar, cast
 
 from google.protobuf.descriptor_pb2 import MethodOptions
@@ -10,6 +11,8 @@ from lensq.answering import Sampler
 from lensq.answers import Filters, Missing, Mode, RecommendOptions
 from lensq.errors import InvalidInputError
 from lensq.events.protobuf import event_to_mapping
+from lensq.requests import check_count
+from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq_services.sampler import responses
 
@@ -23,6 +26,7 @@ WRITES = {
     if method.GetOptions().idempotency_level != MethodOptions.NO_SIDE_EFFECTS
 }
 
+_PAGE_TOKEN = re.compile("[0-9]{0,18}")
 _MODES: dict[int, Mode] = {
     wire.MODE_UNSPECIFIED: "top",
     wire.MODE_TOP: "top",
@@ -36,84 +40,78 @@ _MISSING: dict[int, Missing] = {
 }
 
 
-def _recommend(sampler: Sampler, request: wire.RecommendRequest) -> wire.RecommendResponse:
-    answer = sampler.recommend(
-        _given(request, "user"),
-        _given(request, "count", 10),
-        history=_ordered(request.history.values) if request.HasField("history") else None,
-        **_options(request),
-    )
-    return responses.recommendation(answer)
+class Methods:
+    """A long method yields its response in parts, so that it can be dropped as soon as its caller goes."""
 
+    def __init__(self, store: Store, sampler: Sampler) -> None:
+        self._store = store
+        self._sampler = sampler
 
-def _recommend_many(
-    sampler: Sampler, request: wire.RecommendManyRequest
-) -> Iterator[wire.RecommendManyResponse]:
-    for answer in sampler.recommend_each(
-        list(request.users), _given(request, "count", 10), **_options(request)
-    ):
-        yield wire.RecommendManyResponse(recommendations=[responses.recommendation(answer)])
+    def Recommend(self, request: wire.RecommendRequest) -> wire.RecommendResponse:
+        answer = self._sampler.recommend(
+            _given(request, "user"),
+            _given(request, "count", 10),
+            history=_ordered(request.history.values) if request.HasField("history") else None,
+            **_options(request),
+        )
+        return responses.recommendation(answer)
 
+    def RecommendMany(self, request: wire.RecommendManyRequest) -> Iterator[wire.RecommendManyResponse]:
+        for answer in self._sampler.recommend_each(
+            list(request.users), _given(request, "count", 10), **_options(request)
+        ):
+            yield wire.RecommendManyResponse(recommendations=[responses.recommendation(answer)])
 
-def _similar(sampler: Sampler, request: wire.SimilarRequest) -> wire.SimilarResponse:
-    answer = sampler.similar(request.item, _given(request, "count", 10), **_filters(request.filters))
-    return responses.similar(answer)
+    def Similar(self, request: wire.SimilarRequest) -> wire.SimilarResponse:
+        answer = self._sampler.similar(
+            request.item, _given(request, "count", 10), **_filters(request.filters)
+        )
+        return responses.similar(answer)
 
+    def Solve(self, request: wire.SolveRequest) -> wire.SolveResponse:
+        answer = self._sampler.solve(
+            _ordered(request.labels),
+            rank=_given(request, "rank"),
+            missing=_choose("missing", request.missing, _MISSING),
+            ridge=request.ridge,
+            top=_given(request, "top"),
+            items=list(request.items),
+            draws=request.draws,
+            seed=_given(request, "seed"),
+            predict=list(request.predict),
+        )
+        return responses.solution(answer)
 
-def _solve(sampler: Sampler, request: wire.SolveRequest) -> wire.SolveResponse:
-    answer = sampler.solve(
-        _ordered(request.labels),
-        rank=_given(request, "rank"),
-        missing=_choose("missing", request.missing, _MISSING),
-        ridge=request.ridge,
-        top=_given(request, "top"),
-        items=list(request.items),
-        draws=request.draws,
-        seed=_given(request, "seed"),
-        predict=list(request.predict),
-    )
-    return responses.solution(answer)
+    def Spectrum(self, _: wire.SpectrumRequest) -> wire.SpectrumResponse:
+        return responses.spectrum(self._sampler.spectrum())
 
+    def Component(self, request: wire.ComponentRequest) -> wire.ComponentResponse:
+        return responses.component(self._sampler.component(request.index, _given(request, "count", 10)))
 
-def _spectrum(sampler: Sampler, _: wire.SpectrumRequest) -> wire.SpectrumResponse:
-    return responses.spectrum(sampler.spectrum())
+    def Approximate(self, request: wire.ApproximateRequest) -> wire.ApproximateResponse:
+        answer = self._sampler.approximate(request.user, list(request.items), rank=_given(request, "rank"))
+        return responses.approximation(answer)
 
+    def Ratings(self, request: wire.RatingsRequest) -> wire.RatingsResponse:
+        return responses.ratings(self._sampler.ratings(request.user, _given(request, "count", 100)))
 
-def _component(sampler: Sampler, request: wire.ComponentRequest) -> wire.ComponentResponse:
-    return responses.component(sampler.component(request.index, _given(request, "count", 10)))
+    def ListUsers(self, request: wire.ListUsersRequest) -> wire.ListUsersResponse:
+        if not _PAGE_TOKEN.fullmatch(request.page_token):
+            raise InvalidInputError("page_token must be empty, or the next_page_token of an earlier answer")
+        count = check_count(_given(request, "count", 1000))
+        users, following = self._store.users_from(int(request.page_token or 0), count)
+        return wire.ListUsersResponse(
+            users=users, next_page_token="" if following is None else str(following)
+        )
 
+    def Record(self, request: wire.RecordRequest) -> wire.RecordResponse:
+        answer = self._sampler.record(
+            map(event_to_mapping, request.events), request_id=request.request_id or None
+        )
+        return wire.RecordResponse(events=answer.events, duplicate=answer.duplicate)
 
-def _approximate(sampler: Sampler, request: wire.ApproximateRequest) -> wire.ApproximateResponse:
-    answer = sampler.approximate(request.user, list(request.items), rank=_given(request, "rank"))
-    return responses.approximation(answer)
-
-
-def _ratings(sampler: Sampler, request: wire.RatingsRequest) -> wire.RatingsResponse:
-    return responses.ratings(sampler.ratings(request.user, _given(request, "count", 100)))
-
-
-def _record(sampler: Sampler, request: wire.RecordRequest) -> wire.RecordResponse:
-    answer = sampler.record(map(event_to_mapping, request.events), request_id=request.request_id or None)
-    return wire.RecordResponse(events=answer.events, duplicate=answer.duplicate)
-
-
-def _status(sampler: Sampler, _: wire.StatusRequest) -> wire.StatusResponse:
-    return responses.status(sampler.status())
-
-
-# A long method yields its response in parts, so that it can be dropped as soon as the caller has gone.
-METHODS: dict[str, Callable[[Sampler, Any], Message | Iterator[Message]]] = {
-    "Recommend": _recommend,
-    "RecommendMany": _recommend_many,
-    "Similar": _similar,
-    "Solve": _solve,
-    "Spectrum": _spectrum,
-    "Component": _component,
-    "Approximate": _approximate,
-    "Ratings": _ratings,
-    "Record": _record,
-    "Status": _status,
-}
+    def Status(self, _: wire.StatusRequest) -> wire.StatusResponse:
+        return responses.status(self._sampler.status())
 
 
 def _given(message: Message, field: str, default: int | None = None) -> Any:

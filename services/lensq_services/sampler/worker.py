@@ -18,7 +18,7 @@ from lensq_services.access import Address
 from lensq_services.sampler.calls import Calls
 from lensq_services.sampler.gate import Gate
 from lensq_services.sampler.meter import Meter
-from lensq_services.sampler.methods import SERVICE
+from lensq_services.sampler.methods import SERVICE, Methods
 from lensq_services.sampler.settings import SamplerSettings
 
 _log = logging.getLogger(__name__)
@@ -45,7 +45,9 @@ def serving(
             ("grpc.so_reuseport", int(settings.workers > 1)),
         ],
     )
-    handlers = grpc.method_handlers_generic_handler(SERVICE.full_name, Calls(sampler, meter).handlers())
+    handlers = grpc.method_handlers_generic_handler(
+        SERVICE.full_name, Calls(Methods(store, sampler), meter).handlers()
+    )
     server.add_generic_rpc_handlers([handlers])
     probes = health.HealthServicer()
     probes.set(SERVICE.full_name, health_pb2.HealthCheckResponse.SERVING)

@@ -54,6 +54,7 @@ CALLS = {
     "component": lambda s: s.component(1, 3),
     "approximate": lambda s: s.approximate("u4", ["i7", "i0"], rank=2),
     "ratings": lambda s: s.ratings("u5", 3),
+    "users": lambda s: list(s.users()),
     "status": lambda s: msgspec.structs.replace(s.status(), description_age_seconds=None),
 }
 
@@ -99,7 +100,7 @@ def test_an_error_is_the_same_as_in_process(call, client, local):
 
 @pytest.mark.parametrize("method", SERVICE.methods_by_name)
 def test_the_client_takes_the_samplers_arguments(method):
-    name = "recommend_many" if method == "RecommendMany" else method.lower()
+    name = {"RecommendMany": "recommend_many", "ListUsers": "users"}.get(method, method.lower())
 
     def arguments(owner):
         return [
@@ -119,6 +120,14 @@ def test_algorithm_3_draws_over_the_wire(shop):
     assert expected.strategy == "algorithm3"
 
 
+def test_users_come_once_each_across_pages_even_past_an_empty_one(tmp_path):
+    users = [str(number) for number in range(3500)]
+    with running_sampler(tmp_path / "many.db") as server, Client(server.address) as client:
+        client.record({"user": user, "item": "i"} for user in users)
+        client.record({"op": "delete_user", "user": user} for user in users[900:2100])
+        assert list(client.users()) == users[:900] + users[2100:]
+
+
 def test_absent_fields_take_their_defaults(stub):
     response = stub.Recommend(wire.RecommendRequest(user="u1"))
     assert (len(response.items), response.strategy, response.description) == (10, "top", 1)
@@ -134,6 +143,7 @@ def test_a_client_that_knows_only_reflection_calls_every_method(shop):
         "Component": ({"index": 0, "count": 5}, "items", 5),
         "Approximate": ({"user": "u1", "items": ["i1", "i2"]}, "entries", 2),
         "Ratings": ({"user": "u1"}, "ratings", 8),
+        "ListUsers": ({"count": 7}, "users", 7),
         "Record": (
             {"events": [{"user": "new", "item": "i1", "timestamp": "2024-01-31T12:00:00Z"}]},
             "events",

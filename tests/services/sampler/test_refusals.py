@@ -12,7 +12,7 @@ from lensq.errors import InvalidInputError, LimitError, NotReadyError, Unavailab
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.event_pb2 import Event
-from lensq_services.sampler.methods import METHODS
+from lensq_services.sampler.methods import Methods
 from tests.support.serving import USERS, metric, running_sampler
 
 GOOD = Event(user="a", item="b")
@@ -33,6 +33,8 @@ BAD_REQUESTS = [
     ("Similar", wire.SimilarRequest(), "item"),
     ("Solve", wire.SolveRequest(labels={"u1": 1}, ridge=-1), "ridge"),
     ("Solve", wire.SolveRequest(labels={"u1": 1}, missing=9), "missing"),
+    ("ListUsers", wire.ListUsersRequest(page_token="-1"), "page_token"),
+    ("ListUsers", wire.ListUsersRequest(count=0), "count"),
     ("Component", wire.ComponentRequest(index=-1), "index"),
     ("Record", wire.RecordRequest(events=[GOOD, Event(user="a")]), "events[1].item"),
     ("Record", wire.RecordRequest(events=[Event(op=9, user="a", item="b")]), "events[0].op"),
@@ -142,7 +144,7 @@ def test_before_the_first_refit(tmp_path):
 
 
 def test_the_text_of_a_bug_goes_to_the_log_and_not_to_the_caller(stub, monkeypatch, caplog):
-    monkeypatch.setitem(METHODS, "Status", lambda *_: {}["private"])
+    monkeypatch.setattr(Methods, "Status", lambda *_: {}["private"])
     code, details = failure(stub.Status, wire.StatusRequest())
     assert code is StatusCode.INTERNAL
     assert "private" not in details

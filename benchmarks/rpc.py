@@ -1,0 +1,247 @@
+"""Recommend over gRPC beside a bare grpcio echo, its tail while the store is busy, and start-up times.
+
+Every server is a process of its own on loopback, and both sides of a ratio take turns with the same client.
+"""
+
+import argparse
+import itertools
+import multiprocessing
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import grpc
+import numpy as np
+import psutil
+
+from benchmarks.datasets import data_folder
+from benchmarks.synthetic import Population
+from harness.processes import Process, free_port, lensq, service
+from lensq.client import Client
+from lensq.store import Store
+from lensq.v1.sampler_pb2 import RecommendRequest, RecommendResponse
+
+Ask = Callable[[str], object]
+
+ROUNDS = 10
+THREADS = 8
+REQUESTS_PER_SECOND = 500
+EVENTS_PER_SECOND = 1000
+
+
+def row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+@contextmanager
+def background(target: Callable[..., None], *arguments: object) -> Iterator[None]:
+    process = multiprocessing.get_context("spawn").Process(target=target, args=arguments)
+    process.start()
+    try:
+        yield
+    finally:
+        process.kill()
+        process.join()
+
+
+def serve_echo(address: str) -> None:
+    """Sends each request's bytes back, without even parsing them."""
+    server = grpc.server(ThreadPoolExecutor(THREADS))
+    echo = grpc.unary_unary_rpc_method_handler(lambda body, _: body)
+    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("bare", {"Echo": echo})])
+    server.add_insecure_port(address)
+    server.start()
+    server.wait_for_termination()
+
+
+@contextmanager
+def sampler(db: Path, folder: Path) -> Iterator[tuple[str, Process]]:
+    address = f"127.0.0.1:{free_port()}"
+    with service("sampler", "--db", db, "--listen", address, log=folder / "sampler.log") as process:
+        process.wait_for_output("serving gRPC")
+        yield address, process
+
+
+def caller(channel: grpc.Channel, path: str, response: type[RecommendRequest | RecommendResponse]) -> Ask:
+    grpc.channel_ready_future(channel).result(60)
+    method = channel.unary_unary(path, RecommendRequest.SerializeToString, response.FromString)
+    return lambda user: method(RecommendRequest(user=user, count=10))
+
+
+def latencies(ask: Ask, users: Sequence[str]) -> list[float]:
+    taken = []
+    for user in users:
+        start = time.perf_counter()
+        ask(user)
+        taken.append(time.perf_counter() - start)
+    return taken
+
+
+def throughput(ask: Ask, users: Sequence[str]) -> float:
+    start = time.perf_counter()
+    with ThreadPoolExecutor(THREADS) as pool:
+        list(pool.map(lambda first: latencies(ask, users[first::THREADS]), range(THREADS)))
+    return len(users) / (time.perf_counter() - start)
+
+
+def beside_echo(address: str, users: Sequence[str]) -> None:
+    bare = f"127.0.0.1:{free_port()}"
+    with (
+        background(serve_echo, bare),
+        grpc.insecure_channel(bare) as bare_channel,
+        grpc.insecure_channel(address) as channel,
+        Client(address) as client,
+    ):
+        asks = {
+            "echo": caller(bare_channel, "/bare/Echo", RecommendRequest),
+            "stub": caller(channel, "/lensq.v1.SamplerService/Recommend", RecommendResponse),
+            "client": client.recommend,
+        }
+        taken: dict[str, list[float]] = {name: [] for name in asks}
+        rates: dict[str, list[float]] = {name: [] for name in asks}
+        for first, (name, ask) in itertools.product(range(ROUNDS), asks.items()):
+            taken[name] += latencies(ask, users[first::ROUNDS])
+            rates[name].append(throughput(ask, users[first::ROUNDS]))
+    p50 = {name: statistics.median(values) * 1e6 for name, values in taken.items()}
+    rate = {name: statistics.median(values) for name, values in rates.items()}
+    for name, work, goal in (
+        ("stub", "`Recommend` on Gowalla", "within 2×"),
+        ("client", "the same by `Client`", ""),
+    ):
+        ours, echo = p50[name], p50["echo"]
+        row(f"{work}, p50", f"{ours:.0f} µs", f"bare echo: {echo:.0f} µs", f"{ours / echo:.2f}×", goal)
+        ours, echo = rate[name], rate["echo"]
+        row(
+            f"{work}, {THREADS} callers",
+            f"{ours:,.0f}/s",
+            f"bare echo: {echo:,.0f}/s",
+            f"{echo / ours:.2f}×",
+            goal,
+        )
+
+
+def ingest(db: Path, users: Sequence[str], items: Sequence[str]) -> None:
+    """Commits 20 batches a second, as an agent that is keeping up does."""
+    rng, size = np.random.default_rng(1), EVENTS_PER_SECOND // 20
+    with Store(db) as store:
+        start = time.perf_counter()
+        for batch in itertools.count(1):
+            pairs = zip(rng.integers(len(users), size=size), rng.integers(len(items), size=size), strict=True)
+            store.record({"user": users[user], "item": items[item]} for user, item in pairs)
+            time.sleep(max(start + batch / 20 - time.perf_counter(), 0))
+
+
+def paced(client: Client, users: Sequence[str]) -> Iterator[tuple[float, float, int | None]]:
+    """(When due, latency, description) at a steady rate. A stall counts against every request it delays."""
+    start = time.perf_counter()
+    for at, user in enumerate(itertools.cycle(users)):
+        due = at / REQUESTS_PER_SECOND
+        time.sleep(max(start + due - time.perf_counter(), 0))
+        description = client.recommend(user).description
+        yield due, time.perf_counter() - start - due, description
+
+
+def while_busy(db: Path, address: str, users: Sequence[str], seconds: float, folder: Path) -> None:
+    with Store(db) as store, store.snapshot() as snapshot:
+        items, events = snapshot.item_ids(), snapshot.state.events
+    with Client(address) as client, background(ingest, db, users, items):
+        while client.status().events == events:
+            time.sleep(0.05)
+        first = client.status().description
+        with service("refitter", "--db", db, "--min-events", 1, log=folder / "refitter.log") as refitter:
+            busy, swap = [], None
+            for due, latency, description in paced(client, users):
+                busy.append((due, latency))
+                if swap is None and description != first:
+                    swap = due
+                if due > max(seconds, swap + 1) if swap is not None else not refitter.running:
+                    break
+    if swap is None:
+        raise SystemExit(refitter.output)
+    with Client(address) as client:
+        idle = [
+            latency
+            for _, latency, _ in itertools.islice(paced(client, users), int(seconds * REQUESTS_PER_SECOND))
+        ]
+
+    ours, quiet = (np.percentile(values, 99) * 1e3 for values in ([latency for _, latency in busy], idle))
+    work = f"p99 at {REQUESTS_PER_SECOND} calls/s, during {EVENTS_PER_SECOND:,} events/s and refits"
+    row(work, f"{ours:.1f} ms", f"idle: {quiet:.1f} ms", f"{ours / quiet:.1f}×", "report it")
+    worst = max(latency for due, latency in busy if abs(due - swap) <= 1) * 1e3
+    row(
+        "slowest call within 1 s of the swap",
+        f"{worst:.1f} ms",
+        f"idle: {max(idle) * 1e3:.1f} ms",
+        "",
+        "no stall",
+    )
+
+
+def help_time() -> None:
+    taken = latencies(lensq, ["--help"] * 11)
+    row("`lensq --help`", f"{statistics.median(taken):.2f} s", "", "", "0.3 s")
+
+
+def start_up(db: Path, folder: Path) -> tuple[float, int]:
+    """Seconds from launch to the first answer, and the bytes read by then, Python's own modules included."""
+    with Store(db, create=False) as store, store.snapshot() as snapshot:
+        (user,) = snapshot.user_ids(np.array([0]))
+    start = time.perf_counter()
+    with sampler(db, folder) as (address, process), Client(address) as client:
+        client.recommend(user)
+        return time.perf_counter() - start, psutil.Process(process.pid).io_counters().read_chars
+
+
+def large_start_up(large: Path, small: Path, folder: Path) -> None:
+    (ours, read), (beside, read_beside) = start_up(large, folder), start_up(small, folder)
+    with Store(large) as store:
+        ratings = store.status().ratings
+    row(
+        f"a sampler's start on {ratings / 1e6:.1f}M ratings ({large.stat().st_size / 1e6:,.0f} MB)",
+        f"{ours:.1f} s, {read / 1e6:.0f} MB read",
+        f"on Gowalla: {beside:.1f} s, {read_beside / 1e6:.0f} MB",
+        f"{ours / beside:.2f}×",
+        "no read of the whole tree",
+    )
+
+
+def generate(db: Path, users: int) -> Path:
+    with Store(db) as store:
+        for batch in Population(users).batches():
+            store.apply(batch)
+    lensq("refit", "--db", db)
+    return db
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--calls", type=int, default=20_000, help="calls for each figure beside the echo")
+    parser.add_argument("--seconds", type=float, default=15, help="length of the idle and busy phases")
+    parser.add_argument(
+        "--users", type=int, default=2_100_000, help="users of the large store, 24 ratings each"
+    )
+    parser.add_argument("--db", type=Path, help="a fitted SQLite store to use as the large one")
+    arguments = parser.parse_args()
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        gowalla = folder / "gowalla.db"
+        lensq("import", data_folder() / "gowalla" / "train.csv.gz", "--db", gowalla)
+        lensq("refit", "--db", gowalla, "--seed", 0)
+        with Store(gowalla) as store, store.snapshot() as snapshot:
+            rows = np.random.default_rng(0).integers(snapshot.state.users, size=arguments.calls)
+            users = snapshot.user_ids(rows)
+
+        with sampler(gowalla, folder) as (address, _):
+            beside_echo(address, users)
+            while_busy(gowalla, address, users, arguments.seconds, folder)
+        help_time()
+        large_start_up(arguments.db or generate(folder / "large.db", arguments.users), gowalla, folder)
+
+
+if __name__ == "__main__":
+    main()
