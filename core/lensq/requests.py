@@ -12,8 +12,6 @@ from lensq.answers import Filters, Mode, RecommendOptions
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.rules import check_id, check_value
 
-ANSWER_ENTRIES = 1_000_000
-
 _MODES = get_args(Mode)
 _FILTERS = Filters.__annotations__.keys()
 _OPTIONS = RecommendOptions.__annotations__.keys()
@@ -78,18 +76,15 @@ def check_plan(count: object, options: Mapping[str, object]) -> Plan:
 
 def check_answer_size(plan: Plan, users: int) -> None:
     """Each of these factors has its own limit, but their product must fit in memory too."""
-    if users * plan.count * (1 + plan.explain) > ANSWER_ENTRIES:
-        raise LimitError(f"count × users × (1 + explain) is more than the limit of {ANSWER_ENTRIES} entries")
+    if users * plan.count * (1 + plan.explain) > limits.ANSWER_ENTRIES:
+        raise LimitError(
+            f"count × users × (1 + explain) is more than the limit of {limits.ANSWER_ENTRIES} entries"
+        )
 
 
 def _restrictions(filters: Mapping[str, object]) -> Restrictions:
-    allow = filters.get("allow")
-    return Restrictions(
-        check_ids("exclude", filters.get("exclude", ())),
-        None if allow is None else check_ids("allow", allow),
-        check_ids("tags", filters.get("tags", ())),
-        check_ids("exclude_tags", filters.get("exclude_tags", ())),
-    )
+    given = (name for name in _FILTERS if filters.get(name) is not None)
+    return Restrictions(**{name: check_ids(name, filters[name]) for name in given})
 
 
 def _check_names(given: Mapping[str, object], known: Collection[str]) -> None:
@@ -102,9 +97,8 @@ def check_ids(name: str, ids: object, most: int = limits.LIST_LENGTH) -> Sequenc
     if isinstance(ids, np.ndarray):
         ids = ids.tolist()
     # A lone string is a collection too, of ids that nobody meant.
-    if type(ids) not in (list, tuple) and (isinstance(ids, str | bytes) or not isinstance(ids, Collection)):
+    if isinstance(ids, str | bytes) or not isinstance(ids, Collection):
         raise InvalidInputError(f"{name} must be a list of ids, not {reprlib.repr(ids)}")
-    assert isinstance(ids, Collection)
     if len(ids) > most:
         raise LimitError(f"{name} has more than the limit of {most} entries")
     try:

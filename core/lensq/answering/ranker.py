@@ -13,8 +13,6 @@ from lensq.answering.scoring import NO_ITEMS, NO_VALUES, Taste, score
 from lensq.answering.search import search, smallest
 from lensq.arrays import Array, Floats, Indices
 
-# By this many trials a scan would have been as cheap, so a request never costs more than about two scans.
-_TRIALS_PER_ITEM = 4
 _LEAST_TRIALS = 1024
 
 
@@ -46,7 +44,8 @@ class Ranker:
         """Draws by score², without replacement. There are fewer only if fewer items score above zero."""
         drawn = Picks()
         if count and eligible.candidates is None:
-            trials = max(_TRIALS_PER_ITEM * len(self.index), _LEAST_TRIALS)
+            # A trial costs about what a scan spends on an item, so beyond this a scan is the cheaper way.
+            trials = max(len(self.index), _LEAST_TRIALS)
             blocked, banned, _ = eligible
             drawn = Picks(
                 *draw_by_rejection(self.index, self.proposal, taste, blocked, banned, count, trials, rng)

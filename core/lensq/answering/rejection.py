@@ -29,7 +29,7 @@ def draw_by_rejection(
     """
     near_scores = near_sums = NO_VALUES
     if len(taste.near):
-        near_scores = score(index, taste, taste.near)
+        near_scores = score(index, Taste(taste.vector), taste.near) + taste.bonus
         near_sums = np.cumsum(np.maximum(near_scores, 0) ** 2)
     items, scores = np.empty(count, np.int64), np.empty(count)
     found = _draw(

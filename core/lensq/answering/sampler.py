@@ -209,6 +209,13 @@ class Sampler:
             for item, value, time in zip(items, values, times, strict=True)
         ]
 
+    def users(self) -> Iterator[str]:
+        """Every user with a rating, in the order that the store met them. It reads a page at a time."""
+        first: int | None = 0
+        while first is not None:
+            page, first = self._store.users_from(first, limits.USERS_PER_CALL)
+            yield from page
+
     def record(self, events: Iterable[Mapping[str, object]], *, request_id: str | None = None) -> Recorded:
         """Apply all the events, or none if one is bad. A `request_id` that was applied before is skipped."""
         return self._store.record(events, request_id)

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from lensq import limits
 from lensq.answering import Sampler
 from lensq.store import Store
 from tests.support.answering import TAGS, fit, manual_examples, numbers, open_shop, plain_scores
@@ -180,6 +181,12 @@ def test_ratings_come_newest_first(store):
     ]
     assert sampler.ratings("bob") == []
     assert sampler.status().ratings == 3
+
+
+def test_users_are_listed_across_pages_and_gaps(matrix, sampler, monkeypatch):
+    monkeypatch.setattr(limits, "USERS_PER_CALL", 7)
+    sampler.record({"op": "delete_user", "user": f"u{user}"} for user in range(10, 30))
+    assert list(sampler.users()) == [f"u{user}" for user in (*range(10), *range(30, 60))]
 
 
 def test_the_manuals_examples_run(sqlite_store, matrix, tmp_path, monkeypatch, capsys):
