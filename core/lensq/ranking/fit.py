@@ -1,19 +1,16 @@
 """The ranking fit. With V and σ from the decomposition, a user's scores are
 
-    B_u · d_item^-β · (V · h(σ) · Vᵀ + tail · ÂᵀÂ) · d_item^β · lift
+    B_u · d_item^-β · (V · h(σ) · Vᵀ + tail · ÂᵀÂ) · d_item^β
 
-The functions below define h, tail and lift.
+The functions below define h and tail.
 """
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Floats32, Sparse
+from lensq.arrays import Floats, Sparse
 from lensq.ranking.decomposition import Decomposition, decompose
 from lensq.ranking.factors import RankingFactors
 from lensq.ranking.settings import RankingSettings
-
-# Keeps the lift of an item that the factors miss altogether within bounds.
-_LEVERAGE_FLOOR = 0.01
 
 
 def fit_ranking(ratings: Sparse, settings: RankingSettings, rng: np.random.Generator) -> RankingFactors:
@@ -25,14 +22,13 @@ def assemble(decomposition: Decomposition, settings: RankingSettings) -> Ranking
     """The cheap half of the fit."""
     gains = direction_gains(decomposition.values, settings)
     factors = decomposition.vectors[:, : len(gains)] * np.sqrt(gains, dtype=np.float32)
-    lifts = item_lifts(np.einsum("jk,jk->j", factors, factors), settings)
     scales = decomposition.item_scales
-    factors *= (scales * lifts)[:, None]
+    factors *= scales[:, None]
     neighbours = None
     if tail := tail_gain(decomposition.values, settings):
         neighbours = decomposition.neighbours(settings.neighbours)
-        neighbours.data *= tail * lifts[neighbours.indices]
-    return RankingFactors(settings, factors, 1 / (scales**2 * lifts), decomposition.popularity, neighbours)
+        neighbours.data *= tail
+    return RankingFactors(settings, factors, scales**-2, decomposition.popularity, neighbours)
 
 
 def direction_gains(values: Floats, settings: RankingSettings) -> Floats:
@@ -51,11 +47,3 @@ def tail_gain(values: Floats, settings: RankingSettings) -> float:
         return 0.0
     last = values[: settings.rank][-1]
     return float(settings.neighbour_weight * (last / values[0]) ** settings.gamma / last**2)
-
-
-def item_lifts(leverages: Array, settings: RankingSettings) -> Floats32:
-    """Truncation shrinks the scores of an item with little leverage, Σ_k h(σ_k)·V_jk². This offsets part."""
-    if not leverages.any():
-        return np.ones(len(leverages), np.float32)
-    relative = leverages / leverages[leverages > 0].mean()
-    return np.asarray((relative + _LEVERAGE_FLOOR) ** -settings.levelling, np.float32)

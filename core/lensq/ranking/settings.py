@@ -17,7 +17,6 @@ _REAL_RANGES = {
     "beta": (0, 1),
     "gamma": (-2, 4),
     "taper": (0, 1),
-    "levelling": (0, 0.5),
     "threshold": (-VALUE_MAGNITUDE, VALUE_MAGNITUDE),
     "neighbour_weight": (0, 1000),
 }
@@ -32,7 +31,6 @@ class RankingSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
         beta: How far an item's popularity is discounted before the decomposition.
         gamma: Each direction is weighed by its singular value to this power.
         taper: How far directions fade as they near the cut. 0 is a sharp cut.
-        levelling: How far an item that the kept directions describe poorly is lifted.
         likes: What a value is worth. See `like`.
         threshold: The least value that is a like, when `likes` is "threshold".
         neighbour_weight: The weight of the sparse item-item term; 0 leaves it out.
@@ -41,10 +39,9 @@ class RankingSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
 
     rank: int = 128
     alpha: float = 0.4
-    beta: float = 0.3
+    beta: float = 0.25
     gamma: float = 0.75
     taper: float = 0.5
-    levelling: float = 0.15
     likes: Likes = "positive"
     threshold: float = 1.0
     neighbour_weight: float = 0.0

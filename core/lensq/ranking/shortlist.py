@@ -43,18 +43,14 @@ class Shortlists:
         vectors, scales = decomposition.vectors, decomposition.item_scales
         rank = len(self._values)
         self._edges = np.array([0, *rank_ladder(rank)] if rank else [0])
-        self._leverages = np.zeros((len(self._edges) - 1, len(vectors)), np.float32)
-        for band, leverages in enumerate(self._leverages):
-            part = vectors[:, self._edges[band] : self._edges[band + 1]]
-            np.einsum("jk,jk->j", part, part, out=leverages)
 
         neighbours = decomposition.neighbours(settings.neighbours)
         listing = replace(
             settings, neighbour_weight=max(settings.neighbour_weight, _LISTING_NEIGHBOUR_WEIGHT)
         )
         gains = direction_gains(self._values, listing).astype(np.float32)
-        tail, lifts = tail_gain(self._values, listing), self._lifts(listing)
-        outputs = vectors[:, : len(gains)] * gains * (scales * lifts)[:, None]
+        tail = tail_gain(self._values, listing)
+        outputs = vectors[:, : len(gains)] * gains * scales[:, None]
 
         def make_lists(some: Indices) -> tuple[Array, Array]:
             rows = split.train[some]
@@ -64,7 +60,7 @@ class Shortlists:
             tastes = likes @ vectors
             scores = tastes[:, : len(gains)] @ outputs.T
             places = np.repeat(np.arange(len(some)), np.diff(nearby.indptr)), nearby.indices
-            scores[places] += tail * nearby.data * lifts[nearby.indices]
+            scores[places] += tail * nearby.data
             items = top_unseen(scores, rows, min(count + _EXTRA_ITEMS, len(vectors)))
             parts = np.empty((*items.shape, len(self._edges)), np.float32)
             _band_sums(tastes, vectors, scales, items, self._edges, parts)
@@ -85,7 +81,6 @@ class Shortlists:
         """Each user's NDCG when only their list competes. The rank should be on the ladder."""
         gains = np.append(self._band_gains(settings), tail_gain(self._values, settings)).astype(np.float32)
         scores = (self._parts.reshape(-1, len(gains)) @ gains).reshape(self._items.shape)
-        scores *= self._lifts(settings)[self._items]
         scores[self._items == NO_ITEM] = -np.inf
         top = np.argsort(-scores, axis=1)[:, : self._count]
         result = np.zeros(len(self._hopeful))
@@ -96,9 +91,6 @@ class Shortlists:
         gains = direction_gains(self._values, settings)
         totals = np.append(0, gains.cumsum())[np.minimum(self._edges, len(gains))]
         return np.asarray(np.diff(totals) / np.diff(self._edges))
-
-    def _lifts(self, settings: RankingSettings) -> Array:
-        return item_lifts(self._band_gains(settings).astype(np.float32) @ self._leverages, settings)
 
 
 @simd_kernel

@@ -40,9 +40,9 @@ _STRIDES = {"beta": 0.125, "alpha": 0.1}
 _MOST_STRIDES = 3
 _TRANSFORMS: tuple[Likes, ...] = ("positive", "log", "raw")
 _CHOICES = {
-    "gamma": (-0.5, -0.25, 0.0, 0.25, 0.5, 0.75, 1.0, 1.5),
+    # Below zero, γ favours the weakest directions, which are the first to go stale as tastes drift.
+    "gamma": (0.0, 0.25, 0.5, 0.75, 1.0, 1.5),
     "neighbour_weight": (0.0, 0.05, 0.1, 0.2, 0.4, 0.8),
-    "levelling": (0.0, 0.1, 0.2, 0.3, 0.4),
     "taper": (0.0, 0.5, 1.0),
 }
 # The share of NDCG that a doubling of rank, or the item-item term, must gain to be worth its cost in serving.
@@ -169,7 +169,7 @@ class _Search:
         return True
 
     def attempt(self, settings: RankingSettings, rank: int, passes: int) -> bool:
-        """Decompose as `settings` say, and search all that this serves. Returns whether it gave a new best."""
+        """Decompose as `settings` say, and search all that this serves. Returns whether it is the best yet."""
         whole = replace(settings, rank=rank)
         settings = replace(settings, rank=min(settings.rank, rank))
         rng = np.random.default_rng(self._seed)
