@@ -11,7 +11,7 @@ from lensq.algorithms.products import thread_pool
 from lensq.arrays import Array, Floats, Indices
 from lensq.jit import simd_kernel
 from lensq.ranking.decomposition import Decomposition, likes_of
-from lensq.ranking.fit import direction_gains, item_lifts, tail_gain
+from lensq.ranking.fit import direction_gains, tail_gain
 from lensq.ranking.metrics import find_hits, ndcg, user_groups
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.splits import Split

@@ -169,7 +169,7 @@ class _Search:
         return True
 
     def attempt(self, settings: RankingSettings, rank: int, passes: int) -> bool:
-        """Decompose as `settings` say, and search all that this serves. Returns whether it is the best yet."""
+        """Decompose as `settings` say, and search all that this serves. True if it is the best yet."""
         whole = replace(settings, rank=rank)
         settings = replace(settings, rank=min(settings.rank, rank))
         rng = np.random.default_rng(self._seed)
