@@ -103,6 +103,8 @@ class Database:
             pool_reset_on_return=None,
             hide_parameters=True,
         )
+        # Kept out of the pool between lone reads, since a checkout costs as much as reading a row.
+        self._idle: list[sa.PoolProxiedConnection] = []
         self._errors = (sa.exc.DBAPIError, self._engine.dialect.loaded_dbapi.Error)
         sa.event.listen(self._engine, "connect", self._set_up)
 
@@ -111,6 +113,9 @@ class Database:
             driver.execute(statement)
 
     def close(self) -> None:
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().close()
         self._engine.dispose()
 
     def fetch(self, sql: str, *parameters: object) -> list[Any]:
@@ -124,13 +129,19 @@ class Database:
 
     def _fetch_once(self, sql: str, parameters: Sequence[object]) -> list[Any]:
         try:
-            pooled = self._engine.raw_connection()
             try:
-                return _fetch(pooled.driver_connection, self._postgres, sql, parameters)
-            finally:
-                pooled.close()
+                pooled = self._idle.pop()
+            except IndexError:
+                pooled = self._engine.raw_connection()
+            try:
+                rows = _fetch(pooled.driver_connection, self._postgres, sql, parameters)
+            except BaseException:
+                pooled.invalidate()
+                raise
         except self._errors as error:
             raise self._translate(error) from error
+        self._idle.append(pooled)
+        return rows
 
     @contextmanager
     def session(self) -> Iterator[Session]:
@@ -188,7 +199,7 @@ class Database:
             # Class 42 is a wrong schema or missing rights, and XX is corruption.
             passing = (getattr(cause, "sqlstate", None) or "")[:2] not in ("22", "23", "42", "XX")
             # After a restart every pooled connection is as dead as this one.
-            self._engine.dispose()
+            self.close()
         else:
             passing = getattr(cause, "sqlite_errorcode", 0) & 0xFF in _SQLITE_PASSING
         reason = str(cause).strip().partition("\n")[0]

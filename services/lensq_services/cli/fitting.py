@@ -44,7 +44,6 @@ def fit_flags(run: flags.Function) -> flags.Function:
             flag("--beta", type=float, help="How far popular items are discounted."),
             flag("--gamma", type=float, help="The power of the singular values."),
             flag("--taper", type=float, help="How far directions fade near the cut."),
-            flag("--levelling", type=float, help="How far poorly described items are lifted."),
             flag("--neighbour-weight", type=float, help="The weight of the item-item term."),
             flag("--rows", type=int, help="How many rows modfkv samples."),
             flag("--columns", type=int, help="How many columns modfkv samples."),
