@@ -1,7 +1,7 @@
 # Any Debian or Ubuntu whose python3 is 3.11 or later.
 ARG BASE=debian:bookworm-slim
 
-FROM ${BASE} AS python
+FROM ${BASE} AS interpreter
 # Debian drops a version from its mirrors when it patches it, so a pin would soon break the build.
 # hadolint ignore=DL3008
 RUN apt-get update \
@@ -9,7 +9,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/*
 
 
-FROM python AS build
+FROM interpreter AS build
 # hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends python3-venv \
@@ -20,7 +20,7 @@ RUN python3 -m venv /opt/lensq \
     && /opt/lensq/bin/pip install --no-cache-dir --constraint constraints.txt .
 
 
-FROM python AS runtime
+FROM interpreter AS runtime
 RUN useradd --uid 10001 --user-group --home-dir /data --shell /usr/sbin/nologin lensq \
     && install --directory --owner lensq --group lensq /data /var/cache/lensq
 COPY --from=build /opt/lensq /opt/lensq

@@ -51,9 +51,16 @@ def find_layout(rows: Sequence[Row], roles: Sequence[Role], header: bool | None)
         if header is False or (header is None and not _is_header(body, roles)):
             names = [f"column {at + 1}" for at in range(max(width, body[0].width))]
             return Layout(names, _by_position(names, body, roles), header=False, first_line=body[0].line)
-        top = body[0]
-    names = [cell.strip() for cell in top.cells]
-    return Layout(names, match_columns(names, roles), first_line=top.line + 1)
+        try:
+            return _under(body[0], roles)
+        except RefusedError as error:
+            raise RefusedError(f"{error}; or, if line {body[0].line} is data, pass --no-header") from None
+    return _under(top, roles)
+
+
+def _under(header: Row, roles: Sequence[Role]) -> Layout:
+    names = [cell.strip() for cell in header.cells]
+    return Layout(names, match_columns(names, roles), first_line=header.line + 1)
 
 
 def _below_titles(rows: Sequence[Row], width: int) -> Sequence[Row]:

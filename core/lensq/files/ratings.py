@@ -24,7 +24,7 @@ from lensq.files.reading import PREVIEW_ROWS, Reading, start_reading
 from lensq.files.report import FileReport, Progress
 from lensq.files.source import Path
 from lensq.files.spool import SCHEMA, Spool
-from lensq.files.table import Chunk
+from lensq.files.table import Cells, Chunk
 
 _ITEM = len(Op)
 
@@ -79,6 +79,7 @@ class _Converter:
         self.catalogue: list[ItemEvent] = []
         self._reading = reading
         self._op = options.op
+        self._has_ops: bool | None = None
         self._numbers = NumberReader(reading.table, options.decimal)
         self._dates = DateReader(reading.table, options.dates, reading.now)
 
@@ -86,7 +87,7 @@ class _Converter:
         cells, size = chunk.cells, len(chunk.lines)
         faults: Faults = {}
         ops = np.full(size, OPS[self._op], np.uint8)
-        if "op" in cells:
+        if "op" in cells and size and self._holds_ops(cells["op"]):
             read_distinct(cells["op"], np.arange(size), self._read_op, ops, faults)
         check_ids("user", cells["user"], ops != _ITEM, faults)
         check_ids("item", cells["item"], ops <= Op.DELETE, faults)
@@ -104,6 +105,14 @@ class _Converter:
         events = pa.record_batch([cells["user"], items, values, times, ops, chunk.lines], schema=SCHEMA)
         kept = self._reading.sift(chunk, faults) & (ops != _ITEM)
         return events if kept.all() else events.filter(kept)
+
+    def _holds_ops(self, cells: Cells) -> bool:
+        """Another system's column may be called op too. The first chunk tells."""
+        if self._has_ops is None:
+            self._has_ops = bool({*OPS, "item", ""} & set(pc.utf8_lower(cells.unique()).to_pylist()))
+            if not self._has_ops:
+                self._reading.table.notes.append("the op column holds none of lensq's ops, so it is ignored")
+        return self._has_ops
 
     def _read_op(self, text: str) -> int:
         return OPS.get(check_op(text.lower() or self._op), _ITEM)

@@ -69,6 +69,18 @@ def test_every_spelling_gives_the_clean_result(tmp_path, spelling):
     assert (rows, report.rejected) == (EXPECTED, 0)
 
 
+@pytest.mark.parametrize(
+    ("content", "first"),
+    [
+        ("ann,Toy Story 2\nbob,Up\ncy,The Big Short\n", ("ann", "Toy Story 2", 1)),
+        ("1 2 4,5\n1 3 3,5\n", ("1", "2", 4.5)),
+        ("user,item,op\n1,2,view\n", ("1", "2", 1)),
+    ],
+)
+def test_what_only_looks_like_a_delimiter_or_an_op(tmp_path, content, first):
+    assert triples(write(tmp_path, content))[0] == first
+
+
 def test_standard_input(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(CLEAN.encode()))))
     rows, report = read("-")
@@ -98,7 +110,7 @@ def test_the_report_says_what_was_taken_and_assumed(tmp_path):
         ("9,8,7,6,5\n", "--user-field", {"user": "2", "item": "5", "value": "1"}, ("8", "5", 9)),
         ("user,item,rating,value\nu,i,1,2\n", "--value-field", {"value": "value"}, ("u", "i", 2)),
         ("user,item,score\nu,i,high\n", "--\\*-field", {"value": "none"}, ("u", "i", 1)),
-        ("ann,book\n", "--user-field", {"header": False}, ("ann", "book", 1)),
+        ("ann,book\n", "--no-header", {"header": False}, ("ann", "book", 1)),
         ("u~i~2\n", "--delimiter", {"delimiter": "~"}, ("u", "i", 2)),
         (
             "user,item\nИван,i\n".encode("cp1251"),

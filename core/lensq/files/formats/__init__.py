@@ -13,6 +13,7 @@ from lensq.files.text import Text
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel file; save it as .xlsx or CSV",
     b"\x28\xb5\x2f\xfd": "is compressed with zstd; pipe it in with `zstd -dc FILE` and the path -",
+    b"version https://git-lfs": "is only a Git LFS pointer; fetch the data with `git lfs pull`",
     b"SQLite format 3\0": "is a SQLite database; export its ratings as CSV",
 }
 

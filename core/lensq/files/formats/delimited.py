@@ -58,6 +58,9 @@ def _find_delimiter(head: bytes, roles: Sequence[Role]) -> str:
         rows = _sample(head, delimiter)
         width = usual_width(rows)
         even = [row for row in rows if row.width == width > 1]
+        if delimiter == " ":
+            # `ann,Toy Story 2` is not three cells.
+            even = [row for row in even if not re.search("[,;|]|::", row.cells[0])]
         regular = 2 * len(even) > len(rows)
         # Split at spaces, a title such as "user item ratings" would pass for a header.
         named = named_header(rows, roles) is not None and (regular or delimiter != " ")
