@@ -44,15 +44,15 @@ def evaluate(
     check_count(count)
     split = with_relevant_test(split, settings)
     users = sample_users(measurable_users(split), max_users, rng)
-    progress(0, 3, "fitting")
+    progress(0, 3, "Fitting")
     started = time.perf_counter()
     factors = fit(split.train, settings, rng)
     seconds = time.perf_counter() - started
-    progress(1, 3, f"ranking for {len(users):,} users")
+    progress(1, 3, f"Ranking for {len(users):,} users")
     ranking = measure(factor_scorer(factors, split.train), split, count, users)
-    progress(2, 3, "ranking by popularity")
+    progress(2, 3, "Ranking by popularity")
     popularity = measure(popularity_scorer(split.train, settings), split, count, users)
-    progress(3, 3, "done")
+    progress(3, 3, "Done")
     return Evaluation(count, len(users), ranking, popularity, seconds)
 
 

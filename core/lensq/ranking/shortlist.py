@@ -5,7 +5,7 @@ of neighbouring singular values, so that a change of rank or gain is only a new 
 """
 
 import numpy as np
-from msgspec.structs import replace
+from scipy import sparse
 
 from lensq.algorithms.products import thread_pool
 from lensq.arrays import Array, Floats, Indices
@@ -18,8 +18,6 @@ from lensq.ranking.splits import Split
 from lensq.ranking.top import NO_ITEM, top_unseen
 
 _EXTRA_ITEMS = 180
-# A list is chosen with the item-item term on, so that it holds items for either kind of setting.
-_LISTING_NEIGHBOUR_WEIGHT = 0.2
 
 
 def rank_ladder(most: int) -> list[int]:
@@ -29,7 +27,10 @@ def rank_ladder(most: int) -> list[int]:
 
 
 class Shortlists:
-    """Lists for some users of a split, chosen by scores like those of `settings`."""
+    """Lists of the items that `settings` score best, for some users of a split.
+
+    They can judge the item-item term only if `settings` have it on.
+    """
 
     def __init__(
         self,
@@ -44,12 +45,11 @@ class Shortlists:
         rank = len(self._values)
         self._edges = np.array([0, *rank_ladder(rank)] if rank else [0])
 
-        neighbours = decomposition.neighbours(settings.neighbours)
-        listing = replace(
-            settings, neighbour_weight=max(settings.neighbour_weight, _LISTING_NEIGHBOUR_WEIGHT)
-        )
-        gains = direction_gains(self._values, listing).astype(np.float32)
-        tail = tail_gain(self._values, listing)
+        neighbours = sparse.csr_array((len(vectors),) * 2, dtype=np.float32)
+        if settings.neighbour_weight:
+            neighbours = decomposition.neighbours(settings.neighbours)
+        gains = direction_gains(self._values, settings).astype(np.float32)
+        tail = tail_gain(self._values, settings)
         outputs = vectors[:, : len(gains)] * gains * scales[:, None]
 
         def make_lists(some: Indices) -> tuple[Array, Array]:

@@ -1,0 +1,114 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from lensq.algorithms.products import gram_times, inner, thread_pool, times
+from lensq.algorithms.subspace import subspace_iteration
+from lensq.errors import InvalidInputError
+
+FORMS = [np.asarray, sparse.csr_array, sparse.csc_array, aslinearoperator]
+
+
+def with_spectrum(values, shape=(90, 70), dtype=np.float64):
+    """A matrix with these singular values, and its right vectors."""
+    rng = np.random.default_rng(0)
+    phase = 1j if np.dtype(dtype).kind == "c" else 0
+    left, right = (
+        np.linalg.qr(rng.normal(size=(n, len(values))) + phase * rng.normal(size=(n, len(values)))).Q
+        for n in shape
+    )
+    return ((left * values) @ right.conj().T).astype(dtype), right
+
+
+def start(rows, columns):
+    return np.random.default_rng(1).normal(size=(rows, columns))
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-9), (np.complex128, 1e-9)]
+)
+def test_finds_a_chosen_spectrum(form, dtype, tolerance):
+    spectrum = 0.7 ** np.arange(40)
+    matrix, right = with_spectrum(spectrum, dtype=dtype)
+    values, vectors = subspace_iteration(form(matrix), start(70, 14), 5, 4)
+    assert vectors.dtype == dtype
+    np.testing.assert_allclose(values, spectrum[:5], rtol=tolerance)
+    np.testing.assert_allclose(np.abs(right[:, :5].conj().T @ vectors), np.eye(5), atol=tolerance)
+
+
+def test_every_pass_helps():
+    spectrum = 0.95 ** np.arange(70)
+    matrix, _ = with_spectrum(spectrum)
+    errors = [spectrum[:5].sum() - subspace_iteration(matrix, start(70, 10), 5, n)[0].sum() for n in range(5)]
+    assert all(0 < later < 0.7 * earlier for earlier, later in itertools.pairwise(errors))
+
+
+@pytest.mark.parametrize("passes", [0, 1, 3])
+def test_vectors_stay_orthonormal_over_six_orders_of_magnitude(passes):
+    spectrum = np.logspace(0, -6, 10)
+    values, vectors = subspace_iteration(with_spectrum(spectrum)[0], start(70, 16), 10, passes)
+    np.testing.assert_allclose(values, spectrum, rtol=1e-3)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(10), atol=1e-12)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "matrix", [np.eye(10), np.ones((7, 9)), np.zeros((4, 6)), np.zeros((0, 6)), np.ones((1, 1))]
+)
+def test_the_rank_is_capped_at_the_matrix_s_own(form, dtype, matrix):
+    values, vectors = subspace_iteration(form(matrix.astype(dtype)), start(matrix.shape[1], 20), 15, 2)
+    assert len(values) == vectors.shape[1] == (np.linalg.matrix_rank(matrix) if matrix.size else 0)
+    np.testing.assert_allclose(matrix @ vectors @ vectors.T, matrix, atol=1e-5)
+
+
+def test_a_start_may_repeat_itself():
+    matrix, _ = with_spectrum([3.0, 2.0, 1.0])
+    values, _ = subspace_iteration(matrix, np.tile(start(70, 3), 2), 3, 1)
+    np.testing.assert_allclose(values, [3, 2, 1])
+
+
+@pytest.mark.parametrize(
+    ("matrix", "rows", "rank", "message"),
+    [
+        (np.eye(3), 4, 1, "one row for each"),
+        (np.eye(3), 3, -1, "negative"),
+        (np.full((3, 3), np.nan), 3, 1, "NaN"),
+    ],
+)
+def test_bad_input_is_named(matrix, rows, rank, message):
+    with pytest.raises(InvalidInputError, match=message):
+        subspace_iteration(matrix, start(rows, 2), rank, 1)
+
+
+def test_products_in_pieces_equal_plain_ones():
+    matrix = sparse.random_array((300, 9000), density=0.01, format="csr", rng=0)
+    block, small = start(9000, 70), start(70, 5)
+    with thread_pool() as pool:
+        np.testing.assert_allclose(gram_times(matrix, block, pool), matrix.T @ (matrix @ block), atol=1e-10)
+        np.testing.assert_allclose(inner(block, block[:, :3], pool), block.T @ block[:, :3], atol=1e-9)
+        np.testing.assert_allclose(times(block, small, pool), block @ small, atol=1e-10)
+
+
+def test_the_number_of_threads_changes_nothing():
+    matrix = sparse.random_array((300, 9000), density=0.01, format="csr", rng=0, dtype=np.float32)
+    results = []
+    for threads in (1, 3):
+        with threadpool_limits(threads):
+            results.append(subspace_iteration(matrix, start(9000, 80), 70, 1)[1])
+    np.testing.assert_array_equal(*results)
+
+
+def test_blas_has_one_thread_inside_the_pool_and_its_own_number_after():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if "numpy" in each["filepath"]}
+
+    with threadpool_limits(2):
+        with thread_pool():
+            assert threads() == {1}
+        assert threads() == {2}
