@@ -5,7 +5,8 @@ BLAS is held to one thread, and the work is cut into pieces for threads that sle
 on the number of threads, so neither does the result.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -15,13 +16,14 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
-from lensq.arrays import Array
+from lensq.arrays import Array, Sparse
 from lensq.jit import simd_kernel
 
 _MOST_THREADS = 8
 _ROWS = 4096
 # A sparse product visits the block's rows at random. A panel this narrow mostly stays in cache.
-_PANEL_BYTES = 256
+_LINE_BYTES, _PANEL_LINES = 64, 5
+_STRIP_ROWS = 32_768
 
 
 @cache
@@ -57,36 +59,69 @@ def times(block: Array, small: Array, pool: Executor) -> Array:
     return out
 
 
-def gram_times(matrix: Any, block: Array, pool: Executor) -> Array:
-    """AᴴA · block, for a dense or sparse matrix or a LinearOperator."""
-    if not (sparse.issparse(matrix) and matrix.format == "csr" and block.dtype.kind == "f"):
-        return np.asarray((matrix.T @ (matrix @ block).conj()).conj(), block.dtype)
-    out = np.empty(block.shape, block.dtype)
-    values = matrix.data.astype(block.dtype, copy=False)
+def gram_operator(matrix: Any, dtype: np.dtype[Any], pool: Executor) -> Callable[[Array], Array]:
+    """The function block → AᴴA · block, for a dense or sparse matrix or a LinearOperator."""
+    if not (sparse.issparse(matrix) and dtype.kind == "f"):
+        return lambda block: np.asarray((matrix.T @ (matrix @ block).conj()).conj(), dtype)
+    # AᵀA is a sum over strips of rows. Each is kept by rows and by columns, so that both of its products
+    # gather, which is twice as fast as to scatter.
+    by_rows = sparse.csr_array(matrix)
+    strips = [_compact(by_rows[rows], dtype) for rows in pieces(matrix.shape[0], _STRIP_ROWS)]
+    pairs = [(strip, strip.T.tocsr()) for strip in strips]
 
-    def multiply(columns: slice) -> None:
-        panel = np.ascontiguousarray(block[:, columns])
-        product = np.zeros_like(panel)
-        _add_gram_times(matrix.indptr, matrix.indices, values, panel, product)
-        out[:, columns] = product
+    def multiply(block: Array, out: Array) -> None:
+        panel, product = (_aligned_zeros(*block.shape, dtype) for _ in range(2))
+        panel[:] = block
+        for strip, transpose in pairs:
+            middle = _aligned_zeros(strip.shape[0], block.shape[1], dtype)
+            _add_product(strip.indptr, strip.indices, strip.data, panel, middle)
+            _add_product(transpose.indptr, transpose.indices, transpose.data, middle, product)
+        out[:] = product
 
-    list(pool.map(multiply, pieces(block.shape[1], _PANEL_BYTES // block.itemsize)))
-    return out
+    def apply(block: Array) -> Array:
+        out = np.empty(block.shape, dtype)
+        list(pool.map(lambda columns: multiply(block[:, columns], out[:, columns]), _panels(block)))
+        return out
+
+    return apply
+
+
+def _compact(strip: Sparse, dtype: np.dtype[Any]) -> Sparse:
+    index_type = sparse.get_index_dtype(maxval=max(strip.nnz, *strip.shape))
+    indices = (part.astype(index_type, copy=False) for part in (strip.indices, strip.indptr))
+    return sparse.csr_array((strip.data.astype(dtype, copy=False), *indices), strip.shape)
+
+
+def _panels(block: Array) -> list[slice]:
+    """An even number of panels, so that two threads finish together, each a whole number of cache lines."""
+    per_line = _LINE_BYTES // block.itemsize
+    lines = math.ceil(block.shape[1] / per_line)
+    panels = 2 * math.ceil(lines / (2 * _PANEL_LINES))
+    return pieces(block.shape[1], per_line * math.ceil(lines / panels))
+
+
+def _aligned_zeros(rows: int, columns: int, dtype: np.dtype[Any]) -> Array:
+    """Rows that start on a cache line touch fewer of them."""
+    spare = np.zeros(rows * columns + _LINE_BYTES // dtype.itemsize, dtype)
+    skip = -spare.ctypes.data % _LINE_BYTES // dtype.itemsize
+    return spare[skip : skip + rows * columns].reshape(rows, columns)
 
 
 @simd_kernel
-def _add_gram_times(starts: Array, columns: Array, values: Array, panel: Array, out: Array) -> None:
-    # AᵀA·P = Σ_u A_uᵀ (A_u·P). Taking one row at a time, A·P is never stored.
-    width = panel.shape[1]
-    projection = np.empty(width, panel.dtype)
-    for row in range(len(starts) - 1):
-        for k in range(width):
-            projection[k] = 0
-        for entry in range(starts[row], starts[row + 1]):
-            column, value = np.uint64(columns[entry]), values[entry]
+def _add_product(starts: Array, columns: Array, values: Array, panel: Array, out: Array) -> None:
+    """out += A · panel. Four entries are taken at a time, so that their cache misses overlap."""
+    # An unsigned index needs no check for a negative value.
+    width, index = panel.shape[1], np.uint64
+    for row in range(index(len(out))):
+        first, last = starts[row], starts[row + index(1)]
+        rest = last - (last - first) % 4
+        for at in range(first, rest, 4):
+            a, b = index(columns[at]), index(columns[at + 1])
+            c, d = index(columns[at + 2]), index(columns[at + 3])
+            p, q, r, s = values[at], values[at + 1], values[at + 2], values[at + 3]
             for k in range(width):
-                projection[k] += value * panel[column, k]
-        for entry in range(starts[row], starts[row + 1]):
-            column, value = np.uint64(columns[entry]), values[entry]
+                out[row, k] += p * panel[a, k] + q * panel[b, k] + r * panel[c, k] + s * panel[d, k]
+        for at in range(rest, last):
+            a, p = index(columns[at]), values[at]
             for k in range(width):
-                out[column, k] += value * projection[k]
+                out[row, k] += p * panel[a, k]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lensq.algorithms.products import gram_times, inner, thread_pool, times
+from lensq.algorithms.products import gram_operator, inner, thread_pool, times
 from lensq.arrays import Array, Floats
 from lensq.errors import InvalidInputError
 
@@ -30,11 +30,12 @@ def subspace_iteration(matrix: Any, start: Array, rank: int, passes: int) -> tup
     if rank == 0 or 0 in basis.shape:
         return np.empty(0), basis[:, :0]
     with thread_pool() as pool:
+        gram = gram_operator(matrix, dtype, pool)
         if passes == 0:
             basis = _orthonormal(basis, pool)
         for _ in range(passes):
-            basis = _orthonormal(gram_times(matrix, basis, pool), pool)
-        return _rayleigh_ritz(matrix, basis, rank, pool)
+            basis = _orthonormal(gram(basis), pool)
+        return _rayleigh_ritz(basis, gram(basis), rank, pool)
 
 
 class _QR(NamedTuple):
@@ -47,9 +48,8 @@ class _QR(NamedTuple):
     growth: float
 
 
-def _rayleigh_ritz(matrix: Any, basis: Array, rank: int, pool: Executor) -> tuple[Floats, Array]:
-    """The SVD of UᴴA, where U is an orthonormal basis of A·basis. U itself is never formed."""
-    image = gram_times(matrix, basis, pool)
+def _rayleigh_ritz(basis: Array, image: Array, rank: int, pool: Executor) -> tuple[Floats, Array]:
+    """The SVD of UᴴA, where U is an orthonormal basis of A·basis, given image = AᴴA·basis."""
     qr = _qr(image, pool)
     if qr.growth > 100:
         again = _qr(times(qr.block, qr.change, pool), pool)

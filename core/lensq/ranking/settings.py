@@ -71,4 +71,4 @@ class RankingSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
             case "raw":
                 return values
             case "log":
-                return np.copysign(np.log1p(np.abs(values)), values)
+                return np.asarray(np.copysign(np.log1p(np.abs(values)), values), np.float64)

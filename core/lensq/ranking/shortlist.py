@@ -73,7 +73,7 @@ class Shortlists:
         test = split.test[users]
         hits = find_hits(items, test)
         # A user whose list holds nothing relevant scores 0 whatever the settings.
-        self._hopeful = hits.any(axis=1)
+        self._hopeful = np.asarray(hits.any(axis=1))
         self._items, self._parts, self._hits = items[self._hopeful], parts[self._hopeful], hits[self._hopeful]
         self._relevant = np.diff(test.indptr)[self._hopeful]
 

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lensq.algorithms.products import gram_times, inner, thread_pool, times
+from lensq.algorithms.products import gram_operator, inner, thread_pool, times
 from lensq.algorithms.subspace import subspace_iteration
 from lensq.errors import InvalidInputError
 
@@ -87,10 +87,12 @@ def test_bad_input_is_named(matrix, rows, rank, message):
 
 
 def test_products_in_pieces_equal_plain_ones():
-    matrix = sparse.random_array((300, 9000), density=0.01, format="csr", rng=0)
+    matrix = sparse.random_array((40_000, 9000), density=0.0005, format="csr", rng=0)
     block, small = start(9000, 70), start(70, 5)
     with thread_pool() as pool:
-        np.testing.assert_allclose(gram_times(matrix, block, pool), matrix.T @ (matrix @ block), atol=1e-10)
+        np.testing.assert_allclose(
+            gram_operator(matrix, block.dtype, pool)(block), matrix.T @ (matrix @ block), atol=1e-10
+        )
         np.testing.assert_allclose(inner(block, block[:, :3], pool), block.T @ block[:, :3], atol=1e-9)
         np.testing.assert_allclose(times(block, small, pool), block @ small, atol=1e-10)
 
