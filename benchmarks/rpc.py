@@ -23,7 +23,7 @@ from benchmarks.synthetic import Population
 from harness.processes import Process, free_port, lensq, service
 from lensq.client import Client
 from lensq.store import Store
-from lensq.v1.sampler_pb2 import RecommendRequest, RecommendResponse
+from lensq.v1.sampler_pb2 import RecommendManyRequest, RecommendRequest, RecommendResponse
 
 Ask = Callable[[str], object]
 
@@ -59,9 +59,10 @@ def serve_echo(address: str) -> None:
 
 
 @contextmanager
-def sampler(db: Path, folder: Path) -> Iterator[tuple[str, Process]]:
+def sampler(db: Path, folder: Path, workers: int = 1) -> Iterator[tuple[str, Process]]:
     address = f"127.0.0.1:{free_port()}"
-    with service("sampler", "--db", db, "--listen", address, log=folder / "sampler.log") as process:
+    flags = ("--db", db, "--listen", address, "--workers", workers)
+    with service("sampler", *flags, log=folder / "sampler.log") as process:
         process.wait_for_output("serving gRPC")
         yield address, process
 
@@ -96,6 +97,8 @@ def beside_echo(address: str, users: Sequence[str]) -> None:
         grpc.insecure_channel(address) as channel,
         Client(address) as client,
     ):
+        if client.recommend(users[0]).strategy != "top":
+            raise SystemExit("the sampler is not answering from a description")
         asks = {
             "echo": caller(bare_channel, "/bare/Echo", RecommendRequest),
             "stub": caller(channel, "/lensq.v1.SamplerService/Recommend", RecommendResponse),
@@ -122,6 +125,35 @@ def beside_echo(address: str, users: Sequence[str]) -> None:
             f"{echo / ours:.2f}×",
             goal,
         )
+
+
+def bulk_rate(db: Path, users: Sequence[str], workers: int, folder: Path) -> float:
+    """Users answered per second, 100 to a call. Replies go unparsed, so the client needs little CPU."""
+    bodies = [
+        RecommendManyRequest(users=users[at : at + 100]).SerializeToString()
+        for at in range(0, len(users), 100)
+    ]
+    with sampler(db, folder, workers) as (address, _), ThreadPoolExecutor(THREADS) as pool:
+
+        def ask(body: bytes) -> None:
+            # A new connection for each call, since the kernel deals connections to workers.
+            with grpc.insecure_channel(address, [("grpc.use_local_subchannel_pool", 1)]) as channel:
+                channel.unary_unary("/lensq.v1.SamplerService/RecommendMany")(body)
+
+        start = time.perf_counter()
+        list(pool.map(ask, bodies * 2))
+        return 2 * len(users) / (time.perf_counter() - start)
+
+
+def several_cores(db: Path, users: Sequence[str], folder: Path) -> None:
+    one, two = (bulk_rate(db, users, workers, folder) for workers in (1, 2))
+    row(
+        "`RecommendMany`, 2 workers",
+        f"{two:,.0f} users/s",
+        f"1 worker: {one:,.0f}/s",
+        f"{two / one:.2f}×",
+        "several cores",
+    )
 
 
 def ingest(db: Path, users: Sequence[str], items: Sequence[str]) -> None:
@@ -239,6 +271,7 @@ def main() -> None:
         with sampler(gowalla, folder) as (address, _):
             beside_echo(address, users)
             while_busy(gowalla, address, users, arguments.seconds, folder)
+        several_cores(gowalla, users, folder)
         help_time()
         large_start_up(arguments.db or generate(folder / "large.db", arguments.users), gowalla, folder)
 

@@ -43,7 +43,10 @@ def error_of(failure: grpc.RpcError, address: str) -> LensqError:
     if code is StatusCode.DEADLINE_EXCEEDED:
         return UnavailableError(f"the sampler at {address} did not answer within the timeout")
     if code is StatusCode.UNAVAILABLE:
-        return UnavailableError(f"the sampler at {address} is unavailable: {details}")
+        # This is all that gRPC says when a server wants TLS, or a certificate, and gets none.
+        hung_up = details.startswith("failed to connect") and details.endswith("Socket closed")
+        cause = "it hung up; does it need TLS or a client certificate?" if hung_up else details
+        return UnavailableError(f"the sampler at {address} is unavailable: {cause}")
     trailers: Iterable[object] = failure.trailing_metadata() or ()
     if LIMIT_TRAILER in trailers:
         return LimitError(details)
