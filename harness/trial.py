@@ -3,6 +3,7 @@
 import csv
 import io
 import random
+import signal
 import sqlite3
 import time
 from contextlib import ExitStack, closing
@@ -13,15 +14,18 @@ from harness.kafka import Kafka
 from harness.postgres import Postgres
 from harness.processes import Process, lensq, service
 from harness.workload import Workload
+from lensq.files import export_ratings
 from lensq.store import Store
+from lensq.store.verify import verify
 
 PARTITIONS = 4
+_BACKLOG = 2000
 # Small transactions keep an agent busy for long, so that a fault is likely to land inside one.
 _FLAGS = ("--batch-records", 40, "--session-timeout", 2)
 
 
 class Trial:
-    """Uses a new database on `postgres`, or without it a SQLite file. Leaving its context kills its agents."""
+    """Uses a new database on `postgres`, or else a SQLite file. Leaving its context kills its agents."""
 
     def __init__(self, kafka: Kafka, postgres: Postgres | None, folder: Path, seed: int) -> None:
         self.kafka = kafka
@@ -57,13 +61,16 @@ class Trial:
     def backlog(self) -> int:
         return sum(self.workload.ends().values()) - sum(self.offsets().values())
 
-    def top_up(self, backlog: int = 3000) -> None:
-        self.workload.produce(max(backlog - self.backlog(), 0))
+    def top_up(self) -> None:
+        if (missing := _BACKLOG - self.backlog()) > 0:
+            self.workload.produce(missing)
 
     def wait_for_progress(self, agent: Process) -> None:
         """Return at a random moment soon after the next commit."""
-        before = sum(self.offsets().values())
         self.top_up()
+        before = sum(self.offsets().values())
+        # Should the agent have read everything already, this still gives it something to commit.
+        self.workload.produce(100)
         agent.wait_until(lambda: sum(self.offsets().values()) > before, "a commit")
         time.sleep(self.random.uniform(0, 0.1))
 
@@ -71,22 +78,32 @@ class Trial:
         agent.wait_until(lambda: self.offsets() == self.workload.ends(), "the agent to catch up")
 
     def check(self) -> None:
-        """Compare the database with the records below its offsets. No agent may be writing meanwhile."""
-        offsets = self.offsets()
-        exported = csv.DictReader(io.StringIO(lensq("export", "--db", self.db).stdout))
-        found = {(row["user"], row["item"]): float(row["value"]) for row in exported}
-        expected = self.workload.expected(offsets)
-        wrong = found.items() ^ expected.ratings.items()
-        assert not wrong, f"{len(wrong)} ratings differ at offsets {offsets}, such as {sorted(wrong)[:4]}"
-        assert self.store.status().rejected == expected.rejected
-        lensq("verify", "--db", self.db)
+        """Compare the export with the records below the stored offsets. No agent may write meanwhile."""
+        exported = io.BytesIO()
+        export_ratings(self.store, exported)
+        self._compare(exported.getvalue().decode())
+        assert verify(self.store) == []
 
-    def finish(self, agent: Process) -> None:
-        """Let the agent read everything, stop it, and check the result."""
-        self.catch_up(agent)
+    def freeze(self, agent: Process) -> None:
+        """SIGSTOP the agent at a moment when it neither has the write lock nor waits for it."""
+        while True:
+            agent.send(signal.SIGSTOP)
+            time.sleep(0.1)
+            if not self._locked():
+                return
+            agent.send(signal.SIGCONT)
+            time.sleep(self.random.uniform(0, 0.01))
+
+    def stop(self, agent: Process) -> None:
         assert agent.stop() == 0, agent.output
         assert "Traceback" not in agent.output, agent.output
-        self.check()
+
+    def finish(self, agent: Process) -> None:
+        """Let the agent read everything, stop it, and check the result with the real commands."""
+        self.catch_up(agent)
+        self.stop(agent)
+        self._compare(lensq("export", "--db", self.db).stdout)
+        lensq("verify", "--db", self.db)
 
     def back_up(self) -> Path:
         backup = self.folder / "backup"
@@ -101,6 +118,31 @@ class Trial:
             self.postgres.restore(self.db, backup)
         else:
             _copy_sqlite(backup, self.db)
+
+    def _compare(self, export: str) -> None:
+        offsets = self.offsets()
+        expected = self.workload.expected(offsets)
+        found = {
+            (row["user"], row["item"]): float(row["value"]) for row in csv.DictReader(io.StringIO(export))
+        }
+        wrong = found.items() ^ expected.ratings.items()
+        assert not wrong, f"{len(wrong)} ratings differ at offsets {offsets}, such as {sorted(wrong)[:4]}"
+        assert self.store.status().rejected == expected.rejected
+
+    def _locked(self) -> bool:
+        if self.postgres:
+            mine = "SELECT oid FROM pg_database WHERE datname = current_database()"
+            return bool(
+                self.store.database.fetch(
+                    f"SELECT 1 FROM pg_locks WHERE locktype = 'advisory' AND database = ({mine})"
+                )
+            )
+        with closing(sqlite3.connect(self.db, timeout=0)) as connection:
+            try:
+                connection.execute("BEGIN IMMEDIATE")
+            except sqlite3.OperationalError:
+                return True
+        return False
 
 
 def _copy_sqlite(source: str | Path, target: str | Path) -> None:

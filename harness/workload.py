@@ -32,7 +32,7 @@ class Workload:
         # The ratings at each offset of each partition. A bad record has none.
         self.log: dict[int, dict[int, list[Rating]]] = defaultdict(dict)
 
-    def produce(self, count: int, config: Mapping[str, object] | None = None) -> None:
+    def produce(self, count: int, config: Mapping[str, object] | None = None, padding: int = 0) -> None:
         """Send `count` records: mostly one event, some an array of events, and a few that are not JSON."""
         producer = self._kafka.producer(config)
         for _ in range(count):
@@ -49,7 +49,10 @@ class Workload:
                 self.log[record.partition()][record.offset()] = ratings
 
             producer.produce(
-                self._topic, value, partition=self._random.randrange(self._partitions), on_delivery=note
+                self._topic,
+                value + " " * padding,
+                partition=self._random.randrange(self._partitions),
+                on_delivery=note,
             )
         producer.flush()
 

@@ -9,12 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 
-from aiokafka import errors
+from aiokafka.errors import KafkaError
 
-from lensq.errors import AccessError, InvalidInputError, LensqError, UnavailableError
 from lensq.events.decode import Decoder
 from lensq.store import Store
 from lensq_stream.driver import App, Delivery
+from lensq_stream.failures import explain
 from lensq_stream.patience import StoppedError, patiently
 from lensq_stream.settings import AgentSettings, KafkaSettings
 from lensq_stream.topic import Topic
@@ -50,10 +50,10 @@ def run_agent(
                 asyncio.run(_Session(writer, ready).run(group, kafka, settings, stop))
             except TopicChangedError:
                 log.info("topic %s is not the one that was being read; checking it again", kafka.topic)
-            except errors.KafkaError as error:
+            except KafkaError as error:
                 if not error.retriable:
-                    raise _explain(error, kafka, group) from error
-                log.warning("lost Kafka at %s (%s); connecting again", kafka.servers, type(error).__name__)
+                    raise explain(error, kafka) from error
+                log.warning("%s; joining the group again", explain(error, kafka))
                 stop.wait(_REPORT_SECONDS)
 
 
@@ -114,6 +114,9 @@ class _Session:
     async def _on_assigned(self, app: App, assigned: set[tuple[str, int]], **_: object) -> None:
         log.info("assigned partitions %s", sorted(partition for _, partition in assigned))
         self._ready.set()
+        if not assigned and not self._ending.is_set():
+            # No poll will come to take the lost partitions out of the gauge.
+            self._writes.submit(self._writer.lag.update, {})
 
     async def _report(self, app: App) -> None:
         while True:
@@ -138,14 +141,3 @@ def _default_group(store: Store) -> str:
             group = f"lensq-{secrets.token_hex(4)}"
             tx.set_setting("group", group)
     return group
-
-
-def _explain(error: Exception, kafka: KafkaSettings, group: str) -> LensqError:
-    broker = f"Kafka at {kafka.servers}"
-    if isinstance(error, errors.GroupAuthorizationFailedError):
-        return AccessError(f"{broker} does not allow this user to join group {group}; see --group")
-    if isinstance(error, errors.TopicAuthorizationFailedError):
-        return AccessError(f"{broker} does not allow this user to read topic {kafka.topic}")
-    if isinstance(error, errors.InvalidSessionTimeoutError):
-        return InvalidInputError(f"--session-timeout is outside the range that {broker} allows")
-    return UnavailableError(f"reading from {broker} failed: {error}")

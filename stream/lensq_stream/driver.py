@@ -5,6 +5,7 @@ used: each poll starts at the database's, so a message that Faust drops in a reb
 """
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from typing import Any
 import faust
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError, OffsetOutOfRangeError
+from faust.tables import TableManager
 from faust.transport.drivers import aiokafka as stock
 from faust.types import TP, ConsumerMessage
 from mode.threads import WorkerThread
@@ -26,6 +28,8 @@ _POLL_BYTES = 32 * 2**20
 _STEP_RECORDS = 100
 _BACKLOG_WAIT_MS = 200
 _REPORT_SECONDS = 2.0
+# A service logs under its class's module unless told otherwise, and these lines are Faust's, not lensq's.
+_FAUST_LOG = logging.getLogger("faust")
 
 
 @dataclass(slots=True)
@@ -39,6 +43,8 @@ class Delivery:
 
 class App(faust.App):  # type: ignore[misc]
     """A Faust app that only consumes: no producer, web server, leader topic or data directory."""
+
+    logger = _FAUST_LOG
 
     class BootStrategy(faust.App.BootStrategy):  # type: ignore[misc]
         enable_kafka_producer = False
@@ -55,6 +61,7 @@ class App(faust.App):  # type: ignore[misc]
             # Faust prefers its environment variables to these arguments; under this prefix there are none.
             env_prefix="LENSQ_UNUSED",
             loop=asyncio.get_running_loop(),
+            TableManager=_NoTables,
             web_enabled=False,
             topic_disable_leader=True,
             stream_recovery_delay=0.0,
@@ -76,12 +83,23 @@ class App(faust.App):  # type: ignore[misc]
         """There are no tables to keep on disk."""
 
 
+class _NoTables(TableManager):  # type: ignore[misc]
+    logger = _FAUST_LOG
+
+    async def on_start(self) -> None:
+        """Faust's, without its second of sleep for tables to be declared."""
+        await self._update_channels()
+        await self.recovery.start()
+
+
 class _Untouched(faust.Schema):  # type: ignore[misc]
     def loads_value(self, app: App, message: Any, **_: object) -> Any:
         return message.value
 
 
 class _Consumer(stock.Consumer):  # type: ignore[misc]
+    logger = _FAUST_LOG
+
     def _new_consumer_thread(self) -> "_Thread":
         return _Thread(self, loop=self.loop, beacon=self.beacon, Worker=_DaemonThread)
 
@@ -129,6 +147,8 @@ class _DaemonThread(WorkerThread):  # type: ignore[misc]
 
 class _Thread(stock.AIOKafkaConsumerThread):  # type: ignore[misc]
     """`poll` and `report` run on the consumer's own event loop."""
+
+    logger = _FAUST_LOG
 
     def _create_worker_consumer(self, transport: object) -> AIOKafkaConsumer:
         session_ms = int(self.app.settings.session_timeout * 1000)

@@ -10,8 +10,9 @@ from kafka.errors import KafkaError
 from lensq.errors import InvalidInputError
 from lensq.events.batch import Batch
 from lensq.events.encode import encode_events
+from lensq_stream.failures import explain
 from lensq_stream.settings import KafkaSettings
-from lensq_stream.topic import Topic, explain
+from lensq_stream.topic import Topic
 
 # The client buffers without limit, so it is flushed after this many records.
 _IN_FLIGHT = 20_000

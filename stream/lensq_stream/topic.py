@@ -1,8 +1,5 @@
 """What the brokers know about a topic, with their failures as lensq's errors."""
 
-import logging
-import socket
-import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,10 +8,9 @@ from typing import Any, Self
 from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.admin import OffsetSpec
 
-from lensq.errors import AccessError, InvalidInputError, LensqError, UnavailableError
+from lensq.errors import UnavailableError
+from lensq_stream.failures import TIMEOUT_MS, explain, probe, quiet_clients
 from lensq_stream.settings import KafkaSettings
-
-_TIMEOUT_SECONDS = 5
 
 
 class MissingTopicError(UnavailableError):
@@ -37,7 +33,7 @@ class Topic:
         self._settings = settings
         self._options = settings.client_options()
         self._admin: Any = None
-        _quiet_clients()
+        quiet_clients()
 
     def __enter__(self) -> Self:
         return self
@@ -84,10 +80,9 @@ class Topic:
     def _connected(self) -> Iterator[None]:
         try:
             if self._admin is None:
-                _probe(self._settings, self._options["ssl_context"])
-                timeout = _TIMEOUT_SECONDS * 1000
+                probe(self._settings)
                 self._admin = _Admin(
-                    **self._options, bootstrap_timeout_ms=timeout, request_timeout_ms=timeout
+                    **self._options, bootstrap_timeout_ms=TIMEOUT_MS, request_timeout_ms=TIMEOUT_MS
                 )
             yield
         except errors.KafkaError as error:
@@ -109,50 +104,3 @@ class _Admin(KafkaAdminClient):  # type: ignore[misc]
             self._closed = False
             self.close()
             raise
-
-
-def explain(error: Exception, settings: KafkaSettings) -> LensqError:
-    """One of kafka-python's errors, as a line for the operator."""
-    kafka = f"Kafka at {settings.servers}"
-    if isinstance(error, errors.SaslAuthenticationFailedError):
-        return AccessError(
-            f"{kafka} refused the --kafka-username, --kafka-password or --kafka-sasl-mechanism"
-        )
-    if isinstance(error, errors.AuthorizationError):
-        return AccessError(
-            f"{kafka} does not allow this user to use topic {settings.topic}: {type(error).__name__}"
-        )
-    if isinstance(error, errors.KafkaTimeoutError):
-        return UnavailableError(f"{kafka} does not answer; if it is up, check the TLS and SASL flags")
-    if isinstance(error, errors.BrokerResponseError) and not error.retriable:
-        return InvalidInputError(
-            f"{kafka} refused a request for topic {settings.topic}: {type(error).__name__}"
-        )
-    return UnavailableError(f"{kafka} is not available: {type(error).__name__}")
-
-
-def _probe(settings: KafkaSettings, context: ssl.SSLContext | None) -> None:
-    """Connect by hand first, because the client reports every failure to connect as a timeout."""
-    for host, port in settings.addresses():
-        try:
-            with socket.create_connection((host, port), _TIMEOUT_SECONDS) as connection:
-                if context:
-                    context.wrap_socket(connection, server_hostname=host).close()
-        except ssl.SSLCertVerificationError as error:
-            raise AccessError(
-                f"the certificate of Kafka at {host}:{port} is not trusted: "
-                f"{error.verify_message}; see --kafka-ca"
-            ) from None
-        except (OSError, UnicodeError) as error:
-            cause = getattr(error, "strerror", None) or error
-        else:
-            return
-    raise UnavailableError(f"cannot reach Kafka at {settings.servers}: {cause}")
-
-
-def _quiet_clients() -> None:
-    """The clients log every retry, many times a second. lensq says once what it is waiting for."""
-    for name in ("kafka", "aiokafka", "faust", "mode"):
-        logger = logging.getLogger(name)
-        if logger.level == logging.NOTSET:
-            logger.setLevel(logging.CRITICAL)

@@ -23,7 +23,7 @@ class Writer:
         self._topic = topic
         self._decoder = decoder
         self._on_gap = on_gap
-        self._lag = LagReport(store, topic.name)
+        self.lag = LagReport(store, topic.name)
         self._topic_id = reconcile(store, topic, on_gap)
         self.offsets = store.offsets(topic.name)
 
@@ -38,7 +38,7 @@ class Writer:
             self.offsets = self._store.offsets(self._topic.name)
         if poll.out_of_range:
             self._recheck()
-        self._lag.update({p: span for p, span in poll.spans.items() if span.end == self.offsets.get(p, 0)})
+        self.lag.update({p: span for p, span in poll.spans.items() if span.end == self.offsets.get(p, 0)})
 
     def _commit(self, poll: Poll) -> None:
         started = time.monotonic()

@@ -1,0 +1,39 @@
+import pytest
+
+from lensq.errors import InvalidInputError
+from lensq_stream.settings import AgentSettings, KafkaSettings
+
+
+def test_servers_may_be_names_or_addresses():
+    settings = KafkaSettings("kafka-1.example:9092, 127.0.0.1:1,[::1]:9093", "ratings")
+    assert settings.addresses() == [("kafka-1.example", 9092), ("127.0.0.1", 1), ("::1", 9093)]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"servers": "localhost"}, "--kafka must be HOST:PORT"),
+        ({"servers": "localhost:70000"}, "--kafka must be HOST:PORT"),
+        ({"servers": "kafka://me:hunter2@localhost:9092"}, "--kafka must be HOST:PORT"),
+        ({"topic": "two words"}, "--topic must be"),
+        ({"topic": ".."}, "--topic must be"),
+        ({"key": "client.key"}, "--kafka-key needs --kafka-cert"),
+        ({"password": "hunter2"}, "go together"),
+        ({"sasl_mechanism": "GSSAPI", "username": "me", "password": "hunter2"}, "must be one of PLAIN"),
+        ({"ca": "missing.pem"}, "--kafka-ca missing.pem cannot be used: No such file"),
+        ({"cert": __file__}, "--kafka-cert and --kafka-key must be a PEM certificate"),
+    ],
+)
+def test_a_bad_connection_setting_is_named(options, message):
+    with pytest.raises(InvalidInputError, match=message) as raised:
+        KafkaSettings(**{"servers": "localhost:9092", "topic": "ratings", **options}).client_options()
+    assert "hunter2" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("group", " "), ("on_gap", "skip"), ("batch_records", 0), ("session_timeout", float("nan"))],
+)
+def test_a_bad_agent_setting_is_named(name, value):
+    with pytest.raises(InvalidInputError, match=f"--{name.replace('_', '-')} must"):
+        AgentSettings(**{name: value})
