@@ -106,7 +106,7 @@ services:
     <<: *lensq
     profiles: [demo]
     restart: "no"
-    command: [demo]
+    command: [demo, --publish]
     environment: *topic
     depends_on:
       kafka: {condition: service_healthy}

@@ -33,6 +33,8 @@ for module in (files, fitting, queries, services, admin):
 
 
 def main() -> NoReturn:
+    # gRPC's core writes its own lines to standard error, which would break a JSON log.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
         code = lensq.main(prog_name="lensq", standalone_mode=False)
         sys.stdout.flush()

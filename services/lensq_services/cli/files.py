@@ -83,8 +83,9 @@ def import_(
     elif report.repeated:
         output.say("This file was imported before, and its adds were not counted twice. --again counts them.")
     else:
-        catalogue = f" and {report.items:,} catalogue rows" if report.items else ""
-        output.say(f"Imported {report.ratings:,} ratings{catalogue}; {report.rejected:,} rows rejected.")
+        output.say(
+            f"Imported ratings: {report.ratings:,}. Catalogue rows: {report.items:,}. Rejected: {report.rejected:,}."
+        )
 
 
 @command("export", "lensq export > ratings.csv")

@@ -193,20 +193,29 @@ def serve(
     run(partial(run_beside_sampler, db, listening, others))
 
 
-@command("demo", "lensq demo", "lensq demo --serve", "lensq demo --kafka 127.0.0.1:9092 --topic ratings")
+@command(
+    "demo", "lensq demo", "lensq demo --serve", "lensq demo --publish --kafka 127.0.0.1:9092 --topic ratings"
+)
 @running
 @switch("--serve", "stay", help="Stay up afterwards, with ratings trickling in and the dashboard on.")
 @flag("--listen", metavar="HOST:PORT", help="Serve gRPC here.  [default: a free port on 127.0.0.1]")
 @flag("--http", metavar="HOST:PORT", default="127.0.0.1:8080", help="Where --serve puts the dashboard.")
+@switch("--publish", help="Only produce the demo's events to --kafka, for your own agent.")
 @flags.kafka
-def demo(run: Runner, stay: bool, listen: str | None, http: str, kafka: "KafkaSettings | None") -> None:
+def demo(
+    run: Runner, stay: bool, listen: str | None, http: str, publish: bool, kafka: "KafkaSettings | None"
+) -> None:
     """The whole loop on generated films, with no broker.
 
-    It uses a temporary database. With --kafka it only publishes the demo's events, for your own agent.
+    It uses a temporary database.
     """
     from lensq_services.demo import feed_kafka, run_demo
 
-    run(partial(run_demo, listen, http if stay else None) if kafka is None else partial(feed_kafka, kafka))
+    # LENSQ_KAFKA alone must not put invented ratings in a real topic.
+    if publish:
+        run(partial(feed_kafka, flags.require_kafka(kafka)))
+    else:
+        run(partial(run_demo, listen, http if stay else None))
 
 
 COMMANDS = (serve, agent, refitter, sampler, demo)
