@@ -9,13 +9,15 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Floats, Mask
+from lensq.arrays import Array, Floats, Mask
 from lensq.ranking.splits import Split
 
 
 def data_folder() -> Path:
     if "LENSQ_DATA" not in os.environ:
-        raise SystemExit("Set LENSQ_DATA to the folder of public data sets; docs/quality.md describes it.")
+        raise SystemExit(
+            "Set LENSQ_DATA to the folder of public data sets; docs/development.md describes it."
+        )
     return Path(os.environ["LENSQ_DATA"])
 
 
@@ -59,6 +61,6 @@ def _split(rows: Sequence[Sequence[str]], values: Floats, held: Mask) -> Split:
     return Split(train, test)
 
 
-def _number(ids: Sequence[str]) -> np.ndarray:
+def _number(ids: Sequence[str]) -> Array:
     numbers: dict[str, int] = {}
     return np.array([numbers.setdefault(name, len(numbers)) for name in ids], np.int32)

@@ -16,7 +16,8 @@ from lensq.ranking.neighbours import strongest_neighbours
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.splits import select
 
-_PASSES = 4
+# A small matrix gets more passes. They cost little there, and leave less to the luck of the start.
+_FEWEST_PASSES, _MOST_PASSES, _ENTRIES_TO_READ = 4, 12, 2_000_000
 _EXTRA_DIRECTIONS = 31
 
 
@@ -47,12 +48,14 @@ class Decomposition:
 
 
 def decompose(
-    ratings: Sparse, settings: RankingSettings, rng: np.random.Generator, passes: int = _PASSES
+    ratings: Sparse, settings: RankingSettings, rng: np.random.Generator, passes: int | None = None
 ) -> Decomposition:
     likes = likes_of(ratings, settings)
     counts = np.bincount(likes.indices, minlength=likes.shape[1])
     item_scales = np.maximum(counts, 1) ** settings.beta
     weighted = _weigh(likes, settings.alpha, item_scales)
+    if passes is None:
+        passes = min(max(_ENTRIES_TO_READ // max(likes.nnz, 1), _FEWEST_PASSES), _MOST_PASSES)
     values, vectors = _singular_pairs(weighted, counts, settings.rank + 1, passes, rng)
     return Decomposition(weighted, item_scales.astype(np.float32), popularity_of(likes), values, vectors)
 

@@ -65,10 +65,10 @@ class RankingSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
         values = np.asarray(values, np.float64)
         match self.likes:
             case "positive":
-                return (values > 0).astype(np.float64)
+                return np.asarray(values > 0, np.float64)
             case "threshold":
-                return ((values >= self.threshold) & (values != 0)).astype(np.float64)
+                return np.asarray((values >= self.threshold) & (values != 0), np.float64)
             case "raw":
                 return values
             case "log":
-                return np.asarray(np.copysign(np.log1p(np.abs(values)), values), np.float64)
+                return np.asarray(np.copysign(np.log1p(np.abs(values)), values))
