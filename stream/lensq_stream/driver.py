@@ -27,6 +27,7 @@ _POLL_BYTES = 32 * 2**20
 # Records are unpacked this many at a time, so that a compressed fetch cannot overshoot the bound by much.
 _STEP_RECORDS = 100
 _BACKLOG_WAIT_MS = 200
+_FRESH_WAIT_MS = 10
 _REPORT_SECONDS = 2.0
 # A service logs under its class's module unless told otherwise, and these lines are Faust's, not lensq's.
 _FAUST_LOG = logging.getLogger("faust")
@@ -206,20 +207,23 @@ class _Thread(stock.AIOKafkaConsumerThread):  # type: ignore[misc]
     async def _gather(self, records: list[Record], assignment: Any, timeout: float) -> None:
         consumer = self._ensure_consumer()
         states = [assignment.state_value(tp) for tp in assignment.tps]
-        size, wait_ms = 0, timeout * 1000
+        size, wait_ms = 0, 0.0
         while size < _POLL_BYTES and (room := self.app.settings.batch_records - len(records)):
             fetched = await consumer.getmany(timeout_ms=wait_ms, max_records=min(room, _STEP_RECORDS))
             for tp, messages in fetched.items():
                 partition = tp.partition
                 records += [(partition, each.offset, each.timestamp, each.value) for each in messages]
                 size += sum([each.serialized_value_size for each in messages])
-            if (
-                not fetched
-                or not assignment.active
-                or all(state.position >= (state.lso or 0) for state in states)
-            ):
+            if not assignment.active:
                 return
-            wait_ms = _BACKLOG_WAIT_MS
+            if fetched and any(state.position < (state.lso or 0) for state in states):
+                wait_ms = _BACKLOG_WAIT_MS
+            elif wait_ms == 0:
+                # What was fetched ahead is as old as the last commit. Asking once more saves newer events
+                # from waiting out this commit as well.
+                wait_ms = _FRESH_WAIT_MS if fetched else timeout * 1000
+            else:
+                return
             # Unpacking never waits, so heartbeats and the next fetch get their turn here.
             await asyncio.sleep(0)
 
