@@ -151,6 +151,9 @@ class _Thread(stock.AIOKafkaConsumerThread):  # type: ignore[misc]
 
     logger = _FAUST_LOG
 
+    def on_crash(self, *_: object) -> None:
+        """Faust would print a traceback. The error also reaches the agent, which reports it in one line."""
+
     def _create_worker_consumer(self, transport: object) -> AIOKafkaConsumer:
         session_ms = int(self.app.settings.session_timeout * 1000)
         return AIOKafkaConsumer(
