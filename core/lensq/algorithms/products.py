@@ -70,7 +70,7 @@ def gram_operator(matrix: Any, dtype: np.dtype[Any], pool: Executor) -> Callable
     pairs = [(strip, strip.T.tocsr()) for strip in strips]
 
     def multiply(block: Array, out: Array) -> None:
-        panel, product = (_aligned_zeros(*block.shape, dtype) for _ in range(2))
+        panel, product = (_aligned_zeros(len(block), block.shape[1], dtype) for _ in range(2))
         panel[:] = block
         for strip, transpose in pairs:
             middle = _aligned_zeros(strip.shape[0], block.shape[1], dtype)

@@ -84,7 +84,8 @@ def import_(
         output.say("This file was imported before, and its adds were not counted twice. --again counts them.")
     else:
         output.say(
-            f"Imported ratings: {report.ratings:,}. Catalogue rows: {report.items:,}. Rejected: {report.rejected:,}."
+            f"Imported ratings: {report.ratings:,}. Catalogue rows: {report.items:,}. "
+            f"Rejected: {report.rejected:,}."
         )
 
 
