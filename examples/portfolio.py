@@ -16,10 +16,11 @@ import argparse
 import numpy as np
 
 from lensq.algorithms import fkv, refine, solve
+from lensq.arrays import Floats
 from lensq.errors import LensqError
 
 
-def generated_market(rng, assets=400, trends=6):
+def generated_market(rng: np.random.Generator, assets: int = 400, trends: int = 6) -> tuple[Floats, Floats]:
     """Mean returns and covariance of assets that follow a few common trends."""
     exposures = rng.normal(size=(assets, trends)) * np.linspace(0.1, 0.04, trends)
     exposures[:, 0] += 0.15
@@ -27,21 +28,21 @@ def generated_market(rng, assets=400, trends=6):
     return returns, exposures @ exposures.T + np.diag(rng.uniform(0.02, 0.06, assets))
 
 
-def load_market(returns_path, covariance_path):
+def load_market(returns_path: str, covariance_path: str) -> tuple[Floats, Floats]:
     returns, covariance = np.load(returns_path).ravel(), np.load(covariance_path)
     if covariance.shape != (len(returns), len(returns)):
         raise ValueError(f"the covariance must be {len(returns)} × {len(returns)}, not {covariance.shape}")
     return returns, covariance
 
 
-def markowitz_system(constraints, covariance):
+def markowitz_system(constraints: Floats, covariance: Floats) -> Floats:
     # Scaling a constraint changes no portfolio. This scale survives truncation without swamping Σ.
     scale = 0.3 * np.linalg.norm(covariance)
     border = scale * constraints / np.linalg.norm(constraints, axis=1, keepdims=True)
     return np.block([[np.zeros((2, 2)), border], [border.T, covariance]])
 
 
-def report(returns, covariance, rank, rng):
+def report(returns: Floats, covariance: Floats, rank: int, rng: np.random.Generator) -> None:
     constraints = np.stack([returns, np.ones_like(returns)])
     system = markowitz_system(constraints, covariance)
     right_sides = np.eye(2, len(system))
@@ -56,7 +57,7 @@ def report(returns, covariance, rank, rng):
         "exact": np.linalg.lstsq(system, right_sides.T)[0][2:],
     }
 
-    def mix(name, target):
+    def mix(name: str, target: float) -> Floats:
         """How much of each fund meets the return and the wealth exactly, which a truncated solve does not."""
         return np.linalg.lstsq(constraints @ funds[name], [target, 1.0])[0]
 
@@ -76,7 +77,7 @@ def report(returns, covariance, rank, rng):
         print(f"asset {entry - 2:4d} {portfolio.entries([entry])[0]:+8.2%}")
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("files", nargs="*", metavar="FILE", help="RETURNS.npy and COVARIANCE.npy")
     parser.add_argument("--rank", type=int, default=10)

@@ -7,19 +7,22 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.papers.cases import CASES
-from benchmarks.papers.plot import plot
+from benchmarks.papers.cases import CASES, Case
+from benchmarks.papers.plot import Repeat, plot
+from lensq.arrays import Floats
 
 
 @cache
-def repeat(repetitions, seed, case, rows, columns, method):
+def repeat(
+    repetitions: int, seed: int, case: Case, rows: int, columns: int, method: str
+) -> dict[str, Floats]:
     """Each measure's value in every repetition. All methods meet the same problems."""
     runs = [case.run(np.random.default_rng([seed, t]), rows, columns, method) for t in range(repetitions)]
     measured = {name: np.array([errors[name] for errors, _ in runs]) for name in runs[0][0]}
     return measured | {"seconds": np.array([seconds for _, seconds in runs])}
 
 
-def spread(values):
+def spread(values: Floats) -> str:
     mean, deviation = values.mean(), values.std(ddof=1)
     if mean < 1e-3:
         return f"{mean:.0e} ± {deviation:.0e}"
@@ -27,11 +30,11 @@ def spread(values):
     return f"{mean:.{digits}f} ± {deviation:.{digits}f}"
 
 
-def print_row(*cells):
+def print_row(*cells: str) -> None:
     print("|", " | ".join(cells), "|", flush=True)
 
 
-def print_table(case, measure):
+def print_table(case: Case, measure: Repeat) -> None:
     results = [measure(case, *sizes, method) for method, sizes in case.sizes.items()]
     print(f"### {case.title}\n")
     print_row("", "published", *(f"ours, {method}" for method in case.sizes))
@@ -54,7 +57,7 @@ def print_table(case, measure):
     print()
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.papers", description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=CASES, default=list(CASES), help="1-k is Table 1 at k")
     parser.add_argument("--repetitions", type=int, default=10)

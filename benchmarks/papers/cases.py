@@ -6,14 +6,30 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
+from numpy.random import Generator
 
 from benchmarks import datasets
 from benchmarks.papers.measures import l2_error, matrix_errors, relative_errors, signs
 from benchmarks.papers.walsh import WalshProblem
-from lensq.algorithms import FactoredMatrix, MonteCarlo, TruncatedSVD, fkv, low_rank_row, refine, solve
+from lensq.algorithms import (
+    FactoredMatrix,
+    MonteCarlo,
+    Sketch,
+    TruncatedSVD,
+    fkv,
+    low_rank_row,
+    refine,
+    solve,
+)
 from lensq.algorithms.estimates import estimate_mean
 from lensq.algorithms.importance import MatrixDraws
 from lensq.algorithms.operators import whole_matrix
+from lensq.arrays import Floats, Indices, Sparse
+
+# Errors by name, and CPU seconds.
+Run = tuple[dict[str, float], float]
+# A mean and a deviation.
+Published = tuple[float, float]
 
 # The paper's runs end with this many draws from the solution, except for 50 on the portfolio.
 DRAWS = 500
@@ -24,17 +40,17 @@ class Case:
     """`run(rng, rows, columns, method)` makes a new problem, solves it, and gives its errors and CPU time."""
 
     title: str
-    run: Callable[..., tuple[dict[str, float], float]]
+    run: Callable[[Generator, int, int, str], Run]
     # The rows and columns that each method samples.
     sizes: dict[str, tuple[int, int]]
-    published: dict[str, tuple[float, float]]
+    published: dict[str, Published]
     published_time: str
 
 
-def high_dimension(k, rng, rows, columns, method):
+def high_dimension(k: int, rng: Generator, rows: int, columns: int, method: str) -> Run:
     """Table 1. The paper fixes only κ = κ_β = k, so the values between the extremes are drawn uniformly."""
 
-    def spread():
+    def spread() -> Floats:
         return np.sort(np.concatenate([[1, k], rng.uniform(1, k, k - 2)]))[::-1]
 
     problem = WalshProblem(50, spread(), spread(), rng)
@@ -60,18 +76,18 @@ def high_dimension(k, rng, rows, columns, method):
     return errors, seconds
 
 
-def _equation_28(problem, rng):
+def _equation_28(problem: WalshProblem, rng: Generator) -> Floats:
     """The paper's estimate of ⟨v_l, Aᵀb⟩. It reads the true v_l, which Algorithm 1 would not know."""
     source = MatrixDraws(problem.matrix)
 
-    def draw(count):
+    def draw(count: int) -> Floats:
         y, z, ratios = source.draw(count, rng)
         return (ratios * problem.b(y))[:, None] * problem.vectors(z)
 
     return estimate_mean(MonteCarlo(), draw)
 
 
-def random_matrix(rng, rows, columns, method):
+def random_matrix(rng: Generator, rows: int, columns: int, method: str) -> Run:
     """Table 2, built as in Appendix C and held as factors."""
     rank = kappa = 5
     u, v = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in (40_000, 20_000))
@@ -84,7 +100,7 @@ def random_matrix(rng, rows, columns, method):
     return _regression(matrix, TruncatedSVD(u, sigma, v), b, DRAWS, rng, rows, columns, method)
 
 
-def portfolio(rng, rows, columns, method):
+def portfolio(rng: Generator, rows: int, columns: int, method: str) -> Run:
     """Table 4: the system of equation 33, with the mean return as the target."""
     system, truth = _portfolio_system()
     b = np.zeros(len(system))
@@ -92,7 +108,7 @@ def portfolio(rng, rows, columns, method):
     return _regression(system, truth, b, 50, rng, rows, columns, method)
 
 
-def movielens(rng, rows, columns, method):
+def movielens(rng: Generator, rows: int, columns: int, method: str) -> Run:
     """Table 6. The paper does not name its user, so each repetition picks one at random."""
     ratings, truth = _movielens_ratings()
     user = int(rng.integers(ratings.shape[0]))
@@ -111,7 +127,16 @@ def movielens(rng, rows, columns, method):
     return matrix_errors(truth, truth.left[user] * truth.singular_values, estimate, lambdas), seconds
 
 
-def _regression(matrix, truth, b, draws, rng, rows, columns, method):
+def _regression(
+    matrix: Floats | FactoredMatrix,
+    truth: TruncatedSVD,
+    b: Floats,
+    draws: int,
+    rng: Generator,
+    rows: int,
+    columns: int,
+    method: str,
+) -> Run:
     start = time.process_time()
     sketch = fkv(matrix, len(truth.singular_values), rows=rows, columns=columns, rng=rng)
     if method == "refined":
@@ -127,24 +152,24 @@ def _regression(matrix, truth, b, draws, rng, rows, columns, method):
     return matrix_errors(truth, truth.left.T @ b / truth.singular_values, estimate, lambdas), seconds
 
 
-def _written_out(sketch):
+def _written_out(sketch: Sketch) -> TruncatedSVD:
     """Equations 5 and 6."""
     right = sketch.right_vectors(np.arange(sketch.matrix.shape[1]))
     left = whole_matrix(sketch.matrix, "use a smaller problem") @ right / sketch.singular_values
     return TruncatedSVD(left, sketch.singular_values, right)
 
 
-def _draw_directly(x, count, rng):
+def _draw_directly(x: Floats, count: int, rng: Generator) -> Indices:
     return rng.choice(len(x), count, p=x**2 / (x @ x))
 
 
-def _top_ten(dense):
+def _top_ten(dense: Floats) -> TruncatedSVD:
     u, sigma, vt = np.linalg.svd(dense, full_matrices=False)
     return TruncatedSVD(u[:, :10], sigma[:10], vt[:10].T)
 
 
 @cache
-def _portfolio_system():
+def _portfolio_system() -> tuple[Floats, TruncatedSVD]:
     folder = datasets.data_folder() / "sp500"
     r = np.load(folder / "SnP500_returns.npy").reshape(1, -1)
     system = np.block([[np.zeros((1, 1)), r], [r.T, np.load(folder / "SnP500_correlation.npy")]])
@@ -152,13 +177,13 @@ def _portfolio_system():
 
 
 @cache
-def _movielens_ratings():
+def _movielens_ratings() -> tuple[Sparse, TruncatedSVD]:
     split = datasets.movielens(datasets.data_folder())
     ratings = (split.train + split.test).astype(np.float64)
     return ratings, _top_ten(ratings.toarray())
 
 
-def _table_1(k, sigma, v, lambdas, x, hours):
+def _table_1(k: int, sigma: Published, v: Published, lambdas: Published, x: Published, hours: float) -> Case:
     published = {"ησ": sigma, "ηv": v, "ηλ": lambdas, "ηx": x}
     title = f"Table 1: dimension 2^50, k = κ = {k}"
     # No pass over this matrix is possible, so refined means the sampled-rows solve on a larger sample.
@@ -166,11 +191,11 @@ def _table_1(k, sigma, v, lambdas, x, hours):
     return Case(title, partial(high_dimension, k), sizes, published, f"{hours} h")
 
 
-def _sizes(rows, columns):
+def _sizes(rows: int, columns: int) -> dict[str, tuple[int, int]]:
     return {"faithful": (rows, columns), "refined": (rows, columns)}
 
 
-def _matrix_measures(*values):
+def _matrix_measures(*values: Published) -> dict[str, Published]:
     return dict(zip(("ησ", "ηA", "ηA+", "ηλ", "ηx"), values, strict=True))
 
 

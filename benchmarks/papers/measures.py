@@ -2,30 +2,35 @@
 
 import numpy as np
 
+from lensq.algorithms import TruncatedSVD
+from lensq.arrays import Floats
 
-def relative_errors(estimate, truth):
+
+def relative_errors(estimate: Floats, truth: Floats) -> Floats:
     return np.abs(estimate - truth) / np.abs(truth)
 
 
-def l2_error(estimate, truth):
+def l2_error(estimate: Floats, truth: Floats) -> float:
     return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
 
 
-def signs(estimate, truth):
+def signs(estimate: Floats, truth: Floats) -> Floats:
     """A singular vector is known only up to sign. These flip each column of `estimate` toward the truth."""
     return np.where((estimate * truth).sum(axis=0) < 0, -1.0, 1.0)
 
 
-def product_error(estimate, truth):
+def product_error(estimate: tuple[Floats, Floats], truth: tuple[Floats, Floats]) -> float:
     """‖LRᵀ − L₀R₀ᵀ‖_F / ‖L₀R₀ᵀ‖_F for two pairs (L, R), without forming either product."""
 
-    def norm(left, right):
+    def norm(left: Floats, right: Floats) -> float:
         return np.linalg.norm(np.linalg.qr(left, mode="r") @ np.linalg.qr(right, mode="r").T)
 
     return norm(np.hstack([estimate[0], -truth[0]]), np.hstack([estimate[1], truth[1]])) / norm(*truth)
 
 
-def matrix_errors(truth, true_lambdas, estimate, lambdas):
+def matrix_errors(
+    truth: TruncatedSVD, true_lambdas: Floats, estimate: TruncatedSVD, lambdas: Floats
+) -> dict[str, float]:
     """The measures of Tables 2, 4 and 6, for two TruncatedSVDs and the coefficients λ of x = Σ λ_l v_l."""
     u, sigma, v = truth
     u_hat, sigma_hat, v_hat = estimate

@@ -1,6 +1,15 @@
 """The error of the solution against the number of sampled rows and columns."""
 
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
 import numpy as np
+
+from benchmarks.papers.cases import Case
+from lensq.arrays import Floats
+
+# From a case, rows, columns and a method to every repetition's errors.
+Repeat = Callable[[Case, int, int, str], dict[str, Floats]]
 
 # Each panel's case, its sizes r, and how many columns go with a row.
 _PANELS = {
@@ -12,8 +21,7 @@ _PANELS = {
 _COLOURS = {"faithful": "C0", "Algorithm 1": "C1", "refined": "C2"}
 
 
-def plot(cases, repeat, path):
-    """`repeat(case, rows, columns, method)` gives every repetition's errors."""
+def plot(cases: Mapping[str, Case], repeat: Repeat, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 7), layout="constrained")

@@ -1,14 +1,18 @@
 """The problem of section 3.2: a matrix of dimension 2^bits whose singular vectors are Walsh functions."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lensq.algorithms import FormulaMatrix
+from lensq.arrays import Floats, Indices
 
 
 class WalshProblem:
     """A = Σ σ_l v_l v_lᵀ and b = Σ β_l v_l, with v_l(y) = (−1)^(x_l·y) / √N for distinct bit strings x_l."""
 
-    def __init__(self, bits, singular_values, betas, rng):
+    def __init__(
+        self, bits: int, singular_values: ArrayLike, betas: ArrayLike, rng: np.random.Generator
+    ) -> None:
         self.size = 2**bits
         self.singular_values = np.asarray(singular_values, float)
         self.betas = np.asarray(betas, float)
@@ -22,17 +26,17 @@ class WalshProblem:
             row_norm=np.linalg.norm(self.singular_values) / np.sqrt(self.size),
         )
 
-    def vectors(self, indices):
+    def vectors(self, indices: Indices) -> Floats:
         """v_l(y), with l along a new last axis."""
         parity = np.bitwise_count(indices[..., None] & self._strings) & 1
         return (1.0 - 2.0 * parity) / np.sqrt(self.size)
 
-    def b(self, indices):
+    def b(self, indices: Indices) -> Floats:
         return self.vectors(indices) @ self.betas
 
-    def solution(self, indices):
+    def solution(self, indices: Indices) -> Floats:
         return self.vectors(indices) @ self.lambdas
 
-    def _entry(self, rows, columns):
+    def _entry(self, rows: Indices, columns: Indices) -> Floats:
         left, right = self.vectors(rows) * self.singular_values, self.vectors(columns)
         return np.einsum("...l,...l->...", left, right, optimize=rows.ndim == 2)
