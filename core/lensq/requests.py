@@ -119,7 +119,8 @@ def check_values(name: str, values: object, most: int) -> dict[str, float]:
             checked[check_id("id", key)] = check_value(value)
         except InvalidInputError as error:
             raise type(error)(f"{name}[{reprlib.repr(key)}]: {error}") from None
-    return checked
+    # A gRPC map arrives in no fixed order, and the order of a sum shows in its last digits.
+    return dict(sorted(checked.items()))
 
 
 def check_whole(name: str, value: object, least: int, most: int | None = None) -> int:

@@ -51,7 +51,7 @@ class Methods:
         answer = self._sampler.recommend(
             _given(request, "user"),
             _given(request, "count", 10),
-            history=_ordered(request.history.values) if request.HasField("history") else None,
+            history=dict(request.history.values) if request.HasField("history") else None,
             **_options(request),
         )
         return responses.recommendation(answer)
@@ -70,7 +70,7 @@ class Methods:
 
     def Solve(self, request: wire.SolveRequest) -> wire.SolveResponse:
         answer = self._sampler.solve(
-            _ordered(request.labels),
+            dict(request.labels),
             rank=_given(request, "rank"),
             missing=_choose("missing", request.missing, _MISSING),
             ridge=request.ridge,
@@ -116,11 +116,6 @@ class Methods:
 
 def _given(message: Message, field: str, default: int | None = None) -> Any:
     return getattr(message, field) if message.HasField(field) else default
-
-
-def _ordered(values: Mapping[str, float]) -> dict[str, float]:
-    # A map arrives in no fixed order, and the order of a sum shows in its last digits.
-    return dict(sorted(values.items()))
 
 
 def _choose(field: str, number: int, choices: Mapping[int, Choice]) -> Choice:
