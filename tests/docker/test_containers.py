@@ -52,6 +52,6 @@ def test_a_service_waits_for_each_server_that_it_names(name):
 
 @pytest.mark.parametrize("name", OURS)
 def test_each_variable_is_one_that_the_command_reads(name):
-    (command,) = SERVICES[name]["command"]
+    command, *_ = SERVICES[name]["command"]
     known = {parameter.envvar for parameter in lensq.commands[command].params}
     assert {variable for variable in SERVICES[name]["environment"] if variable.startswith("LENSQ_")} <= known
