@@ -1,0 +1,102 @@
+"""Stores a small database of this release, on SQLite and on Postgres, with the answers that it gave.
+
+Run `python -m tests.core.store.released.make` once for each new schema version.
+"""
+
+import gzip
+import subprocess
+import tempfile
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from harness.postgres import Postgres
+from lensq import FitSettings, RankingSettings, Sampler, Store, refit
+from lensq.events.decode import Decoder
+from lensq.fitting import roll_back, save_settings, saved_settings
+from lensq.store.migrations import REVISIONS
+from tests.support.oracle import contents
+
+HERE = Path(__file__).parent
+REQUEST = [{"op": "add", "user": "007", "item": "i1", "value": 2, "timestamp": 1_700_000_050}]
+
+
+def fill(store):
+    """Every kind of cell, page and table gets something."""
+    rng = np.random.default_rng(0)
+    events = [
+        {"user": f"u{user}", "item": f"i{item}", "value": int(rng.integers(0, 6))}
+        for user in range(20)
+        for item in rng.choice(30, 6, replace=False)
+    ]
+    events += [{"user": "heavy 😀", "item": f"i{item}", "value": 0.1} for item in range(140)]
+    events += [
+        {"user": "007", "item": "i1", "value": -1.5},
+        {"op": "delete", "user": "007", "item": "i2"},
+        {"op": "delete_user", "user": "u19"},
+        {"op": "item", "item": "i3", "title": 'A "title"', "tags": ["a", "b"]},
+        {"op": "item", "item": "i4", "hidden": True},
+    ]
+    store.record([{**event, "timestamp": 1_700_000_000} for event in events])
+    store.record(REQUEST, "request-1")
+    with store.write() as transaction:
+        transaction.apply(Decoder().decode("ratings", [(1, 41, 1_700_000_000_000, b"\xff")]))
+        transaction.set_offsets("ratings", {0: 7, 1: 42})
+    refit(store, FitSettings(method="modfkv", linear_rank=3, rows=30, columns=40), rng)
+    save_settings(
+        store, FitSettings(linear_rank=4, ranking=RankingSettings(rank=4, neighbour_weight=0.2, neighbours=5))
+    )
+    refit(store, None, rng)
+
+
+def observe(store):
+    """What a user of the store would see."""
+    sampler, status = Sampler(store), store.status()
+    seen = {
+        "ratings": sorted([*key, float(value), int(at)] for key, (value, at) in contents(store).items()),
+        "counts": [
+            status.users,
+            status.items,
+            status.ratings,
+            status.rejected,
+            status.events,
+            status.description,
+        ],
+        "catalogue": [item[:5] for item in store.catalogue_since(0) if item.title or item.hidden],
+        "offsets": sorted(store.offsets("ratings").items()),
+        "dead letters": [
+            [number, letter.origin.offset, letter.payload] for number, letter in store.dead_letters(9)
+        ],
+        "saved rank": saved_settings(store).ranking.rank,
+    }
+    scores = {}
+    for version in (1, 2):
+        roll_back(store, version)
+        scores |= {f"{version} top {each.item}": each.score for each in sampler.recommend("u3", 5).items}
+        weights = sampler.solve({f"u{user}": user for user in range(10)}, top=3).weights
+        scores |= {f"{version} weight {item}": weight for item, weight in weights.items()}
+    return msgspec.json.decode(msgspec.json.encode({"exact": seen, "scores": scores}))
+
+
+def main():
+    name = f"v{REVISIONS[-1]}"
+    with tempfile.TemporaryDirectory() as folder, Postgres() as postgres:
+        path, url = Path(folder, "lensq.db"), postgres.create_database()
+        for db in (path, url):
+            with Store(db) as store:
+                fill(store)
+        dump = ["pg_dump", "--inserts", "--no-owner", "--no-privileges", url]
+        stored = {
+            "db": path.read_bytes(),
+            "sql": subprocess.run(dump, capture_output=True, check=True).stdout,
+        }
+        for suffix, content in stored.items():
+            with (HERE / f"{name}.{suffix}.gz").open("xb") as file:
+                file.write(gzip.compress(content, mtime=0))
+        with Store(path) as store:
+            (HERE / f"{name}.json").write_bytes(msgspec.json.encode(observe(store)) + b"\n")
+
+
+if __name__ == "__main__":
+    main()
