@@ -22,6 +22,9 @@ from lensq.store.layout import (
     runs,
 )
 
+# Each event can bring a whole leaf into memory, so a large batch is applied some whole rows at a time.
+_EVENTS_AT_ONCE = 16_384
+
 
 class Events(NamedTuple):
     """Events whose ids have become indices, in order of arrival."""
@@ -56,7 +59,11 @@ def apply_events(session: Session, events: Events) -> tuple[Change, Mask]:
     effects = np.zeros((len(events.ops), 3), np.int8)
     roots = events.rows << ROW_SHIFT
     order = np.argsort(roots | events.items, kind="stable")
-    sums = _descend(session, 0, roots[order], order, events, effects)
+    keys = roots[order]
+    cuts = np.unique(keys.searchsorted(keys[::_EVENTS_AT_ONCE]))[1:]
+    sums = _join(
+        *(_descend(session, 0, roots[part], part, events, effects) for part in np.split(order, cuts))
+    )
     return Change(sums, events.rows, events.items, effects[:, 0], effects[:, 1]), effects[:, 2] == 1
 
 

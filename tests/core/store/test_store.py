@@ -6,7 +6,7 @@ from lensq import limits
 from lensq.errors import InvalidInputError, LimitError, NotFoundError
 from lensq.events.decode import Decoder, batch_of
 from lensq.events.fields import Fields
-from lensq.store import Store, ids
+from lensq.store import Store, ids, rows
 from lensq.store.replay import replay
 from lensq.store.verify import verify
 from tests.support.oracle import values
@@ -45,6 +45,16 @@ def test_ops_mean_the_same_in_one_batch_and_in_many(store):
         if value is not None:
             expected |= {(f"{name}, {how}", "i"): value for how in ("together", "apart")}
     assert values(store) == expected
+
+
+def test_a_large_batch_is_applied_in_parts_that_keep_rows_whole(sqlite_store, monkeypatch):
+    monkeypatch.setattr(rows, "_EVENTS_AT_ONCE", 7)
+    lengths = {"a": 3, "heavy": 300, "b": 1, "c": 7, "d": 12}
+    pairs = [(user, str(item)) for item in range(300) for user, length in lengths.items() if item < length]
+    for _ in range(2):
+        sqlite_store.record([{"op": "add", "user": user, "item": item} for user, item in pairs * 2])
+    assert values(sqlite_store) == dict.fromkeys(pairs, 4)
+    assert verify(sqlite_store) == []
 
 
 def test_odd_ids_round_trip(store, db_url):
