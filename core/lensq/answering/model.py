@@ -44,7 +44,7 @@ class Personaliser:
         """None if these ratings say nothing about any item."""
         # Copies, because a row may be a read-only or strided view, which is another type to a kernel.
         items, likes = items.copy(), self._like(values).copy()
-        taste = Taste(np.zeros(self._factors.shape[1]))
+        taste = Taste(np.empty(self._factors.shape[1]))
         square = project(self._factors, self._input_weights, items, likes, taste.vector)
         if self._neighbour_arrays is not None:
             taste = Taste(taste.vector, *sum_neighbours(*self._neighbour_arrays, items, likes))

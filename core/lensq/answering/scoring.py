@@ -61,7 +61,8 @@ def _dots(
 
 @simd_kernel
 def project(factors: Floats32, input_weights: Floats, items: Indices, likes: Floats, vector: Floats) -> float:
-    """Add Σ like_i c_i F_i to `vector`, and return its squared length. Items with no factors add nothing."""
+    """Set `vector` to Σ like_i c_i F_i, and return its squared length. Items with no factors add nothing."""
+    vector[:] = 0
     for at in range(len(items)):
         item = items[at]
         if item < len(factors):

@@ -28,12 +28,21 @@ class State(NamedTuple):
     def from_sql(cls, row: Sequence[Any]) -> "State":
         return cls._make((*row[:_PINNED], bool(row[_PINNED])))
 
+    @classmethod
+    def from_text(cls, text: str) -> "State":
+        *counters, description, pinned = map(int, text.split())
+        return cls._make((*counters, description or None, bool(pinned)))
+
     def plus(self, **steps: SupportsInt) -> "State":
         return self._replace(**{name: getattr(self, name) + int(step) for name, step in steps.items()})
 
 
 _PINNED = State._fields.index("pinned")
 COLUMNS = ", ".join(f"s.{name}" for name in State._fields)
+# All in one column. sqlite3 lets go of the GIL for every column, and a busy server pays dearly to get it back.
+AS_TEXT = " || ' ' || ".join(
+    [*(f"s.{name}" for name in State._fields[:-2]), "coalesce(s.description, 0)", "CAST(s.pinned AS integer)"]
+)
 SELECT = f"SELECT {COLUMNS} FROM {schema.state.name} s WHERE s.id = 1"
 
 

@@ -27,7 +27,7 @@ from lensq.store.state import State
 from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, Transaction
 
 _READ_ROW = (
-    f"SELECT {state.COLUMNS}, p.data FROM {schema.state.name} s "
+    f"SELECT {state.AS_TEXT}, p.data FROM {schema.state.name} s "
     f"LEFT JOIN {schema.users.name} u ON u.id = ? "
     f"LEFT JOIN {schema.row_pages.name} p "
     f"ON p.key BETWEEN u.slot << {ROW_SHIFT} AND (u.slot << {ROW_SHIFT}) + {NODE_MASK} WHERE s.id = 1"
@@ -130,7 +130,7 @@ class Store:
         """The user's live ratings and the counters of the same moment, in one statement."""
         found = self.database.fetch(_READ_ROW, user)
         cells = np.frombuffer(b"".join([row[-1] or b"" for row in found]), CELL)
-        return State.from_sql(found[0]), row_of(cells, cells["kind"] < FLOOR)
+        return State.from_text(found[0][0]), row_of(cells, cells["kind"] < FLOOR)
 
     def users_from(self, first: int, count: int) -> tuple[list[str], int | None]:
         """The users with a rating among `count` rows from row `first`, and the row to go on from, if any."""
