@@ -9,6 +9,7 @@ from scipy import sparse
 from lensq.algorithms.access import SparseAccess
 from lensq.algorithms.checks import check_integer
 from lensq.algorithms.memory import SparseMatrix
+from lensq.algorithms.products import one_blas_thread
 from lensq.algorithms.projection import low_rank_row
 from lensq.algorithms.refinement import PASSES, mixed_start, search_width
 from lensq.algorithms.sketch import Sketch, SketchVector
@@ -87,8 +88,9 @@ def fit_refined(ratings: Sparse, rank: int, rng: np.random.Generator) -> LinearF
         sparse.csr_array((ratings.data, renumbered, ratings.indptr), shape=(ratings.shape[0], len(used)))
     )
     width = min(search_width(rank), *matrix.shape)
-    guess = fit_modfkv(matrix, rank, rng, rows=max(256, 2 * width), columns=max(1024, 4 * width))
-    start = mixed_start(guess.vectors, width, rng)
+    with one_blas_thread():
+        guess = fit_modfkv(matrix, rank, rng, rows=max(256, 2 * width), columns=max(1024, 4 * width))
+        start = mixed_start(guess.vectors, width, rng)
     values, found = subspace_iteration(matrix.sparse_rows(), start, rank, PASSES)
     vectors = np.zeros((n, len(values)))
     vectors[used] = found

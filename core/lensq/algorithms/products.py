@@ -8,7 +8,7 @@ on the number of threads, so neither does the result.
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
@@ -31,11 +31,16 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def one_blas_thread() -> AbstractContextManager[object]:
+    limit: AbstractContextManager[object] = _blas().limit(limits=1)
+    return limit
+
+
 @contextmanager
 def thread_pool() -> Iterator[Executor]:
     """As many threads as BLAS was allowed (so OMP_NUM_THREADS is obeyed), while BLAS itself has one."""
     allowed = min((library["num_threads"] for library in _blas().info()), default=1)
-    with _blas().limit(limits=1), ThreadPoolExecutor(min(allowed, _MOST_THREADS), "lensq-fit") as pool:
+    with one_blas_thread(), ThreadPoolExecutor(min(allowed, _MOST_THREADS), "lensq-fit") as pool:
         yield pool
 
 

@@ -2,9 +2,12 @@
 
 import logging
 import threading
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from ctypes import Array, c_double
 from functools import partial
+
+from threadpoolctl import threadpool_limits
 
 from lensq.answering import Sampler
 from lensq.store import Store
@@ -25,8 +28,7 @@ def run_sampler(db: str, settings: SamplerSettings, *, stop: threading.Event, re
     """Serve until `stop` is set. `ready` is set while every worker listens."""
     metrics = RequestMetrics(settings.workers)
     with ExitStack() as stack:
-        store = stack.enter_context(Store(db))
-        sampler = stack.enter_context(Sampler(store, background=True))
+        store, sampler = stack.enter_context(_opened(db))
         children = stack.enter_context(closing(Children()))
         if settings.http is not None:
             stack.enter_context(start_monitor(settings.http, store, ready, settings.access, sampler, metrics))
@@ -55,10 +57,13 @@ def _run_worker(
     stop: threading.Event,
     ready: threading.Event,
 ) -> None:
-    with (
-        Store(db) as store,
-        Sampler(store, background=True) as sampler,
-        serving(store, sampler, address, settings, Meter(row)),
-    ):
+    with _opened(db) as (store, sampler), serving(store, sampler, address, settings, Meter(row)):
         ready.set()
         stop.wait()
+
+
+@contextmanager
+def _opened(db: str) -> Iterator[tuple[Store, Sampler]]:
+    # BLAS threads spin while they wait, and at a swap would take the cores from the answers.
+    with threadpool_limits(1, "blas"), Store(db) as store, Sampler(store, background=True) as sampler:
+        yield store, sampler
