@@ -39,7 +39,7 @@ class State(NamedTuple):
 
 _PINNED = State._fields.index("pinned")
 COLUMNS = ", ".join(f"s.{name}" for name in State._fields)
-# All in one column. sqlite3 lets go of the GIL for every column, and a busy server pays dearly to get it back.
+# All in one column: sqlite3 lets go of the GIL for each, and a busy server pays dearly to get it back.
 AS_TEXT = " || ' ' || ".join(
     [*(f"s.{name}" for name in State._fields[:-2]), "coalesce(s.description, 0)", "CAST(s.pinned AS integer)"]
 )
