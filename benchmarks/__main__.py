@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-SPEED = ("ingest", "importing", "refit", "answering", "rpc", "freshness")
+SPEED = ("ingest", "importing", "refit", "answering", "rpc", "freshness", "growth")
 
 
 def main() -> int:

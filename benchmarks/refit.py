@@ -75,9 +75,9 @@ def as_users_grow(folder: Path, users: int, budget: int, threads: int) -> None:
     split = random_split(measured.matrix(), 0.2, np.random.default_rng(0))
     with Store(db) as store:
         store.apply(_chunk_of(split.train).batch())
-        _add_users(store, measured.users, few)
+        add_users(store, measured.users, few)
         small = cost_of_refit(db, settings, threads)
-        _add_users(store, few, users)
+        add_users(store, few, users)
         large = cost_of_refit(db, settings, threads)
 
         sampled = _ndcg(load_description(store, large.version).ranking, store, split)
@@ -115,7 +115,7 @@ def _refit_repeatedly(db: Path, settings: FitSettings, threads: int) -> Cost:
     return Cost(float(np.median(times[1:])), int(peak_kilobytes) * 1024, version)
 
 
-def _add_users(store: Store, first: int, last: int) -> None:
+def add_users(store: Store, first: int, last: int) -> None:
     for chunk in Population(last).chunks():
         if (new := chunk.users >= first).any():
             store.apply(
