@@ -28,7 +28,7 @@ _REPEATS = 3
 _MEASURED_USERS = 5000
 # What benchmarks.quality chooses for Gowalla on a validation split.
 _ALS_SETTINGS = {"alpha": 30, "regularization": 3}
-_ALS_FACTORS = (64, 96, 128, 192, 256)
+_ALS_FACTORS = (64, 80, 96, 128, 192, 256)
 
 
 class Cost(NamedTuple):
@@ -38,7 +38,7 @@ class Cost(NamedTuple):
 
 
 def beside_als(folder: Path, threads: int) -> None:
-    """ALS is given more factors until it passes our NDCG. The best that does not is the one compared."""
+    """ALS is given more factors until it passes our NDCG."""
     # Imported here to keep implicit out of the processes whose memory is measured.
     from benchmarks.quality import als
 
@@ -58,7 +58,7 @@ def beside_als(folder: Path, threads: int) -> None:
         rivals.append((ndcg <= ours, factors, seconds, ndcg))
         if ndcg > ours:
             break
-    for lower, factors, seconds, ndcg in rivals[-2:]:
+    for lower, factors, seconds, ndcg in rivals:
         goal = "5× faster" if lower else "none, as its NDCG is higher"
         print(
             f"| refit on Gowalla | {cost.seconds:.2f} s, NDCG {ours:.3f} "

@@ -29,7 +29,8 @@ Ask = Callable[[str], object]
 
 ROUNDS = 10
 THREADS = 8
-REQUESTS_PER_SECOND = 500
+# One caller makes the calls in turn. Near its own limit, the tail would measure that caller's backlog.
+REQUESTS_PER_SECOND = 200
 EVENTS_PER_SECOND = 1000
 
 
