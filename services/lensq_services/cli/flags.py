@@ -29,6 +29,17 @@ class Command(click.Command):
 class Group(Command, click.Group):
     command_class = Command
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            name = error.option_name
+            if not any(name in each.opts for command in self.commands.values() for each in command.params):
+                raise
+            raise click.UsageError(
+                f"{name} goes after the command: {ctx.command_path} COMMAND {name}"
+            ) from None
+
 
 def command(name: str, *examples: str) -> Callable[[Function], click.Command]:
     return click.command(name, cls=Command, epilog="\n".join(examples))

@@ -261,6 +261,9 @@ def test_verify_fails_on_a_mismatch(shop):
         ('record {"user":"u"}', "item is missing"),
         ("descriptions rollback 5", "no description 5"),
         ("rekommend", "No such command"),
+        ("--db lensq.db status", "--db goes after the command: lensq COMMAND --db"),
+        ("descriptions --json", "--json goes after the command: lensq descriptions COMMAND --json"),
+        ("descriptions --jason", "No such option"),
     ],
     ids=lambda value: re.sub(r":\d+", "", value),
 )
