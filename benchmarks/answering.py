@@ -20,7 +20,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from benchmarks.synthetic import Chunk, Population
-from lensq.answering import Sampler
+from lensq.engine import Sampler
 from lensq.fitting import Description, FitSettings, refit, roll_back
 from lensq.ranking import RankingSettings
 from lensq.store import Store

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import answering
 from benchmarks.refit import add_users, cost_of_refit
 from benchmarks.synthetic import Chunk, Population
-from lensq.answering import Sampler
+from lensq.engine import Sampler
 from lensq.fitting import FitSettings
 from lensq.store import Store
 

@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lensq.answering import Sampler
     from lensq.client import Client
+    from lensq.engine import Sampler
     from lensq.errors import LensqError
     from lensq.fitting import FitSettings, refit
     from lensq.fitting.measuring import evaluate, tune
@@ -34,7 +34,7 @@ _HOMES = {
     "FitSettings": "fitting",
     "LensqError": "errors",
     "RankingSettings": "ranking",
-    "Sampler": "answering",
+    "Sampler": "engine",
     "Store": "store",
     "evaluate": "fitting.measuring",
     "refit": "fitting",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lensq import limits
-from lensq.answering import Sampler
+from lensq.engine import Sampler
 from lensq.errors import InvalidInputError, LimitError
 from lensq.store import Store
 from tests.support.answering import fit, open_shop

@@ -193,7 +193,7 @@ def replay(
     """
     from lensq.events.decode import Decoder
     from lensq.store import Store
-    from lensq.store.replay import replay as replay_letters
+    from lensq.store.mending import replay as replay_letters
 
     corrected = None if payload is None else payload.encode(errors="surrogateescape")
     with Store(db, create=False) as store:

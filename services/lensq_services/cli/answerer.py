@@ -9,8 +9,8 @@ from lensq_services.cli import flags
 from lensq_services.cli.flags import FILE, flag, switch
 
 if TYPE_CHECKING:
-    from lensq.answering import Sampler
     from lensq.client import Client
+    from lensq.engine import Sampler
     from lensq.store import Store
 
 Answerer: TypeAlias = "Sampler | Client"
@@ -67,6 +67,6 @@ def sampler(db: str, remote: "Client | None") -> "Sampler | Client":
     if remote is not None:
         return remote
     store = _open_store(db)
-    from lensq.answering import Sampler
+    from lensq.engine import Sampler
 
     return Sampler(store)

@@ -15,7 +15,7 @@ from lensq_services.monitor.markup import tag
 from lensq_services.monitor.server import Reply
 
 if TYPE_CHECKING:
-    from lensq.answering import Sampler
+    from lensq.engine import Sampler
 
 _DEAD_LETTERS = 5
 

@@ -14,7 +14,7 @@ from lensq_services.monitor.ingest import SPAN_SECONDS, Lag
 from lensq_services.monitor.markup import note, table, tag
 
 if TYPE_CHECKING:
-    from lensq.answering import Sampler
+    from lensq.engine import Sampler
 
 _DESCRIPTIONS = 6
 _RECOMMENDATIONS = 6

@@ -22,7 +22,7 @@ from lensq_services.monitor.metrics import StoreMetrics
 from lensq_services.monitor.server import HttpServer, Reply
 
 if TYPE_CHECKING:
-    from lensq.answering import Sampler
+    from lensq.engine import Sampler
 
 _log = logging.getLogger(__name__)
 

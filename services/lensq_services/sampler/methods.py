@@ -7,8 +7,8 @@ from typing import Any, TypeVar, cast
 from google.protobuf.descriptor_pb2 import MethodOptions
 from google.protobuf.message import Message
 
-from lensq.answering import Sampler
 from lensq.answers import Filters, Missing, Mode, RecommendOptions
+from lensq.engine import Sampler
 from lensq.errors import InvalidInputError
 from lensq.events.protobuf import event_to_mapping
 from lensq.requests import check_count

@@ -9,7 +9,7 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from lensq.answering import Sampler
+from lensq.engine import Sampler
 from lensq.store import Store
 from lensq_services.access import Address
 from lensq_services.children import Children

@@ -11,7 +11,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from lensq import limits
-from lensq.answering import Sampler
+from lensq.engine import Sampler
 from lensq.errors import LensqError, UnavailableError
 from lensq.store import Store
 from lensq_services.access import Address

@@ -7,7 +7,7 @@ from lensq.errors import InvalidInputError, LimitError, NotFoundError
 from lensq.events.decode import Decoder, batch_of
 from lensq.events.fields import Fields
 from lensq.store import Store, ids, rows
-from lensq.store.replay import replay
+from lensq.store.mending import replay
 from lensq.store.verify import verify
 from tests.support.oracle import values
 

@@ -8,8 +8,8 @@ import msgspec
 import pytest
 from google.protobuf import json_format
 
-from lensq.answering import Sampler
 from lensq.client import Client
+from lensq.engine import Sampler
 from lensq.errors import LensqError
 from lensq.fitting import FitSettings, refit
 from lensq.store import Store

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.answering.eligibility import Eligible
-from lensq.answering.index import ItemIndex
-from lensq.answering.proposal import Proposal
-from lensq.answering.rejection import draw_by_rejection
-from lensq.answering.scoring import NO_ITEMS, NO_VALUES, Taste, score
-from lensq.answering.search import search, smallest
 from lensq.arrays import Array, Floats, Indices
+from lensq.engine.eligibility import Eligible
+from lensq.engine.index import ItemIndex
+from lensq.engine.proposal import Proposal
+from lensq.engine.rejection import draw_by_rejection
+from lensq.engine.scoring import NO_ITEMS, NO_VALUES, Taste, score
+from lensq.engine.search import search, smallest
 
 _LEAST_TRIALS = 1024
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lensq import limits
-from lensq.answering import Sampler
+from lensq.engine import Sampler
 from lensq.store import Store
 from tests.support.answering import TAGS, fit, manual_examples, numbers, open_shop, plain_scores
 

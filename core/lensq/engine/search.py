@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lensq.answering.index import ItemIndex, inverse_norm, round_vector, upper_bound
-from lensq.answering.itemset import Index, insert, set_of, slot_of
-from lensq.answering.scoring import Taste, dot
 from lensq.arrays import Array, Floats, Floats32, Indices, Mask
+from lensq.engine.index import ItemIndex, inverse_norm, round_vector, upper_bound
+from lensq.engine.itemset import Index, insert, set_of, slot_of
+from lensq.engine.scoring import Taste, dot
 from lensq.jit import kernel, simd_kernel
 
 

@@ -4,8 +4,8 @@ import logging
 import threading
 from typing import NamedTuple
 
-from lensq.answering.catalogue import Catalogue
-from lensq.answering.model import Model, warm_kernels
+from lensq.engine.catalogue import Catalogue
+from lensq.engine.model import Model, warm_kernels
 from lensq.errors import LensqError, NotFoundError, StoreError
 from lensq.fitting import load_description
 from lensq.store import State, Store

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from lensq.answering.itemset import Index
 from lensq.arrays import Array, Floats, Floats32
+from lensq.engine.itemset import Index
 from lensq.jit import kernel, simd_kernel
 
 # F_item = step · codes + e, and `slack` bounds what e and the rounding of a unit vector add to a product.

@@ -1,6 +1,6 @@
 import pytest
 
-from lensq.answering import Sampler
+from lensq.engine import Sampler
 from tests.support.answering import open_shop
 
 

@@ -1,5 +1,5 @@
 """Answers from a store's live rows and its active description."""
 
-from lensq.answering.sampler import Sampler
+from lensq.engine.sampler import Sampler
 
 __all__ = ["Sampler"]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lensq.answering import Sampler
+from lensq.engine import Sampler
 from lensq.errors import NotReadyError
 from lensq.fitting import FitSettings, refit
 from tests.support.answering import fit, numbers, open_shop, record_matrix

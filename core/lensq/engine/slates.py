@@ -9,14 +9,14 @@ from msgspec.structs import replace
 
 from lensq.algorithms.errors import CancellationError, ZeroNormError
 from lensq.algorithms.factors import LinearFactors, algorithm3_row
-from lensq.answering.catalogue import Catalogue
-from lensq.answering.eligibility import Eligible
-from lensq.answering.model import EVERYONE, Model
-from lensq.answering.ranker import Picks, Ranker
-from lensq.answering.scoring import Taste
-from lensq.answering.search import smallest
 from lensq.answers import Reason, Recommendation, ScoredItem
 from lensq.arrays import Floats, Indices
+from lensq.engine.catalogue import Catalogue
+from lensq.engine.eligibility import Eligible
+from lensq.engine.model import EVERYONE, Model
+from lensq.engine.ranker import Picks, Ranker
+from lensq.engine.scoring import Taste
+from lensq.engine.search import smallest
 from lensq.errors import NotReadyError
 from lensq.requests import Plan
 

@@ -6,15 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from lensq.answering.eligibility import Eligible
-from lensq.answering.index import ItemIndex, round_vector, upper_bound
-from lensq.answering.itemset import insert, set_of
-from lensq.answering.model import Personaliser
-from lensq.answering.proposal import Proposal
-from lensq.answering.ranker import Ranker
-from lensq.answering.rejection import draw_by_rejection
-from lensq.answering.scoring import NO_ITEMS, Taste, score
-from lensq.answering.search import smallest
+from lensq.engine.eligibility import Eligible
+from lensq.engine.index import ItemIndex, round_vector, upper_bound
+from lensq.engine.itemset import insert, set_of
+from lensq.engine.model import Personaliser
+from lensq.engine.proposal import Proposal
+from lensq.engine.ranker import Ranker
+from lensq.engine.rejection import draw_by_rejection
+from lensq.engine.scoring import NO_ITEMS, Taste, score
+from lensq.engine.search import smallest
 from lensq.ranking import RankingFactors, RankingSettings
 from tests.support.statistics import chi_square_p
 

@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from lensq.answering import Sampler, regression
+from lensq.engine import Sampler, regression
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.fitting import refit
 from tests.support.answering import fit, numbers, record_matrix

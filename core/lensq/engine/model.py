@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from lensq.answering.eligibility import Eligible
-from lensq.answering.index import read_only
-from lensq.answering.ranker import Ranker
-from lensq.answering.scoring import Taste, project, sum_neighbours
 from lensq.arrays import Array, Floats, Indices
+from lensq.engine.eligibility import Eligible
+from lensq.engine.index import read_only
+from lensq.engine.ranker import Ranker
+from lensq.engine.scoring import Taste, project, sum_neighbours
 from lensq.fitting import Description
 from lensq.ranking import RankingFactors
 

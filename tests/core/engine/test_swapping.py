@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from harness.processes import wait_until
-from lensq.answering import Sampler, swapping
+from lensq.engine import Sampler, swapping
 from lensq.errors import NotReadyError, UnavailableError
 from lensq.fitting import load_description, roll_back
 from lensq.store import Store, schema
@@ -190,7 +190,7 @@ def test_a_background_sampler_compiles_nothing_during_a_request(sqlite_store, ma
     program = """
 import sys
 from numba.core.dispatcher import Dispatcher
-from lensq.answering import Sampler
+from lensq.engine import Sampler
 from lensq.store import Store
 
 sampler = Sampler(Store(sys.argv[1]), background=True)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.answering.index import ItemIndex, inverse_norm
-from lensq.answering.itemset import EMPTY, Index, set_of, slot_of
 from lensq.arrays import Array, Floats, Floats32, Indices
+from lensq.engine.index import ItemIndex, inverse_norm
+from lensq.engine.itemset import EMPTY, Index, set_of, slot_of
 from lensq.jit import kernel, simd_kernel
 
 NO_ITEMS: Indices = np.empty(0, np.int64)

@@ -7,13 +7,6 @@ from typing import Self, Unpack, get_args
 import numpy as np
 
 from lensq import limits, requests
-from lensq.answering import regression
-from lensq.answering.catalogue import Catalogue
-from lensq.answering.eligibility import eligible_items
-from lensq.answering.model import popularity_ranker
-from lensq.answering.ranker import Ranker
-from lensq.answering.slates import SlateMaker, Visitor, generator
-from lensq.answering.swapping import Follower
 from lensq.answers import (
     Approximation,
     Component,
@@ -27,6 +20,13 @@ from lensq.answers import (
     Spectrum,
     Status,
 )
+from lensq.engine import regression
+from lensq.engine.catalogue import Catalogue
+from lensq.engine.eligibility import eligible_items
+from lensq.engine.model import popularity_ranker
+from lensq.engine.ranker import Ranker
+from lensq.engine.slates import SlateMaker, Visitor, generator
+from lensq.engine.swapping import Follower
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.rules import check_id
 from lensq.events.times import format_time

@@ -7,8 +7,8 @@ leverage, and accepting by the ratio of the two sides, takes k trials a draw wha
 
 import numpy as np
 
-from lensq.answering.index import MARGIN, ItemIndex
 from lensq.arrays import Array, Floats, Indices
+from lensq.engine.index import MARGIN, ItemIndex
 from lensq.jit import kernel
 
 # Walker's alias table, by position in the index: a slot keeps itself with probability `keep`.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.answering.search import smallest
 from lensq.answers import ScoredItem
 from lensq.arrays import Floats, Indices, Mask
+from lensq.engine.search import smallest
 from lensq.store import CatalogueItem, Store
 
 _CACHED_SCOPES = 16

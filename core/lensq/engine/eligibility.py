@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.answering.catalogue import Catalogue
-from lensq.answering.scoring import NO_ITEMS
 from lensq.arrays import Indices, Mask
+from lensq.engine.catalogue import Catalogue
+from lensq.engine.scoring import NO_ITEMS
 from lensq.requests import Restrictions
 
 

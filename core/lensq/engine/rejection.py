@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lensq.answering.index import ItemIndex, round_vector, upper_bound
-from lensq.answering.itemset import insert, set_of, slot_of
-from lensq.answering.proposal import Proposal
-from lensq.answering.scoring import NO_VALUES, Taste, dot, score
 from lensq.arrays import Array, Floats, Floats32, Indices, Mask
+from lensq.engine.index import ItemIndex, round_vector, upper_bound
+from lensq.engine.itemset import insert, set_of, slot_of
+from lensq.engine.proposal import Proposal
+from lensq.engine.scoring import NO_VALUES, Taste, dot, score
 from lensq.jit import kernel, simd_kernel
 
 # Trials are made in batches, a stage at a time, so that their cache misses overlap.
