@@ -13,6 +13,7 @@ from typing import Protocol
 
 from lensq.errors import LensqError, UnavailableError
 from lensq_services import logs
+from lensq_stream.health import Health
 
 _READY, _STOP = "ready", "stop"
 _GRACE_SECONDS = 12
@@ -21,7 +22,7 @@ _GRACE_SECONDS = 12
 class Service(Protocol):
     """Runs until `stop` is set, and sets `ready` once it works."""
 
-    def __call__(self, *, stop: threading.Event, ready: threading.Event) -> None: ...
+    def __call__(self, *, stop: threading.Event, ready: Health) -> None: ...
 
 
 class Children:
@@ -102,7 +103,7 @@ def _work(service: Service, pipe: Connection, level: int) -> None:
     parent = _Parent(pipe)
     logging.getLogger().addHandler(QueueHandler(parent))  # type: ignore[arg-type]
     logs.set_levels(level)
-    stop, ready = threading.Event(), threading.Event()
+    stop, ready = threading.Event(), Health()
 
     def stop_when_told() -> None:
         # This also returns when the parent is killed, so that no child outlives it.

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from lensq.store import Store
 from lensq_services.access import Access
 from lensq_services.children import Children, Service
+from lensq_stream.health import Health
 from lensq_stream.patience import StoppedError, patiently
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def on_store(
     access: Access | None = None,
     *,
     stop: threading.Event,
-    ready: threading.Event,
+    ready: Health,
 ) -> None:
     """Wait for the database, then run `work` on its store, with probes and metrics at `http`."""
     with suppress(StoppedError), ExitStack() as stack:
@@ -64,7 +65,7 @@ def run_beside_sampler(
     others: dict[str, Service],
     *,
     stop: threading.Event,
-    ready: threading.Event,
+    ready: Health,
 ) -> None:
     """The sampler in this process, and each other service in its own. If one fails, all stop."""
     from lensq_services.sampler import run_sampler

@@ -12,6 +12,7 @@ from lensq_services import logs
 from lensq_services.cli import flags
 from lensq_services.cli.flags import command, flag, switch
 from lensq_services.cli.listening import listening
+from lensq_stream.health import Health
 
 if TYPE_CHECKING:
     from lensq_services.access import Access
@@ -48,7 +49,7 @@ def running(log_format: str, log_level: str) -> Runner:
 
     def run(service: "Service") -> None:
         logs.configure(log_format, log_level)
-        service(stop=stop, ready=threading.Event())
+        service(stop=stop, ready=Health())
 
     return run
 
