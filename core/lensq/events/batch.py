@@ -1,8 +1,9 @@
 """The batch: the one form in which events from Kafka, gRPC and files reach the store."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ class Op(IntEnum):
     ADD = 1
     DELETE = 2
     DELETE_USER = 3
+    MERGE_USER = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,9 +52,13 @@ class DeadLetter:
 class Batch:
     """Valid events as columns, in order of arrival.
 
-    `users` and `items` index the distinct ids in `user_ids` and `item_ids`. The item of a DELETE_USER is
-    ignored. `times` are µs since the epoch. `partitions` and `offsets` place each event in `source`, for the
-    rare one that the store itself must refuse.
+    `users` and `items` index the distinct ids in `user_ids` and `item_ids`. The item of a DELETE_USER or a
+    MERGE_USER is ignored. `times` are µs since the epoch. `partitions` and `offsets` place each event in
+    `source`, for the rare one that the store itself must refuse.
+
+    The last three columns are None when no event uses them. `types` indexes `type_names`, with -1 for an
+    event that has none. `unseen` marks a set or an add that leaves its item free to be recommended. `into`
+    indexes `user_ids` for a MERGE_USER, and is -1 elsewhere.
     """
 
     user_ids: Sequence[str]
@@ -67,6 +73,35 @@ class Batch:
     source: str = ""
     partitions: Indices | None = None
     offsets: Indices | None = None
+    type_names: Sequence[str] = ()
+    types: Indices | None = None
+    unseen: NDArray[np.bool_] | None = None
+    into: Indices | None = None
 
     def __len__(self) -> int:
         return len(self.ops)
+
+    def take(self, chosen: NDArray[np.bool_] | slice) -> "Batch":
+        """The chosen events, with only the ids that they use. The catalogue and the dead letters stay."""
+        columns = {
+            field.name: column[chosen]
+            for field in fields(self)
+            if isinstance(column := getattr(self, field.name), np.ndarray)
+        }
+        items = np.where(columns["ops"] <= Op.DELETE, columns["items"], -1)
+        item_ids, (items,) = _renumber(self.item_ids, [items])
+        columns["items"] = np.maximum(items, 0)
+        names = [name for name in ("users", "into") if name in columns]
+        user_ids, users = _renumber(self.user_ids, [columns[name] for name in names])
+        columns.update(zip(names, users, strict=True))
+        return replace(self, user_ids=user_ids, item_ids=item_ids, **columns)
+
+
+def _renumber(ids: Sequence[str], columns: list[Indices]) -> tuple[list[str], list[Indices]]:
+    """Drop the ids that no column uses. -1 stays -1."""
+    used = np.zeros(len(ids) + 1, np.bool_)
+    for column in columns:
+        used[column] = True
+    numbers = np.cumsum(used) - 1
+    numbers[-1] = -1
+    return list(compress(ids, used.tolist())), [numbers[column] for column in columns]

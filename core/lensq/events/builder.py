@@ -5,24 +5,33 @@ from typing import Any
 
 import numpy as np
 
+from lensq.arrays import Indices
 from lensq.events.batch import Batch, DeadLetter, ItemEvent, Op, Origin
-from lensq.events.rules import OPS, check_id, check_item, check_op, check_time, check_value
+from lensq.events.rules import OPS, check_id, check_item, check_op, check_time, check_value, type_name
 from lensq.events.times import now_micros, parse_time
 
-_ADD, _DELETE_USER = int(Op.ADD), int(Op.DELETE_USER)
+_ADD, _DELETE, _MERGE_USER = int(Op.ADD), int(Op.DELETE), int(Op.MERGE_USER)
 
 
 class BatchBuilder:
-    def __init__(self, source: str, default_op: str = "set") -> None:
+    """An event that names no op or no type gets the default one."""
+
+    def __init__(self, source: str, default_op: str = "set", default_type: str | None = None) -> None:
         self.now = now_micros()
         self._rejected: list[DeadLetter] = []
         self._source = source
         self._default_op = default_op
+        self._default_type = default_type
         self._users: dict[str, int] = {}
         self._items: dict[str, int] = {}
         self._catalogue: list[ItemEvent] = []
         self._values: list[float] = []
         self._columns: list[int] = []
+        self._type_names: dict[str, int] = {}
+        # The columns that most streams never use, by the event's position.
+        self._types: dict[int, int] = {}
+        self._unseen: dict[int, int] = {}
+        self._into: dict[int, int] = {}
 
     def add(self, event: Mapping[str, Any], time: int, partition: int, offset: int) -> None:
         """Take one event, whose time defaults to `time`. A bad one raises, and leaves no trace."""
@@ -35,13 +44,24 @@ class BatchBuilder:
 
         op = OPS[name]
         user = check_id("user", get("user"))
-        item = None if op == _DELETE_USER else check_id("item", get("item"))
+        item = check_id("item", get("item")) if op <= _DELETE else None
+        into = check_id("into", get("into")) if op == _MERGE_USER else None
         value = check_value(get("value", 1.0)) if op <= _ADD else 0.0
         stamp = get("timestamp")
         time = check_time(time if stamp is None else parse_time(stamp), self.now)
 
         row = self._users.setdefault(user, len(self._users))
         column = 0 if item is None else self._items.setdefault(item, len(self._items))
+        if op <= _ADD:
+            kind = get("type")
+            if kind is None or kind == "":
+                kind = self._default_type
+            if kind is not None:
+                self._types[len(self._values)] = self._number_type(kind)
+            if get("unseen") is True:
+                self._unseen[len(self._values)] = 1
+        elif into is not None:
+            self._into[len(self._values)] = self._users.setdefault(into, len(self._users))
         self._columns += (op, row, column, time, partition, offset)
         self._values.append(value)
 
@@ -64,4 +84,19 @@ class BatchBuilder:
             source=self._source,
             partitions=partitions,
             offsets=offsets,
+            type_names=list(self._type_names),
+            types=self._column(self._types) if self._types else None,
+            unseen=self._column(self._unseen) > 0 if self._unseen else None,
+            into=self._column(self._into) if self._into else None,
         )
+
+    def _number_type(self, kind: object) -> int:
+        names = self._type_names
+        if type(kind) is str and kind in names:
+            return names[kind]
+        return names.setdefault(type_name(kind), len(names))
+
+    def _column(self, entries: dict[int, int]) -> Indices:
+        column = np.full(len(self._values), -1, np.int64)
+        column[list(entries)] = list(entries.values())
+        return column

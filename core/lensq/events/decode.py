@@ -4,7 +4,7 @@ import re
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import msgspec
 
@@ -13,10 +13,10 @@ from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch
 from lensq.events.builder import BatchBuilder
 from lensq.events.fields import Fields
+from lensq.events.source import Format
 
-# Partition, offset, timestamp in milliseconds, value.
-Record: TypeAlias = tuple[int, int, int, bytes | None]
-Format: TypeAlias = Literal["json", "protobuf"]
+# Partition, offset, timestamp in milliseconds, value, and the key if it is known.
+Record: TypeAlias = tuple[int, int, int, bytes | None] | tuple[int, int, int, bytes | None, bytes | None]
 
 _ABSENT = object()
 _NOT_A_BRACKET = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[^"\[\]{}]+', re.DOTALL)
@@ -26,21 +26,35 @@ _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 class Decoder:
     """Reads a topic's records. `op` is what an event that names none does: set or add."""
 
-    def __init__(self, fields: Fields | None = None, format: Format = "json", op: str = "set") -> None:
+    def __init__(
+        self,
+        fields: Fields | None = None,
+        format: Format = "json",
+        op: str = "set",
+        event_type: str | None = None,
+    ) -> None:
         fields = fields or Fields()
-        paths = {"user": fields.user, "item": fields.item, "value": fields.value, "timestamp": fields.time}
+        paths = {
+            "user": fields.user,
+            "item": fields.item,
+            "value": fields.value,
+            "timestamp": fields.time,
+            "type": fields.type,
+        }
         self._paths = {name: path for name, path in paths.items() if path not in (None, name)}
         if self._paths and format != "json":
             raise InvalidInputError("the field flags apply to JSON only: protobuf events have fixed fields")
         self._parse = parse_json if format == "json" else _parse_protobuf
         self._op = op
+        self._event_type = event_type
 
     def builder(self, source: str) -> BatchBuilder:
-        return BatchBuilder(source, self._op)
+        return BatchBuilder(source, self._op, self._event_type)
 
     def decode(self, source: str, records: Sequence[Record]) -> Batch:
         builder = self.builder(source)
-        for partition, offset, timestamp, payload in records:
+        for record in records:
+            partition, offset, timestamp, payload = record[:4]
             time = timestamp * 1000 if timestamp and timestamp > 0 else builder.now
             self.add_record(builder, payload, time, partition, offset)
         return builder.build()

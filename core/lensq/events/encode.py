@@ -1,7 +1,9 @@
 """Writes a batch's events as JSON that the decoder reads back unchanged."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from itertools import repeat
+from typing import Any
 
 import msgspec
 
@@ -14,23 +16,31 @@ def encode_events(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
     for change in batch.catalogue:
         stated = {name: value for name, value in asdict(change).items() if value is not None}
         yield change.item.encode(), msgspec.json.encode({"op": "item", **stated})
-    columns = (batch.ops, batch.users, batch.items, batch.values, batch.times)
-    for op, user, item, value, time in zip(*(column.tolist() for column in columns), strict=True):
-        yield batch.user_ids[user].encode(), _encode(batch, op, user, item, value, time)
+    yield from _encode(batch, slice(None))
 
 
 def encode_event(batch: Batch, position: int) -> bytes:
+    return next(_encode(batch, slice(position, position + 1)))[1]
+
+
+def _encode(batch: Batch, span: slice) -> Iterator[tuple[bytes, bytes]]:
     columns = (batch.ops, batch.users, batch.items, batch.values, batch.times)
-    return _encode(batch, *(column[position].item() for column in columns))
-
-
-def _encode(batch: Batch, op: int, user: int, item: int, value: float, time: int) -> bytes:
-    event: dict[str, object] = {"user": batch.user_ids[user]}
-    if op != Op.DELETE_USER:
-        event["item"] = batch.item_ids[item]
-    if op <= Op.ADD:
-        event["value"] = value
-    if op != Op.SET:
-        event["op"] = Op(op).name.lower()
-    event["timestamp"] = format_time(time)
-    return msgspec.json.encode(event)
+    lists: list[Iterable[Any]] = [column[span].tolist() for column in columns]
+    for column, absent in ((batch.types, -1), (batch.unseen, False), (batch.into, -1)):
+        lists.append(repeat(absent) if column is None else column[span].tolist())
+    for op, user, item, value, time, kind, unseen, into in zip(*lists, strict=False):
+        event: dict[str, object] = {"user": batch.user_ids[user]}
+        if op <= Op.DELETE:
+            event["item"] = batch.item_ids[item]
+        if op <= Op.ADD:
+            event["value"] = value
+        if op != Op.SET:
+            event["op"] = Op(op).name.lower()
+        if kind >= 0:
+            event["type"] = batch.type_names[kind]
+        if unseen:
+            event["unseen"] = True
+        if into >= 0:
+            event["into"] = batch.user_ids[into]
+        event["timestamp"] = format_time(time)
+        yield batch.user_ids[user].encode(), msgspec.json.encode(event)

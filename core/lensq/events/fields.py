@@ -11,3 +11,4 @@ class Fields:
     item: str | None = None
     value: str | None = None
     time: str | None = None
+    type: str | None = None

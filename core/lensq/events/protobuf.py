@@ -6,7 +6,7 @@ from typing import Any
 from google.protobuf.message import DecodeError
 
 from lensq.errors import InvalidInputError
-from lensq.events.rules import OPS, check_id, check_item, check_op, check_time, check_value
+from lensq.events.rules import OPS, check_id, check_item, check_op, check_time, check_value, type_name
 from lensq.events.times import format_time, now_micros, parse_time
 from lensq.v1.event_pb2 import Event, Op
 
@@ -25,7 +25,7 @@ def event_to_mapping(event: Event) -> dict[str, Any]:
     mapping: dict[str, Any] = {"user": event.user or None, "item": event.item or None}
     if event.op:
         mapping["op"] = _NAMES.get(event.op, event.op)
-    for name in ("value", "title", "hidden"):
+    for name in ("value", "title", "hidden", "type", "unseen", "into"):
         if event.HasField(name):
             mapping[name] = getattr(event, name)
     if event.HasField("tags"):
@@ -53,10 +53,17 @@ def event_from_mapping(mapping: Mapping[str, Any]) -> Event:
             event.tags.values.extend(change.tags)
         return event
     event.user = check_id("user", get("user"))
-    if name != "delete_user":
+    if name == "merge_user":
+        event.into = check_id("into", get("into"))
+    elif name != "delete_user":
         event.item = check_id("item", get("item"))
-    if name in ("set", "add") and "value" in mapping:
-        event.value = check_value(mapping["value"])
+    if name in ("set", "add"):
+        if "value" in mapping:
+            event.value = check_value(mapping["value"])
+        if get("type") not in (None, ""):
+            event.type = type_name(mapping["type"])
+        if get("unseen") is True:
+            event.unseen = True
     if get("timestamp") is not None:
         event.timestamp.FromMicroseconds(check_time(parse_time(get("timestamp")), now_micros()))
     return event

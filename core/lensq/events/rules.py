@@ -32,6 +32,14 @@ def check_id(name: str, value: object) -> str:
     return _check_text(name, value, limits.ID_BYTES)
 
 
+def type_name(value: object) -> str:
+    """Never an error: with no type map, whatever an event keeps under `type` is none of our business."""
+    try:
+        return check_id("type", value)
+    except InvalidInputError:
+        return reprlib.repr(value)
+
+
 def _check_text(name: str, text: str, most: int) -> str:
     try:
         size = len(text) if text.isascii() else len(text.encode())

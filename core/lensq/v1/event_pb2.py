@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14lensq/v1/event.proto\x12\x08lensq.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe6\x01\n\x05\x45vent\x12\x18\n\x02op\x18\x01 \x01(\x0e\x32\x0c.lensq.v1.Op\x12\x0c\n\x04user\x18\x02 \x01(\t\x12\x0c\n\x04item\x18\x03 \x01(\t\x12\x12\n\x05value\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12-\n\ttimestamp\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\x05title\x18\x06 \x01(\tH\x01\x88\x01\x01\x12\x1c\n\x04tags\x18\x07 \x01(\x0b\x32\x0e.lensq.v1.Tags\x12\x13\n\x06hidden\x18\x08 \x01(\x08H\x02\x88\x01\x01\x42\x08\n\x06_valueB\x08\n\x06_titleB\t\n\x07_hidden\"\x16\n\x04Tags\x12\x0e\n\x06values\x18\x01 \x03(\t*`\n\x02Op\x12\x12\n\x0eOP_UNSPECIFIED\x10\x00\x12\n\n\x06OP_SET\x10\x01\x12\n\n\x06OP_ADD\x10\x02\x12\r\n\tOP_DELETE\x10\x03\x12\x12\n\x0eOP_DELETE_USER\x10\x04\x12\x0b\n\x07OP_ITEM\x10\x05\x42\x02P\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14lensq/v1/event.proto\x12\x08lensq.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xbe\x02\n\x05\x45vent\x12\x18\n\x02op\x18\x01 \x01(\x0e\x32\x0c.lensq.v1.Op\x12\x0c\n\x04user\x18\x02 \x01(\t\x12\x0c\n\x04item\x18\x03 \x01(\t\x12\x12\n\x05value\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12-\n\ttimestamp\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\x05title\x18\x06 \x01(\tH\x01\x88\x01\x01\x12\x1c\n\x04tags\x18\x07 \x01(\x0b\x32\x0e.lensq.v1.Tags\x12\x13\n\x06hidden\x18\x08 \x01(\x08H\x02\x88\x01\x01\x12\x11\n\x04type\x18\t \x01(\tH\x03\x88\x01\x01\x12\x13\n\x06unseen\x18\n \x01(\x08H\x04\x88\x01\x01\x12\x11\n\x04into\x18\x0b \x01(\tH\x05\x88\x01\x01\x42\x08\n\x06_valueB\x08\n\x06_titleB\t\n\x07_hiddenB\x07\n\x05_typeB\t\n\x07_unseenB\x07\n\x05_into\"\x16\n\x04Tags\x12\x0e\n\x06values\x18\x01 \x03(\t*s\n\x02Op\x12\x12\n\x0eOP_UNSPECIFIED\x10\x00\x12\n\n\x06OP_SET\x10\x01\x12\n\n\x06OP_ADD\x10\x02\x12\r\n\tOP_DELETE\x10\x03\x12\x12\n\x0eOP_DELETE_USER\x10\x04\x12\x0b\n\x07OP_ITEM\x10\x05\x12\x11\n\rOP_MERGE_USER\x10\x06\x42\x02P\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,10 +33,10 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'lensq.v1.event_pb2', _globa
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'P\001'
-  _globals['_OP']._serialized_start=324
-  _globals['_OP']._serialized_end=420
+  _globals['_OP']._serialized_start=412
+  _globals['_OP']._serialized_end=527
   _globals['_EVENT']._serialized_start=68
-  _globals['_EVENT']._serialized_end=298
-  _globals['_TAGS']._serialized_start=300
-  _globals['_TAGS']._serialized_end=322
+  _globals['_EVENT']._serialized_end=386
+  _globals['_TAGS']._serialized_start=388
+  _globals['_TAGS']._serialized_end=410
 # @@protoc_insertion_point(module_scope)

@@ -38,6 +38,8 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """Remove every rating of the user that is not newer than this event."""
     OP_ITEM: _Op.ValueType  # 5
     """Change the item's title, tags or hidden flag."""
+    OP_MERGE_USER: _Op.ValueType  # 6
+    """Move the user's ratings, and all of the user's events still to come, to the user named by `into`."""
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper):
     """What an event does."""
@@ -54,6 +56,8 @@ OP_DELETE_USER: Op.ValueType  # 4
 """Remove every rating of the user that is not newer than this event."""
 OP_ITEM: Op.ValueType  # 5
 """Change the item's title, tags or hidden flag."""
+OP_MERGE_USER: Op.ValueType  # 6
+"""Move the user's ratings, and all of the user's events still to come, to the user named by `into`."""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 @_typing.final
@@ -72,18 +76,29 @@ class Event(_message.Message):
     TITLE_FIELD_NUMBER: _builtins.int
     TAGS_FIELD_NUMBER: _builtins.int
     HIDDEN_FIELD_NUMBER: _builtins.int
+    TYPE_FIELD_NUMBER: _builtins.int
+    UNSEEN_FIELD_NUMBER: _builtins.int
+    INTO_FIELD_NUMBER: _builtins.int
     op: Global___Op.ValueType
     """What the event does."""
     user: _builtins.str
     """The user's id. Every op but OP_ITEM needs it."""
     item: _builtins.str
-    """The item's id. Every op but OP_DELETE_USER needs it."""
+    """The item's id. Every op but OP_DELETE_USER and OP_MERGE_USER needs it."""
     value: _builtins.float
     """For OP_SET and OP_ADD; 1 if absent. Zero means seen with no weight, and is not a delete."""
     title: _builtins.str
     """For OP_ITEM: the item's title. If absent, the stored one stays."""
     hidden: _builtins.bool
     """For OP_ITEM: whether to keep the item out of every recommendation. If absent, it stays as it is."""
+    type: _builtins.str
+    """For OP_SET and OP_ADD: what happened, such as "view". Once the database has a type map, the event adds the
+    type's weight times its value, and is skipped if the map does not list it. With no map it has no effect.
+    """
+    unseen: _builtins.bool
+    """For OP_SET and OP_ADD: the event does not stop the item from being recommended to the user."""
+    into: _builtins.str
+    """For OP_MERGE_USER: the user who takes over."""
     @_builtins.property
     def timestamp(self) -> _timestamp_pb2.Timestamp:
         """When it happened, kept to the microsecond. If absent, the time of the Kafka record or of the call."""
@@ -103,21 +118,36 @@ class Event(_message.Message):
         title: _builtins.str | None = ...,
         tags: Global___Tags | None = ...,
         hidden: _builtins.bool | None = ...,
+        type: _builtins.str | None = ...,
+        unseen: _builtins.bool | None = ...,
+        into: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_hidden", b"_hidden", "_title", b"_title", "_value", b"_value", "hidden", b"hidden", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "value", b"value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_hidden", b"_hidden", "_into", b"_into", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "hidden", b"hidden", "into", b"into", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_hidden", b"_hidden", "_title", b"_title", "_value", b"_value", "hidden", b"hidden", "item", b"item", "op", b"op", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "user", b"user", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_hidden", b"_hidden", "_into", b"_into", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "hidden", b"hidden", "into", b"into", "item", b"item", "op", b"op", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "user", b"user", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__hidden: _TypeAlias = _typing.Literal["hidden"]  # noqa: Y015
     _WhichOneofArgType__hidden: _TypeAlias = _typing.Literal["_hidden", b"_hidden"]  # noqa: Y015
+    _WhichOneofReturnType__into: _TypeAlias = _typing.Literal["into"]  # noqa: Y015
+    _WhichOneofArgType__into: _TypeAlias = _typing.Literal["_into", b"_into"]  # noqa: Y015
     _WhichOneofReturnType__title: _TypeAlias = _typing.Literal["title"]  # noqa: Y015
     _WhichOneofArgType__title: _TypeAlias = _typing.Literal["_title", b"_title"]  # noqa: Y015
+    _WhichOneofReturnType__type: _TypeAlias = _typing.Literal["type"]  # noqa: Y015
+    _WhichOneofArgType__type: _TypeAlias = _typing.Literal["_type", b"_type"]  # noqa: Y015
+    _WhichOneofReturnType__unseen: _TypeAlias = _typing.Literal["unseen"]  # noqa: Y015
+    _WhichOneofArgType__unseen: _TypeAlias = _typing.Literal["_unseen", b"_unseen"]  # noqa: Y015
     _WhichOneofReturnType__value: _TypeAlias = _typing.Literal["value"]  # noqa: Y015
     _WhichOneofArgType__value: _TypeAlias = _typing.Literal["_value", b"_value"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__hidden) -> _WhichOneofReturnType__hidden | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__into) -> _WhichOneofReturnType__into | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__title) -> _WhichOneofReturnType__title | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__type) -> _WhichOneofReturnType__type | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__unseen) -> _WhichOneofReturnType__unseen | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__value) -> _WhichOneofReturnType__value | None: ...
 

@@ -9,6 +9,7 @@ import click
 
 if TYPE_CHECKING:
     from lensq.events.fields import Fields
+    from lensq.events.types import TypeMap
     from lensq.files import ReadOptions
     from lensq_services.access import Access
     from lensq_stream.settings import KafkaSettings
@@ -102,13 +103,35 @@ record_format = flag(
     flag("--item-field", metavar="NAME", help="The item's."),
     flag("--value-field", metavar="NAME", help="The value's."),
     flag("--time-field", metavar="NAME", help="The timestamp's."),
+    flag("--type-field", metavar="NAME", help="The event type's."),
 )
 def fields(
-    user_field: str | None, item_field: str | None, value_field: str | None, time_field: str | None
+    user_field: str | None,
+    item_field: str | None,
+    value_field: str | None,
+    time_field: str | None,
+    type_field: str | None,
 ) -> "Fields":
     from lensq.events.fields import Fields
 
-    return Fields(user_field, item_field, value_field, time_field)
+    return Fields(user_field, item_field, value_field, time_field, type_field)
+
+
+@bundle(
+    "types",
+    flag("--types", metavar="TYPE=WEIGHT,...", help="What each type of event adds. Saved in the database."),
+    flag(
+        "--seen-types", metavar="TYPE,...", help="Those that stop an item being recommended.  [default: all]"
+    ),
+)
+def types(types: str | None, seen_types: str | None) -> "TypeMap | None":
+    if types is None:
+        if seen_types is not None:
+            raise click.UsageError("--seen-types needs --types")
+        return None
+    from lensq.events.types import TypeMap
+
+    return TypeMap.parse(types, seen_types)
 
 
 @bundle(
@@ -166,6 +189,9 @@ def kafka(
 ) -> "KafkaSettings | None":
     from lensq_stream.settings import KafkaSettings
 
+    if "event_type" in click.get_current_context().params:
+        # The command has sources, which name its topics themselves.
+        topic = topic.partition(",")[0].strip()
     sasl = kafka_sasl_mechanism, kafka_username, kafka_password
     return KafkaSettings(kafka, topic, kafka_tls, kafka_ca, kafka_cert, kafka_key, *sasl) if kafka else None
 
