@@ -19,7 +19,7 @@ from lensq.algorithms.refinement import TruncatedSVD, refine
 from lensq.algorithms.regression import solve
 from lensq.algorithms.sizes import fkv_sizes, modfkv_sizes, recommendation_threshold, regression_sizes
 from lensq.algorithms.sketch import Sketch, SketchVector
-from lensq.algorithms.sketching import fkv, modfkv
+from lensq.algorithms.subsampling import fkv, modfkv
 from lensq.algorithms.tree import TreeMatrix, TreeVector
 
 __all__ = [

@@ -6,7 +6,7 @@ import numpy as np
 
 from lensq.algorithms.inputs import MatrixLike
 from lensq.algorithms.sketch import Sketch, SketchVector
-from lensq.algorithms.sketching import SketchOptions, as_sketch
+from lensq.algorithms.subsampling import SketchOptions, as_sketch
 from lensq.arrays import Floats
 
 

@@ -13,7 +13,7 @@ from lensq.algorithms.estimates import MonteCarlo, median_of_means
 from lensq.algorithms.importance import VectorDraws
 from lensq.algorithms.inputs import MatrixLike, MatrixRow, VectorLike, as_vector
 from lensq.algorithms.sketch import Sketch, SketchVector
-from lensq.algorithms.sketching import SketchOptions, as_sketch
+from lensq.algorithms.subsampling import SketchOptions, as_sketch
 from lensq.arrays import Array
 from lensq.errors import InvalidInputError
 

@@ -9,12 +9,11 @@ from lensq.algorithms.checks import check_cells, check_integer, check_numbers
 from lensq.algorithms.inputs import MatrixLike
 from lensq.algorithms.operators import whole_matrix
 from lensq.algorithms.sketch import Sketch
-from lensq.algorithms.sketching import SketchOptions, as_sketch
-from lensq.algorithms.subspace import subspace_iteration
+from lensq.algorithms.subsampling import SketchOptions, as_sketch
 from lensq.arrays import Array, Floats
 from lensq.errors import InvalidInputError
+from lensq.linalg.svd import PASSES, search_width, truncated_svd
 
-PASSES = 5
 _ADVICE = "it cannot be refined, so use the sketch as it is"
 
 
@@ -50,22 +49,6 @@ def refine(
     width = min(search_width(sketch.rank), m, n)
     check_cells("a block of singular vectors", max(m, n), width, _ADVICE)
     whole = whole_matrix(sketch.matrix, _ADVICE)
-    start = mixed_start(sketch.right_vectors(np.arange(n)), width, rng)
-    values, right = subspace_iteration(whole, start, sketch.rank, passes)
+    guess = sketch.right_vectors(np.arange(n))
+    values, right = truncated_svd(whole, sketch.rank, rng, passes=passes, guess=guess)
     return TruncatedSVD(whole @ right / values, values, right)
-
-
-def search_width(rank: int) -> int:
-    """How many vectors to iterate. A pass shrinks the error in vector l by (σ_{width+1} / σ_l)²."""
-    return max(48, rank + max(16, rank // 4))
-
-
-def mixed_start(guess: Array, width: int, rng: np.random.Generator) -> Array:
-    """`width` random directions, with the guess added to the first of them.
-
-    A sketch of sparse data is zero on most columns, and iteration cannot find what the start lacks.
-    """
-    n = len(guess)
-    start: Array = ((rng.random((n, width)) - 0.5) / np.sqrt(n)).astype(guess.dtype, copy=False)
-    start[:, : guess.shape[1]] += guess
-    return start

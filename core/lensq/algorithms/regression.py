@@ -15,7 +15,7 @@ from lensq.algorithms.importance import MatrixDraws
 from lensq.algorithms.inputs import MatrixLike, Queryable, QueryLike, as_query
 from lensq.algorithms.operators import whole_matrix
 from lensq.algorithms.sketch import Sketch, SketchVector
-from lensq.algorithms.sketching import SketchOptions, as_sketch
+from lensq.algorithms.subsampling import SketchOptions, as_sketch
 from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.algorithms.factors import LinearFactors
 from lensq.arrays import Floats, Indices, Sparse
 from lensq.errors import InvalidInputError
+from lensq.linear import LinearFactors
 from lensq.store import Snapshot
 
 _USERS_AT_ONCE = 16_384

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lensq.algorithms.products import thread_pool
-from lensq.algorithms.subspace import subspace_iteration
 from lensq.arrays import Floats, Floats32, Indices, Sparse
+from lensq.linalg.parts import Parts, Whole
+from lensq.linalg.svd import truncated_svd
+from lensq.linalg.threads import thread_pool
 from lensq.ranking.neighbours import strongest_neighbours
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.splits import select
@@ -26,7 +27,7 @@ class Decomposition:
     """It depends on `likes`, `threshold`, α and β alone, and serves every rank up to its own.
 
     Attributes:
-        weighted: Â.
+        weighted: Â, or a sample of its rows, scaled so that its ÂᵀÂ estimates the whole one.
         item_scales: d_item^β.
         popularity: The number of likes of each item.
         values: Â's singular values, with one past the rank if there is one.
@@ -48,16 +49,29 @@ class Decomposition:
 
 
 def decompose(
-    ratings: Sparse, settings: RankingSettings, rng: np.random.Generator, passes: int | None = None
+    sample: Sparse,
+    settings: RankingSettings,
+    rng: np.random.Generator,
+    passes: int | None = None,
+    ratings: Parts[Sparse] | None = None,
 ) -> Decomposition:
-    likes = likes_of(ratings, settings)
-    counts = np.bincount(likes.indices, minlength=likes.shape[1])
+    """Decompose `ratings`, of which `sample` holds some rows. Without them, the sample is all."""
+    likes = (Whole(sample) if ratings is None else ratings).map(likes_of, settings)
+    counts, popularity, peaks = likes.sum(_tally)
     item_scales = np.maximum(counts, 1) ** settings.beta
-    weighted = _weigh(likes, settings.alpha, item_scales)
+    weighting = max(peaks), settings.alpha, item_scales
+    weighted = likes.map(_weigh, *weighting)
     if passes is None:
-        passes = min(max(_ENTRIES_TO_READ // max(likes.nnz, 1), _FEWEST_PASSES), _MOST_PASSES)
-    values, vectors = _singular_pairs(weighted, counts, settings.rank + 1, passes, rng)
-    return Decomposition(weighted, item_scales.astype(np.float32), popularity_of(likes), values, vectors)
+        passes = min(max(_ENTRIES_TO_READ // max(counts.sum(), 1), _FEWEST_PASSES), _MOST_PASSES)
+    # A ModFKV start costs about one more pass, and on sparse data ranks worse than a random one.
+    rank = settings.rank + 1
+    values, vectors = truncated_svd(weighted, rank, rng, passes=passes, width=rank + _EXTRA_DIRECTIONS)
+    if ratings is None:
+        held = weighted.sum(sparse.csr_array)
+    else:
+        held = _weigh(likes_of(sample, settings), *weighting)
+        held.data *= np.sqrt(counts.sum() / max(held.nnz, 1))
+    return Decomposition(held, item_scales.astype(np.float32), popularity, values, vectors)
 
 
 def likes_of(ratings: Sparse, settings: RankingSettings) -> Sparse:
@@ -71,31 +85,16 @@ def popularity_of(likes: Sparse) -> Indices:
     return np.bincount(likes.indices[likes.data > 0], minlength=likes.shape[1])
 
 
-def _weigh(likes: Sparse, alpha: float, item_scales: Floats) -> Sparse:
+def _tally(likes: Sparse) -> tuple[Indices, Indices, list[float]]:
+    peak = np.abs(likes.data).max(initial=np.finfo(np.float64).tiny)
+    return np.bincount(likes.indices, minlength=likes.shape[1]), popularity_of(likes), [peak]
+
+
+def _weigh(likes: Sparse, peak: float, alpha: float, item_scales: Floats) -> Sparse:
     # Scores do not depend on Â's scale, so it is brought to where single precision is safe.
-    values = likes.data / np.abs(likes.data).max(initial=np.finfo(np.float64).tiny)
+    values = likes.data / peak
     lengths = np.diff(likes.indptr)
     squares = np.add.reduceat(np.square(values), likes.indptr[:-1][lengths > 0])
-    values *= np.repeat(np.maximum(squares, 1e-30) ** -alpha, lengths[lengths > 0])
+    values *= np.repeat(np.maximum(squares, 1e-20) ** -alpha, lengths[lengths > 0])
     values /= item_scales[likes.indices]
-    values /= np.abs(values).max(initial=np.finfo(np.float64).tiny)
     return sparse.csr_array((values.astype(np.float32), likes.indices, likes.indptr), likes.shape)
-
-
-def _singular_pairs(
-    matrix: Sparse, counts: Indices, rank: int, passes: int, rng: np.random.Generator
-) -> tuple[Floats, Floats32]:
-    # Empty columns are left out, and the fullest come first, so that their rows share the cache.
-    order = np.argsort(-counts, kind="stable")
-    used = order[: np.count_nonzero(counts)]
-    places = np.argsort(order).astype(matrix.indices.dtype)
-    packed = sparse.csr_array(
-        (matrix.data, places[matrix.indices], matrix.indptr), (matrix.shape[0], len(used))
-    )
-    # A ModFKV start costs about one more pass, and on sparse data ranks worse than a random one.
-    width = min(rank + _EXTRA_DIRECTIONS, *packed.shape)
-    start = rng.random((len(used), width), np.float32) - np.float32(0.5)
-    values, found = subspace_iteration(packed, start, rank, passes)
-    vectors = np.zeros((matrix.shape[1], len(values)), np.float32)
-    vectors[used] = found
-    return values, vectors

@@ -6,9 +6,10 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lensq.algorithms.products import gram_operator, inner, thread_pool, times
-from lensq.algorithms.subspace import subspace_iteration
 from lensq.errors import InvalidInputError
+from lensq.linalg.products import Strips, gram_product, inner, times
+from lensq.linalg.svd import truncated_svd
+from lensq.linalg.threads import thread_pool
 
 FORMS = [np.asarray, sparse.csr_array, sparse.csc_array, aslinearoperator]
 
@@ -28,6 +29,12 @@ def start(rows, columns):
     return np.random.default_rng(1).normal(size=(rows, columns))
 
 
+def iterate(matrix, guess, rank, passes):
+    return truncated_svd(
+        matrix, rank, np.random.default_rng(2), passes=passes, width=guess.shape[1], guess=guess
+    )
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     ("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-9), (np.complex128, 1e-9)]
@@ -35,7 +42,7 @@ def start(rows, columns):
 def test_finds_a_chosen_spectrum(form, dtype, tolerance):
     spectrum = 0.7 ** np.arange(40)
     matrix, right = with_spectrum(spectrum, dtype=dtype)
-    values, vectors = subspace_iteration(form(matrix), start(70, 14), 5, 4)
+    values, vectors = iterate(form(matrix), start(70, 14), 5, 4)
     assert vectors.dtype == dtype
     np.testing.assert_allclose(values, spectrum[:5], rtol=tolerance)
     np.testing.assert_allclose(np.abs(right[:, :5].conj().T @ vectors), np.eye(5), atol=tolerance)
@@ -44,14 +51,14 @@ def test_finds_a_chosen_spectrum(form, dtype, tolerance):
 def test_every_pass_helps():
     spectrum = 0.95 ** np.arange(70)
     matrix, _ = with_spectrum(spectrum)
-    errors = [spectrum[:5].sum() - subspace_iteration(matrix, start(70, 10), 5, n)[0].sum() for n in range(5)]
+    errors = [spectrum[:5].sum() - iterate(matrix, start(70, 10), 5, n)[0].sum() for n in range(5)]
     assert all(0 < later < 0.7 * earlier for earlier, later in itertools.pairwise(errors))
 
 
 @pytest.mark.parametrize("passes", [0, 1, 3])
 def test_vectors_stay_orthonormal_over_six_orders_of_magnitude(passes):
     spectrum = np.logspace(0, -6, 10)
-    values, vectors = subspace_iteration(with_spectrum(spectrum)[0], start(70, 16), 10, passes)
+    values, vectors = iterate(with_spectrum(spectrum)[0], start(70, 16), 10, passes)
     np.testing.assert_allclose(values, spectrum, rtol=1e-3)
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(10), atol=1e-12)
 
@@ -62,28 +69,26 @@ def test_vectors_stay_orthonormal_over_six_orders_of_magnitude(passes):
     "matrix", [np.eye(10), np.ones((7, 9)), np.zeros((4, 6)), np.zeros((0, 6)), np.ones((1, 1))]
 )
 def test_the_rank_is_capped_at_the_matrix_s_own(form, dtype, matrix):
-    values, vectors = subspace_iteration(form(matrix.astype(dtype)), start(matrix.shape[1], 20), 15, 2)
+    values, vectors = iterate(form(matrix.astype(dtype)), start(matrix.shape[1], 20), 15, 2)
     assert len(values) == vectors.shape[1] == (np.linalg.matrix_rank(matrix) if matrix.size else 0)
     np.testing.assert_allclose(matrix @ vectors @ vectors.T, matrix, atol=1e-5)
 
 
 def test_a_start_may_repeat_itself():
     matrix, _ = with_spectrum([3.0, 2.0, 1.0])
-    values, _ = subspace_iteration(matrix, np.tile(start(70, 3), 2), 3, 1)
+    values, _ = iterate(matrix, np.tile(start(70, 3), 2), 3, 1)
     np.testing.assert_allclose(values, [3, 2, 1])
 
 
-@pytest.mark.parametrize(
-    ("matrix", "rows", "rank", "message"),
-    [
-        (np.eye(3), 4, 1, "one row for each"),
-        (np.eye(3), 3, -1, "negative"),
-        (np.full((3, 3), np.nan), 3, 1, "NaN"),
-    ],
-)
-def test_bad_input_is_named(matrix, rows, rank, message):
-    with pytest.raises(InvalidInputError, match=message):
-        subspace_iteration(matrix, start(rows, 2), rank, 1)
+def test_nan_is_named():
+    with pytest.raises(InvalidInputError, match="NaN"):
+        iterate(np.full((3, 3), np.nan), start(3, 2), 1, 1)
+
+
+@pytest.mark.parametrize("scale", [1e-140, 1e140])
+def test_the_scale_does_not_matter(scale):
+    matrix, _ = with_spectrum([3.0, 2.0, 1.0])
+    np.testing.assert_allclose(iterate(scale * matrix, start(70, 5), 3, 1)[0] / scale, [3, 2, 1])
 
 
 def test_products_in_pieces_equal_plain_ones():
@@ -91,7 +96,7 @@ def test_products_in_pieces_equal_plain_ones():
     block, small = start(9000, 70), start(70, 5)
     with thread_pool() as pool:
         np.testing.assert_allclose(
-            gram_operator(matrix, block.dtype, pool)(block), matrix.T @ (matrix @ block), atol=1e-10
+            gram_product(Strips(matrix, block.dtype), block), matrix.T @ (matrix @ block), atol=1e-10
         )
         np.testing.assert_allclose(inner(block, block[:, :3], pool), block.T @ block[:, :3], atol=1e-9)
         np.testing.assert_allclose(times(block, small, pool), block @ small, atol=1e-10)
@@ -102,7 +107,7 @@ def test_the_number_of_threads_changes_nothing():
     results = []
     for threads in (1, 3):
         with threadpool_limits(threads):
-            results.append(subspace_iteration(matrix, start(9000, 80), 70, 1)[1])
+            results.append(iterate(matrix, start(9000, 80), 70, 1)[1])
     np.testing.assert_array_equal(*results)
 
 

@@ -4,8 +4,8 @@ from scipy import sparse
 
 from benchmarks.datasets import movielens
 from lensq.algorithms import RankError, ZeroNormError, as_matrix
-from lensq.algorithms.factors import LinearFactors, algorithm3_row, fit_modfkv, fit_refined
 from lensq.errors import NotReadyError
+from lensq.linear import LinearFactors, algorithm3_row, fit_modfkv, fit_refined
 from tests.support.matrices import follows, relative_error, with_spectrum
 
 FITS = {"refined": fit_refined, "modfkv": lambda ratings, *rest: fit_modfkv(as_matrix(ratings), *rest)}

@@ -1,41 +1,46 @@
 """Subspace iteration (Halko, Martinsson and Tropp 2011, section 4.5), ending in Rayleigh–Ritz."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lensq.algorithms.products import gram_operator, inner, thread_pool, times
 from lensq.arrays import Array, Floats
 from lensq.errors import InvalidInputError
+from lensq.linalg.products import inner, times
+from lensq.linalg.threads import thread_pool
 
 
-def subspace_iteration(matrix: Any, start: Array, rank: int, passes: int) -> tuple[Floats, Array]:
-    """The largest singular values of `matrix`, in falling order, and its right singular vectors as columns.
+def subspace_iteration(
+    gram: Callable[[Array], Array], basis: Array, rank: int, passes: int
+) -> tuple[Floats, Array]:
+    """A's largest singular values and their right vectors, given the function block → AᴴA·block.
 
-    `matrix` is dense, sparse or a LinearOperator, real or complex, in single or double precision. The columns
-    of `start` are guesses at the vectors, and need not be orthogonal or independent. Give it more columns
-    than `rank`, or raise `passes`, when the singular values near the cut are close together.
-
-    Fewer than `rank` pairs come back if the rest are lost in rounding: that is, below about 1e-7 of the
-    largest in double precision, or 2e-3 in single.
+    The columns of `basis` are the start, and need not be orthogonal or independent. Fewer than `rank` pairs
+    come back if the rest are lost in rounding: that is, below about 1e-7 of the largest in double
+    precision, or 2e-3 in single.
     """
-    if start.ndim != 2 or len(start) != matrix.shape[1]:
-        raise InvalidInputError(f"start must have one row for each of the {matrix.shape[1]} columns")
-    if rank < 0 or passes < 0:
-        raise InvalidInputError("rank and passes must not be negative")
-    dtype = np.result_type(matrix.dtype, np.complex64 if np.iscomplexobj(start) else np.float32)
-    basis = np.ascontiguousarray(start, dtype)
     if rank == 0 or 0 in basis.shape:
         return np.empty(0), basis[:, :0]
+    if passes == 0:
+        basis = _orthonormal(basis)
+    for _ in range(passes):
+        basis = _orthonormal(_scaled(gram(basis))[0])
+    image, scale = _scaled(gram(basis))
     with thread_pool() as pool:
-        gram = gram_operator(matrix, dtype, pool)
-        if passes == 0:
-            basis = _orthonormal(basis, pool)
-        for _ in range(passes):
-            basis = _orthonormal(gram(basis), pool)
-        return _rayleigh_ritz(basis, gram(basis), rank, pool)
+        values, vectors = _rayleigh_ritz(basis, image, rank, pool)
+    return values * np.sqrt(scale), vectors
+
+
+def _scaled(image: Array) -> tuple[Array, float]:
+    """The image over its largest entry, in place. Its own Gram matrix holds fourth powers of A's scale."""
+    peak = float(np.abs(image).max()) or 1.0
+    if not np.isfinite(peak):
+        raise InvalidInputError("the matrix holds NaN, or values too large for its precision")
+    image /= peak
+    return image, peak
 
 
 class _QR(NamedTuple):
@@ -61,17 +66,16 @@ def _rayleigh_ritz(basis: Array, image: Array, rank: int, pool: Executor) -> tup
     return values[:rank], times(qr.block, qr.change @ rotation[:, :rank], pool)
 
 
-def _orthonormal(block: Array, pool: Executor) -> Array:
+def _orthonormal(block: Array) -> Array:
     """A basis of the block's columns, orthonormal to about three digits or better."""
-    qr = _qr(block, pool)
-    return times(qr.block, qr.change, pool)
+    with thread_pool() as pool:
+        qr = _qr(block, pool)
+        return times(qr.block, qr.change, pool)
 
 
 def _qr(block: Array, pool: Executor) -> _QR:
     """Cholesky QR, which needs only products; Householder QR where the columns are too nearly dependent."""
     gram = inner(block, block, pool)
-    if not np.isfinite(gram).all():
-        raise InvalidInputError("the matrix holds NaN, or values too large for its precision")
     with suppress(np.linalg.LinAlgError), np.errstate(over="ignore"):
         r = np.linalg.cholesky(gram, upper=True)
         inverse = np.linalg.inv(r)

@@ -1,0 +1,1 @@
+"""Linear algebra that reads the whole matrix, in memory or a range of rows at a time."""
