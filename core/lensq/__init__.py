@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lensq.client import Client
+    from lensq.client import AsyncClient, Client
     from lensq.engine import Sampler
     from lensq.errors import LensqError
     from lensq.fitting import FitSettings, refit
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lensq.store import Store
 
 __all__ = [
+    "AsyncClient",
     "Client",
     "FitSettings",
     "LensqError",
@@ -30,6 +31,7 @@ __all__ = [
 
 # Loaded on first use, so that a client does not wait for SciPy, nor a researcher for SQLAlchemy.
 _HOMES = {
+    "AsyncClient": "client",
     "Client": "client",
     "FitSettings": "fitting",
     "LensqError": "errors",

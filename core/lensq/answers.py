@@ -1,45 +1,30 @@
 """What `Sampler` and `Client` take and return. Both have the same methods, so either serves a program."""
 
-from collections.abc import Sequence
-from typing import Literal, TypedDict
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
 
 from msgspec import Struct
 
-Mode = Literal["top", "draw", "algorithm3"]
+from lensq.options import Filters as Filters
+from lensq.options import Goal as Goal
+from lensq.options import Mode as Mode
+from lensq.options import RecommendOptions as RecommendOptions
+
 Missing = Literal["ignore", "zero"]
-
-
-class Filters(TypedDict, total=False):
-    """Which items are eligible. Hidden items never are."""
-
-    exclude: Sequence[str]
-    # Only these. An empty list allows nothing; None allows everything.
-    allow: Sequence[str] | None
-    # Only items with at least one of these tags.
-    tags: Sequence[str]
-    exclude_tags: Sequence[str]
-
-
-class RecommendOptions(Filters, total=False):
-    """How to choose among the eligible items."""
-
-    mode: Mode
-    # With mode "top": how many of the last slots are draws.
-    draws: int
-    seed: int | None
-    # Give each draw's exact probability, at the cost of a scan.
-    probabilities: bool
-    # How many of the user's own items to name as reasons for each item.
-    explain: int
-    include_seen: bool
+# Item → value, in no order. Or a list, oldest first, of ids or of {"item", "value", "timestamp"}.
+History: TypeAlias = Mapping[str, float] | Sequence[str | Mapping[str, Any]]
 
 
 class Reason(Struct, frozen=True):
-    """One of the user's own items, and its share of a score."""
+    """A share of a score: what one `term` makes of one of the user's items.
+
+    `item` is empty for a term that is the same for everyone.
+    """
 
     item: str
     contribution: float
     title: str = ""
+    term: str = "taste"
 
 
 class ScoredItem(Struct, frozen=True, omit_defaults=True):
@@ -76,6 +61,23 @@ class Solution(Struct, frozen=True):
     # Labelled users with no stored rating, who cannot inform the fit.
     unknown: int
     description: int
+    # On labels that the fit had not seen. None if there are too few, or all are the same.
+    r2: float | None = None
+    # Only for labels of 0 and 1.
+    auc: float | None = None
+    intercept: float = 0.0
+    ridge: float = 0.0
+    # "unit" if each row is scaled to length 1 before it meets the weights.
+    scaling: str = "none"
+
+
+class Audience(Struct, frozen=True):
+    """Users with their predictions or scores, from the highest down. `r2` and `auc` are the regression's."""
+
+    users: dict[str, float]
+    description: int
+    r2: float | None = None
+    auc: float | None = None
 
 
 class Spectrum(Struct, frozen=True):
@@ -102,12 +104,13 @@ class Approximation(Struct, frozen=True):
 
 
 class Rating(Struct, frozen=True):
-    """A stored rating. `timestamp` is ISO 8601 in UTC."""
+    """A stored rating. `timestamp` is ISO 8601 in UTC. Only a `seen` item is kept out of recommendations."""
 
     item: str
     value: float
     timestamp: str
     title: str = ""
+    seen: bool = True
 
 
 class Recorded(Struct, frozen=True):
@@ -129,3 +132,9 @@ class Status(Struct, frozen=True):
     description_age_seconds: float | None
     events_since_refit: int
     pinned: bool
+    # Events that changed nothing because a newer one had come first, and those of a type that is not listed.
+    late: int = 0
+    skipped: int = 0
+    # NDCG@10 on the ratings that came after the last description, of it and of the trending list.
+    live_ndcg: float | None = None
+    trending_ndcg: float | None = None

@@ -12,6 +12,8 @@ EVENTS_PER_RECORD = 50_000
 
 COUNT = 10_000
 LIST_LENGTH = 100_000
+# Entries in `boost`, and in `max_per_tag`.
+RULES = 256
 USERS_PER_CALL = 10_000
 # Items and reasons in one answer: count × users × (1 + explain).
 ANSWER_ENTRIES = 1_000_000

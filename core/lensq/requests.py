@@ -1,96 +1,152 @@
 """Checks on every argument of a request. Each message begins with the name of the field at fault."""
 
+import math
 import numbers
 import reprlib
-from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple, get_args
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from lensq import limits
-from lensq.answers import Filters, Mode, RecommendOptions
+from lensq.arrays import Floats, Indices
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.rules import check_id, check_value
+from lensq.events.rules import check_id, check_time, check_value
+from lensq.events.times import now_micros, parse_time
+from lensq.options import Filters, Option, RecommendOptions, declared
 
-_MODES = get_args(Mode)
-_FILTERS = Filters.__annotations__.keys()
-_OPTIONS = RecommendOptions.__annotations__.keys()
+Value = TypeVar("Value")
 
-
-class Restrictions(NamedTuple):
-    """`Filters`, checked."""
-
-    exclude: Sequence[str] = ()
-    allow: Sequence[str] | None = None
-    tags: Sequence[str] = ()
-    exclude_tags: Sequence[str] = ()
+_DEFAULTS = {name: option.default for name, option in declared(RecommendOptions).items()}
 
 
 class Plan(NamedTuple):
-    """A count and `RecommendOptions`, checked. The last `draws` of the `count` slots are drawn."""
+    """A count and every option, checked. The last `draws` of the `count` slots are drawn."""
 
     count: int  # type: ignore[assignment]
-    restrictions: Restrictions = Restrictions()
-    mode: str = "top"
     draws: int = 0
-    seed: int | None = None
-    probabilities: bool = False
-    explain: int = 0
-    include_seen: bool = False
+    options: RecommendOptions = cast(RecommendOptions, _DEFAULTS)
+
+    @property
+    def restrictions(self) -> Any:
+        return Restrictions(self.options)
+
+    def __getattr__(self, name: str) -> Any:
+        return cast(Any, self.options)[name]
 
 
-def check_filters(filters: Mapping[str, object]) -> Restrictions:
-    _check_names(filters, _FILTERS)
-    return _restrictions(filters)
+class Restrictions(dict[str, Any]):
+    def __getattr__(self, name: str) -> Any:
+        return self[name]
 
 
-def check_plan(count: object, options: Mapping[str, object]) -> Plan:
+class Visit(NamedTuple):
+    """A history, checked, with each item once. A value that was not given is NaN, and means a plain like.
+
+    Only the order of `times` is sure to mean something: they are all 0 if the history has no order.
+    """
+
+    items: list[str]
+    values: Floats
+    times: Indices
+
+
+def check_filters(filters: Mapping[str, object]) -> Any:
+    """Every filter, with its default if it was not given."""
+    return Restrictions(_check_options(filters, declared(Filters)))
+
+
+def check_plan(count: object, given: Mapping[str, object]) -> Plan:
     count = check_count(count)
-    if not options:
+    if not given:
         return Plan(count)
-    _check_names(options, _OPTIONS)
-    mode = check_choice("mode", options.get("mode", "top"), _MODES)
-    draws = check_whole("draws", options.get("draws", 0), 0, limits.COUNT)
-    probabilities = _check_flag("probabilities", options.get("probabilities", False))
-    explain = check_whole("explain", options.get("explain", 0), 0, limits.COUNT)
+    options = _check_options(given, declared(RecommendOptions))
+    mode, draws = options["mode"], options["draws"]
     if draws > count:
         raise InvalidInputError(f"draws must be at most count, which is {count}, not {draws}")
     if draws and mode != "top":
         raise InvalidInputError(f'draws goes with mode "top"; in mode "{mode}" every slot is drawn')
-    if mode == "algorithm3" and (probabilities or explain):
-        name = "probabilities" if probabilities else "explain"
-        raise InvalidInputError(f'{name} needs exact scores, but mode "algorithm3" has only estimates')
-    plan = Plan(
-        count,
-        _restrictions(options),
-        mode,
-        draws if mode == "top" else count,
-        check_seed(options.get("seed")),
-        probabilities,
-        explain,
-        _check_flag("include_seen", options.get("include_seen", False)),
-    )
+    for name in ("probabilities", "explain", "boost", "new_share"):
+        if mode == "algorithm3" and options[name]:
+            raise InvalidInputError(f'{name} needs exact scores, but mode "algorithm3" has only estimates')
+    if options["new_share"] and mode == "top" and not draws:
+        raise InvalidInputError('new_share is a share of the draws, so it needs draws or mode "draw"')
+    plan = Plan(count, draws if mode == "top" else count, cast(RecommendOptions, options))
     check_answer_size(plan, 1)
     return plan
 
 
 def check_answer_size(plan: Plan, users: int) -> None:
     """Each of these factors has its own limit, but their product must fit in memory too."""
-    if users * plan.count * (1 + plan.explain) > limits.ANSWER_ENTRIES:
+    if users * plan.count * (1 + plan.options["explain"]) > limits.ANSWER_ENTRIES:
         raise LimitError(
             f"count × users × (1 + explain) is more than the limit of {limits.ANSWER_ENTRIES} entries"
         )
 
 
-def _restrictions(filters: Mapping[str, object]) -> Restrictions:
-    given = (name for name in _FILTERS if filters.get(name) is not None)
-    return Restrictions(**{name: check_ids(name, filters[name]) for name in given})
-
-
-def _check_names(given: Mapping[str, object], known: Collection[str]) -> None:
-    for name in given:
+def _check_options(given: Mapping[str, object], known: Mapping[str, Option]) -> dict[str, Any]:
+    checked = dict(_DEFAULTS)
+    for name, value in given.items():
         if name not in known:
             raise InvalidInputError(f"{name} is not an option here; the options are {', '.join(known)}")
+        if value is not None:
+            checked[name] = _check_option(name, value, known[name])
+    return checked
+
+
+def _check_option(name: str, value: object, option: Option) -> object:
+    if option.shape is Sequence:
+        return check_ids(name, value)
+    if option.shape is Literal:
+        return check_choice(name, value, option.kind)
+    if option.kind is bool:
+        return check_flag(name, value)
+    check = check_whole if option.kind is int else _check_real
+    bounds = option.about.least, option.about.most
+    if option.shape is Mapping:
+        return _check_mapping(name, value, limits.RULES, lambda each: check("value", each, *bounds))
+    return check(name, value, *bounds)
+
+
+def check_history(history: object) -> Visit:
+    if isinstance(history, Mapping):
+        rated = check_values("history", history, limits.LIST_LENGTH)
+        return Visit(list(rated), np.fromiter(rated.values(), np.float64), np.zeros(len(rated), np.int64))
+    if isinstance(history, np.ndarray):
+        history = history.tolist()
+    if isinstance(history, str | bytes) or not isinstance(history, Sequence):
+        raise InvalidInputError(
+            f"history must map ids to numbers, or list them from the oldest, not {reprlib.repr(history)}"
+        )
+    if len(history) > limits.LIST_LENGTH:
+        raise LimitError(f"history has more than the limit of {limits.LIST_LENGTH} entries")
+    newest: dict[str, tuple[float, int]] = {}
+    timed = set()
+    for at, entry in enumerate(history):
+        try:
+            item, value, time = _check_entry(entry if isinstance(entry, Mapping) else {"item": entry})
+        except InvalidInputError as error:
+            raise type(error)(f"history[{at}].{error}") from None
+        timed.add(time is not None)
+        if len(timed) > 1:
+            raise InvalidInputError(f"history[{at}]: give a timestamp for every entry, or for none")
+        time = at if time is None else time
+        if item not in newest or time >= newest[item][1]:
+            newest[item] = value, time
+    items = sorted(newest)
+    values, times = ([newest[item][column] for item in items] for column in (0, 1))
+    return Visit(items, np.array(values, np.float64), np.array(times, np.int64))
+
+
+def _check_entry(entry: Mapping[str, object]) -> tuple[str, float, int | None]:
+    for name in entry.keys() - {"item", "value", "timestamp"}:
+        raise InvalidInputError(f"{name} is not one of item, value and timestamp")
+    value, stamp = entry.get("value"), entry.get("timestamp")
+    return (
+        check_id("item", entry.get("item")),
+        math.nan if value is None else check_value(value),
+        None if stamp is None else check_time(parse_time(stamp), now_micros()),
+    )
 
 
 def check_ids(name: str, ids: object, most: int = limits.LIST_LENGTH) -> Sequence[str]:
@@ -109,6 +165,12 @@ def check_ids(name: str, ids: object, most: int = limits.LIST_LENGTH) -> Sequenc
 
 
 def check_values(name: str, values: object, most: int) -> dict[str, float]:
+    return _check_mapping(name, values, most, check_value)
+
+
+def _check_mapping(
+    name: str, values: object, most: int, check: Callable[[object], Value]
+) -> dict[str, Value]:
     if not isinstance(values, Mapping):
         raise InvalidInputError(f"{name} must map ids to numbers, not {reprlib.repr(values)}")
     if len(values) > most:
@@ -116,7 +178,7 @@ def check_values(name: str, values: object, most: int) -> dict[str, float]:
     checked = {}
     for key, value in values.items():
         try:
-            checked[check_id("id", key)] = check_value(value)
+            checked[check_id("id", key)] = check(value)
         except InvalidInputError as error:
             raise type(error)(f"{name}[{reprlib.repr(key)}]: {error}") from None
     # A gRPC map arrives in no fixed order, and the order of a sum shows in its last digits.
@@ -133,6 +195,16 @@ def check_whole(name: str, value: object, least: int, most: int | None = None) -
     if most is not None and value > most:
         raise LimitError(f"{name} is more than the limit of {most}")
     return value
+
+
+def _check_real(name: str, value: object, least: int, most: int) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not least <= cast(float, value) <= most
+    ):
+        raise InvalidInputError(f"{name} must be a number from {least} to {most}, not {reprlib.repr(value)}")
+    return float(value)
 
 
 def check_count(count: object) -> int:
@@ -159,7 +231,7 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     return value
 
 
-def _check_flag(name: str, value: object) -> bool:
+def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InvalidInputError(f"{name} must be true or false, not {reprlib.repr(value)}")
     return bool(value)

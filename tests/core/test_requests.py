@@ -36,7 +36,7 @@ def sampler(tmp_path_factory):
         ("recommend", {"history": {}}, "user or history"),
         ("recommend", {"user": ""}, "user is empty"),
         ("recommend", {"user": "a\0"}, "user contains a NUL"),
-        ("recommend", {"user": None, "history": ["i0"]}, "history must map"),
+        ("recommend", {"user": None, "history": "i0"}, "history must map"),
         ("recommend", {"user": None, "history": {"i0": math.nan}}, "history['i0']: value"),
         ("recommend", {"user": None, "history": {"": 1}}, "history['']: id is empty"),
         ("recommend", {"count": 0}, "count must be at least 1"),

@@ -1,5 +1,6 @@
-"""The typed gRPC client."""
+"""The typed gRPC clients."""
 
-from lensq.client.client import Client
+from lensq.client.asynchronous import AsyncClient
+from lensq.client.blocking import Client
 
-__all__ = ["Client"]
+__all__ = ["AsyncClient", "Client"]

@@ -1,7 +1,5 @@
 """How errors cross the wire: the server's way out and the client's way back, side by side."""
 
-from collections.abc import Iterable
-
 import grpc
 from grpc import StatusCode
 
@@ -44,10 +42,10 @@ def error_of(failure: grpc.RpcError, address: str) -> LensqError:
         return UnavailableError(f"the sampler at {address} did not answer within the timeout")
     if code is StatusCode.UNAVAILABLE:
         # This is all that gRPC says when a server wants TLS, or a certificate, and gets none.
-        hung_up = details.startswith("failed to connect") and details.endswith("Socket closed")
+        hung_up = "last error" in details and details.endswith("Socket closed")
         cause = "it hung up; does it need TLS or a client certificate?" if hung_up else details
         return UnavailableError(f"the sampler at {address} is unavailable: {cause}")
-    trailers: Iterable[object] = failure.trailing_metadata() or ()
+    trailers: tuple[object, ...] = tuple(failure.trailing_metadata() or ())
     if LIMIT_TRAILER in trailers:
         return LimitError(details)
     if code in _ERRORS:

@@ -21,6 +21,30 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _Goal:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _GoalEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Goal.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    GOAL_UNSPECIFIED: _Goal.ValueType  # 0
+    """The same as GOAL_NEXT."""
+    GOAL_NEXT: _Goal.ValueType  # 1
+    """What the user takes next. Their newest ratings and the trend count most."""
+    GOAL_TASTE: _Goal.ValueType  # 2
+    """What the user likes overall, whatever the time."""
+
+class Goal(_Goal, metaclass=_GoalEnumTypeWrapper):
+    """What the scores predict."""
+
+GOAL_UNSPECIFIED: Goal.ValueType  # 0
+"""The same as GOAL_NEXT."""
+GOAL_NEXT: Goal.ValueType  # 1
+"""What the user takes next. Their newest ratings and the trend count most."""
+GOAL_TASTE: Goal.ValueType  # 2
+"""What the user likes overall, whatever the time."""
+Global___Goal: _TypeAlias = Goal  # noqa: Y015
+
 class _Mode:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -235,7 +259,7 @@ Global___RecommendManyResponse: _TypeAlias = RecommendManyResponse  # noqa: Y015
 
 @_typing.final
 class History(_message.Message):
-    """An anonymous visitor's ratings."""
+    """An anonymous visitor's ratings: give values or entries. Both may be empty."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -260,22 +284,62 @@ class History(_message.Message):
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
     VALUES_FIELD_NUMBER: _builtins.int
+    ENTRIES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def values(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
-        """The value for each item id. It may be empty."""
+        """The value for each item id, in no order."""
+
+    @_builtins.property
+    def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___HistoryEntry]:
+        """From the oldest to the newest, unless they have times."""
 
     def __init__(
         self,
         *,
         values: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        entries: _abc.Iterable[Global___HistoryEntry] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___History: _TypeAlias = History  # noqa: Y015
+
+@_typing.final
+class HistoryEntry(_message.Message):
+    """One rating of a visitor."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ITEM_FIELD_NUMBER: _builtins.int
+    VALUE_FIELD_NUMBER: _builtins.int
+    TIMESTAMP_FIELD_NUMBER: _builtins.int
+    item: _builtins.str
+    """The item's id."""
+    value: _builtins.float
+    """If absent, the visitor simply likes the item."""
+    @_builtins.property
+    def timestamp(self) -> _timestamp_pb2.Timestamp:
+        """Give it for every entry, or for none."""
+
+    def __init__(
+        self,
+        *,
+        item: _builtins.str = ...,
+        value: _builtins.float | None = ...,
+        timestamp: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_value", b"_value", "timestamp", b"timestamp", "value", b"value"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_value", b"_value", "item", b"item", "timestamp", b"timestamp", "value", b"value"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__value: _TypeAlias = _typing.Literal["value"]  # noqa: Y015
+    _WhichOneofArgType__value: _TypeAlias = _typing.Literal["_value", b"_value"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__value) -> _WhichOneofReturnType__value | None: ...
+
+Global___HistoryEntry: _TypeAlias = HistoryEntry  # noqa: Y015
 
 @_typing.final
 class Filters(_message.Message):
@@ -283,10 +347,53 @@ class Filters(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class BoostEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class MaxPerTagEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     EXCLUDE_FIELD_NUMBER: _builtins.int
     ALLOW_FIELD_NUMBER: _builtins.int
     TAGS_FIELD_NUMBER: _builtins.int
     EXCLUDE_TAGS_FIELD_NUMBER: _builtins.int
+    ALL_TAGS_FIELD_NUMBER: _builtins.int
+    BOOST_FIELD_NUMBER: _builtins.int
+    MAX_PER_TAG_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def exclude(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Never these items. To get a second page, list the first."""
@@ -303,6 +410,18 @@ class Filters(_message.Message):
     def exclude_tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """No item with any of these tags."""
 
+    @_builtins.property
+    def all_tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Only items with every one of these tags."""
+
+    @_builtins.property
+    def boost(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """A factor for the items with each tag: above 1 boosts them, and below 1 buries them."""
+
+    @_builtins.property
+    def max_per_tag(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """For each prefix, such as "brand:", the most items that may share one tag with that prefix."""
+
     def __init__(
         self,
         *,
@@ -310,10 +429,13 @@ class Filters(_message.Message):
         allow: Global___AllowList | None = ...,
         tags: _abc.Iterable[_builtins.str] | None = ...,
         exclude_tags: _abc.Iterable[_builtins.str] | None = ...,
+        all_tags: _abc.Iterable[_builtins.str] | None = ...,
+        boost: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        max_per_tag: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["allow", b"allow"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allow", b"allow", "exclude", b"exclude", "exclude_tags", b"exclude_tags", "tags", b"tags"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_tags", b"all_tags", "allow", b"allow", "boost", b"boost", "exclude", b"exclude", "exclude_tags", b"exclude_tags", "max_per_tag", b"max_per_tag", "tags", b"tags"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -355,6 +477,8 @@ class RecommendOptions(_message.Message):
     PROBABILITIES_FIELD_NUMBER: _builtins.int
     EXPLAIN_FIELD_NUMBER: _builtins.int
     INCLUDE_SEEN_FIELD_NUMBER: _builtins.int
+    GOAL_FIELD_NUMBER: _builtins.int
+    NEW_SHARE_FIELD_NUMBER: _builtins.int
     mode: Global___Mode.ValueType
     """Top items or draws."""
     draws: _builtins.int
@@ -364,9 +488,13 @@ class RecommendOptions(_message.Message):
     probabilities: _builtins.bool
     """Give each draw's exact probability, at the cost of a scan of the catalogue."""
     explain: _builtins.int
-    """How many of the user's own items to name as reasons for each item."""
+    """How many reasons to give for each item."""
     include_seen: _builtins.bool
-    """Make the items that the user has rated eligible too."""
+    """Make the items that the user has seen eligible too."""
+    goal: Global___Goal.ValueType
+    """What the scores predict."""
+    new_share: _builtins.float
+    """The chance, from 0 to 1, that a draw is made among the new items."""
     def __init__(
         self,
         *,
@@ -376,10 +504,12 @@ class RecommendOptions(_message.Message):
         probabilities: _builtins.bool = ...,
         explain: _builtins.int = ...,
         include_seen: _builtins.bool = ...,
+        goal: Global___Goal.ValueType = ...,
+        new_share: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_seed", b"_seed", "seed", b"seed"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_seed", b"_seed", "draws", b"draws", "explain", b"explain", "include_seen", b"include_seen", "mode", b"mode", "probabilities", b"probabilities", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_seed", b"_seed", "draws", b"draws", "explain", b"explain", "goal", b"goal", "include_seen", b"include_seen", "mode", b"mode", "new_share", b"new_share", "probabilities", b"probabilities", "seed", b"seed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__seed: _TypeAlias = _typing.Literal["seed"]  # noqa: Y015
     _WhichOneofArgType__seed: _TypeAlias = _typing.Literal["_seed", b"_seed"]  # noqa: Y015
@@ -414,7 +544,7 @@ class ScoredItem(_message.Message):
     """With reasons: the part of the score that they leave unexplained."""
     @_builtins.property
     def reasons(self) -> _containers.RepeatedCompositeFieldContainer[Global___Reason]:
-        """If asked for: the user's own items that contributed most."""
+        """If asked for: the largest shares of the score."""
 
     def __init__(
         self,
@@ -444,29 +574,33 @@ Global___ScoredItem: _TypeAlias = ScoredItem  # noqa: Y015
 
 @_typing.final
 class Reason(_message.Message):
-    """One of the user's own items, and its share of a score."""
+    """A share of a score: what one term makes of one of the user's own items."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     ITEM_FIELD_NUMBER: _builtins.int
     CONTRIBUTION_FIELD_NUMBER: _builtins.int
     TITLE_FIELD_NUMBER: _builtins.int
+    TERM_FIELD_NUMBER: _builtins.int
     item: _builtins.str
-    """The item's id."""
+    """The item's id. Empty for a term that is the same for everyone."""
     contribution: _builtins.float
     """The contributions and the remainder sum to the score."""
     title: _builtins.str
     """Empty if the catalogue has none."""
+    term: _builtins.str
+    """The term's name, such as "taste", "next" or "trend". Releases may add to these."""
     def __init__(
         self,
         *,
         item: _builtins.str = ...,
         contribution: _builtins.float = ...,
         title: _builtins.str = ...,
+        term: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["contribution", b"contribution", "item", b"item", "title", b"title"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["contribution", b"contribution", "item", b"item", "term", b"term", "title", b"title"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -575,6 +709,7 @@ class SolveRequest(_message.Message):
     DRAWS_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
     PREDICT_FIELD_NUMBER: _builtins.int
+    AUTO_FIELD_NUMBER: _builtins.int
     rank: _builtins.int
     """At most this many singular vectors are used. If absent, all that the description has."""
     missing: Global___Missing.ValueType
@@ -587,6 +722,8 @@ class SolveRequest(_message.Message):
     """How many items to draw, in proportion to the square of the weight."""
     seed: _builtins.int
     """The same seed and data give the same draws. If absent, each call differs."""
+    auto: _builtins.bool
+    """Fit an intercept, and choose the rank, the ridge and the scaling of rows by validation."""
     @_builtins.property
     def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The target value for each user id."""
@@ -611,10 +748,11 @@ class SolveRequest(_message.Message):
         draws: _builtins.int = ...,
         seed: _builtins.int | None = ...,
         predict: _abc.Iterable[_builtins.str] | None = ...,
+        auto: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_rank", b"_rank", "_seed", b"_seed", "_top", b"_top", "rank", b"rank", "seed", b"seed", "top", b"top"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_rank", b"_rank", "_seed", b"_seed", "_top", b"_top", "draws", b"draws", "items", b"items", "labels", b"labels", "missing", b"missing", "predict", b"predict", "rank", b"rank", "ridge", b"ridge", "seed", b"seed", "top", b"top"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_rank", b"_rank", "_seed", b"_seed", "_top", b"_top", "auto", b"auto", "draws", b"draws", "items", b"items", "labels", b"labels", "missing", b"missing", "predict", b"predict", "rank", b"rank", "ridge", b"ridge", "seed", b"seed", "top", b"top"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__rank: _TypeAlias = _typing.Literal["rank"]  # noqa: Y015
     _WhichOneofArgType__rank: _TypeAlias = _typing.Literal["_rank", b"_rank"]  # noqa: Y015
@@ -646,6 +784,11 @@ class SolveResponse(_message.Message):
     LABELLED_FIELD_NUMBER: _builtins.int
     UNKNOWN_FIELD_NUMBER: _builtins.int
     DESCRIPTION_FIELD_NUMBER: _builtins.int
+    R2_FIELD_NUMBER: _builtins.int
+    AUC_FIELD_NUMBER: _builtins.int
+    INTERCEPT_FIELD_NUMBER: _builtins.int
+    RIDGE_FIELD_NUMBER: _builtins.int
+    SCALING_FIELD_NUMBER: _builtins.int
     norm: _builtins.float
     """The Euclidean norm of the whole solution."""
     rank: _builtins.int
@@ -656,6 +799,16 @@ class SolveResponse(_message.Message):
     """How many labelled users could not, having no stored rating."""
     description: _builtins.int
     """The version of the description used."""
+    r2: _builtins.float
+    """R squared on labels that the fit had not seen. Absent if there are too few, or all are the same."""
+    auc: _builtins.float
+    """The area under the ROC curve on those labels. Only for labels of 0 and 1."""
+    intercept: _builtins.float
+    """What is added to every prediction."""
+    ridge: _builtins.float
+    """The ridge that was used."""
+    scaling: _builtins.str
+    """"none", or "unit" if each row is scaled to length 1 before it meets the weights."""
     @_builtins.property
     def weights(self) -> _containers.RepeatedCompositeFieldContainer[Global___Weight]:
         """From the largest magnitude down."""
@@ -684,14 +837,136 @@ class SolveResponse(_message.Message):
         labelled: _builtins.int = ...,
         unknown: _builtins.int = ...,
         description: _builtins.int = ...,
+        r2: _builtins.float | None = ...,
+        auc: _builtins.float | None = ...,
+        intercept: _builtins.float = ...,
+        ridge: _builtins.float = ...,
+        scaling: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_auc", b"_auc", "_r2", b"_r2", "auc", b"auc", "r2", b"r2"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["description", b"description", "draws", b"draws", "entries", b"entries", "labelled", b"labelled", "norm", b"norm", "predictions", b"predictions", "rank", b"rank", "unknown", b"unknown", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_auc", b"_auc", "_r2", b"_r2", "auc", b"auc", "description", b"description", "draws", b"draws", "entries", b"entries", "intercept", b"intercept", "labelled", b"labelled", "norm", b"norm", "predictions", b"predictions", "r2", b"r2", "rank", b"rank", "ridge", b"ridge", "scaling", b"scaling", "unknown", b"unknown", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__auc: _TypeAlias = _typing.Literal["auc"]  # noqa: Y015
+    _WhichOneofArgType__auc: _TypeAlias = _typing.Literal["_auc", b"_auc"]  # noqa: Y015
+    _WhichOneofReturnType__r2: _TypeAlias = _typing.Literal["r2"]  # noqa: Y015
+    _WhichOneofArgType__r2: _TypeAlias = _typing.Literal["_r2", b"_r2"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__auc) -> _WhichOneofReturnType__auc | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__r2) -> _WhichOneofReturnType__r2 | None: ...
 
 Global___SolveResponse: _TypeAlias = SolveResponse  # noqa: Y015
+
+@_typing.final
+class AudienceRequest(_message.Message):
+    """Whose audience to find: give either labels or item."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class LabelsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    LABELS_FIELD_NUMBER: _builtins.int
+    ITEM_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    AUTO_FIELD_NUMBER: _builtins.int
+    item: _builtins.str
+    """An item's id. Those who have seen it are never in the answer."""
+    count: _builtins.int
+    """How many users; 10 if absent."""
+    auto: _builtins.bool
+    """With labels: as in SolveRequest, but true if absent."""
+    @_builtins.property
+    def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The target value for each user id. These users are never in the answer."""
+
+    def __init__(
+        self,
+        *,
+        labels: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        item: _builtins.str | None = ...,
+        count: _builtins.int | None = ...,
+        auto: _builtins.bool | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_auto", b"_auto", "_count", b"_count", "_item", b"_item", "auto", b"auto", "count", b"count", "item", b"item"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_auto", b"_auto", "_count", b"_count", "_item", b"_item", "auto", b"auto", "count", b"count", "item", b"item", "labels", b"labels"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__auto: _TypeAlias = _typing.Literal["auto"]  # noqa: Y015
+    _WhichOneofArgType__auto: _TypeAlias = _typing.Literal["_auto", b"_auto"]  # noqa: Y015
+    _WhichOneofReturnType__count: _TypeAlias = _typing.Literal["count"]  # noqa: Y015
+    _WhichOneofArgType__count: _TypeAlias = _typing.Literal["_count", b"_count"]  # noqa: Y015
+    _WhichOneofReturnType__item: _TypeAlias = _typing.Literal["item"]  # noqa: Y015
+    _WhichOneofArgType__item: _TypeAlias = _typing.Literal["_item", b"_item"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__auto) -> _WhichOneofReturnType__auto | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__count) -> _WhichOneofReturnType__count | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__item) -> _WhichOneofReturnType__item | None: ...
+
+Global___AudienceRequest: _TypeAlias = AudienceRequest  # noqa: Y015
+
+@_typing.final
+class AudienceResponse(_message.Message):
+    """An audience."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USERS_FIELD_NUMBER: _builtins.int
+    DESCRIPTION_FIELD_NUMBER: _builtins.int
+    R2_FIELD_NUMBER: _builtins.int
+    AUC_FIELD_NUMBER: _builtins.int
+    description: _builtins.int
+    """The version of the description used."""
+    r2: _builtins.float
+    """With labels: as in SolveResponse."""
+    auc: _builtins.float
+    """With labels: as in SolveResponse."""
+    @_builtins.property
+    def users(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prediction]:
+        """From the highest value down."""
+
+    def __init__(
+        self,
+        *,
+        users: _abc.Iterable[Global___Prediction] | None = ...,
+        description: _builtins.int = ...,
+        r2: _builtins.float | None = ...,
+        auc: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_auc", b"_auc", "_r2", b"_r2", "auc", b"auc", "r2", b"r2"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_auc", b"_auc", "_r2", b"_r2", "auc", b"auc", "description", b"description", "r2", b"r2", "users", b"users"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__auc: _TypeAlias = _typing.Literal["auc"]  # noqa: Y015
+    _WhichOneofArgType__auc: _TypeAlias = _typing.Literal["_auc", b"_auc"]  # noqa: Y015
+    _WhichOneofReturnType__r2: _TypeAlias = _typing.Literal["r2"]  # noqa: Y015
+    _WhichOneofArgType__r2: _TypeAlias = _typing.Literal["_r2", b"_r2"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__auc) -> _WhichOneofReturnType__auc | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__r2) -> _WhichOneofReturnType__r2 | None: ...
+
+Global___AudienceResponse: _TypeAlias = AudienceResponse  # noqa: Y015
 
 @_typing.final
 class Weight(_message.Message):
@@ -730,7 +1005,7 @@ class Prediction(_message.Message):
     user: _builtins.str
     """The user's id."""
     value: _builtins.float
-    """The user's row times the solution."""
+    """The predicted label, or in an item's audience the user's score for it."""
     def __init__(
         self,
         *,
@@ -1012,12 +1287,15 @@ class Rating(_message.Message):
     VALUE_FIELD_NUMBER: _builtins.int
     TIMESTAMP_FIELD_NUMBER: _builtins.int
     TITLE_FIELD_NUMBER: _builtins.int
+    SEEN_FIELD_NUMBER: _builtins.int
     item: _builtins.str
     """The item's id."""
     value: _builtins.float
     """The value, after every event so far."""
     title: _builtins.str
     """Empty if the catalogue has none."""
+    seen: _builtins.bool
+    """Whether it keeps the item out of this user's recommendations."""
     @_builtins.property
     def timestamp(self) -> _timestamp_pb2.Timestamp:
         """The time of the newest event that changed it."""
@@ -1029,10 +1307,11 @@ class Rating(_message.Message):
         value: _builtins.float = ...,
         timestamp: _timestamp_pb2.Timestamp | None = ...,
         title: _builtins.str = ...,
+        seen: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["timestamp", b"timestamp"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["item", b"item", "timestamp", b"timestamp", "title", b"title", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["item", b"item", "seen", b"seen", "timestamp", b"timestamp", "title", b"title", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1182,6 +1461,10 @@ class StatusResponse(_message.Message):
     DESCRIPTION_AGE_SECONDS_FIELD_NUMBER: _builtins.int
     EVENTS_SINCE_REFIT_FIELD_NUMBER: _builtins.int
     PINNED_FIELD_NUMBER: _builtins.int
+    LATE_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
+    LIVE_NDCG_FIELD_NUMBER: _builtins.int
+    TRENDING_NDCG_FIELD_NUMBER: _builtins.int
     users: _builtins.int
     """Users with a rating."""
     items: _builtins.int
@@ -1200,6 +1483,14 @@ class StatusResponse(_message.Message):
     """Events applied since its snapshot."""
     pinned: _builtins.bool
     """Whether an operator has rolled back to it, so that refits do not replace it."""
+    late: _builtins.int
+    """Events that changed nothing, because a newer one had come first."""
+    skipped: _builtins.int
+    """Events of a type that the saved map does not list."""
+    live_ndcg: _builtins.float
+    """NDCG@10 of the last outgoing description, on the ratings that came after it. Absent until measured."""
+    trending_ndcg: _builtins.float
+    """The same for one trending list for everyone."""
     def __init__(
         self,
         *,
@@ -1212,18 +1503,30 @@ class StatusResponse(_message.Message):
         description_age_seconds: _builtins.float | None = ...,
         events_since_refit: _builtins.int = ...,
         pinned: _builtins.bool = ...,
+        late: _builtins.int = ...,
+        skipped: _builtins.int = ...,
+        live_ndcg: _builtins.float | None = ...,
+        trending_ndcg: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "description", b"description", "description_age_seconds", b"description_age_seconds"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_live_ndcg", b"_live_ndcg", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "live_ndcg", b"live_ndcg", "trending_ndcg", b"trending_ndcg"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "description", b"description", "description_age_seconds", b"description_age_seconds", "events", b"events", "events_since_refit", b"events_since_refit", "items", b"items", "pinned", b"pinned", "ratings", b"ratings", "rejected", b"rejected", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_live_ndcg", b"_live_ndcg", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "events", b"events", "events_since_refit", b"events_since_refit", "items", b"items", "late", b"late", "live_ndcg", b"live_ndcg", "pinned", b"pinned", "ratings", b"ratings", "rejected", b"rejected", "skipped", b"skipped", "trending_ndcg", b"trending_ndcg", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__description: _TypeAlias = _typing.Literal["description"]  # noqa: Y015
     _WhichOneofArgType__description: _TypeAlias = _typing.Literal["_description", b"_description"]  # noqa: Y015
     _WhichOneofReturnType__description_age_seconds: _TypeAlias = _typing.Literal["description_age_seconds"]  # noqa: Y015
     _WhichOneofArgType__description_age_seconds: _TypeAlias = _typing.Literal["_description_age_seconds", b"_description_age_seconds"]  # noqa: Y015
+    _WhichOneofReturnType__live_ndcg: _TypeAlias = _typing.Literal["live_ndcg"]  # noqa: Y015
+    _WhichOneofArgType__live_ndcg: _TypeAlias = _typing.Literal["_live_ndcg", b"_live_ndcg"]  # noqa: Y015
+    _WhichOneofReturnType__trending_ndcg: _TypeAlias = _typing.Literal["trending_ndcg"]  # noqa: Y015
+    _WhichOneofArgType__trending_ndcg: _TypeAlias = _typing.Literal["_trending_ndcg", b"_trending_ndcg"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__description) -> _WhichOneofReturnType__description | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__description_age_seconds) -> _WhichOneofReturnType__description_age_seconds | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__live_ndcg) -> _WhichOneofReturnType__live_ndcg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__trending_ndcg) -> _WhichOneofReturnType__trending_ndcg | None: ...
 
 Global___StatusResponse: _TypeAlias = StatusResponse  # noqa: Y015

@@ -58,6 +58,11 @@ class SamplerServiceStub:
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.SolveRequest.SerializeToString,
                 response_deserializer=lensq_dot_v1_dot_sampler__pb2.SolveResponse.FromString,
                 _registered_method=True)
+        self.Audience = channel.unary_unary(
+                '/lensq.v1.SamplerService/Audience',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.AudienceRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.AudienceResponse.FromString,
+                _registered_method=True)
         self.Spectrum = channel.unary_unary(
                 '/lensq.v1.SamplerService/Spectrum',
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.SpectrumRequest.SerializeToString,
@@ -125,6 +130,13 @@ class SamplerServiceServicer:
 
     def Solve(self, request, context):
         """Low-rank regression: item weights x such that each labelled user's row times x is near the label.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Audience(self, request, context):
+        """The unlabelled users with the highest predictions, or the users most likely to want an item.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -201,6 +213,11 @@ def add_SamplerServiceServicer_to_server(servicer, server):
                     servicer.Solve,
                     request_deserializer=lensq_dot_v1_dot_sampler__pb2.SolveRequest.FromString,
                     response_serializer=lensq_dot_v1_dot_sampler__pb2.SolveResponse.SerializeToString,
+            ),
+            'Audience': grpc.unary_unary_rpc_method_handler(
+                    servicer.Audience,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.AudienceRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.AudienceResponse.SerializeToString,
             ),
             'Spectrum': grpc.unary_unary_rpc_method_handler(
                     servicer.Spectrum,
@@ -350,6 +367,33 @@ class SamplerService:
             '/lensq.v1.SamplerService/Solve',
             lensq_dot_v1_dot_sampler__pb2.SolveRequest.SerializeToString,
             lensq_dot_v1_dot_sampler__pb2.SolveResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Audience(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/Audience',
+            lensq_dot_v1_dot_sampler__pb2.AudienceRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.AudienceResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -45,6 +45,8 @@ class SamplerServiceStub:
     """The items most like a given one."""
     Solve: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.SolveRequest, _sampler_pb2.SolveResponse]
     """Low-rank regression: item weights x such that each labelled user's row times x is near the label."""
+    Audience: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.AudienceRequest, _sampler_pb2.AudienceResponse]
+    """The unlabelled users with the highest predictions, or the users most likely to want an item."""
     Spectrum: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.SpectrumRequest, _sampler_pb2.SpectrumResponse]
     """The top singular values of the rating matrix."""
     Component: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ComponentRequest, _sampler_pb2.ComponentResponse]
@@ -77,6 +79,8 @@ class SamplerServiceAsyncStub(SamplerServiceStub):
     """The items most like a given one."""
     Solve: _aio.UnaryUnaryMultiCallable[_sampler_pb2.SolveRequest, _sampler_pb2.SolveResponse]  # type: ignore[assignment]
     """Low-rank regression: item weights x such that each labelled user's row times x is near the label."""
+    Audience: _aio.UnaryUnaryMultiCallable[_sampler_pb2.AudienceRequest, _sampler_pb2.AudienceResponse]  # type: ignore[assignment]
+    """The unlabelled users with the highest predictions, or the users most likely to want an item."""
     Spectrum: _aio.UnaryUnaryMultiCallable[_sampler_pb2.SpectrumRequest, _sampler_pb2.SpectrumResponse]  # type: ignore[assignment]
     """The top singular values of the rating matrix."""
     Component: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ComponentRequest, _sampler_pb2.ComponentResponse]  # type: ignore[assignment]
@@ -130,6 +134,14 @@ class SamplerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_sampler_pb2.SolveResponse, _abc.Awaitable[_sampler_pb2.SolveResponse]]:
         """Low-rank regression: item weights x such that each labelled user's row times x is near the label."""
+
+    @_abc_1.abstractmethod
+    def Audience(
+        self,
+        request: _sampler_pb2.AudienceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.AudienceResponse, _abc.Awaitable[_sampler_pb2.AudienceResponse]]:
+        """The unlabelled users with the highest predictions, or the users most likely to want an item."""
 
     @_abc_1.abstractmethod
     def Spectrum(

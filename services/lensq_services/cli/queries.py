@@ -7,34 +7,21 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lensq import limits
+from lensq.options import Filters, RecommendOptions
 from lensq_services.cli import answerer, flags, output
 from lensq_services.cli.answerer import Answerer
 from lensq_services.cli.files import report_file
 from lensq_services.cli.flags import FILE, command, flag, switch
+from lensq_services.cli.options import request_flags
 
 if TYPE_CHECKING:
-    from lensq.answers import Filters, Recommendation, ScoredItem, Solution
+    from lensq.answers import Recommendation, ScoredItem, Solution
     from lensq.files import ReadOptions
 
 _USERS_AT_ONCE = 1000
 _WEIGHTS_SHOWN = 20
 
 count = flag("-n", "--count", default=10, help="How many items.")
-
-
-@flags.bundle(
-    "filters",
-    flag(
-        "--exclude", metavar="ITEM", multiple=True, help="Never this item. Repeatable, as are the next three."
-    ),
-    flag("--allow", metavar="ITEM", multiple=True, help="Only these items."),
-    flag("--tag", multiple=True, help="Only items with one of these tags."),
-    flag("--exclude-tag", metavar="TAG", multiple=True, help="No item with one of these tags."),
-)
-def filtering(
-    exclude: Sequence[str], allow: Sequence[str], tag: Sequence[str], exclude_tag: Sequence[str]
-) -> "Filters":
-    return {"exclude": exclude, "allow": allow or None, "tags": tag, "exclude_tags": exclude_tag}
 
 
 @command(
@@ -49,12 +36,7 @@ def filtering(
 @count
 @switch("--sample", help="Draw the items, in proportion to score².")
 @switch("--algorithm3", help="Draw them by Tang's Algorithm 3. Needs `refit --method modfkv`.")
-@flag("--draws", default=0, help="Fill this many of the last slots with draws.")
-@flags.seed
-@switch("--probabilities", help="Give each draw's exact probability.")
-@flag("--explain", default=0, help="Name this many of the user's items as reasons.")
-@switch("--include-seen", help="Allow items that the user has rated.")
-@filtering
+@request_flags(RecommendOptions)
 @answerer.sampler
 @flags.as_json
 def recommend(
@@ -64,10 +46,9 @@ def recommend(
     count: int,
     sample: bool,
     algorithm3: bool,
-    filters: "Filters",
+    options: Any,
     sampler: Answerer,
     as_json: bool,
-    **options: Any,
 ) -> None:
     """The best items for each user, or draws.
 
@@ -75,7 +56,7 @@ def recommend(
     """
     if [bool(users), everyone, bool(rated)].count(True) != 1:
         raise click.UsageError("name some users, or give --all or --rated: one of the three")
-    options |= {**filters, "mode": "algorithm3" if algorithm3 else "draw" if sample else "top"}
+    options["mode"] = "algorithm3" if algorithm3 else "draw" if sample else "top"
     if rated:
         _print_recommendation(
             sampler.recommend(None, count, history=dict(map(_rating, rated)), **options), as_json
@@ -123,12 +104,12 @@ def print_items(title: str, items: Sequence["ScoredItem"]) -> None:
 @command("similar", "lensq similar 260 -n 5")
 @click.argument("item")
 @count
-@filtering
+@request_flags(Filters)
 @answerer.sampler
 @flags.as_json
-def similar(item: str, count: int, filters: "Filters", sampler: Answerer, as_json: bool) -> None:
+def similar(item: str, count: int, options: Filters, sampler: Answerer, as_json: bool) -> None:
     """The items most like one item."""
-    _print_recommendation(sampler.similar(item, count, **filters), as_json)
+    _print_recommendation(sampler.similar(item, count, **options), as_json)
 
 
 @command("solve", "lensq solve spend.csv --rank 10", "lensq solve spend.csv --ridge 5 --predict 42 --json")

@@ -6,8 +6,8 @@ import msgspec
 from google.protobuf.internal.containers import RepeatedCompositeFieldContainer
 
 from lensq import answers
-from lensq.events.times import parse_time
 from lensq.v1 import sampler_pb2 as wire
+from lensq.v1.fields import Filled, to_message
 
 
 def _add_items(
@@ -27,7 +27,7 @@ def _add_items(
         if item.remainder is not None:
             message.remainder = item.remainder
         for reason in item.reasons:
-            message.reasons.add(item=reason.item, contribution=reason.contribution, title=reason.title)
+            message.reasons.add(**msgspec.structs.asdict(reason))
 
 
 def recommendation(answer: answers.Recommendation) -> wire.RecommendResponse:
@@ -44,44 +44,34 @@ def similar(answer: answers.Recommendation) -> wire.SimilarResponse:
     return message
 
 
+def plain(kind: type[Filled], answer: msgspec.Struct, **special: object) -> Filled:
+    """A message with the answer's fields of the same names, apart from the `special` ones."""
+    return to_message(kind, msgspec.structs.asdict(answer) | special)
+
+
 def solution(answer: answers.Solution) -> wire.SolveResponse:
-    return wire.SolveResponse(
-        weights=(wire.Weight(item=item, weight=weight) for item, weight in answer.weights.items()),
-        entries=(wire.Weight(item=item, weight=weight) for item, weight in answer.entries.items()),
-        draws=answer.draws,
-        predictions=(wire.Prediction(user=user, value=value) for user, value in answer.predictions.items()),
-        norm=answer.norm,
-        rank=answer.rank,
-        labelled=answer.labelled,
-        unknown=answer.unknown,
-        description=answer.description,
+    weights, entries = (
+        [wire.Weight(item=item, weight=weight) for item, weight in each.items()]
+        for each in (answer.weights, answer.entries)
     )
+    predictions = _predictions(answer.predictions)
+    return plain(wire.SolveResponse, answer, weights=weights, entries=entries, predictions=predictions)
 
 
-def spectrum(answer: answers.Spectrum) -> wire.SpectrumResponse:
-    return wire.SpectrumResponse(**msgspec.structs.asdict(answer))
+def audience(answer: answers.Audience) -> wire.AudienceResponse:
+    return plain(wire.AudienceResponse, answer, users=_predictions(answer.users))
+
+
+def _predictions(values: dict[str, float]) -> list[wire.Prediction]:
+    return [wire.Prediction(user=user, value=value) for user, value in values.items()]
 
 
 def component(answer: answers.Component) -> wire.ComponentResponse:
-    message = wire.ComponentResponse(
-        index=answer.index, singular_value=answer.singular_value, description=answer.description
-    )
+    message = plain(wire.ComponentResponse, answer, items=None)
     _add_items(message.items, answer.items)
     return message
 
 
 def approximation(answer: answers.Approximation) -> wire.ApproximateResponse:
-    entries = (wire.Entry(item=item, value=value) for item, value in answer.entries.items())
-    return wire.ApproximateResponse(user=answer.user, entries=entries, description=answer.description)
-
-
-def ratings(answer: Iterable[answers.Rating]) -> wire.RatingsResponse:
-    message = wire.RatingsResponse()
-    for rating in answer:
-        added = message.ratings.add(item=rating.item, value=rating.value, title=rating.title)
-        added.timestamp.FromMicroseconds(parse_time(rating.timestamp))
-    return message
-
-
-def status(answer: answers.Status) -> wire.StatusResponse:
-    return wire.StatusResponse(**msgspec.structs.asdict(answer))
+    entries = [wire.Entry(item=item, value=value) for item, value in answer.entries.items()]
+    return plain(wire.ApproximateResponse, answer, entries=entries)

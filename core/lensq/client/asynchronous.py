@@ -1,0 +1,69 @@
+"""`AsyncClient`, whose methods are coroutines."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Coroutine
+from typing import Any, Concatenate, ParamSpec, Self
+
+import grpc
+
+from lensq.client import calls
+from lensq.client.calls import Answer, Call
+from lensq.client.connection import Connection
+from lensq.client.methods import named_after
+
+Arguments = ParamSpec("Arguments")
+
+
+def _method(
+    build: Callable[Arguments, Call[Answer]],
+) -> Callable[Concatenate["AsyncClient", Arguments], Coroutine[Any, Any, Answer]]:
+    async def method(self: "AsyncClient", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        return await self._send(build(*args, **kwargs))
+
+    return named_after(build, method)
+
+
+class AsyncClient(Connection):
+    """`Client` for asyncio. It may be made anywhere, and then belongs to the event loop of its first call."""
+
+    _library = grpc.aio
+
+    recommend = _method(calls.recommend)
+    recommend_many = _method(calls.recommend_many)
+    similar = _method(calls.similar)
+    solve = _method(calls.solve)
+    audience = _method(calls.audience)
+    spectrum = _method(calls.spectrum)
+    component = _method(calls.component)
+    approximate = _method(calls.approximate)
+    ratings = _method(calls.ratings)
+    record = _method(calls.record)
+    status = _method(calls.status)
+
+    async def users(self) -> AsyncIterator[str]:
+        """The id of every user with a rating, fetched a page at a time."""
+        token = None
+        while token != "":
+            page, token = await self._send(calls.list_users(token or ""))
+            for user in page:
+                yield user
+
+    async def close(self) -> None:
+        for channel in self._channels():
+            await channel.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _send(self, call: Call[Answer]) -> Answer:
+        for attempt in self._attempts(call.request):
+            if attempt.pause:
+                await asyncio.sleep(attempt.pause)
+            try:
+                return call.read(await attempt.method(attempt.body, **attempt.arguments))
+            except grpc.RpcError as failure:
+                error = attempt.failed(failure)
+        raise error

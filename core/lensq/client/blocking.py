@@ -1,0 +1,66 @@
+"""`Client`, whose methods wait for their answers."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Concatenate, ParamSpec, Self
+
+import grpc
+
+from lensq.client import calls
+from lensq.client.calls import Answer, Call
+from lensq.client.connection import Connection
+from lensq.client.methods import named_after
+
+Arguments = ParamSpec("Arguments")
+
+
+def _method(build: Callable[Arguments, Call[Answer]]) -> Callable[Concatenate["Client", Arguments], Answer]:
+    def method(self: "Client", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        return self._send(build(*args, **kwargs))
+
+    return named_after(build, method)
+
+
+class Client(Connection):
+    """Running samplers, with the methods, answers and errors of `Sampler`. Threads may share one."""
+
+    _library = grpc
+
+    recommend = _method(calls.recommend)
+    recommend_many = _method(calls.recommend_many)
+    similar = _method(calls.similar)
+    solve = _method(calls.solve)
+    audience = _method(calls.audience)
+    spectrum = _method(calls.spectrum)
+    component = _method(calls.component)
+    approximate = _method(calls.approximate)
+    ratings = _method(calls.ratings)
+    record = _method(calls.record)
+    status = _method(calls.status)
+
+    def users(self) -> Iterator[str]:
+        """The id of every user with a rating, fetched a page at a time."""
+        token = None
+        while token != "":
+            page, token = self._send(calls.list_users(token or ""))
+            yield from page
+
+    def close(self) -> None:
+        for channel in self._channels():
+            channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _send(self, call: Call[Answer]) -> Answer:
+        for attempt in self._attempts(call.request):
+            if attempt.pause:
+                time.sleep(attempt.pause)
+            try:
+                return call.read(attempt.method(attempt.body, **attempt.arguments))
+            except grpc.RpcError as failure:
+                error = attempt.failed(failure)
+        raise error

@@ -1,0 +1,226 @@
+"""Each method of the clients, as a request and the way to read its response. Nothing here sends anything."""
+
+import math
+import reprlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar, Unpack, get_args
+
+from google.protobuf.message import Message
+
+from lensq import answers, limits, requests
+from lensq.answers import Filters, History, Missing, RecommendOptions
+from lensq.errors import InvalidInputError
+from lensq.events.protobuf import event_from_mapping
+from lensq.events.rules import check_id
+from lensq.events.times import format_time
+from lensq.v1 import sampler_pb2 as wire
+from lensq.v1.fields import all_values, to_message
+
+Answer = TypeVar("Answer")
+
+
+class Call(NamedTuple, Generic[Answer]):
+    """The request's type says which method it is for."""
+
+    request: Message
+    read: Callable[[Any], Answer]
+
+
+def recommend(
+    user: str | None = None,
+    count: int = 10,
+    *,
+    history: History | None = None,
+    **options: Unpack[RecommendOptions],
+) -> Call[answers.Recommendation]:
+    """Top items or draws, for a stored user or for an anonymous history."""
+    request = wire.RecommendRequest(
+        **_plan(count, options),
+        user=None if user is None else check_id("user", user),
+        history=None if history is None else _history(history),
+    )
+    return Call(request, _recommendation)
+
+
+def recommend_many(
+    users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
+) -> Call[list[answers.Recommendation]]:
+    """One recommendation for each user, in order, in one round trip."""
+    request = wire.RecommendManyRequest(
+        **_plan(count, options), users=requests.check_ids("users", users, limits.USERS_PER_CALL)
+    )
+    return Call(request, lambda response: [_recommendation(one) for one in response.recommendations])
+
+
+def similar(item: str, count: int = 10, **filters: Unpack[Filters]) -> Call[answers.Recommendation]:
+    """The items most like this one."""
+    request = wire.SimilarRequest(
+        item=check_id("item", item),
+        count=requests.check_count(count),
+        filters=to_message(wire.Filters, requests.check_filters(filters)),
+    )
+    return Call(request, _recommendation)
+
+
+def solve(
+    labels: Mapping[str, float],
+    *,
+    auto: bool = False,
+    rank: int | None = None,
+    missing: Missing = "ignore",
+    ridge: float = 0.0,
+    top: int | None = None,
+    items: Sequence[str] = (),
+    draws: int = 0,
+    seed: int | None = None,
+    predict: Sequence[str] = (),
+) -> Call[answers.Solution]:
+    """Item weights that predict the users' labels from their ratings. `top=None` gives every weight."""
+    values = {
+        "labels": requests.check_values("labels", labels, limits.LABELS),
+        "auto": requests.check_flag("auto", auto),
+        "rank": requests.check_rank(rank),
+        "missing": requests.check_choice("missing", missing, get_args(Missing)),
+        "ridge": requests.check_ridge(ridge),
+        "top": None if top is None else requests.check_whole("top", top, 0),
+        "items": requests.check_ids("items", items),
+        "draws": requests.check_whole("draws", draws, 0, limits.COUNT),
+        "seed": requests.check_seed(seed),
+        "predict": requests.check_ids("predict", predict),
+    }
+    reader = _reader(answers.Solution, weights=_pairs, entries=_pairs, predictions=_pairs)
+    return Call(to_message(wire.SolveRequest, values), reader)
+
+
+def audience(
+    labels: Mapping[str, float] | None = None, count: int = 10, *, item: str | None = None, auto: bool = True
+) -> Call[answers.Audience]:
+    """The unlabelled users with the highest predictions, or the users most likely to want `item`."""
+    if (labels is None) == (item is None):
+        raise InvalidInputError("labels or item is needed, and only one of them")
+    request = wire.AudienceRequest(
+        labels=None if labels is None else requests.check_values("labels", labels, limits.LABELS),
+        item=None if item is None else check_id("item", item),
+        count=requests.check_count(count),
+        auto=requests.check_flag("auto", auto),
+    )
+    return Call(request, _reader(answers.Audience, users=_pairs))
+
+
+def spectrum() -> Call[answers.Spectrum]:
+    """The top singular values of the rating matrix."""
+    return Call(wire.SpectrumRequest(), _reader(answers.Spectrum))
+
+
+def component(index: int, count: int = 10) -> Call[answers.Component]:
+    """The items that weigh most in one right singular vector, counting from 0."""
+    values = {"index": requests.check_whole("index", index, 0), "count": requests.check_count(count)}
+    return Call(to_message(wire.ComponentRequest, values), _reader(answers.Component, items=_items))
+
+
+def approximate(user: str, items: Sequence[str], *, rank: int | None = None) -> Call[answers.Approximation]:
+    """Entries of the user's row in the low-rank approximation."""
+    values = {
+        "user": check_id("user", user),
+        "items": requests.check_ids("items", items),
+        "rank": requests.check_rank(rank),
+    }
+    return Call(to_message(wire.ApproximateRequest, values), _reader(answers.Approximation, entries=_pairs))
+
+
+def ratings(user: str, count: int = 100) -> Call[list[answers.Rating]]:
+    """The user's stored ratings, newest first."""
+    request = wire.RatingsRequest(user=check_id("user", user), count=requests.check_count(count))
+    return Call(request, lambda response: list(map(_reader(answers.Rating), response.ratings)))
+
+
+def list_users(page_token: str) -> Call[tuple[Sequence[str], str]]:
+    request = wire.ListUsersRequest(page_token=page_token)
+    return Call(request, lambda page: (page.users, page.next_page_token))
+
+
+def record(
+    events: Iterable[Mapping[str, object]], *, request_id: str | None = None
+) -> Call[answers.Recorded]:
+    """Apply all of the events or none. With a `request_id`, a retry after any error applies them once."""
+    request = wire.RecordRequest(request_id="" if request_id is None else check_id("request_id", request_id))
+    for at, event in enumerate(events):
+        if not isinstance(event, Mapping):
+            raise InvalidInputError(f"events[{at}] must be a mapping, not {reprlib.repr(event)}")
+        try:
+            request.events.append(event_from_mapping(event))
+        except InvalidInputError as error:
+            raise type(error)(f"events[{at}].{error}") from None
+    return Call(request, _reader(answers.Recorded))
+
+
+def status() -> Call[answers.Status]:
+    """What is stored, and which description is active."""
+    return Call(wire.StatusRequest(), _reader(answers.Status))
+
+
+def _plan(count: int, options: RecommendOptions) -> dict[str, Any]:
+    plan = requests.check_plan(count, options)
+    if not options:
+        return {"count": plan.count}
+    return {
+        "count": plan.count,
+        "filters": to_message(wire.Filters, plan.options),
+        "options": to_message(wire.RecommendOptions, plan.options),
+    }
+
+
+def _history(history: History) -> wire.History:
+    items, values, times = requests.check_history(history)
+    if isinstance(history, Mapping):
+        return wire.History(values=dict(zip(items, values.tolist(), strict=True)))
+    entries = (
+        {"item": item, "value": None if math.isnan(value) else value, "timestamp": format_time(time)}
+        for item, value, time in zip(items, values.tolist(), times.tolist(), strict=True)
+    )
+    return wire.History(entries=[to_message(wire.HistoryEntry, entry) for entry in entries])
+
+
+def _reader(kind: Callable[..., Answer], **special: Callable[[Any], object]) -> Callable[[Message], Answer]:
+    """Fills an answer from the fields of the same names. Those in `special` hold other messages."""
+
+    def read(response: Message) -> Answer:
+        values = all_values(response)
+        return kind(**values | {name: convert(values[name]) for name, convert in special.items()})
+
+    return read
+
+
+def _pairs(messages: Sequence[Message]) -> dict[str, float]:
+    """From messages that each have an id and then a number."""
+    if not messages:
+        return {}
+    key, value = (field.name for field in messages[0].DESCRIPTOR.fields)
+    return {getattr(message, key): getattr(message, value) for message in messages}
+
+
+def _items(messages: Iterable[wire.ScoredItem]) -> list[answers.ScoredItem]:
+    return [_item(message) for message in messages]
+
+
+def _item(message: wire.ScoredItem) -> answers.ScoredItem:
+    # By hand, because every recommended item passes here.
+    explained = message.HasField("remainder")
+    return answers.ScoredItem(
+        message.item,
+        message.score,
+        message.title,
+        message.drawn,
+        message.probability if message.HasField("probability") else None,
+        tuple(map(_reader(answers.Reason), message.reasons)) if explained else (),
+        message.remainder if explained else None,
+    )
+
+
+def _recommendation(message: wire.RecommendResponse | wire.SimilarResponse) -> answers.Recommendation:
+    return answers.Recommendation(
+        user=message.user or None if isinstance(message, wire.RecommendResponse) else None,
+        items=_items(message.items),
+        strategy=message.strategy,
+        description=message.description if message.HasField("description") else None,
+    )

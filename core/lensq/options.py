@@ -1,0 +1,81 @@
+"""The options of a request. Each is declared here and in sampler.proto, under the same name.
+
+Its check, its wire form and its flag all follow from the declaration. An option that is not given is None
+if it may be, and otherwise the first choice, empty, false or zero, as in protobuf.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from types import NoneType
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict, get_args, get_origin, get_type_hints
+
+from lensq import limits
+
+Mode = Literal["top", "draw", "algorithm3"]
+Goal = Literal["next", "taste"]
+
+
+class About(NamedTuple):
+    """`least` and `most` bound a number, or the values of a mapping. `flag` is as the help shows it."""
+
+    help: str
+    flag: str | None = None
+    least: int = 0
+    most: int = limits.COUNT
+
+
+class Filters(TypedDict, total=False):
+    """Which items are eligible, and the rules among them. Hidden items never are eligible."""
+
+    exclude: Annotated[Sequence[str], About("Never this item.", "--exclude ITEM")]
+    # An empty list allows nothing; None allows everything.
+    allow: Annotated[Sequence[str] | None, About("Only these items.", "--allow ITEM")]
+    tags: Annotated[Sequence[str], About("Only items with one of these tags.", "--tag TAG")]
+    all_tags: Annotated[Sequence[str], About("Only items with all of these tags.", "--all-tags TAG")]
+    exclude_tags: Annotated[Sequence[str], About("No item with one of these tags.", "--exclude-tag TAG")]
+    boost: Annotated[
+        Mapping[str, float],
+        About("Boost a tag's items, or with a factor below 1 bury them.", "--boost TAG=FACTOR", most=1000),
+    ]
+    max_per_tag: Annotated[
+        Mapping[str, int],
+        About("At most N items for each tag with this prefix.", "--max-per-tag PREFIX=N", least=1),
+    ]
+
+
+class RecommendOptions(Filters, total=False):
+    """How to choose among the eligible items."""
+
+    mode: Annotated[Mode, About("Top items, or draws.")]
+    goal: Annotated[Goal, About("What comes next, or the user's overall taste.", "--goal")]
+    draws: Annotated[int, About("Fill this many of the last slots with draws.", "--draws N")]
+    new_share: Annotated[float, About("The chance that a draw is of a new item.", "--new-share P", most=1)]
+    seed: Annotated[int | None, About("Makes the result repeat.", "--seed N", most=2**64 - 1)]
+    probabilities: Annotated[bool, About("Give each draw's exact probability.", "--probabilities")]
+    explain: Annotated[int, About("Give this many reasons for each item.", "--explain N")]
+    include_seen: Annotated[bool, About("Allow items that the user has seen.", "--include-seen")]
+
+
+class Option(NamedTuple):
+    """A declaration, taken apart. `shape` is Sequence, Mapping, Literal or None, and `kind` what it holds."""
+
+    shape: Any
+    kind: Any
+    default: Any
+    about: About
+
+
+@cache
+def declared(options: type) -> dict[str, Option]:
+    hints = get_type_hints(options, include_extras=True)
+    return {name: _option(*get_args(hint)) for name, hint in hints.items()}
+
+
+def _option(hint: Any, about: About) -> Option:
+    optional = NoneType in get_args(hint)
+    hint = get_args(hint)[0] if optional else hint
+    shape, held = get_origin(hint), get_args(hint)
+    if shape is Literal:
+        return Option(shape, held, held[0], about)
+    empty = () if shape is Sequence else {} if shape is Mapping else hint()
+    return Option(shape, held[-1] if held else hint, None if optional else empty, about)

@@ -1,0 +1,56 @@
+"""The flags of a request's options, made from their declarations in `lensq.options`."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import click
+
+from lensq.options import Option, declared
+from lensq_services.cli.flags import Decorator, Function, flag
+
+
+def request_flags(options: type) -> Decorator:
+    """Adds a flag for each option that declares one, and passes the command their values as `options`."""
+    flagged = {name: option for name, option in declared(options).items() if option.about.flag}
+
+    def decorate(run: Function) -> Function:
+        @functools.wraps(run)
+        def gathered(**values: Any) -> Any:
+            taken = {name: values.pop(name) for name in flagged}
+            return run(**values, options={name: value for name, value in taken.items() if value != ()})
+
+        decorated: Function = gathered
+        for name, option in reversed(flagged.items()):
+            decorated = _flag(name, option)(decorated)
+        return decorated
+
+    return decorate
+
+
+def _flag(name: str, option: Option) -> Decorator:
+    spelling, _, metavar = str(option.about.flag).partition(" ")
+    details: dict[str, Any] = {"help": option.about.help, "metavar": metavar or None}
+    if option.shape in (Sequence, Mapping):
+        details |= {"multiple": True, "help": f"{option.about.help} Repeatable."}
+    elif option.kind is bool:
+        details["is_flag"] = True
+    else:
+        kind = click.Choice(option.kind) if option.shape is Literal else option.kind
+        details |= {"type": kind, "default": option.default}
+    if option.shape is Mapping:
+        details["callback"] = functools.partial(_mapping, option.kind)
+    return flag(spelling, name, **details)
+
+
+def _mapping(
+    kind: type, _: click.Context, parameter: click.Parameter, texts: Sequence[str]
+) -> dict[str, Any]:
+    mapping = {}
+    for text in texts:
+        key, _separator, value = text.rpartition("=")
+        try:
+            mapping[key] = kind(value)
+        except ValueError:
+            raise click.BadParameter(f"write it as {parameter.metavar}, not {text!r}") from None
+    return mapping
