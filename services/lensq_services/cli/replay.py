@@ -1,0 +1,79 @@
+"""The command that judges the sampler on a log, event by event."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lensq.errors import NotFoundError
+from lensq_services.cli import files, fitting, flags, output
+from lensq_services.cli.flags import FILE, command, flag, switch
+
+if TYPE_CHECKING:
+    from lensq.files import ReadOptions
+
+
+@command("replay", "lensq replay ratings.csv", "lensq replay ratings.csv --max-events 2000 --rank 64 --json")
+@click.argument("file", type=FILE)
+@flags.db
+@files.items
+@flag("-n", "--count", default=10, help="Measure the top this many.")
+@flag("--share", default=0.2, help="How much of the log, at its end, to guess.")
+@flag("--refits", default=10, help="How many refits to spread over that part.")
+@flag("--max-events", default=20_000, help="Ask before a random sample of this many events.")
+@switch("--include-seen", help="Let the lists hold seen items. Otherwise a repeat is a miss.")
+@flag("--seed", type=click.IntRange(0), default=0, metavar="N", help="Orders ties, and chooses the sample.")
+@fitting.fit_flags
+@files.loading
+@flags.as_json
+def replay(
+    file: str,
+    db: str,
+    items: str | None,
+    count: int,
+    share: float,
+    refits: int,
+    max_events: int,
+    include_seen: bool,
+    seed: int,
+    options: "ReadOptions",
+    as_json: bool,
+    **chosen: Any,
+) -> None:
+    """Guess each next event of a log, beside the popular and trending lists.
+
+    The log goes through a scratch store in order of time. --db, if it exists, only lends its saved settings.
+    """
+    import numpy as np
+
+    from lensq import replaying
+    from lensq.files import read_batches
+    from lensq.store import Store
+
+    settings = fitting._settings(None, **chosen | {"defaults": True})  # type: ignore[arg-type]
+    with suppress(NotFoundError), Store(db, create=False) as store:
+        settings = fitting._settings(store, **chosen)
+    log = list(read_batches(file, options, items=items, reported=files.report_file))
+    with output.progress() as progress:
+        found = replaying.replay(
+            log,
+            settings,
+            np.random.default_rng(seed),
+            count=count,
+            share=share,
+            refits=refits,
+            max_events=max_events,
+            include_seen=include_seen,
+            progress=lambda done, total, stage: progress(stage, done, total),
+        )
+    if as_json:
+        output.print_json(found)
+        return
+    lists = {"lensq": found, "most popular": found.popularity, "trending": found.trending}
+    output.print_table(
+        f"Top {count}, asked before {found.events:,} likes, with {found.refits} refits",
+        ({"ranking": name, "ndcg": each.ndcg, "hit rate": each.hit_rate} for name, each in lists.items()),
+    )
+
+
+COMMANDS = (replay,)
