@@ -11,6 +11,8 @@ from lensq.linalg.products import Strips, gram_product
 from lensq.linalg.subspace import subspace_iteration
 
 PASSES = 5
+# This makes the random part of a start about a tenth as long as a guess of length 1.
+_NOISE = 0.3
 
 
 class _Survey(NamedTuple):
@@ -36,7 +38,8 @@ def truncated_svd(
             rows. It is real or complex, and the vectors have its precision. An empty column gets zeros.
         passes: The matrix is multiplied this often, and once more.
         width: How many vectors to iterate. A pass shrinks the error in vector l by (σ_{width+1} / σ_l)².
-        guess: Columns to start from, such as a sketch's. Without one the start is random.
+        guess: Columns to start from, such as a sketch's. Without one the start is random. It may lack the
+            rows of the matrix's last columns.
     """
     parts = as_parts(matrix)
     rows, counts, dtypes = parts.sum(_survey)
@@ -45,6 +48,8 @@ def truncated_svd(
     order = np.argsort(-counts, kind="stable")
     used = order[: np.count_nonzero(counts)]
     width = min(width or search_width(rank), rows, len(used))
+    if guess is not None and len(guess) < len(counts):
+        guess = np.pad(guess, ((0, len(counts) - len(guess)), (0, 0)))
     packed = parts.map(_pack, np.argsort(order), len(used), dtype)
     values, found = subspace_iteration(
         lambda block: packed.sum(gram_product, block), _start(guess, used, width, dtype, rng), rank, passes
@@ -85,6 +90,6 @@ def _start(
     start: Array = rng.random((len(used), width), np.finfo(dtype).dtype).astype(dtype, copy=False)
     start -= 0.5
     if guess is not None:
-        start /= np.sqrt(len(used))
+        start *= _NOISE / np.sqrt(max(len(used), 1))
         start[:, : guess.shape[1]] += guess[used]
     return start
