@@ -6,7 +6,9 @@ import pytest
 
 from harness.errors import MissingToolError
 from harness.kafka import Kafka
+from harness.pgbouncer import PgBouncer
 from harness.postgres import Postgres
+from harness.proxy import Proxy
 
 
 def _installed(server_class, **options):
@@ -35,3 +37,15 @@ def postgres_url(postgres):
     url = postgres.create_database()
     yield url
     postgres.drop_database(url)
+
+
+@pytest.fixture
+def pgbouncer(postgres):
+    with _installed(PgBouncer, server=postgres) as pooler:
+        yield pooler
+
+
+@pytest.fixture
+def proxy(postgres):
+    with Proxy(postgres.port) as running:
+        yield running

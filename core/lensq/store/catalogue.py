@@ -23,11 +23,18 @@ class CatalogueItem(NamedTuple):
 def read_since(database: Database, revision: int) -> list[CatalogueItem]:
     sql = f"SELECT slot, id, title, tags, hidden, revision FROM {schema.items.name} WHERE revision > ?"
     return [
-        CatalogueItem(
-            slot, item, title or "", tuple(msgspec.json.decode(tags)) if tags else (), bool(hidden), at
-        )
+        CatalogueItem(slot, item, title or "", _tags(tags), bool(hidden), at)
         for slot, item, title, tags, hidden, at in sorted(database.fetch(sql, revision))
     ]
+
+
+def read_described(session: Session) -> dict[int, tuple[tuple[str, ...], str]]:
+    sql = f"SELECT slot, tags, title FROM {schema.items.name} WHERE title <> '' OR tags <> '[]'"
+    return {slot: (_tags(tags), title or "") for slot, tags, title in sorted(session.fetch(sql))}
+
+
+def _tags(stored: str | None) -> tuple[str, ...]:
+    return tuple(msgspec.json.decode(stored)) if stored else ()
 
 
 def update(session: Session, events: Sequence[ItemEvent], revision: int) -> None:

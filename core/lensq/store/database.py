@@ -76,6 +76,11 @@ class Session:
             sql = f"{head} VALUES ({', '.join('?' * len(columns))}) {conflict}"
             self._driver.executemany(sql, zip(*columns.values(), strict=True))
 
+    def export_snapshot(self) -> str:
+        if not self._postgres:
+            raise InvalidInputError("sharing a snapshot with other processes needs Postgres")
+        return str(self.fetch("SELECT pg_export_snapshot()")[0][0])
+
     def has_table(self, name: str) -> bool:
         return sa.inspect(self.connection).has_table(name)
 

@@ -22,6 +22,8 @@ ADDED = 1
 FLOOR = 2
 # In an inner page: `value` is the child's sum of squares, and `time` its number of ratings.
 CHILD = 3
+# Added to SET or ADDED when none of the rating's events counts as having seen the item.
+UNSEEN = 4
 
 LEAF_CAPACITY = 128
 DIGIT_BITS = 3
@@ -32,11 +34,12 @@ NODE_MASK = (1 << ROW_SHIFT) - 1
 
 
 class Row(NamedTuple):
-    """One user's ratings, in no order."""
+    """One user's ratings, in no order. An item that is not `seen` may still be recommended to them."""
 
     items: Indices
     values: Floats
     times: Indices
+    seen: Mask
 
 
 class Ratings(NamedTuple):
@@ -44,6 +47,7 @@ class Ratings(NamedTuple):
     items: Indices
     values: Floats
     times: Indices
+    seen: Mask
 
 
 class Pages(NamedTuple):
@@ -82,14 +86,18 @@ class Pages(NamedTuple):
 
     def counts(self) -> Indices:
         """The number of ratings under each page."""
-        kinds = self.cells["kind"]
-        each = np.where(kinds == CHILD, self.cells["time"], kinds < FLOOR)
+        each = np.where(self.cells["kind"] == CHILD, self.cells["time"], is_rating(self.cells))
         return np.bincount(self.owners(), each, len(self.keys)).astype(np.int64)
 
     def ratings(self) -> Ratings:
-        live = self.cells["kind"] < FLOOR
+        live = is_rating(self.cells)
         users = np.repeat(self.keys >> ROW_SHIFT, self.sizes)[live]
         return Ratings(users, *row_of(self.cells, live))
+
+
+def is_rating(cells: Array) -> Mask:
+    rating: Mask = cells["kind"] % UNSEEN < FLOOR
+    return rating
 
 
 def weights_of(cells: Array) -> Floats:
@@ -97,7 +105,8 @@ def weights_of(cells: Array) -> Floats:
 
 
 def row_of(cells: Array, live: Mask) -> Row:
-    return Row(cells["item"][live].astype(np.int64), cells["value"][live], cells["time"][live])
+    items = cells["item"][live].astype(np.int64)
+    return Row(items, cells["value"][live], cells["time"][live], cells["kind"][live] < UNSEEN)
 
 
 def digits(items: Array, depth: int) -> Indices:

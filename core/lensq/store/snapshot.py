@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from lensq.arrays import Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError
-from lensq.store import counts, ids, norms, pages, schema
+from lensq.store import catalogue, counts, ids, norms, pages, schema
 from lensq.store.database import Session
-from lensq.store.layout import CHILD, FANOUT, ROW_SHIFT, Ratings, child_keys, digits, weights_of
+from lensq.store.layout import CELL, CHILD, FANOUT, ROW_SHIFT, Ratings, child_keys, digits, weights_of
 from lensq.store.state import read_state
 
 _SCAN_ROWS = 16_384
+# `ranges` cuts between blocks of 2⁶ rows, and sizes this many rows in one statement.
+_BLOCK_BITS = 6
+_SIZED_ROWS = 1 << 18
 
 
 class Snapshot:
@@ -89,17 +93,48 @@ class Snapshot:
 
     def sparse_rows(self, rows: Indices | None = None) -> Sparse:
         """The given rows, or all, as a SciPy CSR array. A rating of zero is a stored entry."""
+        chosen = np.arange(self.shape[0]) if rows is None else self._check(rows, 0)
+        return self._sparse(chosen, self.ratings(rows))
+
+    def ratings(self, rows: Indices | None = None) -> Ratings:
+        """The ratings of the given rows, or of all, in no order."""
         if rows is None:
-            return self._sparse(np.arange(self.shape[0]), _concatenate(list(self._chunks())))
-        rows = self._check(rows, 0)
-        return self._sparse(rows, self._gather(rows, lambda _, keys: np.ones(len(keys), np.bool_)))
+            return _concatenate(list(self._chunks(0, self.shape[0])))
+        return self._gather(self._check(rows, 0), lambda _, keys: np.ones(len(keys), np.bool_))
+
+    def read_range(self, first: int, end: int) -> Ratings:
+        """The ratings of the rows from `first` up to `end`, in order of row and then column."""
+        found = _concatenate(list(self._chunks(first, end)))
+        order = np.argsort((found.users << ROW_SHIFT) | found.items, kind="stable")
+        return Ratings._make(column[order] for column in found)
+
+    def ranges(self, ratings: int) -> list[tuple[int, int]]:
+        """Cut the rows into consecutive ranges, each of about this many ratings."""
+        shift, rows = ROW_SHIFT + _BLOCK_BITS, self.shape[0]
+        sql = (
+            f"SELECT key >> {shift}, sum(length(data)) FROM {schema.row_pages.name} "
+            "WHERE key >= ? AND key < ? GROUP BY 1 ORDER BY 1"
+        )
+        cuts, held = [0], 0
+        for first in range(0, rows, _SIZED_ROWS):
+            for block, size in self._session.fetch(
+                sql, first << ROW_SHIFT, (first + _SIZED_ROWS) << ROW_SHIFT
+            ):
+                if held and held + size > ratings * CELL.itemsize:
+                    cuts.append(block << _BLOCK_BITS)
+                    held = 0
+                held += size
+        return list(pairwise([*cuts, rows]))
+
+    def export(self) -> str:
+        """A name by which `Store.snapshot` in other processes sees this moment, while this block lasts."""
+        return self._session.export_snapshot()
 
     def scan(self) -> Iterator[Ratings]:
         """Every rating, in order of row and then column, some whole rows at a time."""
-        for chunk in self._chunks():
-            if len(chunk.users):
-                order = np.argsort((chunk.users << ROW_SHIFT) | chunk.items, kind="stable")
-                yield Ratings._make(column[order] for column in chunk)
+        for first in range(0, self.shape[0], _SCAN_ROWS):
+            if len((chunk := self.read_range(first, first + _SCAN_ROWS)).users):
+                yield chunk
 
     def popularity(self) -> Indices:
         """Each item's number of positive ratings."""
@@ -115,9 +150,13 @@ class Snapshot:
     def item_ids(self) -> list[str]:
         return [item for (item,) in self._session.fetch(f"SELECT id FROM {schema.items.name} ORDER BY slot")]
 
-    def _chunks(self) -> Iterator[Ratings]:
-        for first in range(0, self.state.user_slots, _SCAN_ROWS):
-            yield pages.read_whole_rows(self._session, first, first + _SCAN_ROWS).ratings()
+    def described_items(self) -> dict[int, tuple[tuple[str, ...], str]]:
+        """The tags and title of each item that has either."""
+        return catalogue.read_described(self._session)
+
+    def _chunks(self, first: int, end: int) -> Iterator[Ratings]:
+        for start in range(first, end, _SCAN_ROWS):
+            yield pages.read_whole_rows(self._session, start, min(start + _SCAN_ROWS, end)).ratings()
 
     def _gather(self, rows: Indices, wanted: Callable[[int, Indices], Mask]) -> Ratings:
         """The ratings in the leaves that are reached by following only `wanted` pages down from the roots."""
@@ -156,5 +195,5 @@ def _path(rows: Indices, columns: Indices, depth: int) -> Indices:
 
 def _concatenate(parts: list[Ratings]) -> Ratings:
     none = np.empty(0, np.int64)
-    columns = zip(Ratings(none, none, np.empty(0), none), *parts, strict=True)
+    columns = zip(Ratings(none, none, np.empty(0), none, np.empty(0, np.bool_)), *parts, strict=True)
     return Ratings(*(np.concatenate(column) for column in columns))

@@ -16,15 +16,16 @@ from lensq.events.batch import Batch, DeadLetter
 from lensq.events.decode import batch_of
 from lensq.events.rules import check_id
 from lensq.events.times import now_micros
+from lensq.events.types import TypeMap
 from lensq.store import catalogue, dead_letters, descriptions, ids, migrations, pages, schema, state
 from lensq.store.catalogue import CatalogueItem
 from lensq.store.database import LOCK_WAIT_SECONDS, Database
 from lensq.store.descriptions import DescriptionInfo
 from lensq.store.ids import IdCache
-from lensq.store.layout import CELL, FLOOR, NODE_MASK, ROW_SHIFT, Row, row_of
+from lensq.store.layout import CELL, NODE_MASK, ROW_SHIFT, Row, is_rating, row_of
 from lensq.store.snapshot import Snapshot
 from lensq.store.state import State
-from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, Transaction
+from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, TYPES_KEY, Transaction
 
 _READ_ROW = (
     f"SELECT {state.AS_TEXT}, p.data FROM {schema.state.name} s "
@@ -77,9 +78,11 @@ class Store:
         return Recorded(count)
 
     @contextmanager
-    def snapshot(self) -> Iterator[Snapshot]:
+    def snapshot(self, exported: str | None = None) -> Iterator[Snapshot]:
         """The matrix as it is now, unchanged by the writes that go on meanwhile."""
         with self.database.reading() as session:
+            if exported:
+                session.run(f"SET TRANSACTION SNAPSHOT '{exported}'")
             yield Snapshot(session)
 
     def status(self) -> Status:
@@ -130,7 +133,7 @@ class Store:
         """The user's live ratings and the counters of the same moment, in one statement."""
         found = self.database.fetch(_READ_ROW, user)
         cells = np.frombuffer(b"".join([row[-1] or b"" for row in found]), CELL)
-        return State.from_text(found[0][0]), row_of(cells, cells["kind"] < FLOOR)
+        return State.from_text(found[0][0]), row_of(cells, is_rating(cells))
 
     def users_from(self, first: int, count: int) -> tuple[list[str], int | None]:
         """The users with a rating among `count` rows from row `first`, and the row to go on from, if any."""
@@ -147,6 +150,10 @@ class Store:
 
     def setting(self, key: str) -> str | None:
         return next((value for (value,) in self.database.fetch(SELECT_SETTING, key)), None)
+
+    def types(self) -> TypeMap:
+        """The saved map of event types. It is empty if there is none."""
+        return TypeMap.from_json(self.setting(TYPES_KEY))
 
     def catalogue_since(self, revision: int) -> list[CatalogueItem]:
         """The items that appeared or changed after `revision`, in order of index."""

@@ -17,6 +17,7 @@ from lensq.store.state import State
 
 SELECT_OFFSETS = f"SELECT partition, next_offset FROM {schema.offsets.name} WHERE topic = ?"
 SELECT_SETTING = f"SELECT value FROM {schema.settings.name} WHERE key = ?"
+TYPES_KEY = "types"
 _TOO_LARGE = f"value would take the sum beyond the limit of ±{limits.VALUE_MAGNITUDE:g}"
 
 
