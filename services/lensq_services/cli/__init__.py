@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from lensq.errors import LensqError
-from lensq_services.cli import admin, files, fitting, queries, services
+from lensq_services.cli import admin, files, fitting, queries, replay, services
 from lensq_services.cli.flags import Group
 from lensq_services.logs import configured, printable
 
@@ -27,7 +27,7 @@ def lensq() -> None:
     """
 
 
-for module in (files, fitting, queries, services, admin):
+for module in (files, fitting, replay, queries, services, admin):
     for command in module.COMMANDS:
         lensq.add_command(command)
 
