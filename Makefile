@@ -23,7 +23,7 @@ lint: .venv/installed-dev
 	$(BIN)/buf lint
 
 kafka: install
-	$(BIN)/python -m harness.kafka
+	$(BIN)/python -m harness.kafka $(ARGS)
 
 soak: .venv/installed-dev
 	$(BIN)/python -m harness.soak $(ARGS)

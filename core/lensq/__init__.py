@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from lensq.fitting import FitSettings, refit
     from lensq.fitting.measuring import evaluate, tune
     from lensq.ranking import RankingSettings
+    from lensq.replaying import replay
     from lensq.store import Store
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Store",
     "evaluate",
     "refit",
+    "replay",
     "tune",
 ]
 
@@ -40,6 +42,7 @@ _HOMES = {
     "Store": "store",
     "evaluate": "fitting.measuring",
     "refit": "fitting",
+    "replay": "replaying",
     "tune": "fitting.measuring",
 }
 

@@ -1,39 +1,34 @@
-"""The wheel, and not the checkout, runs the demo."""
+"""The wheel runs the demo with the oldest dependencies that it allows."""
 
-import subprocess
+import json
+import re
 import sys
-import sysconfig
-import venv
-import zipfile
+import tomllib
 from pathlib import Path
 
-from harness.processes import environment
+import pytest
+from packaging.version import Version
 
-ROOT = Path(__file__).parents[2]
-
-
-def call(*command, cwd):
-    done = subprocess.run(command, cwd=cwd, env=environment(), capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+from tests.support.clone import ROOT, clone, run
 
 
-def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
-    call(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
-    (wheel,) = tmp_path.glob("*.whl")
-    venv.create(tmp_path / "venv")
-    packages = Path(sysconfig.get_path("purelib", vars={"base": tmp_path / "venv"}))
-    with zipfile.ZipFile(wheel) as archive:
-        archive.extractall(packages)
-    assert {path.name for path in packages.iterdir() if path.suffix != ".dist-info"} == {
-        "lensq",
-        "lensq_services",
-        "lensq_stream",
-    }
-    # The dependencies are borrowed, so the test needs no network. This path does not lead to the checkout.
-    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+@pytest.mark.timeout(900)
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="the oldest dependencies have no wheels for it")
+def test_the_lowest_stated_versions_run_the_demo(tmp_path):
+    uv, source, python = Path(sys.executable).with_name("uv"), clone(tmp_path / "clone"), ".venv/bin/python"
+    run(tmp_path, uv, "venv", "--python", sys.executable)
+    pip = ("--system-certs", "--python", python)
+    run(tmp_path, uv, "pip", "install", *pip, "--resolution", "lowest-direct", source)
+    source.rename(tmp_path / "gone")
 
-    shown = call(tmp_path / "venv/bin/python", "-m", "lensq_services", "demo", cwd=tmp_path)
+    listed = json.loads(run(tmp_path, uv, "pip", "list", *pip, "--format", "json"))
+    installed = {each["name"]: Version(each["version"]).release for each in listed}
+    for stated in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]:
+        name, floor = re.match(r"([\w-]+).*?[>=]=([\d.]+)", stated).groups()
+        # A floor that another package pushes up would be a claim that nothing tests.
+        assert installed[name][: len(Version(floor).release)] == Version(floor).release, stated
+
+    shown = run(tmp_path, "lensq", "demo")
     before, after, regression = (shown.split(f"\n{step}. ")[1].split("\n\n")[0] for step in (3, 4, 6))
     assert "sci-fi-" in before and "western-" not in before
     assert "western-" in after

@@ -1,60 +1,65 @@
-"""Follows the README from top to bottom, as a new user would."""
+"""Follows the README from top to bottom in a new clone, with only what its commands install."""
 
 import re
 import shlex
-import subprocess
-import sys
-import uuid
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 
-from harness.processes import environment, free_port, lensq, service
+from harness.processes import Process, free_port
+from tests.support.clone import ROOT, clone, newcomer, run
 from tests.support.serving import fetch
 
-ROOT = Path(__file__).parents[2]
 
-
-def test_the_readmes_commands_run(kafka, data_dir, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.timeout(900)
+@pytest.mark.usefixtures("kafka")  # For the skip without Java. The README starts a broker of its own.
+def test_the_readmes_commands_run(data_dir, tmp_path):
+    folder = clone(tmp_path / "clone")
     for name in ("ratings.csv", "movies.csv"):
-        Path(name).symlink_to(data_dir / "ml-latest-small" / name)
-    http, text = f"127.0.0.1:{free_port()}", (ROOT / "README.md").read_text()
-    for theirs, ours in {
-        "127.0.0.1:9092": kafka.address,
-        "127.0.0.1:50051": f"127.0.0.1:{free_port()}",
-        "127.0.0.1:8080": http,
-        "--topic ratings": f"--topic {uuid.uuid4().hex}",
-    }.items():
-        text = text.replace(theirs, ours)
+        (folder / name).symlink_to(data_dir / "ml-latest-small" / name)
+    ports, text = {port: free_port() for port in (9092, 50051, 8080)}, (ROOT / "README.md").read_text()
+    for theirs, ours in ports.items():
+        text = text.replace(f"127.0.0.1:{theirs}", f"127.0.0.1:{ours}")
 
-    shown = []
+    shown, running = {}, []
     with ExitStack() as stack:
+
+        def start(*command, until):
+            process = Process(command, tmp_path / f"{command[1]}.log", newcomer(folder), cwd=folder)
+            # SIGKILL would leave make's broker behind.
+            stack.callback(process.stop)
+            for line in until:
+                process.wait_for_output(line, timeout=300)
+            running.append(process)
+
         for language, block in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
             if language == "python":
-                done = subprocess.run(
-                    [sys.executable, "-c", block], capture_output=True, text=True, env=environment()
-                )
-                assert done.returncode == 0 and done.stdout, done.stderr
-                shown.append(done.stdout)
+                shown[block] = run(folder, "python", "-c", block)
+                assert shown[block]
                 continue
-            for program, *arguments in (shlex.split(line, comments=True) for line in block.splitlines()):
-                if program == "make":
-                    # These run the demo and this suite, which have tests of their own.
-                    subprocess.run(
-                        ["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True
-                    )
-                elif arguments[0] == "serve":
-                    serve = stack.enter_context(service(*arguments, log=tmp_path / "log"))
-                    serve.wait_for_output("serving gRPC")
-                    serve.wait_for_output("assigned partitions")
-                else:
-                    shown.append(lensq(*arguments).stdout)
-        assert fetch(http, "/")[0] == 200
-        assert serve.stop() == 0
+            for line in block.replace("\\\n", "").splitlines():
+                match command := shlex.split(line, comments=True):
+                    case ["make", "test"]:
+                        run(folder, *command, "--dry-run")
+                    case ["make", "kafka"]:
+                        start(*command, f"ARGS=--port {ports[9092]}", until=["Kafka is listening"])
+                    case ["lensq", "serve", *_]:
+                        start(*command, until=["serving gRPC", "assigned partitions"])
+                    case [".", ".venv/bin/activate"]:
+                        assert (folder / command[1]).exists()
+                    case _:
+                        shown[line] = run(folder, *command)
+        assert fetch(f"127.0.0.1:{ports[8080]}", "/")[0] == 200
+        assert running[-1].stop() == 0
+
+    def output_of(words):
+        return next(output for command, output in shown.items() if words in command)
+
     # Whoever likes Star Wars is offered its sequel.
-    assert "The Empire Strikes Back" in shown[-2]
+    assert "The Empire Strikes Back" in output_of("Client(")
+    assert '"items"' in output_of("curl")
+    # Had the README installed the test packages, this would prove nothing.
+    assert not (folder / ".venv" / "bin" / "pytest").exists()
 
 
 @pytest.mark.parametrize(

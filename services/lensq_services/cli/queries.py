@@ -13,6 +13,7 @@ from lensq_services.cli.answerer import Answerer
 from lensq_services.cli.files import report_file
 from lensq_services.cli.flags import FILE, command, flag, switch
 from lensq_services.cli.options import request_flags
+from lensq_services.cli.reading import reading
 
 if TYPE_CHECKING:
     from lensq.answers import Recommendation, ScoredItem, Solution
@@ -129,7 +130,7 @@ def similar(item: str, count: int, options: Filters, sampler: Answerer, as_json:
 @flag("--draws", default=0, help="Draw this many items, in proportion to weight².")
 @flags.seed
 @flag("--predict", metavar="USER", multiple=True, help="Predict this user's label. Repeatable.")
-@flags.reading
+@reading
 @answerer.sampler
 @flags.as_json
 def solve(
