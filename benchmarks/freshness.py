@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.spread import spread
 from benchmarks.synthetic import Population
 from harness.kafka import Kafka
 from harness.postgres import Postgres
@@ -94,17 +95,19 @@ def measure(kafka: Kafka, db: str, folder: Path, rate: int, seconds: int) -> np.
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rate", type=int, default=1000, help="events a second")
-    parser.add_argument("--seconds", type=int, default=40)
+    parser.add_argument("--rate", type=int, default=5000, help="events a second")
+    parser.add_argument("--seconds", type=int, default=12, help="of each run")
+    parser.add_argument("--runs", type=int, default=3, help="one after another, in one stream")
     options = parser.parse_args()
+    seconds = options.seconds * options.runs
     with tempfile.TemporaryDirectory() as name, Kafka() as kafka, Postgres() as postgres:
         folder = Path(name)
         for database, db in (("SQLite", str(folder / "lensq.db")), ("Postgres", postgres.create_database())):
-            median, p99 = np.percentile(measure(kafka, db, folder, options.rate, options.seconds), [50, 99])
+            runs = np.array_split(measure(kafka, db, folder, options.rate, seconds) * 1000, options.runs)
+            median, p99 = np.transpose([np.percentile(run, [50, 99]) for run in runs])
             print(
                 f"| event → changed answer at {options.rate:,} events/s, {database} "
-                f"| p99 {p99 * 1000:.0f} ms, p50 {median * 1000:.0f} ms | 10 s, Oryx 2's default interval "
-                f"| {10 / p99:.0f}× | p99 under 100 ms |",
+                f"| p99 {spread(p99, '.0f')} ms, p50 {spread(median, '.0f')} ms | | |",
                 flush=True,
             )
 

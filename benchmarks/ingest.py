@@ -1,136 +1,95 @@
-"""From Kafka to the tree: a backlog of JSON events, one to a record, on a real broker and durable databases.
+"""From Kafka to the tree, beside a plain upserting consumer, on a real broker and durable databases.
 
-Events come in order of time, so each batch touches users from all over the matrix: the store's worst case.
+Both start with the same generated users, and drain the same backlogs of JSON events, one to a record. Each
+event is from a random user, which is the worst case for both.
 """
 
 import argparse
-import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import psutil
-import psycopg
 
+from benchmarks import plain_consumer
+from benchmarks.spread import spread
 from benchmarks.synthetic import Population
 from harness.kafka import Kafka
 from harness.postgres import Postgres
-from harness.processes import service
+from harness.processes import Process, service
+from lensq.events.times import format_time, now_micros
 from lensq.store import Store
 
-_IDLE_EVENTS = 200_000
 
-
-@dataclass(frozen=True)
-class Run:
-    """Events a second, and the agent's peak resident bytes after a third of the events and after all."""
-
-    rate: float
-    first_third: float
-    last_third: float
-    early_memory: int
-    memory: int
-
-
-def produce(kafka: Kafka, events: int) -> str:
-    chunks = list(Population(events // 22 + 100).chunks())
-    users, items, values, times = (
-        np.concatenate([getattr(chunk, name) for chunk in chunks])
-        for name in ("users", "items", "values", "times")
-    )
-    order = np.argsort(times)[:events]
-    assert len(order) == events
+def produce(kafka: Kafka, population: Population, events: int, seed: int) -> str:
+    """A topic of new ratings, whose items are as skewed as the stored ones."""
+    rng, stamp = np.random.default_rng(seed), format_time(now_micros())
+    users = rng.integers(population.users, size=events)
+    items = rng.choice(next(population.chunks()).items, events)
     topic, producer = kafka.create_topic(4), kafka.producer()
-    for part in np.array_split(order, events // 50_000 + 1):
-        stamps = np.datetime_as_string(times[part].astype("datetime64[us]"), "s", "UTC")
-        for user, item, value, stamp in zip(
-            *(c.tolist() for c in (users[part], items[part], values[part], stamps)), strict=True
-        ):
-            event = f'{{"user": "u{user}", "item": "i{item}", "value": {value}, "timestamp": "{stamp}"}}'
-            producer.produce(topic, event, f"u{user}")
-        producer.flush()
+    for at, (user, item) in enumerate(zip(users.tolist(), items.tolist(), strict=True), 1):
+        event = f'{{"user": "u{user}", "item": "i{item}", "value": 4.0, "timestamp": "{stamp}"}}'
+        producer.produce(topic, event, f"u{user}")
+        if at % 50_000 == 0 or at == events:
+            producer.flush()
     return topic
 
 
-def idle_rate(kafka: Kafka, topic: str, events: int, folder: Path) -> float:
-    script = Path(__file__).resolve().with_name("idle_agent.py")
-    command = [sys.executable, "-P", script, kafka.address, topic, str(min(events, _IDLE_EVENTS))]
-    return float(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
+def drain(consumer: Process, count: Callable[[], int], target: int) -> float:
+    """The seconds from getting its partitions to its last commit."""
+    with consumer:
+        consumer.wait_for_output("assigned partitions")
+        started = time.perf_counter()
+        consumer.wait_until(lambda: count() >= target, "the backlog", 3600)
+        seconds = time.perf_counter() - started
+        consumer.stop()
+    return seconds
 
 
-def ingest(kafka: Kafka, topic: str, events: int, db: str, folder: Path) -> Run:
-    where = ("--db", db, "--kafka", kafka.address, "--topic", topic)
-    with Store(db) as store, service("agent", *where, log=folder / "agent.log") as agent:
-        process, peak = psutil.Process(agent.pid), 0
-        agent.wait_for_output("assigned partitions")
-        commits = [(time.perf_counter(), 0, 0)]
-        while commits[-1][1] < events:
-            time.sleep(0.02)
-            peak = max(peak, process.memory_info().rss)
-            if (count := store.state().events) > commits[-1][1]:
-                commits.append((time.perf_counter(), count, peak))
-            assert agent.running, agent.output
-        assert store.state().ratings == events
-        agent.stop()
-    times, counts, peaks = np.array(commits).T
-
-    def rate(start: float) -> float:
-        began, ended = np.interp([start, start + events / 3], counts, times)
-        return events / 3 / (ended - began)
-
-    # The first commit also loads the kernels, which would flatter the last third.
-    first = rate(min(counts[1], events / 3))
-    early = peaks[counts.searchsorted(events / 3)]
-    return Run(events / (times[-1] - times[0]), first, rate(2 * events / 3), int(early), peak)
-
-
-def report(name: str, run: Run, idle: float, goal: int) -> None:
-    print(
-        f"| Kafka → tree, {name} | {run.rate:,.0f} events/s | {idle:,.0f}, a Faust agent that does nothing "
-        f"| {run.rate / idle:.1f}× | {goal}× |\n"
-        f"| the last third of those, {name} | {run.last_third:,.0f} events/s "
-        f"| {run.first_third:,.0f}, the first third | {run.last_third / run.first_third:.2f}× | 0.6× |\n"
-        f"| the agent's peak memory, {name} | {run.memory / 1e6:.0f} MB "
-        f"| {run.early_memory / 1e6:.0f} MB after a third | {run.memory / run.early_memory:.2f}× | bounded |",
-        flush=True,
-    )
-
-
-def postgres_bytes(url: str) -> tuple[int, int]:
-    """The size of the tables as the agent left them, and once their dead rows are gone."""
-    query = "SELECT sum(pg_total_relation_size(relid))::bigint FROM pg_stat_user_tables"
-    with psycopg.connect(url, autocommit=True) as connection:
-        ((left,),) = connection.execute(query)
-        connection.execute("VACUUM FULL")
-        ((compact,),) = connection.execute(query)
-    return left, compact
+def compare(
+    kafka: Kafka, topics: list[str], events: int, population: Population, dbs: list[str], log: Path
+) -> tuple[list[float], list[float]]:
+    ours, theirs = [], []
+    with Store(dbs[0]) as store, plain_consumer.table(dbs[1]) as table:
+        for chunk in population.chunks():
+            store.apply(chunk.batch())
+            columns = (column.tolist() for column in (chunk.users, chunk.items, chunk.values, chunk.times))
+            table.fill((f"u{user}", f"i{item}", *rest) for user, item, *rest in zip(*columns, strict=True))
+        for topic in topics:
+            target = store.state().events + events
+            agent = service("agent", "--db", dbs[0], "--kafka", kafka.address, "--topic", topic, log=log)
+            ours.append(events / drain(agent, lambda: store.state().events, target))
+            target = table.consumed() + events
+            plain = Process(
+                [sys.executable, "-m", plain_consumer.__name__, dbs[1], kafka.address, topic], log
+            )
+            theirs.append(events / drain(plain, table.consumed, target))
+    return ours, theirs
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", type=int, default=3_000_000)
-    events = parser.parse_args().events
-    with tempfile.TemporaryDirectory() as name, Kafka() as kafka:
-        folder = Path(name)
-        with Store(folder / "warm.db") as store:  # Compiles the kernels, if they are not cached yet.
-            store.record([{"user": "u", "item": "i"}])
-        topic = produce(kafka, events)
-        idle = idle_rate(kafka, topic, events, folder)
-
-        path = folder / "lensq.db"
-        report("SQLite", ingest(kafka, topic, events, str(path), folder), idle, goal=4)
-        print(f"| size, SQLite | {path.stat().st_size / events:.1f} bytes a rating | | | 40 |", flush=True)
-
-        with Postgres() as postgres:
-            url = postgres.create_database()
-            report("Postgres", ingest(kafka, topic, events, url, folder), idle, goal=2)
-            left, compact = (size / events for size in postgres_bytes(url))
-        print(
-            f"| size, Postgres | {compact:.1f} bytes a rating after VACUUM FULL | {left:.1f} before | | 40 |"
-        )
+    parser.add_argument("--users", type=int, default=2_000_000)
+    parser.add_argument("--ratings", type=float, default=5, help="that each user has at the start")
+    parser.add_argument("--events", type=int, default=500_000, help="in each run")
+    parser.add_argument("--runs", type=int, default=3)
+    arguments = parser.parse_args()
+    population = Population(arguments.users, ratings_per_user=arguments.ratings)
+    with tempfile.TemporaryDirectory() as name, Kafka() as kafka, Postgres() as postgres:
+        folder, events = Path(name), arguments.events
+        topics = [produce(kafka, population, events, seed) for seed in range(arguments.runs)]
+        for database, dbs in (
+            ("SQLite", [str(folder / "lensq.db"), str(folder / "plain.db")]),
+            ("Postgres", [postgres.create_database(), postgres.create_database()]),
+        ):
+            ours, theirs = compare(kafka, topics, events, population, dbs, folder / "log")
+            print(
+                f"| Kafka → tree at {population.users:,} users, {database} | {spread(ours, ',.0f')}/s "
+                f"| the plain consumer: {spread(theirs, ',.0f')}/s | {np.median(ours) / np.median(theirs):.2f}× |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

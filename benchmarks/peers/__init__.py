@@ -1,0 +1,1 @@
+"""Quality against fit time, for lensq and its peers: `python -m benchmarks.peers`."""
