@@ -87,7 +87,8 @@ def main() -> None:
             ours, theirs = compare(kafka, topics, events, population, dbs, folder / "log")
             print(
                 f"| Kafka → tree at {population.users:,} users, {database} | {spread(ours, ',.0f')}/s "
-                f"| the plain consumer: {spread(theirs, ',.0f')}/s | {np.median(ours) / np.median(theirs):.2f}× |",
+                f"| the plain consumer: {spread(theirs, ',.0f')}/s "
+                f"| {np.median(ours) / np.median(theirs):.2f}× |",
                 flush=True,
             )
 

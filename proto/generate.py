@@ -18,6 +18,10 @@ def generate(folder: Path) -> None:
     stubs = [f"--grpc_python_out={folder}", f"--mypy_grpc_out=quiet:{folder}"]
     subprocess.run([*protoc, *messages, "lensq/v1/event.proto", "lensq/v1/sampler.proto"], check=True)
     subprocess.run([*protoc, *stubs, "lensq/v1/sampler.proto"], check=True)
+    # With the comments, for the OpenAPI description.
+    for name in ("event", "sampler"):
+        described = f"--descriptor_set_out={folder}/lensq/v1/{name}_pb2.binpb"
+        subprocess.run([*protoc, "--include_source_info", described, f"lensq/v1/{name}.proto"], check=True)
 
 
 if __name__ == "__main__":

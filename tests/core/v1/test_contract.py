@@ -13,7 +13,7 @@ def test_the_generated_code_matches_the_proto_files(tmp_path):
     subprocess.run([sys.executable, ROOT / "proto" / "generate.py", tmp_path], check=True)
 
     def generated(folder):
-        return {path.name: path.read_text() for path in folder.glob("lensq/v1/*_pb2*")}
+        return {path.name: path.read_bytes() for path in folder.glob("lensq/v1/*_pb2*")}
 
     fresh = generated(tmp_path)
     assert "sampler_pb2.py" in fresh
