@@ -10,15 +10,16 @@ import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from confluent_kafka import KafkaException, Producer
-from confluent_kafka.admin import AdminClient, NewTopic
-
-from harness.certificates import make_certificates
 from harness.errors import MissingToolError
 from harness.jars import fetch_jars, java
 from harness.processes import Process, free_port, wait_until
+
+# `make kafka` installs no test packages, so they are imported only where a test asks for them.
+if TYPE_CHECKING:
+    from confluent_kafka import Producer
+    from confluent_kafka.admin import AdminClient
 
 _SETTINGS = {
     "process.roles": "broker,controller",
@@ -61,7 +62,10 @@ class Kafka:
 
     def __enter__(self) -> Self:
         self._folder = Path(tempfile.mkdtemp(prefix="lensq-kafka-"))
-        self.certificates = make_certificates(self._folder / "certificates")
+        if self._secure:
+            from harness.certificates import make_certificates
+
+            self.certificates = make_certificates(self._folder / "certificates")
         self._config = self._folder / "server.properties"
         self._config.write_text("".join(f"{name}={value}\n" for name, value in self._settings().items()))
         users = [
@@ -93,18 +97,28 @@ class Kafka:
         self.stop(crash=crash)
         self.start()
 
-    def admin(self) -> AdminClient:
+    def segments(self, topic: str, partition: int) -> list[Path]:
+        """The files that hold a partition's batches, oldest first."""
+        return sorted((self._folder / "data" / f"{topic}-{partition}").glob("*.log"))
+
+    def admin(self) -> "AdminClient":
         """librdkafka's admin client, which shares no code with the clients that lensq uses."""
+        from confluent_kafka.admin import AdminClient
+
         return AdminClient({"bootstrap.servers": self.address, "log_level": 0})
 
-    def producer(self, config: Mapping[str, object] | None = None) -> Producer:
+    def producer(self, config: Mapping[str, object] | None = None) -> "Producer":
         """librdkafka's producer."""
+        from confluent_kafka import Producer
+
         common = {"bootstrap.servers": self.address, "enable.idempotence": True, "log_level": 0}
         return Producer({**common, **(config or {})})
 
     def create_topic(
         self, partitions: int = 3, *, name: str | None = None, config: dict[str, str] | None = None
     ) -> str:
+        from confluent_kafka.admin import NewTopic
+
         topic = name or f"ratings-{secrets.token_hex(4)}"
         admin = self.admin()
         admin.create_topics([NewTopic(topic, partitions, 1, config=config or {})])[topic].result()
@@ -159,8 +173,10 @@ class Kafka:
         }
 
 
-def _topics(admin: AdminClient) -> list[str]:
+def _topics(admin: "AdminClient") -> list[str]:
     """The topics whose partitions all have a leader."""
+    from confluent_kafka import KafkaException
+
     with suppress(KafkaException):
         topics = admin.list_topics(timeout=5).topics.values()
         return [t.topic for t in topics if t.partitions and all(p.leader >= 0 for p in t.partitions.values())]

@@ -9,14 +9,16 @@ from contextlib import suppress
 from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from lensq.errors import LensqError, UnavailableError
 from lensq_services import logs
+from lensq_services.watchdog import stop_within
 from lensq_stream.health import Health
 
-_READY, _STOP = "ready", "stop"
+_STOP = "stop"
 _GRACE_SECONDS = 12
+_PULSE_SECONDS = 0.1
 
 
 class Service(Protocol):
@@ -25,10 +27,20 @@ class Service(Protocol):
     def __call__(self, *, stop: threading.Event, ready: Health) -> None: ...
 
 
+class _Pulse(NamedTuple):
+    """A child's health: whether it is ready, and the seconds until it must beat again."""
+
+    ready: bool
+    seconds: float
+
+
 class Children:
-    def __init__(self) -> None:
+    """A child that is stuck or frozen counts as a stuck loop of `health`."""
+
+    def __init__(self, health: Health | None = None) -> None:
+        self._health = health or Health()
         self._processes: dict[Connection, BaseProcess] = {}
-        self._starting = 0
+        self._ready: dict[Connection, bool] = {}
 
     def start(self, name: str, service: Service) -> None:
         """`service` is pickled, so it must be a module's function or a partial of one."""
@@ -36,15 +48,16 @@ class Children:
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         level = logging.getLogger(__name__).getEffectiveLevel()
-        process = context.Process(target=_work, name=name, args=(service, theirs, level))
+        arguments = (service, theirs, level, self._health.stall_seconds)
+        process = context.Process(target=_work, name=name, args=arguments)
         process.start()
         theirs.close()
         self._processes[ours] = process
-        self._starting += 1
+        self._ready[ours] = False
 
     @property
     def ready(self) -> bool:
-        return self._starting == 0
+        return all(self._ready.values())
 
     def attend(self) -> None:
         """Take in what the children have sent. Raises if one has failed."""
@@ -54,9 +67,7 @@ class Children:
                     self._receive(pipe)
             except (EOFError, ConnectionError):
                 process.join(1)
-                raise UnavailableError(
-                    f"{process.name} process {process.pid} ended with code {process.exitcode}"
-                ) from None
+                raise UnavailableError(f"{_title(process)} ended with code {process.exitcode}") from None
 
     def ask_to_stop(self) -> None:
         for pipe in self._processes:
@@ -68,8 +79,9 @@ class Children:
         deadline = time.monotonic() + _GRACE_SECONDS
         for pipe, process in self._processes.items():
             with pipe, suppress(EOFError, ConnectionError, LensqError):
-                while wait([pipe], deadline - time.monotonic()):
+                while time.monotonic() < deadline and wait([pipe], deadline - time.monotonic()):
                     self._receive(pipe)
+            self._health.forget(_title(process))
             process.join(max(deadline - time.monotonic(), 0))
             process.kill()
             process.join()
@@ -81,7 +93,14 @@ class Children:
         elif isinstance(message, LensqError):
             raise message
         else:
-            self._starting -= 1
+            self._ready[pipe] = message.ready
+            self._health.beat(
+                _title(self._processes[pipe]), busy=message.seconds - self._health.stall_seconds
+            )
+
+
+def _title(process: BaseProcess) -> str:
+    return f"{process.name} process {process.pid}"
 
 
 class _Parent:
@@ -96,25 +115,26 @@ class _Parent:
             self._pipe.send(message)
 
 
-def _work(service: Service, pipe: Connection, level: int) -> None:
+def _work(service: Service, pipe: Connection, level: int, stall_seconds: float) -> None:
     # A terminal or systemd signals the whole group. The parent alone decides what that means.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     parent = _Parent(pipe)
     logging.getLogger().addHandler(QueueHandler(parent))  # type: ignore[arg-type]
     logs.set_levels(level)
-    stop, ready = threading.Event(), Health()
+    stop, ready = threading.Event(), Health(stall_seconds)
 
     def stop_when_told() -> None:
         # This also returns when the parent is killed, so that no child outlives it.
         wait([pipe])
-        stop.set()
+        stop_within(stop, _GRACE_SECONDS)
 
-    def tell_when_ready() -> None:
-        ready.wait()
-        parent.put_nowait(_READY)
+    def tell_health() -> None:
+        while True:
+            parent.put_nowait(_Pulse(ready.is_set(), ready.next_due()[1]))
+            time.sleep(_PULSE_SECONDS)
 
-    for watch in (stop_when_told, tell_when_ready):
+    for watch in (stop_when_told, tell_health):
         threading.Thread(target=watch, daemon=True).start()
     try:
         service(stop=stop, ready=ready)

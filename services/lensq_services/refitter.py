@@ -12,10 +12,14 @@ from lensq.errors import InvalidInputError, LensqError, UnavailableError
 from lensq.fitting.description import KEEP, publish
 from lensq.fitting.refitting import fit_draft
 from lensq.store import Store
+from lensq_stream.health import Health
 
 _log = logging.getLogger(__name__)
 
+_LOOP = "the refitter's loop"
 _POLL_SECONDS = 0.25
+# Longer than the deadline of any call to the database.
+_CALL_SECONDS = 120.0
 _DEFAULT_SHARE = 0.05
 _DURATION = Histogram(
     "lensq_refitter_refit_seconds",
@@ -29,12 +33,14 @@ _FAILURES = Counter("lensq_refitter_failures", "Refits that published nothing be
 class RefitterSettings:
     """A refit is due after `min_events` events, or after any event once `interval` seconds have passed.
 
-    `min_events` defaults to 5% of the stored ratings. `keep` is how many descriptions stay stored.
+    `min_events` defaults to 5% of the stored ratings. `keep` is how many descriptions stay stored. A refit
+    that lasts longer than `timeout` seconds counts as stuck.
     """
 
     min_events: int | None = None
     interval: float = 60.0
     keep: int = KEEP
+    timeout: float = 6 * 3600.0
 
     def __post_init__(self) -> None:
         if self.min_events is not None and self.min_events < 1:
@@ -43,6 +49,8 @@ class RefitterSettings:
             raise InvalidInputError("--interval must be at least 0 seconds")
         if self.keep < 1:
             raise InvalidInputError("--keep must be at least 1")
+        if not self.timeout > 0:
+            raise InvalidInputError("--refit-timeout must be more than 0 seconds")
 
     def is_due(self, status: Status) -> bool:
         if status.pinned or not status.ratings or status.events_since_refit <= 0:
@@ -52,28 +60,31 @@ class RefitterSettings:
         return status.events_since_refit >= (self.min_events or _DEFAULT_SHARE * status.ratings)
 
 
-def run_refitter(
-    store: Store, settings: RefitterSettings, *, stop: threading.Event, ready: threading.Event
-) -> None:
+def run_refitter(store: Store, settings: RefitterSettings, *, stop: threading.Event, ready: Health) -> None:
     """Refit whenever one is due, until `stop` is set. A failure is logged, and the last description stays."""
     failed_at, complaint = None, None
     _log.info("watching %s for changes", store.location)
     while not stop.is_set():
         started = time.monotonic()
+        ready.beat(_LOOP, extra=_CALL_SECONDS)
         try:
             status = store.status()
             ready.set()
             # The same ratings would only fail the same way.
             if settings.is_due(status) and status.events != failed_at:
+                ready.beat(_LOOP, busy=settings.timeout)
                 failed_at = None if _refit(store, settings.keep) else status.events
             complaint = None
         except UnavailableError as error:
             ready.clear()
             if complaint != str(error):
-                _log.warning("%s; waiting", error)
+                _log.warning("waiting: %s", error)
             complaint = str(error)
         # Resting as long as it worked leaves half the machine to the agent and the sampler.
-        stop.wait(max(_POLL_SECONDS, min(time.monotonic() - started, settings.interval)))
+        rest = _POLL_SECONDS if complaint else min(time.monotonic() - started, settings.interval)
+        ready.beat(_LOOP, busy=rest)
+        stop.wait(max(_POLL_SECONDS, rest))
+    ready.forget(_LOOP)
 
 
 def _refit(store: Store, keep: int) -> bool:

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 _POLL_SECONDS = 0.1
 _REFITTER_NICENESS = 10
+# Opening a store may migrate it.
+_OPEN_SECONDS = 86_400.0
 
 
 def on_store(
@@ -34,7 +36,7 @@ def on_store(
 ) -> None:
     """Wait for the database, then run `work` on its store, with probes and metrics at `http`."""
     with suppress(StoppedError), ExitStack() as stack:
-        store = stack.enter_context(patiently(partial(Store, db), stop, ready))
+        store = stack.enter_context(patiently(partial(Store, db), stop, ready, seconds=_OPEN_SECONDS))
         if http is not None:
             from lensq_services.monitor import start_monitor
 
@@ -43,20 +45,22 @@ def on_store(
 
 
 def agent_work(
-    kafka: "KafkaSettings", settings: "AgentSettings", store: Store, **events: threading.Event
+    kafka: "KafkaSettings", settings: "AgentSettings", store: Store, *, stop: threading.Event, ready: Health
 ) -> None:
     from lensq_stream.agent import run_agent
 
-    run_agent(store, kafka, settings, **events)
+    run_agent(store, kafka, settings, stop=stop, ready=ready)
 
 
-def refitter_work(settings: "RefitterSettings", store: Store, **events: threading.Event) -> None:
+def refitter_work(
+    settings: "RefitterSettings", store: Store, *, stop: threading.Event, ready: Health
+) -> None:
     from lensq_services.refitter import run_refitter
 
     # A refit takes every core that it is given, and answers on the same machine should come first.
     with suppress(AttributeError, OSError):
         os.nice(_REFITTER_NICENESS)
-    run_refitter(store, settings, **events)
+    run_refitter(store, settings, stop=stop, ready=ready)
 
 
 def run_beside_sampler(
@@ -70,7 +74,7 @@ def run_beside_sampler(
     """The sampler in this process, and each other service in its own. If one fails, all stop."""
     from lensq_services.sampler import run_sampler
 
-    with suppress(StoppedError), closing(Children()) as children, ThreadPoolExecutor(1) as pool:
+    with suppress(StoppedError), closing(Children(ready)) as children, ThreadPoolExecutor(1) as pool:
         patiently(partial(Store, db), stop, ready).close()
         for name, service in others.items():
             children.start(name, service)

@@ -18,7 +18,7 @@ _BAD_SESSION_TIMEOUT, _TOPIC_DENIED, _GROUP_DENIED, _CLUSTER_DENIED = 26, 29, 30
 _BAD_MECHANISM, _NO_SASL_HERE, _BAD_CREDENTIALS = 33, 34, 58
 
 
-def explain(error: Exception, settings: KafkaSettings) -> LensqError:
+def explain(error: Exception, settings: KafkaSettings, topics: str | None = None) -> LensqError:
     """An UnavailableError if trying again may help."""
     broker, name = f"Kafka at {settings.servers}", type(error).__name__
     code = getattr(error, "errno", None)
@@ -27,7 +27,7 @@ def explain(error: Exception, settings: KafkaSettings) -> LensqError:
     if code in (_BAD_MECHANISM, _NO_SASL_HERE):
         return AccessError(f"{broker} does not take --kafka-sasl-mechanism {settings.sasl_mechanism}")
     if code in (_TOPIC_DENIED, _CLUSTER_DENIED):
-        return AccessError(f"{broker} does not allow this user to use topic {settings.topic}")
+        return AccessError(f"{broker} does not allow this user to use topic {topics or settings.topic}")
     if code == _GROUP_DENIED:
         return AccessError(f"{broker} does not allow this user to join the group; see --group")
     if code == _BAD_SESSION_TIMEOUT:
@@ -35,8 +35,10 @@ def explain(error: Exception, settings: KafkaSettings) -> LensqError:
     if isinstance(error, kafka.errors.KafkaTimeoutError):
         return UnavailableError(f"{broker} {_CHECK_FLAGS}")
     if code is not None and not getattr(error, "retriable", True):
-        return InvalidInputError(f"{broker} refused a request for topic {settings.topic}: {name}")
-    return UnavailableError(f"{broker} is not available: {name}")
+        return InvalidInputError(f"{broker} refused a request for topic {topics or settings.topic}: {name}")
+    # aiokafka wraps a fault in one of its own tasks in its base error.
+    detail = repr(error.__cause__) if type(error) is aiokafka.errors.KafkaError and error.__cause__ else name
+    return UnavailableError(f"{broker} is not available: {detail}")
 
 
 def probe(settings: KafkaSettings) -> None:

@@ -18,21 +18,27 @@ class Health(threading.Event):
         self.stall_seconds = stall_seconds
         self._beats: dict[str, tuple[float, float]] = {}
 
-    def beat(self, loop: str, *, extra: float = 0.0) -> None:
-        """`loop` has come round, and will again within the stall time.
+    def beat(self, loop: str, *, busy: float = 0.0, extra: float = 0.0) -> None:
+        """`loop` has come round, and will again within the stall time, after `busy` seconds of long work.
 
         `extra` seconds are for a call whose own deadline is longer: it is then alive but not ready.
         """
-        self._beats[loop] = (time.monotonic() + self.stall_seconds, extra)
+        self._beats[loop] = (time.monotonic() + busy + self.stall_seconds, extra)
 
     def forget(self, loop: str) -> None:
         """`loop` has ended on purpose."""
         self._beats.pop(loop, None)
 
-    def stuck(self, longer_than: float = 0.0) -> str | None:
+    def next_due(self) -> tuple[str | None, float]:
+        """The loop that must beat soonest, and the seconds that it has left."""
+        now = time.monotonic()
+        left = [(loop, due + extra - now) for loop, (due, extra) in self._beats.copy().items()]
+        return min(left, key=lambda each: each[1], default=(None, self.stall_seconds))
+
+    def stuck(self) -> str | None:
         """The name of a loop whose beat is overdue, if there is one."""
-        now = time.monotonic() - longer_than
-        return next((loop for loop, (due, extra) in self._beats.copy().items() if now > due + extra), None)
+        loop, left = self.next_due()
+        return loop if left < 0 else None
 
     @property
     def alive(self) -> bool:

@@ -4,16 +4,24 @@ import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 from lensq.errors import InvalidInputError
-from lensq.events.fields import Fields
+from lensq.events.source import Source
 
 OnGap = Literal["fail", "earliest", "latest"]
 SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
 _TOPIC = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 _SERVER = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>\d{1,5})", re.ASCII)
+_SKIP = re.compile(r"([^:]+):(\d{1,9}):(\d{1,18})(?:-(\d{1,18}))?", re.ASCII)
+
+
+def _check_topic(topic: str) -> None:
+    if not _TOPIC.fullmatch(topic):
+        raise InvalidInputError(
+            f"--topic must be 1 to 249 letters, digits, dots, dashes or underscores, not {topic!r}"
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,10 +40,7 @@ class KafkaSettings:
 
     def __post_init__(self) -> None:
         self.addresses()
-        if not _TOPIC.fullmatch(self.topic):
-            raise InvalidInputError(
-                f"--topic must be 1 to 249 letters, digits, dots, dashes or underscores, not {self.topic!r}"
-            )
+        _check_topic(self.topic)
         if self.key and not self.cert:
             raise InvalidInputError("--kafka-key needs --kafka-cert")
         sasl = (self.sasl_mechanism, self.username, self.password)
@@ -90,20 +95,43 @@ class KafkaSettings:
 
 
 @dataclass(frozen=True, slots=True)
+class Skip:
+    """Offsets of one partition that are not to be read."""
+
+    topic: str
+    partition: int
+    offsets: range
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        found = _SKIP.fullmatch(text)
+        if not found or int(found[4] or found[3]) < int(found[3]):
+            raise InvalidInputError(
+                f"--skip must be TOPIC:PARTITION:OFFSET or TOPIC:PARTITION:FIRST-LAST, not {text!r}"
+            )
+        return cls(found[1], int(found[2]), range(int(found[3]), int(found[4] or found[3]) + 1))
+
+    def __str__(self) -> str:
+        last = f"-{self.offsets[-1]}" if len(self.offsets) > 1 else ""
+        return f"{self.topic}:{self.partition}:{self.offsets.start}{last}"
+
+
+@dataclass(frozen=True, slots=True)
 class AgentSettings:
     """`group` defaults to a name made for the database, so that two databases never split one topic.
 
-    `op` is what an event that names none does. `batch_records` bounds a transaction under backlog.
-    `session_timeout` is how many seconds Kafka waits for a silent agent before it moves its partitions.
+    `sources` defaults to the connection's topic, in JSON. `batch_records` bounds a transaction under backlog.
+    Kafka moves the partitions of an agent that is silent for `session_timeout` seconds, or that is held up by
+    one batch for `max_poll_interval`.
     """
 
     group: str | None = None
     on_gap: OnGap = "fail"
-    fields: Fields = field(default_factory=Fields)
-    format: Literal["json", "protobuf"] = "json"
-    op: Literal["set", "add"] = "set"
+    sources: tuple[Source, ...] = ()
+    skip: tuple[Skip, ...] = ()
     batch_records: int = 250_000
     session_timeout: float = 10.0
+    max_poll_interval: float = 300.0
 
     def __post_init__(self) -> None:
         if self.group is not None and not 0 < len(self.group.strip()) <= 249:
@@ -114,3 +142,13 @@ class AgentSettings:
             raise InvalidInputError("--batch-records must be at least 1")
         if not 1 <= self.session_timeout <= 1800:
             raise InvalidInputError("--session-timeout must be between 1 and 1800 seconds")
+        if not 2 <= self.max_poll_interval <= 86_400:
+            raise InvalidInputError("--max-poll-interval must be between 2 and 86400 seconds")
+        topics = [source.topic for source in self.sources]
+        for topic in topics:
+            _check_topic(topic)
+            if topics.count(topic) > 1:
+                raise InvalidInputError(f"--topic names {topic} twice")
+        for skip in self.skip:
+            if topics and skip.topic not in topics:
+                raise InvalidInputError(f"--skip names topic {skip.topic}, which --topic does not")

@@ -1,51 +1,128 @@
-"""Commits what was read from Kafka. The offsets in the database are the only ones that count."""
+"""Commits what was read from one topic. The offsets in the database are the only ones that count."""
 
+import logging
 import time
+from dataclasses import replace
 
+from lensq.errors import LensqError, UnavailableError
+from lensq.events.batch import Batch
 from lensq.events.decode import Decoder
 from lensq.store import Store
+from lensq_stream.batches import letter
 from lensq_stream.gaps import reconcile, topic_id_key
-from lensq_stream.poll import Poll
+from lensq_stream.poll import Poll, Span
 from lensq_stream.progress import LagReport, count_commit
-from lensq_stream.settings import OnGap
+from lensq_stream.settings import AgentSettings, Skip
 from lensq_stream.topic import Topic
+
+log = logging.getLogger(__name__)
+
+_IDLE_CHECK_SECONDS = 0.5
+# When so many records in a row are refused, the fault is not theirs.
+_REFUSALS = 20
 
 
 class TopicChangedError(Exception):
     """The broker or the database now has another topic of the same name. What was read must be dropped."""
 
 
+class UnreadableError(LensqError):
+    """The topic holds bytes that are no records. The operator must choose to go on without them."""
+
+
+class _UndecodableError(Exception):
+    """The decoder raised, which only a record that it was not written for can make it do."""
+
+
 class Writer:
     """Bound to one topic id. `offsets` is where the next poll must start: the database's, as last seen."""
 
-    def __init__(self, store: Store, topic: Topic, decoder: Decoder, on_gap: OnGap) -> None:
+    def __init__(self, store: Store, topic: Topic, decoder: Decoder, settings: AgentSettings) -> None:
         self._store = store
         self._topic = topic
         self._decoder = decoder
-        self._on_gap = on_gap
-        self.lag = LagReport(store, topic.name)
-        self._topic_id = reconcile(store, topic, on_gap)
+        self._settings = settings
+        self._skips = [skip for skip in settings.skip if skip.topic == topic.name]
+        self._limit = settings.batch_records
+        self._refusals = 0
+        self._checked_at = 0.0
+        self._lag = LagReport(store, topic.name)
+        self._topic_id = reconcile(store, topic, settings.on_gap)
         self.offsets = store.offsets(topic.name)
 
     def write(self, poll: Poll) -> None:
-        """Apply the poll if it starts exactly where the database stopped, or else drop it. Safe to retry."""
-        # Ids are never reused, so one that holds both before and after a poll held all through it.
-        if self._topic.id() != self._topic_id:
-            raise TopicChangedError
-        if any(span.end > span.start for span in poll.spans.values()):
-            self._commit(poll)
-        else:
-            self.offsets = self._store.offsets(self._topic.name)
+        """Apply the poll from where the database stopped, if that is within it. Safe to retry."""
+        idle = not poll.out_of_range and all(span.end == span.start for span in poll.spans.values())
+        if not idle or time.monotonic() - self._checked_at > _IDLE_CHECK_SECONDS:
+            # Ids are never reused, so one that holds both before and after a poll held all through it.
+            if self._topic.id() != self._topic_id:
+                raise TopicChangedError(self._topic.name)
+            if idle:
+                self.offsets = self._store.offsets(self._topic.name)
+            self._checked_at = time.monotonic()
+        while self._skip() or self._write_part(poll):
+            pass
+        for each in poll.unreadable:
+            if self.offsets.get(each.partition, 0) == poll.spans[each.partition].end:
+                start = self.offsets.get(each.partition, 0)
+                skip = Skip(self._topic.name, each.partition, range(start, each.offsets.stop))
+                raise UnreadableError(
+                    f"topic {skip.topic} partition {skip.partition} cannot be read at offset {start}: "
+                    f"{each.reason}; pass --skip {skip} to go on without those records"
+                )
         if poll.out_of_range:
             self._recheck()
-        self.lag.update({p: span for p, span in poll.spans.items() if span.end == self.offsets.get(p, 0)})
+        self._lag.update({p: span for p, span in poll.spans.items() if span.end == self.offsets.get(p, 0)})
 
-    def _commit(self, poll: Poll) -> None:
+    def _skip(self) -> bool:
+        """Step over offsets that --skip names, if the database has reached them."""
+        for skip in self._skips:
+            if (start := self.offsets.get(skip.partition, -1)) in skip.offsets:
+                reason = f"passed over by --skip {skip}"
+                note = letter(skip.topic, (skip.partition, start, 0, None, None), reason)
+                if self._commit(Poll({skip.partition: Span(start, skip.offsets.stop)}, damaged=[note])):
+                    log.warning("offsets from %d on are %s", start, reason)
+                return True
+        return False
+
+    def _write_part(self, poll: Poll) -> bool:
+        """Commit the next records, and halve their number whenever that fails. False when none are left."""
+        ahead = [skip for skip in self._skips if skip.offsets.start > self.offsets.get(skip.partition, 0)]
+        stops = {s.partition: s.offsets.start for s in sorted(ahead, key=lambda s: -s.offsets.start)}
+        part = poll.part(self.offsets, stops, self._limit)
+        if not part.spans:
+            return False
+        try:
+            committed = self._commit(part)
+        except UnavailableError:
+            # A database that still answers may only have had too much to do in its time.
+            self.offsets = self._store.offsets(self._topic.name)
+            self._limit = max(len(part.records) // 2, 1)
+            raise
+        except Exception as error:
+            if not _blames_a_record(error) or not part.records:
+                raise
+            self._limit = max(len(part.records) // 2, 1)
+            return len(part.records) > 1 or self._refuse(part, error)
+        self._refusals = 0
+        self._limit = min(self._limit + self._limit // 4 + 1, self._settings.batch_records)
+        return committed
+
+    def _refuse(self, part: Poll, error: Exception) -> bool:
+        if self._refusals >= _REFUSALS:
+            raise error
+        self._refusals += 1
+        refused = letter(self._topic.name, part.records[0], str(error) or "out of memory")
+        if committed := self._commit(Poll(part.spans, damaged=[*part.damaged, refused])):
+            where = refused.origin
+            log.error("offset %d of partition %d is a dead letter: %s", where.offset, where.partition, error)
+        return committed
+
+    def _commit(self, poll: Poll) -> bool:
         started = time.monotonic()
         name = self._topic.name
-        read = {partition: span for partition, span in poll.spans.items() if span.end > span.start}
-        ends = {partition: span.end for partition, span in read.items()}
-        batch = self._decoder.decode(name, poll.records)
+        ends = {partition: span.end for partition, span in poll.spans.items()}
+        batch = self._decode(poll)
 
         # 1. Take the write lock. Until the commit, no other agent can move the offsets.
         with self._store.write() as tx:
@@ -53,19 +130,35 @@ class Writer:
             #    partition, or a commit succeeded unheard. One that starts late would skip events: the
             #    database was restored.
             if tx.setting(topic_id_key(name)) != self._topic_id:
-                raise TopicChangedError
+                raise TopicChangedError(name)
             stored = tx.offsets(name)
-            if any(span.start != stored.get(partition, 0) for partition, span in read.items()):
+            if any(span.start != stored.get(partition, 0) for partition, span in poll.spans.items()):
                 self.offsets = stored
-                return
+                return False
             # 3. Write the entries, the tree and the dead letters.
             tx.apply(batch)
             # 4. Advance the offsets. They commit with step 3, or neither does.
             tx.set_offsets(name, ends)
         self.offsets = stored | ends
         count_commit(batch, time.monotonic() - started)
+        return True
+
+    def _decode(self, poll: Poll) -> Batch:
+        try:
+            batch = self._decoder.decode(self._topic.name, poll.records)
+        except LensqError:
+            raise
+        except Exception as error:
+            raise _UndecodableError(f"record cannot be decoded: {error!r}") from error
+        return replace(batch, rejected=[*batch.rejected, *poll.damaged]) if poll.damaged else batch
 
     def _recheck(self) -> None:
-        if reconcile(self._store, self._topic, self._on_gap) != self._topic_id:
-            raise TopicChangedError
+        if reconcile(self._store, self._topic, self._settings.on_gap) != self._topic_id:
+            raise TopicChangedError(self._topic.name)
         self.offsets = self._store.offsets(self._topic.name)
+
+
+def _blames_a_record(error: Exception) -> bool:
+    # The database drivers share no classes, but they do share the DB-API's names for refused data.
+    kinds = {kind.__name__ for kind in type(error.__cause__).__mro__}
+    return isinstance(error, _UndecodableError | MemoryError) or bool(kinds & {"DataError", "IntegrityError"})

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from harness.processes import wait_until
 from lensq.answers import Status
 from lensq_services.refitter import RefitterSettings, run_refitter
+from lensq_stream.health import Health
 
 QUIET = Status(
     10, 10, 1000, 0, 1000, description=1, description_age_seconds=5, events_since_refit=1, pinned=False
@@ -50,9 +51,7 @@ class CountingStop(threading.Event):
 def refitter(store, **settings):
     stop = CountingStop()
     with ThreadPoolExecutor(1) as pool:
-        outcome = pool.submit(
-            run_refitter, store, RefitterSettings(**settings), stop=stop, ready=threading.Event()
-        )
+        outcome = pool.submit(run_refitter, store, RefitterSettings(**settings), stop=stop, ready=Health())
         try:
             yield stop
         finally:

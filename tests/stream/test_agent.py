@@ -12,8 +12,9 @@ from prometheus_client import REGISTRY
 from harness.workload import Workload
 from lensq.errors import InvalidInputError
 from lensq.events.fields import Fields
+from lensq.events.source import Source
 from lensq.store import Store
-from lensq_stream import driver
+from lensq_stream import consumer, driver
 from lensq_stream.settings import KafkaSettings
 from lensq_stream.writer import Writer
 from tests.support.agents import group_offsets, running_agent
@@ -86,7 +87,7 @@ def test_a_compressed_backlog_is_read_in_polls_of_bounded_size(kafka, sqlite_sto
     producer.flush()
     with running_agent(sqlite_store, where) as agent:
         agent.wait_until(lambda: sqlite_store.status().ratings == 1000, "every rating")
-    assert max(polls) * 100_000 < 1.5 * driver._POLL_BYTES
+    assert max(polls) * 100_000 < 1.5 * consumer.POLL_BYTES
 
 
 def test_a_message_that_faust_drops_is_read_again(sqlite_store, where, workload, monkeypatch):
@@ -94,7 +95,7 @@ def test_a_message_that_faust_drops_is_read_again(sqlite_store, where, workload,
 
     def lossy(self, transport, callback, **options):
         async def deliver(message):
-            if message.value.poll.records and not dropped:
+            if message.value.polls[where.topic].records and not dropped:
                 dropped.append(message)
             else:
                 await callback(message)
@@ -151,7 +152,8 @@ def test_maps_fields_and_dead_letters_a_null_value(kafka, sqlite_store, where):
     for value in (play, None, play):
         producer.produce(where.topic, value, key="k", partition=1, timestamp=1_700_000_000_123)
     producer.flush()
-    with running_agent(sqlite_store, where, fields=Fields(user="actor.id", item="track"), op="add") as agent:
+    source = Source(where.topic, Fields(user="actor.id", item="track"), op="add")
+    with running_agent(sqlite_store, where, sources=(source,)) as agent:
         agent.wait_until(lambda: sqlite_store.offsets(where.topic).get(1) == 3, "three records")
 
     assert values(sqlite_store) == {("7", "t"): 2.0}

@@ -5,7 +5,7 @@ import pytest
 from lensq.events.decode import Decoder
 from lensq_stream.gaps import topic_id_key
 from lensq_stream.poll import Poll, Span
-from lensq_stream.settings import KafkaSettings
+from lensq_stream.settings import AgentSettings, KafkaSettings
 from lensq_stream.topic import Topic
 from lensq_stream.writer import TopicChangedError, Writer
 from tests.support.oracle import values
@@ -19,13 +19,13 @@ def topic(kafka):
 
 @pytest.fixture
 def writer(store, topic):
-    writer = Writer(store, topic, Decoder(op="add"), "fail")
+    writer = Writer(store, topic, Decoder(op="add"), AgentSettings())
     writer.write(poll(0, 5))
     return writer
 
 
 def poll(start, end):
-    records = [(0, offset, 0, b'{"user": "u", "item": "i"}') for offset in range(start, end)]
+    records = [(0, offset, 0, b'{"user": "u", "item": "i"}', None) for offset in range(start, end)]
     return Poll({0: Span(start, end)}, records)
 
 

@@ -8,6 +8,7 @@ from confluent_kafka import ConsumerGroupTopicPartitions
 
 from harness.processes import wait_until
 from lensq_stream.agent import run_agent
+from lensq_stream.health import STALL_SECONDS, Health
 from lensq_stream.settings import AgentSettings
 
 
@@ -24,8 +25,8 @@ class RunningAgent:
 
 
 @contextmanager
-def running_agent(store, kafka_settings, **settings):
-    stop, ready = threading.Event(), threading.Event()
+def running_agent(store, kafka_settings, stall_seconds=STALL_SECONDS, **settings):
+    stop, ready = threading.Event(), Health(stall_seconds)
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(
             run_agent, store, kafka_settings, AgentSettings(**settings), stop=stop, ready=ready

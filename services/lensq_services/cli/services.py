@@ -1,6 +1,5 @@
 """Commands that run until they are stopped."""
 
-import signal
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +11,9 @@ from lensq_services import logs
 from lensq_services.cli import flags
 from lensq_services.cli.flags import command, flag, switch
 from lensq_services.cli.listening import listening
-from lensq_stream.health import Health
+from lensq_services.cli.sources import sources
+from lensq_services.watchdog import STOP_SECONDS, stop_on_signals, supervise
+from lensq_stream.health import STALL_SECONDS, Health
 
 if TYPE_CHECKING:
     from lensq_services.access import Access
@@ -33,23 +34,29 @@ Runner = Callable[["Service"], None]
         default="info",
         help="How much.",
     ),
+    flag(
+        "--stall-timeout",
+        type=click.FloatRange(1, 86_400),
+        default=STALL_SECONDS,
+        metavar="SECONDS",
+        help="Fail the probes when a working loop is this late, and exit when it is twice as late.",
+    ),
+    flag(
+        "--stop-timeout",
+        type=click.FloatRange(1, 86_400),
+        default=STOP_SECONDS,
+        metavar="SECONDS",
+        help="End within this time of SIGTERM.",
+    ),
 )
-def running(log_format: str, log_level: str) -> Runner:
+def running(log_format: str, log_level: str, stall_timeout: float, stop_timeout: float) -> Runner:
     """Outermost on a command, so that a signal during its slow imports already stops it gracefully."""
-    stop = threading.Event()
-
-    def on_signal(number: int, _frame: object) -> None:
-        # On its own thread: the interrupted one may be holding the event's lock.
-        threading.Thread(target=stop.set).start()
-        # A second signal ends the process at once, which loses nothing either.
-        signal.signal(number, signal.SIG_DFL)
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, on_signal)
+    stop, health = threading.Event(), Health(stall_timeout)
+    stop_on_signals(stop, stop_timeout)
 
     def run(service: "Service") -> None:
         logs.configure(log_format, log_level)
-        service(stop=stop, ready=Health())
+        supervise(partial(service, stop=stop, ready=health), health)
 
     return run
 
@@ -66,24 +73,25 @@ http = flag("--http", metavar="HOST:PORT", help="Serve /healthz, /readyz and /me
         default="fail",
         help="Where to go on when a stored offset is not in the topic.",
     ),
-    flags.fields,
-    flags.record_format,
-    flags.op,
+    sources,
+    flag("--skip", metavar="TOPIC:PARTITION:FIRST-LAST", help="Offsets to pass over, with commas between."),
     flag("--batch-records", default=250_000, help="The most records in one transaction."),
     flag("--session-timeout", default=10.0, help="Seconds of silence before Kafka moves our partitions."),
+    flag("--max-poll-interval", default=300.0, help="Seconds held up by one batch before we give them up."),
 )
 def consuming(
     group: Any,
     on_gap: Any,
-    fields: Any,
-    record_format: Any,
-    op: Any,
+    sources: Any,
+    skip: str | None,
     batch_records: int,
     session_timeout: float,
+    max_poll_interval: float,
 ) -> "AgentSettings":
-    from lensq_stream.settings import AgentSettings
+    from lensq_stream.settings import AgentSettings, Skip
 
-    return AgentSettings(group, on_gap, fields, record_format, op, batch_records, session_timeout)
+    skips = tuple(Skip.parse(each.strip()) for each in skip.split(",")) if skip else ()
+    return AgentSettings(group, on_gap, sources, skips, batch_records, session_timeout, max_poll_interval)
 
 
 @flags.bundle(
@@ -91,11 +99,12 @@ def consuming(
     flag("--min-events", type=int, help="Refit after this many events.  [default: 5% of the ratings]"),
     flag("--interval", default=60.0, help="Refit after any event, once this many seconds have passed."),
     flags.keep,
+    flag("--refit-timeout", default=21_600.0, help="A refit that takes more seconds counts as stuck."),
 )
-def refitting(min_events: int | None, interval: float, keep: int) -> "RefitterSettings":
+def refitting(min_events: int | None, interval: float, keep: int, refit_timeout: float) -> "RefitterSettings":
     from lensq_services.refitter import RefitterSettings
 
-    return RefitterSettings(min_events, interval, keep)
+    return RefitterSettings(min_events, interval, keep, refit_timeout)
 
 
 @command(
