@@ -3,11 +3,10 @@
 import json
 import time
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
-
 from harness.processes import wait_until
 from tests.support.agents import group_offsets
 from tests.support.oracle import values
+from tests.support.raw_kafka import read_by_librdkafka
 
 CODECS = ("gzip", "snappy", "lz4", "zstd")
 
@@ -23,20 +22,6 @@ def lag(trial):
         tool, "--bootstrap-server", trial.kafka.address, "--describe", "--group", trial.group
     )
     return sum(int(line.split()[5]) for line in table.splitlines() if line.startswith(trial.group))
-
-
-def offsets_held(kafka, topic, end):
-    consumer = Consumer({"bootstrap.servers": kafka.address, "group.id": "reader", "log_level": 0})
-    consumer.assign([TopicPartition(topic, 0, OFFSET_BEGINNING)])
-    offsets = []
-
-    def read():
-        offsets.extend(record.offset() for record in consumer.consume(1000, 0.1))
-        return end - 1 in offsets
-
-    wait_until(read, "the last record")
-    consumer.close()
-    return offsets
 
 
 def test_librdkafka_with_each_codec(trial):
@@ -92,7 +77,7 @@ def test_a_compacted_topic_with_gaps_in_its_offsets(trial):
     # Kafka never compacts the newest segment, so a later record has to begin another.
     producer.produce(trial.topic, add("last"), "last", timestamp=int(time.time() * 1000) + 1000)
     producer.flush()
-    wait_until(lambda: len(offsets_held(trial.kafka, trial.topic, 501)) == 52, "compaction")
+    wait_until(lambda: len(read_by_librdkafka(trial.kafka, trial.topic, 501)) == 52, "compaction")
 
     agent = trial.agent()
     agent.wait_until(lambda: trial.offsets() == {0: 501}, "the end of the topic")
