@@ -1,14 +1,184 @@
-"""Regression and projection on a description's linear factors, with live rows."""
+"""Regression, audiences and projection on a description's linear factors, with live rows."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, get_args
 
 import numpy as np
 
+from lensq import limits, requests
+from lensq.answers import Audience, Missing, Solution
 from lensq.arrays import Floats, Indices, Sparse
-from lensq.errors import InvalidInputError
+from lensq.engine import audiences, predictor
+from lensq.engine.catalogue import Catalogue
+from lensq.engine.predictor import Method, Predictor
+from lensq.engine.slates import generator
+from lensq.engine.steps import Steps, finish
+from lensq.errors import InvalidInputError, NotFoundError, NotReadyError
+from lensq.events.rules import check_id
+from lensq.fitting import Description
 from lensq.linear import LinearFactors
-from lensq.store import Snapshot
+from lensq.ranking import RankingFactors
+from lensq.store import Snapshot, Store
+
+
+class Regressions:
+    """`Sampler`'s methods of the same names, in steps. The first step checks the arguments."""
+
+    def __init__(self, store: Store, described: Callable[[], tuple[Catalogue, Description]]) -> None:
+        self._store = store
+        self._described = described
+
+    def solve(
+        self,
+        labels: Mapping[str, float],
+        *,
+        auto: bool = False,
+        rank: int | None = None,
+        missing: Missing = "ignore",
+        ridge: float = 0.0,
+        top: int | None = None,
+        items: Sequence[str] = (),
+        draws: int = 0,
+        seed: int | None = None,
+        predict: Sequence[str] = (),
+    ) -> Steps[Solution]:
+        labels = requests.check_values("labels", labels, limits.LABELS)
+        rank, seed = requests.check_rank(rank), requests.check_seed(seed)
+        method = _check_method(auto, missing, ridge)
+        top = None if top is None else requests.check_whole("top", top, 0)
+        draws = requests.check_whole("draws", draws, 0, limits.COUNT)
+        items, predict = requests.check_ids("items", items), requests.check_ids("predict", predict)
+        catalogue, description = self._described()
+        fitted = yield from predictor.fit(self._store, truncate(description.linear, rank), labels, method)
+        predictions = yield from fitted.predict_users(self._store, predict)
+        weights = fitted.weights
+        ids, shown = catalogue.ids, catalogue.shown(len(weights))
+        largest = catalogue.largest(weights, len(shown) if top is None else min(top, len(shown)))
+        drawn = shown[draw(weights[shown], draws, generator(seed))]
+        entries = take(weights, catalogue.indices(items))
+        return Solution(
+            weights=dict(zip([ids[at] for at in largest.tolist()], weights[largest].tolist(), strict=True)),
+            entries=dict(zip(items, entries.tolist(), strict=True)),
+            draws=[ids[at] for at in drawn.tolist()],
+            predictions=predictions,
+            norm=float(np.linalg.norm(weights)),
+            labelled=fitted.labelled,
+            unknown=len(labels) - fitted.labelled,
+            description=description.version,
+            r2=fitted.r2,
+            auc=fitted.auc,
+            intercept=fitted.intercept,
+            **fitted.choice._asdict(),
+        )
+
+    def predictions(
+        self,
+        labels: Mapping[str, float],
+        *,
+        auto: bool = False,
+        rank: int | None = None,
+        missing: Missing = "ignore",
+        ridge: float = 0.0,
+    ) -> Iterator[dict[str, float]]:
+        """The prediction for every user with a rating, a page at a time. The fit is made at once."""
+        labels = requests.check_values("labels", labels, limits.LABELS)
+        method, rank = _check_method(auto, missing, ridge), requests.check_rank(rank)
+        fitted = finish(
+            predictor.fit(self._store, truncate(self._described()[1].linear, rank), labels, method)
+        )
+        pages = audiences.scan(self._store, partial(_predicted, fitted))
+        return (audiences.named(self._store, *page) for page in pages)
+
+    def audience(
+        self,
+        labels: Mapping[str, float] | None = None,
+        count: int = 10,
+        *,
+        item: str | None = None,
+        auto: bool = True,
+    ) -> Steps[Audience]:
+        count, method = requests.check_count(count), _check_method(auto, "ignore", 0.0)
+        if (labels is None) == (item is None):
+            raise InvalidInputError("labels or item is needed, and only one of them")
+        if labels is None:
+            return (yield from self._item_audience(check_id("item", item), count))
+        labels = requests.check_values("labels", labels, limits.LABELS)
+        _, description = self._described()
+        members = yield from audiences.rows_of(self._store, list(labels))
+        if len(members) and len(set(labels.values())) == 1:
+            labels = audiences.against_others(self._store, labels, members)
+        fitted = yield from predictor.fit(self._store, description.linear, labels, method)
+        users = yield from audiences.best_users(self._store, partial(_predicted, fitted), count, members)
+        return Audience(users, description.version, fitted.r2, fitted.auc)
+
+    def _item_audience(self, item: str, count: int) -> Steps[Audience]:
+        catalogue, description = self._described()
+        (column,) = catalogue.indices([item])
+        if column < 0:
+            raise NotFoundError(f"item {item!r} is not in the store")
+        if column >= len(description.linear.vectors):
+            raise NotReadyError(f"item {item!r} is newer than the description: run `lensq refit`")
+        scorer = partial(_wanting, description.ranking, column)
+        users = yield from audiences.best_users(self._store, scorer, count, np.empty(0, np.int64))
+        return Audience(users, description.version)
+
+
+def _check_method(auto: object, missing: object, ridge: object) -> Method:
+    method = Method(
+        requests.check_flag("auto", auto),
+        requests.check_choice("missing", missing, get_args(Missing)),
+        requests.check_ridge(ridge),
+    )
+    if method.auto and method != Method(auto=True):
+        raise InvalidInputError("auto chooses the ridge and fits only labelled users: drop ridge and missing")
+    return method
+
+
+def _predicted(fitted: Predictor, snapshot: Snapshot, users: Indices) -> tuple[Indices, Floats]:
+    rows = snapshot.sparse_rows(users)
+    rated = np.diff(rows.indptr) > 0
+    return users[rated], fitted.predict(rows)[rated]
+
+
+def _wanting(
+    ranking: RankingFactors, item: int, snapshot: Snapshot, users: Indices
+) -> tuple[Indices, Floats]:
+    """The item's score for each user to whom it could be recommended."""
+    rows = snapshot.sparse_rows(users)[:, : len(ranking.factors)]
+    eligible = (np.diff(rows.indptr) > 0) & (np.diff(rows[:, [item]].indptr) == 0)
+    scores = [ranking.scores(rows[first : first + 64])[:, item].copy() for first in range(0, len(users), 64)]
+    return users[eligible], np.concatenate(scores)[eligible]
+
+
+def truncate(linear: LinearFactors, rank: int | None) -> LinearFactors:
+    """The first `rank` directions, or as many as there are."""
+    return LinearFactors(linear.singular_values[:rank], linear.vectors[:, :rank])
+
+
+def draw(weights: Floats, count: int, rng: np.random.Generator) -> Indices:
+    """Independent draws of a place j, in proportion to the square of its weight."""
+    if count == 0:
+        return np.empty(0, np.int64)
+    if not weights.any():
+        raise InvalidInputError("draws cannot be made, because every weight of the solution is 0")
+    squares = np.square(weights / np.abs(weights).max())
+    return rng.choice(len(weights), count, p=squares / squares.sum())
+
+
+def approximate(linear: LinearFactors, items: Indices, values: Floats, columns: Indices) -> Floats:
+    """Entries of A_u·V·Vᵀ."""
+    entries: Floats = take(linear.vectors, columns) @ (values @ take(linear.vectors, items))
+    return entries
+
+
+def take(by_item: Floats, items: Indices) -> Floats:
+    """`by_item[items]`, with zeros for items that the description has not met."""
+    known = (items >= 0) & (items < len(by_item))
+    taken = np.zeros((len(items), *by_item.shape[1:]))
+    taken[known] = by_item[items[known]]
+    return taken
+
 
 _USERS_AT_ONCE = 16_384
 # A direction this faint, beside the labelled rows themselves, is rounding noise that would blow up a weight.
@@ -20,11 +190,6 @@ class Fit(NamedTuple):
 
     weights: Floats
     labelled: int
-
-
-def truncate(linear: LinearFactors, rank: int | None) -> LinearFactors:
-    """The first `rank` directions, or as many as there are."""
-    return LinearFactors(linear.singular_values[:rank], linear.vectors[:, :rank])
 
 
 def fit(
@@ -60,30 +225,6 @@ def predict(snapshot: Snapshot, weights: Floats, users: Sequence[str]) -> dict[s
     for places, rows in _rows(snapshot, users, len(weights)):
         predictions[places] = rows @ weights
     return dict(zip(users, predictions.tolist(), strict=True))
-
-
-def draw(weights: Floats, count: int, rng: np.random.Generator) -> Indices:
-    """Independent draws of a place j, in proportion to the square of its weight."""
-    if count == 0:
-        return np.empty(0, np.int64)
-    if not weights.any():
-        raise InvalidInputError("draws cannot be made, because every weight of the solution is 0")
-    squares = np.square(weights / np.abs(weights).max())
-    return rng.choice(len(weights), count, p=squares / squares.sum())
-
-
-def approximate(linear: LinearFactors, items: Indices, values: Floats, columns: Indices) -> Floats:
-    """Entries of A_u·V·Vᵀ."""
-    entries: Floats = take(linear.vectors, columns) @ (values @ take(linear.vectors, items))
-    return entries
-
-
-def take(by_item: Floats, items: Indices) -> Floats:
-    """`by_item[items]`, with zeros for items that the description has not met."""
-    known = (items >= 0) & (items < len(by_item))
-    taken = np.zeros((len(items), *by_item.shape[1:]))
-    taken[known] = by_item[items[known]]
-    return taken
 
 
 def _rows(snapshot: Snapshot, users: Sequence[str], width: int) -> Iterator[tuple[Indices, Sparse]]:
