@@ -7,7 +7,7 @@ from google.protobuf.message import DecodeError
 
 from lensq.errors import InvalidInputError
 from lensq.events.rules import OPS, check_id, check_item, check_op, check_time, check_value, type_name
-from lensq.events.times import format_time, now_micros, parse_time
+from lensq.events.times import Micros, now_micros, parse_time
 from lensq.v1.event_pb2 import Event, Op
 
 _NAMES: dict[int, str] = {Op.Value(f"OP_{name.upper()}"): name for name in (*OPS, "item")}
@@ -31,13 +31,12 @@ def event_to_mapping(event: Event) -> dict[str, Any]:
     if event.HasField("tags"):
         mapping["tags"] = list(event.tags.values)
     if event.HasField("timestamp"):
-        micros = event.timestamp.seconds * 1_000_000 + event.timestamp.nanos // 1000
-        try:
-            # As text, since a small number of microseconds would be read as seconds.
-            mapping["timestamp"] = format_time(micros)
-        except OverflowError:
-            mapping["timestamp"] = micros
+        mapping["timestamp"] = timestamp_of(event.timestamp)
     return mapping
+
+
+def timestamp_of(message: Any) -> Micros:
+    return Micros(message.seconds * 1_000_000 + message.nanos // 1000)
 
 
 def event_from_mapping(mapping: Mapping[str, Any]) -> Event:

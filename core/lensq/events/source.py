@@ -1,25 +1,58 @@
 """A topic, and how its records are written. Importing this loads no parser."""
 
+import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
+from lensq.errors import InvalidInputError
 from lensq.events.fields import Fields
 
 if TYPE_CHECKING:
     from lensq.events.decode import Decoder
 
-Format: TypeAlias = Literal["json", "protobuf"]
+Format: TypeAlias = Literal["json", "protobuf", "avro", "debezium"]
+
+_URL = re.compile(
+    r"https?://(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?)(:\d{1,5})?(/[\w.~%/:-]*)?", re.ASCII
+)
+
+
+@dataclass(frozen=True, slots=True)
+class RegistrySettings:
+    """How to reach a schema registry that speaks Confluent's REST API."""
+
+    url: str
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    ca: str | Path | None = None
+    cert: str | Path | None = None
+    key: str | Path | None = None
+
+    def __post_init__(self) -> None:
+        if not _URL.fullmatch(self.url):
+            # The text is not repeated, since it may hold a password.
+            raise InvalidInputError(
+                "--registry must be like https://HOST:PORT, with any password in --registry-password"
+            )
+        if bool(self.username) != bool(self.password):
+            raise InvalidInputError("--registry-username and --registry-password go together")
+        if self.key and not self.cert:
+            raise InvalidInputError("--registry-key needs --registry-cert")
+        if (self.ca or self.cert) and not self.url.startswith("https:"):
+            raise InvalidInputError("--registry-ca and --registry-cert need a --registry that is https://")
 
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """`op` and `type` are for the events that name none."""
+    """The settings are those of `Decoder`."""
 
     topic: str
     fields: Fields = field(default_factory=Fields)
     format: Format = "json"
-    op: Literal["set", "add"] = "set"
+    op: str = "set"
     type: str | None = None
+    registry: RegistrySettings | None = None
 
     @property
     def typed(self) -> bool:
@@ -29,4 +62,7 @@ class Source:
     def decoder(self) -> "Decoder":
         from lensq.events.decode import Decoder
 
-        return Decoder(self.fields, self.format, self.op, self.type)
+        try:
+            return Decoder(self.fields, self.format, self.op, self.type, self.registry)
+        except InvalidInputError as error:
+            raise InvalidInputError(f"topic {self.topic}: {error}") from None

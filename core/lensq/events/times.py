@@ -20,12 +20,26 @@ _MICROSECONDS_FROM = 1e14
 _FAR = 2**62
 
 
+class Micros(int):
+    """A time whose unit a schema has settled, so that its size need not."""
+
+    __slots__ = ()
+
+    def __str__(self) -> str:
+        try:
+            return format_time(self)
+        except OverflowError:
+            return repr(self)
+
+
 def now_micros() -> int:
     return time.time_ns() // 1000
 
 
 def parse_time(value: object) -> int:
     """Read ISO 8601 (UTC unless it says otherwise), or an epoch whose size gives its unit: s, ms or µs."""
+    if type(value) is Micros:
+        return value
     if isinstance(value, str):
         value = _parse_text(value)
     if isinstance(value, datetime):

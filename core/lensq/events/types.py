@@ -56,7 +56,7 @@ class TypeMap:
         return bool(self.weights)
 
     def __str__(self) -> str:
-        weights = ",".join(f"{name}={weight:g}" for name, weight in self.weights.items())
+        weights = ",".join(f"{name}={weight:.15g}" for name, weight in self.weights.items())
         seen = ",".join(name for name in self.weights if name in self.seen)
         return f"--types {weights} --seen-types {seen or 'none'}" if self else "--types none"
 

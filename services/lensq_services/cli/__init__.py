@@ -9,6 +9,7 @@ import click
 
 from lensq.errors import LensqError
 from lensq_services.cli import admin, files, fitting, queries, replay, services
+from lensq_services.cli.config import offer_config
 from lensq_services.cli.flags import Group
 from lensq_services.logs import configured, printable
 
@@ -23,13 +24,15 @@ from lensq_services.logs import configured, printable
 def lensq() -> None:
     """Recommendations and low-rank regression from a stream of ratings.
 
-    Every flag also reads the environment: --read-token is LENSQ_READ_TOKEN.
+    Every flag also reads the environment: --read-token is LENSQ_READ_TOKEN. Beneath both comes
+    the TOML file that --config names.
     """
 
 
 for module in (files, fitting, replay, queries, services, admin):
     for command in module.COMMANDS:
         lensq.add_command(command)
+offer_config(lensq)
 
 
 def main() -> NoReturn:

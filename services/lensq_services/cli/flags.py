@@ -21,6 +21,11 @@ Decorator = Callable[[Function], Function]
 class Command(click.Command):
     """A command whose epilog is a list of examples, one to a line."""
 
+    def get_help(self, ctx: click.Context) -> str:
+        # Or a password in the settings file would be shown as a default.
+        ctx.default_map = None
+        return super().get_help(ctx)
+
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Examples"):
             for example in (self.epilog or "").splitlines():
@@ -56,17 +61,25 @@ def switch(*names: str, help: str) -> Decorator:
     return flag(*names, is_flag=True, help=help)
 
 
+def options_of(*flags: Decorator) -> list[click.Parameter]:
+    return click.command()(functools.reduce(lambda run, each: each(run), flags, lambda: None)).params
+
+
 def bundle(name: str, *flags: Decorator) -> Callable[[Function], Decorator]:
     """Makes a function into a decorator, which adds `flags` to a command and passes it the function's result.
 
-    The function takes the flags' values by name, and the command gets what it returns as `name`.
+    The function takes the flags' values by name, and the command gets what it returns as `name`. One with
+    `**values` takes them all.
     """
 
     def define(build: Function) -> Decorator:
+        spec = inspect.getfullargspec(build)
+        keys = [str(option.name) for option in options_of(*flags)] if spec.varkw else spec.args
+
         def decorate(run: Function) -> Function:
             @functools.wraps(run)
             def gathered(**values: Any) -> Any:
-                taken = {key: values.pop(key) for key in inspect.signature(build).parameters}
+                taken = {key: values.pop(key) for key in keys}
                 return run(**values, **{name: build(**taken)})
 
             decorated: Function = gathered
@@ -97,14 +110,16 @@ record_format = flag(
 )
 
 
-@bundle(
-    "fields",
+FIELD_FLAGS = (
     flag("--user-field", metavar="NAME", help="The user's column, or dotted path in JSON."),
     flag("--item-field", metavar="NAME", help="The item's."),
     flag("--value-field", metavar="NAME", help="The value's."),
     flag("--time-field", metavar="NAME", help="The timestamp's."),
     flag("--type-field", metavar="NAME", help="The event type's."),
 )
+
+
+@bundle("fields", *FIELD_FLAGS)
 def fields(
     user_field: str | None,
     item_field: str | None,
@@ -167,7 +182,9 @@ def reading(
 @bundle(
     "kafka",
     flag("--kafka", metavar="HOST:PORT", help="The brokers, with commas between."),
-    flag("--topic", default="ratings", help="The topic of events."),
+    flag(
+        "--topic", default="ratings", help="The topic of events. An agent takes several, with commas between."
+    ),
     switch("--kafka-tls", help="Use TLS, trusting the system's authorities."),
     flag("--kafka-ca", type=FILE, help="Use TLS, trusting this authority."),
     flag("--kafka-cert", type=FILE, help="Our certificate, for mutual TLS."),

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.decode import Decoder, batch_of
-from lensq.events.encode import encode_events
 from lensq.events.fields import Fields
 from lensq.events.protobuf import event_from_mapping
 from lensq.events.times import epochs_to_micros, format_time, parse_time
+from tests.support.schemas import events_of
 
 NOON = 1_769_860_800_000_000
 RECORD_TIME = 1_700_000_000_123
@@ -21,10 +21,6 @@ def decode(payload, decoder=None):
     if not isinstance(payload, bytes | None):
         payload = json.dumps(payload).encode()
     return (decoder or Decoder()).decode("ratings", [(2, 17, RECORD_TIME, payload)])
-
-
-def events_of(batch):
-    return [json.loads(value) for _, value in encode_events(batch)]
 
 
 def test_defaults_are_set_one_and_the_records_time():
@@ -84,6 +80,8 @@ def test_epochs_in_bulk_agree_with_one_at_a_time():
         ({"user": "u", "item": "i", "timestamp": "2999-01-01"}, "in the future"),
         ({"user": "u", "item": "i", "timestamp": -1e30}, "before the year 1"),
         ({"user": "u", "item": "i", "op": "upsert"}, "op must be"),
+        ({"op": "merge_user", "user": "u"}, "into is missing"),
+        ({"op": "merge_user", "user": "u", "into": ["v"]}, "into must be a string"),
         ({"op": "item", "item": "i", "tags": "drama"}, "tags must be a list"),
         ({"op": "item", "item": "i", "hidden": "yes"}, "hidden must be"),
         (b"[" * 100_000, f"limit of {limits.RECORD_NESTING} levels"),
@@ -133,9 +131,10 @@ stamps = st.integers(0, NOON).map(format_time)
 valid_events = st.one_of(
     st.fixed_dictionaries(
         {"user": ids, "item": ids, "value": st.floats(-1e9, 1e9), "timestamp": stamps},
-        optional={"op": st.just("add")},
+        optional={"op": st.just("add"), "type": ids, "unseen": st.just(True)},
     ),
     st.fixed_dictionaries({"op": st.just("delete"), "user": ids, "item": ids, "timestamp": stamps}),
+    st.fixed_dictionaries({"op": st.just("merge_user"), "user": ids, "into": ids, "timestamp": stamps}),
     st.fixed_dictionaries({"op": st.just("delete_user"), "user": ids, "timestamp": stamps}),
     st.fixed_dictionaries(
         {"op": st.just("item"), "item": ids},
@@ -152,8 +151,12 @@ def test_an_event_survives_json_and_protobuf(event):
 
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=12)
-scalars |= st.sampled_from(["add", "item", "delete", "delete_user", "²", "0001-01-01T00:00+23:59"])
-keys = st.sampled_from(["user", "item", "value", "timestamp", "op", "title", "tags", "hidden"])
+scalars |= st.sampled_from(
+    ["add", "item", "delete", "delete_user", "merge_user", "²", "0001-01-01T00:00+23:59"]
+)
+keys = st.sampled_from(
+    ["user", "item", "value", "timestamp", "op", "title", "tags", "hidden", "type", "into"]
+)
 documents = st.recursive(scalars, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys, inner))
 
 
