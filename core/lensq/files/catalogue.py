@@ -2,10 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 
-import msgspec
 import numpy as np
 
 from lensq.arrays import Indices
@@ -14,10 +12,10 @@ from lensq.events.batch import DeadLetter, ItemEvent
 from lensq.events.rules import check_item
 from lensq.files.cells import Faults
 from lensq.files.columns import catalogue_roles
-from lensq.files.options import ReadOptions
-from lensq.files.reading import PREVIEW_ROWS, start_reading
+from lensq.files.layouts.spreading import parse_list
+from lensq.files.packages import Package
+from lensq.files.reading import PREVIEW_ROWS, Pass, Reading, read_parts
 from lensq.files.report import FileReport, Progress
-from lensq.files.source import Path
 from lensq.files.table import Chunk
 
 _HIDDEN = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "": None}
@@ -30,17 +28,20 @@ class Catalogue:
     report: FileReport
 
 
-def read_catalogue(path: Path, options: ReadOptions, progress: Progress | None) -> Catalogue:
+def read_catalogue(package: Package, progress: Progress | None) -> Catalogue:
     events: list[ItemEvent] = []
-    # The other options describe the file of ratings.
-    own = ReadOptions(encoding=options.encoding)
-    with start_reading(path, catalogue_roles(options), own, "item", progress) as reading:
+    letters: list[DeadLetter] = []
+
+    def read(reading: Reading) -> FileReport:
         for chunk in reading.chunks():
             faults: Faults = {}
             found = item_events(chunk, np.arange(len(chunk.lines)), faults)
             good = reading.sift(chunk, faults)
-            events += [event for row, event in found.items() if good[row]]
-        return Catalogue(events, reading.letters, reading.report(list(map(asdict, events[:PREVIEW_ROWS]))))
+            events.extend(event for row, event in found.items() if good[row])
+        letters.extend(reading.letters)
+        return reading.report(list(map(asdict, events[:PREVIEW_ROWS])))
+
+    return Catalogue(events, letters, read_parts(package, Pass.start(catalogue_roles, progress), read))
 
 
 def item_events(chunk: Chunk, rows: Indices, faults: Faults) -> dict[int, ItemEvent]:
@@ -62,10 +63,11 @@ def _tags(text: str) -> object:
     """A JSON or Python list, or names between bars, or else between semicolons, or else between commas."""
     if not text:
         return None
-    if text.startswith("[") and text.endswith("]"):
-        with suppress(msgspec.DecodeError):
-            return msgspec.json.decode(text, type=list[str | int])
-        if quoted := re.findall(r"""(['"])(.+?)\1(?=\s*[,\]])""", text):
-            return [tag for _, tag in quoted]
+    if (
+        text.startswith("[")
+        and re.search(r"""['"]|^.[\d\s,]*.$""", text)
+        and (tags := parse_list(text)) is not None
+    ):
+        return tags
     mark = next((mark for mark in "|;" if mark in text), ",")
     return [tag.strip() for tag in text.split(mark) if tag.strip()]

@@ -1,9 +1,11 @@
 """What the readers of ids, numbers and dates share: reading each distinct cell once, and ambiguity."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from lensq import limits
@@ -16,6 +18,23 @@ from lensq.files.table import Cells
 # For each bad row of a chunk, the first thing found wrong with it.
 Faults: TypeAlias = dict[int, str]
 
+# How databases, R, pandas and spreadsheets write a missing cell.
+MISSING = (
+    "NULL",
+    "null",
+    "NA",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "<NA>",
+    "nan",
+    "NaN",
+    "None",
+    "undefined",
+    "\\N",
+    "\\\\N",
+)
+
 _Value = TypeVar("_Value")
 
 
@@ -25,6 +44,32 @@ def as_mask(flags: Any) -> Mask:
 
 def matching(cells: Cells, pattern: str) -> Mask:
     return as_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def is_mark(cells: Cells, mark: str | None) -> Mask:
+    """Which cells hold the caller's mark of a missing one. 99 is also written 99.00."""
+    if not mark:
+        return np.zeros(len(cells), bool)
+    zeros = ("", ".0", ".00", ",0", ",00") if re.fullmatch(r"-?\d+(\.0+)?", mark) else ("",)
+    stem = mark.partition(".")[0] if len(zeros) > 1 else mark
+    return as_mask(pc.is_in(cells, pa.array([stem + ending for ending in zeros])))
+
+
+def holds_byte(cells: Cells, byte: int) -> bool:
+    """A quick first look, which may also see bytes of cells that were sliced away."""
+    content = cells.buffers()[2]
+    return content is not None and bool((np.frombuffer(content, np.uint8) == byte).any())
+
+
+def elements(sizes: Indices) -> tuple[Indices, Indices]:
+    """For lists of these sizes laid end to end: each element's list, and its place in that list."""
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    return owners, np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
+
+
+def lists_of(cells: Cells, sizes: Indices, absent: Mask | None = None) -> Cells:
+    offsets = np.append(0, np.cumsum(sizes)).astype(np.int32)
+    return pa.ListArray.from_arrays(offsets, cells, mask=None if absent is None else pa.array(absent))
 
 
 def read_distinct(
@@ -54,7 +99,7 @@ def check_ids(role: str, cells: Cells, needed: Mask, faults: Faults) -> None:
     """Apply the rule for ids, which only a cell that is empty, long or holds NUL can break."""
     sizes = pc.binary_length(cells).to_numpy()
     suspect = (sizes == 0) | (sizes > limits.ID_BYTES)
-    if (content := cells.buffers()[2]) is not None and not np.frombuffer(content, np.uint8).all():
+    if holds_byte(cells, 0):
         suspect |= as_mask(pc.match_substring(cells, "\0"))
     rows = np.flatnonzero(suspect & needed)
     read_distinct(cells, rows, lambda text: bool(check_id(role, text)), suspect, faults)

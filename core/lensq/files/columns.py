@@ -23,30 +23,45 @@ _ITEM_IDS = (
     {"item", "itemid"},
     _compounds(_THINGS, _ID) | {"iid", "isbn", "isbn10", "isbn13", "asin", "sku", "stockcode"},
 )
+_SKUS = _compounds("variant product item", "sku")
 _VALUES = (
     {"value", "rating"},
     _compounds(f"{_THINGS} user review star", "rating score")
     | {"score", "stars", "overall", "ratings", "rate", "weight", "label", "preference", "vote", "grade"},
     {"count", "plays", "playcount", "listens", "listencount", "clicks", "views", "quantity", "qty", "liked"},
+    {"lineitemquantity"},
 )
 _TIMES = (
     {"timestamp"},
     _compounds("unix unixreview epoch", "time timestamp") | {"ts", "epoch", "datetime", "timestampms"},
+    {"eventtimestamp"},
     _compounds("event rating review created rated watched played order purchase invoice", "at on time date")
-    | {"time", "date", "created", "eventtimestamp"},
+    | {"time", "date", "created"},
     {"updatedat", "dateupdated"},
 )
+_TYPES = (
+    _compounds("event action interaction behavior behaviour activity", "type"),
+    {"event", "eventname", "action", "behavior", "behaviour", "interaction"},
+    {"type"},
+)
+_SURELY_BESIDE = {"rating", "stars", "score", "timestamp", "time", "date"}
 
 
 @dataclass(frozen=True, slots=True)
 class Role:
-    """`tiers` holds the usual names, the surest first. `given` is what the caller passed to `flag`."""
+    """`tiers` holds the usual names, the surest first. `given` is what the caller passed to `flag`.
+
+    A `spare` role is taken only where it is plain: never by position, and never at the cost of a refusal.
+    Beside the role called `unless`, a role is found by its own name alone.
+    """
 
     name: str
     tiers: Sequence[set[str]]
     flag: str = ""
     required: bool = False
     given: str | None = None
+    spare: bool = False
+    unless: str = ""
 
 
 _USER = Role(
@@ -56,13 +71,21 @@ _USER = Role(
         _compounds(_PEOPLE, _ID) | {"uid"},
         set(_PEOPLE.split()) | _compounds(_PEOPLE, "name"),
         {"sessionid", "session"},
+        {"userpseudoid", "anonymousid", "distinctid", "email", "customeremail", "useremail"},
     ),
     "--user-field",
     required=True,
 )
 _ITEM = Role(
     "item",
-    (*_ITEM_IDS, set(_THINGS.split()) | _compounds(_THINGS, "name title") | {"title"}),
+    (
+        *_ITEM_IDS,
+        # Shopify's orders also have a Location, which is the shop.
+        {"lineitemsku"},
+        {"lineitemname"},
+        set(_THINGS.split()) | _compounds(_THINGS, "name title") | {"title"},
+        _SKUS,
+    ),
     "--item-field",
     required=True,
 )
@@ -73,12 +96,17 @@ _HIDDEN = Role("hidden", ({"hidden"},))
 
 def rating_roles(options: ReadOptions) -> list[Role]:
     fields = options.fields
+    weighed = bool(options.types or fields.type)
     return [
         replace(_USER, given=fields.user),
         replace(_ITEM, given=fields.item),
-        Role("value", _VALUES, "--value-field", given=fields.value),
+        Role("type", _TYPES, "--type-field", given=fields.type, spare=not weighed),
+        # A type's weight is multiplied by the value, which must then not be a guess such as a price.
+        Role("value", _VALUES, "--value-field", given=fields.value, unless="type" if weighed else ""),
         Role("timestamp", _TIMES, "--time-field", given=fields.time),
         Role("op", ({"op"},)),
+        Role("unseen", ({"unseen"},), spare=True),
+        Role("into", ({"into"},), spare=True),
     ]
 
 
@@ -90,8 +118,12 @@ def label_roles(options: ReadOptions) -> list[Role]:
     ]
 
 
+def wants_ratings(roles: Sequence[Role]) -> bool:
+    return [role.name for role in roles if role.required] == ["user", "item"]
+
+
 def catalogue_roles(options: ReadOptions) -> list[Role]:
-    ids = (*_ITEM_IDS, {"id"}, set(_THINGS.split()))
+    ids = (*_ITEM_IDS, {"id"}, set(_THINGS.split()), _SKUS)
     return [
         Role("item", ids, "--items-id-field", required=True, given=options.items_id_field),
         replace(_TITLE, given=options.title_field),
@@ -111,9 +143,28 @@ def roles_named(names: Sequence[str], roles: Sequence[Role]) -> list[Role]:
     return [
         role
         for role in roles
-        if any(plain & tier for tier in role.tiers)
+        if (not role.spare and any(plain & tier for tier in role.tiers))
         or (role.given and not role.given.isdecimal() and plain_name(role.given) in plain)
     ]
+
+
+def names_all(names: Sequence[str], roles: Sequence[Role]) -> bool:
+    """Whether each required role is named."""
+    named = roles_named(names, roles)
+    return all(role in named for role in roles if role.required)
+
+
+def unnamed(names: Sequence[str]) -> bool:
+    """Whether these are the names that pandas, R, Spark or Polars gives to columns that have none."""
+    forms = [f"{stem}{{}}" for stem in ("v", "x", "c", "col", "column", "field", "f")]
+    plain = list(map(plain_name, names))
+    counts = [("{}", 0), *((form, first) for form in forms for first in (0, 1))]
+    return any(plain == [form.format(first + at) for at in range(len(names))] for form, first in counts)
+
+
+def candidates(names: Sequence[str], role: Role) -> list[str]:
+    """The names that may be meant for the role, nested ones too."""
+    return [name for name in names if roles_named([name, _leaf(name)], [replace(role, spare=False)])]
 
 
 def given_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]:
@@ -129,7 +180,8 @@ def given_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]
         if not found and role.given == "none" and not role.required:
             continue
         if len(found) != 1:
-            problem = "names several columns; give a number" if found else "is not a column"
+            numbers = " and ".join(str(at + 1) for at in found)
+            problem = f"names the columns {numbers}; give a number" if found else "is not a column"
             raise RefusedError(f"{role.flag} {role.given!r} {problem} (there are {listed(names)})")
         if found[0] in columns.values():
             raise RefusedError(f"{role.flag} {role.given!r} names a column that another flag took")
@@ -140,19 +192,44 @@ def given_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]
 def match_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]:
     """The position of each role's column. Two equally likely columns are refused, never guessed."""
     columns = given_columns(names, roles)
-    plain = [plain_name(name) for name in names]
+    waiting = [role for role in roles if role.given is None]
+    _match(columns, names, dict(enumerate(names)), waiting)
+    if lost := [role for role in waiting if role.required and role.name not in columns]:
+        # Events nest their ids, as in `properties.product_id`. Vaguer names mean other things down there.
+        leaves = {at: _leaf(name) for at, name in enumerate(names)}
+        _match(columns, names, leaves, [replace(role, tiers=role.tiers[:2]) for role in lost])
+        _require(columns, names, roles)
+        parents = {names[columns[role.name]].removesuffix(leaves[columns[role.name]]) for role in lost}
+        beside = {at: leaf for at, leaf in leaves.items() if names[at].removesuffix(leaf) in parents}
+        if len(lost) == 1:
+            # Beside one id, a value or a quantity is as likely to be an order's as a rating's.
+            beside = {at: leaf for at, leaf in beside.items() if plain_name(leaf) in _SURELY_BESIDE}
+        _match(columns, names, beside, waiting)
+    return {role.name: columns[role.name] for role in roles if role.name in columns}
+
+
+def _match(
+    columns: dict[str, int], names: Sequence[str], offered: Mapping[int, str], roles: Sequence[Role]
+) -> None:
+    plain = {at: plain_name(name) for at, name in offered.items()}
     for role in roles:
-        if role.given is not None:
+        if role.name in columns:
             continue
-        free = [at for at in range(len(names)) if at not in columns.values()]
-        found = next(filter(None, ([at for at in free if plain[at] in tier] for tier in role.tiers)), [])
-        if len(found) > 1 and role.flag:
-            choices = " or ".join(repr(names[at]) for at in found)
+        free = [at for at in plain if at not in columns.values()]
+        tiers = ({role.name},) if role.unless in columns else role.tiers
+        found = next(filter(None, ([at for at in free if plain[at] in tier] for tier in tiers)), [])
+        # A catalogue's own key stands first, before the ids that it refers to.
+        keyed = role.flag == "--items-id-field" and found[:1] == [0]
+        if len(found) > 1 and role.flag and not role.spare and not keyed:
+            choices = " or ".join(f"{names[at]!r} (column {at + 1})" for at in found)
             raise RefusedError(f"the {role.name} could be {choices}; choose with {role.flag}")
         if found:
             columns[role.name] = found[0]
-    _require(columns, names, roles)
-    return {role.name: columns[role.name] for role in roles if role.name in columns}
+
+
+def _leaf(name: str) -> str:
+    """Warehouses write the dot after `properties` as an underscore."""
+    return re.sub(r"^.*\.|^properties_", "", name)
 
 
 def _require(columns: Mapping[str, int], names: Sequence[str], roles: Sequence[Role]) -> None:

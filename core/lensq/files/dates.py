@@ -53,7 +53,7 @@ class DateReader:
             style if style in _ORDERS else None,
             lambda text: _day_readings(text, now // _DAY + 1),
             self._all_days,
-            table.notes,
+            table.grid.notes,
         )
 
     def read(self, cells: Cells, faults: Faults) -> Indices:
@@ -94,10 +94,10 @@ class DateReader:
     def _number_style(self, cells: Cells) -> str:
         numbers = _as_numbers(cells)
         if np.all((numbers >= _SERIAL_1990) & (numbers <= _SERIAL_EPOCH + self._now // _DAY + 2)):
-            self._table.notes.append("times read as spreadsheet day numbers; if not, pass --dates epoch")
+            self._table.grid.notes.append("times read as spreadsheet day numbers; if not, pass --dates epoch")
             return "serial"
         if matching(cells, _COMPACT).mean() > 0.9:
-            self._table.notes.append("times read as YYYYMMDD; if not, pass --dates epoch")
+            self._table.grid.notes.append("times read as YYYYMMDD; if not, pass --dates epoch")
             return "compact"
         return "epoch"
 

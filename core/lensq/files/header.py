@@ -1,29 +1,52 @@
-"""Finds the header among the first rows of a text file or sheet, or lays out one that has none."""
+"""Finds the header among the first rows of a grid, or places the roles in one that has none."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from itertools import dropwhile
 
-from lensq.files.columns import Role, given_columns, listed, match_columns, roles_named
-from lensq.files.source import RefusedError
-from lensq.files.table import Layout
+from lensq.files.columns import Role, given_columns, listed, match_columns, names_all, roles_named, unnamed
+from lensq.files.numbers import readings
+from lensq.files.source import EmptyError, RefusedError
+from lensq.files.table import Columns, Grid, Row
 
-SAMPLE_ROWS = 200
 _TITLE_ROWS = 50
 
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
+# What pandas, R and Excel put above a column of row names.
+CORNER = re.compile(r"|Unnamed: 0|index|__index_level_0__|Row Labels")
 # An epoch since 1973, a date in digits, or one that names its month.
 _TIME = re.compile(r"\d{9,}(\.\d*)?$|\d{1,4}([-/.])\d\d?\2\d|.*[A-Za-z]{3}.*\b(19|20)\d\d\b")
+_KINDS = {
+    "time": _TIME.match,
+    "whole": re.compile(r"[+-]?\d+").fullmatch,
+    "decimal": NUMBER.fullmatch,
+    "code": re.compile(r"\d").search,
+    "word": bool,
+}
+NUMERIC = ("whole", "decimal")
 
 
-class Row(NamedTuple):
-    line: int
-    cells: Sequence[str]
+def kind(cell: str) -> str:
+    return next((name for name, test in _KINDS.items() if test(cell)), "")
 
-    @property
-    def width(self) -> int:
-        return max((at + 1 for at, cell in enumerate(self.cells) if cell), default=0)
+
+def column(rows: Sequence[Row], at: int) -> list[str]:
+    """The cells that are not empty."""
+    return [row.cells[at] for row in rows if at < len(row.cells) and row.cells[at]]
+
+
+def kinds(rows: Sequence[Row], at: int) -> set[str]:
+    return set(map(kind, column(rows, at)))
+
+
+def distinct(rows: Sequence[Row]) -> bool:
+    """Whether each row begins with a cell of its own."""
+    return len(set(column(rows, 0))) == len(rows)
+
+
+def counting(cells: Sequence[str]) -> bool:
+    return any(list(cells) == list(map(str, range(first, first + len(cells)))) for first in (0, 1))
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -34,78 +57,139 @@ def usual_width(rows: Sequence[Row]) -> int:
 def named_header(rows: Sequence[Row], roles: Sequence[Role]) -> Row | None:
     """The first row that names every required role, and at least two in all."""
     for row in rows[:_TITLE_ROWS]:
-        named = roles_named(row.cells, roles)
-        if len(named) >= 2 and all(role in named for role in roles if role.required):
+        if len(roles_named(row.cells, roles)) >= 2 and names_all(row.cells, roles):
             return row
     return None
 
 
-def find_layout(rows: Sequence[Row], roles: Sequence[Role], header: bool | None) -> Layout:
-    """Lay out a table from its first rows that are not blank. `header` is the caller's word, if any."""
-    if not rows:
-        raise RefusedError("has no rows")
-    top = None if header is False else named_header(rows, roles)
-    if top is None:
-        width = usual_width(rows)
-        body = _below_titles(rows, width)
-        if header is False or (header is None and not _is_header(body, roles)):
-            names = [f"column {at + 1}" for at in range(max(width, body[0].width))]
-            return Layout(names, _by_position(names, body, roles), header=False, first_line=body[0].line)
-        try:
-            return _under(body[0], roles)
-        except RefusedError as error:
-            raise RefusedError(f"{error}; or, if line {body[0].line} is data, pass --no-header") from None
-    return _under(top, roles)
+def below_remarks(rows: Sequence[Row]) -> Sequence[Row]:
+    return list(dropwhile(lambda row: re.match(r"[#%]+(\s|$)|```", row.cells[0]), rows)) or rows
 
 
-def _under(header: Row, roles: Sequence[Role]) -> Layout:
-    names = [cell.strip() for cell in header.cells]
-    return Layout(names, match_columns(names, roles), first_line=header.line + 1)
-
-
-def _below_titles(rows: Sequence[Row], width: int) -> Sequence[Row]:
+def below_titles(rows: Sequence[Row]) -> Sequence[Row]:
+    width = usual_width(rows)
     for at, row in enumerate(rows):
         # A short row that holds numbers is a rating with a cell missing, and has to be reported.
         title = row.width < width and (row.width < 2 or not any(map(NUMBER.fullmatch, row.cells)))
         if not title and not re.match(r"[#%]+(\s|$)", row.cells[0]):
-            return rows[at:]
+            # R's header is one cell short, since it leaves out the row names.
+            return rows[at - 1 :] if at and _lacks_corner(rows[at - 1], rows[at:]) else rows[at:]
     return rows
 
 
+def find_columns(grid: Grid, roles: Sequence[Role], header: bool | None, more: Sequence[str]) -> Columns:
+    """`header` is the caller's word, if any. `more` names columns that stand outside the file."""
+    if grid.names is not None:
+        return Columns(grid.names, grid.places or _by_name(grid.names, None, grid, roles, more))
+    rows = grid.sample()
+    if not rows:
+        raise EmptyError("has no rows")
+    if header is not False and (top := named_header(rows, roles)):
+        return _under(top, grid, roles, more)
+    body = below_titles(rows)
+    if header or (header is None and _is_header(body, roles)):
+        try:
+            return _under(body[0], grid, roles, more, numbered=not header)
+        except RefusedError as error:
+            raise RefusedError(f"{error}; or, if line {body[0].line} is data, pass --no-header") from None
+    names = _numbered(max(usual_width(rows), body[0].width))
+    return Columns(names, _by_position(names, body, roles, 0), header=False, first_line=body[0].line)
+
+
+def _numbered(count: int) -> list[str]:
+    return [f"column {at + 1}" for at in range(count)]
+
+
+def _under(
+    top: Row, grid: Grid, roles: Sequence[Role], more: Sequence[str], numbered: bool = False
+) -> Columns:
+    names = [cell.strip() for cell in top.cells]
+    body = [row for row in grid.sample() if row.line > top.line]
+    if _lacks_corner(top, body):
+        grid.notes.append("the header is one cell short, so the first column is taken for row names")
+        names.insert(0, "")
+    if numbered and "0" in names and unnamed(names[names.index("0") :]):
+        # A flag's number is a position, and must not be caught by a name that is one less.
+        skipped = names.index("0")
+        places = _by_position(names := _numbered(len(names)), body, roles, skipped)
+        grid.notes.append(f"line {top.line} only numbers the columns; if it is a rating, pass --no-header")
+        return Columns(names, places, first_line=top.line + 1)
+    return Columns(names, _by_name(names, body, grid, roles, more), first_line=top.line + 1)
+
+
+def _by_name(
+    names: Sequence[str], body: Sequence[Row] | None, grid: Grid, roles: Sequence[Role], more: Sequence[str]
+) -> Mapping[str, int]:
+    skipped = bool(names and CORNER.fullmatch(names[0]))
+    if unnamed(names[skipped:]) and not all(role.given for role in roles if role.required):
+        return _by_position(names, grid.sample() if body is None else body, roles, skipped)
+    return match_columns([*names, *more], roles)
+
+
+def _lacks_corner(top: Row, body: Sequence[Row]) -> bool:
+    """Whether every row has a row name and then a cell for each name, as R writes them."""
+    if not body or {row.width for row in body} != {top.width + 1} or not distinct(body):
+        return False
+    if top.width < 2 or any(map(NUMBER.fullmatch, top.cells)) or kinds(body, 0) != {"whole"}:
+        return False
+    # Otherwise the header may lack its last name, or be a title.
+    unnamed_time = kinds(body, top.width) == {"time"} and not re.search("(?i)time|date|ts|_at", top.cells[-1])
+    return not unnamed_time and (unnamed(top.cells) or len(body) >= 10 or counting(column(body, 0)))
+
+
 def _is_header(body: Sequence[Row], roles: Sequence[Role]) -> bool:
-    """Whether the first row holds only words, and either a usual name or a word above numbers."""
-    first = body[0].cells
+    """Whether the first row has a usual name, or words above numbers, or is pandas' 0,1,2."""
+    first, rest = body[0].cells, body[1:]
+    if first[0] == "" and unnamed(first[1:]):
+        return True
+    if unnamed(first):
+        below = [kinds(rest, at) for at in range(len(first))]
+        return first[0] != "0" or any(found and "whole" not in found and len(rest) > 1 for found in below)
+    # Two words above ids that all have digits.
+    above = [
+        len(rest) > 1 and kind(cell) == "word" and "word" not in kinds(rest, at)
+        for at, cell in enumerate(first[:2])
+    ]
+    if above == [True, True] and roles[1].required:
+        return True
     if any(NUMBER.fullmatch(cell) or _TIME.match(cell) for cell in first):
         return False
     if roles_named(first, roles):
         return True
-    return any(first[at] and _mostly(NUMBER.fullmatch, body[1:], at) for at in range(len(first)))
+    return any(first[at] and _mostly(NUMBER.fullmatch, rest, at) for at in range(len(first)))
 
 
-def _by_position(names: Sequence[str], body: Sequence[Row], roles: Sequence[Role]) -> dict[str, int]:
+def _by_position(
+    names: Sequence[str], body: Sequence[Row], roles: Sequence[Role], skipped: int
+) -> dict[str, int]:
     """Roles take the free columns in their usual order, but a column of times is always the time."""
     columns = given_columns(names, roles)
-    free = [at for at in range(len(names)) if at not in columns.values()]
-    waiting = [role for role in roles if role.given is None and role.flag]
+    free = [at for at in range(skipped, len(names)) if at not in columns.values()]
+    waiting = [role for role in roles if role.given is None and role.flag and role.name != "type"]
+    waiting = [role for role in waiting if role.unless not in columns]
     required = [role for role in waiting if role.required]
-    if len(free) < len(required) or (required and len(free) > len(waiting)):
+    if len(free) < len(required):
+        wanted = " and ".join(role.name for role in roles if role.required)
+        found = listed(body[0].cells if body else names)
+        raise RefusedError(f"needs columns for {wanted}, but has {found}; try --delimiter")
+    if required and len(free) > len(waiting):
         flags = ", ".join(role.flag for role in waiting)
-        if len(free) < len(required):
-            wanted = " and ".join(role.name for role in roles if role.required)
-            raise RefusedError(
-                f"needs columns for {wanted}, but has {listed(body[0].cells)}; try --delimiter"
-            )
-        raise RefusedError(f"has {len(names)} columns and no header; give their numbers with {flags}")
+        index = "; column 1 only counts the rows" if len(body) > 2 and counting(column(body, 0)) else ""
+        raise RefusedError(f"has {len(names)} columns and no header{index}; give their numbers with {flags}")
     if len(free) <= len(waiting):
         times = [at for at in free[len(required) :] if _mostly(_TIME.match, body, at)]
         if times and any(role.name == "timestamp" for role in roles):
             free.remove(times[-1])
             if any(role.name == "timestamp" for role in waiting):
                 columns["timestamp"] = times[-1]
+        if not required and roles[1].required:
+            # The caller has named the columns that matter, so a spare one must look like its role.
+            waiting = [role for role in waiting if role.name != "timestamp"]
+            free = [at for at in free if _mostly(readings, body, at)]
         columns.update(zip((role.name for role in waiting if role.name not in columns), free, strict=False))
     return {role.name: columns[role.name] for role in roles if role.name in columns}
 
 
-def _mostly(test: Callable[[str], object], rows: Sequence[Row], column: int) -> bool:
-    cells = [row.cells[column] for row in rows if column < len(row.cells) and row.cells[column]]
+def _mostly(test: Callable[[str], object], rows: Sequence[Row], at: int) -> bool:
+    cells = column(rows, at)
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)

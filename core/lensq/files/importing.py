@@ -1,103 +1,148 @@
-"""Brings a file's events to the store, or to a caller."""
+"""Brings the events of files, or of data in memory, to the store or to a caller."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain, compress
 from typing import TYPE_CHECKING
 
+from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq.events.batch import Batch, DeadLetter, ItemEvent
 from lensq.events.decode import batch_of
-from lensq.files.catalogue import read_catalogue
+from lensq.events.types import TypeMap
+from lensq.files.catalogue import Catalogue, read_catalogue
+from lensq.files.doubts import unmatched
 from lensq.files.options import ReadOptions
-from lensq.files.ratings import Ratings, read_ratings
-from lensq.files.report import ImportReport, Progress, Reported
-from lensq.files.source import Path
+from lensq.files.packages import CATALOGUE, Data, catalogue_options, open_package
+from lensq.files.ratings import File, Ratings, read_ratings
+from lensq.files.report import ImportReport, Progress, Reported, noted
 
 if TYPE_CHECKING:
     from lensq.store import Store
-    from lensq.store.transaction import Transaction
 
 
 def import_file(
     store: "Store | None",
-    path: Path | None,
+    path: Data,
     options: ReadOptions | None = None,
     *,
-    items: Path | None = None,
+    items: Data = None,
     dry_run: bool = False,
     again: bool = False,
     progress: Progress | None = None,
 ) -> ImportReport:
-    """Load a file of ratings, a catalogue of `items`, or both, in one transaction.
+    """Load ratings from a path or a list of them, a catalogue of `items`, or both, in one transaction.
 
     A file that adds to values is applied once however often it is imported, unless `again` is set.
     A dry run reads and judges the files, and needs no store.
     """
     options = options or ReadOptions()
-    if path is None and items is None:
+    if not _listed(path) and items is None:
         raise InvalidInputError("give a file of ratings, a catalogue with --items, or both")
     if store is None and not dry_run:
         raise InvalidInputError("only a dry run can do without a store")
+    given = options.types
+    if given is None and store is not None:
+        options = replace(options, types=store.types())
 
-    with ExitStack() as stack:
-        # 1. Read and judge everything. A refusal writes nothing, and other writers do not wait for this.
-        catalogue = None if items is None else read_catalogue(items, options, progress)
-        ratings = None if path is None else stack.enter_context(read_ratings(path, options, progress))
+    # 1. Read and judge everything. A refusal writes nothing, and other writers do not wait for this.
+    with _read(store, path, options, items, progress) as ratings:
+        if given and ratings.files and not any("type" in report.columns for report in ratings.reports):
+            ratings.note("warning: no column holds types, so --types weighs no row; --type-field names one")
 
-        # 2. Write it all or nothing, with the claim that tells a later run of it.
-        repeated, refused = False, 0
-        if store is not None and not dry_run:
-            with store.write() as transaction:
-                if catalogue:
-                    transaction.apply(_aside(catalogue.events, catalogue.letters))
-                if ratings:
-                    first = transaction.claim(ratings.key)
-                    repeated = ratings.adds and not (first or again)
-                    if not repeated:
-                        refused = _write(transaction, ratings, first, progress)
+        # 2. Write it all or nothing, with the claims that tell a later run of it.
+        refused = 0 if store is None or dry_run else _write(store, ratings, given, again, progress)
 
-    files = [file.report for file in (ratings, catalogue) if file]
+    repeated = [ratings.files[at].name for at in sorted(ratings.spool.left_out)]
+    if 0 < len(repeated) < len(ratings.files):
+        ratings.note(
+            f"{len(repeated):,} files, such as {repeated[0]}, were imported before, and their adds were not "
+            "counted twice; --again counts them"
+        )
+    reports = ratings.all_reports()
     return ImportReport(
-        ratings=ratings.spool.count - refused if ratings else 0,
-        items=len(ratings.catalogue if ratings else ()) + len(catalogue.events if catalogue else ()),
-        rejected=sum(file.rejected for file in files) + refused,
-        repeated=repeated,
-        files=files,
+        ratings=ratings.spool.count - refused,
+        items=sum(len(file.catalogue) for file in ratings.files)
+        + sum(len(each.events) for each in ratings.catalogues),
+        rejected=sum(report.rejected for report in reports) + refused,
+        repeated=0 < len(repeated) == len(ratings.files),
+        files=reports,
+        stored=ratings.stored,
+        replaced=ratings.replaced,
+        skipped=ratings.skipped,
     )
 
 
 def read_batches(
-    path: Path,
+    path: Data,
     options: ReadOptions | None = None,
     *,
-    items: Path | None = None,
+    items: Data = None,
     progress: Progress | None = None,
     reported: Reported | None = None,
 ) -> Iterator[Batch]:
-    """A file's events in order. The whole file is judged, and `reported`, before the first batch."""
+    """The events in order, weighed if the options have a type map, and otherwise with their types.
+
+    All is judged, and `reported`, before the first batch.
+    """
     options = options or ReadOptions()
-    catalogue = None if items is None else read_catalogue(items, options, progress)
-    with read_ratings(path, options, progress) as ratings:
-        for file in (ratings, catalogue):
-            if file and reported:
-                reported(file.report)
-        if catalogue:
-            yield _aside(catalogue.events, catalogue.letters)
-        batches = ratings.spool.in_order(ratings.report.name)
-        yield from _counted(batches, "Passing on", ratings.spool.count, progress)
-        if ratings.catalogue or ratings.letters:
-            yield _aside(ratings.catalogue, ratings.letters)
+    with _read(None, path, options, items, progress) as ratings:
+        if reported:
+            for report in ratings.all_reports():
+                reported(report)
+        yield from (_aside(each.events, each.letters) for each in ratings.catalogues)
+        batches = ratings.spool.in_order(ratings.name)
+        for batch in _counted(batches, "Passing on", ratings.spool.count, progress):
+            yield options.types.apply(batch)[0] if options.types else batch
+        if (last := _gathered(ratings.files, ratings.files)).catalogue or last.rejected:
+            yield last
 
 
-def _write(transaction: "Transaction", ratings: Ratings, first: bool, progress: Progress | None) -> int:
+def _listed(path: Data) -> Sequence[Data]:
+    return () if path is None else path if isinstance(path, list | tuple) else [path]
+
+
+@contextmanager
+def _read(
+    store: "Store | None", path: Data, options: ReadOptions, items: Data, progress: Progress | None
+) -> Iterator[Ratings]:
+    given: list[Catalogue] = []
+    if items is not None:
+        with open_package(items, catalogue_options(options), CATALOGUE) as package:
+            given.append(read_catalogue(package, progress))
+    with read_ratings(_listed(path), options, progress, catalogues=not given) as ratings:
+        ratings.catalogues += given
+        rated = ratings.spool.items() if ratings.catalogues else []
+        if given and not rated and store is not None:
+            with store.snapshot() as snapshot:
+                rated = list(compress(snapshot.item_ids(), snapshot.popularity()))
+        for at, each in enumerate(ratings.catalogues):
+            doubt = unmatched(dict.fromkeys(event.item for event in each.events), rated)
+            ratings.catalogues[at] = replace(each, report=noted(each.report, doubt))
+        yield ratings
+
+
+def _write(
+    store: "Store", ratings: Ratings, types: TypeMap | None, again: bool, progress: Progress | None
+) -> int:
     """Returns how many events the store itself refused, since their sum grew too large."""
-    before = transaction.state.rejected
-    batches = ratings.spool.by_user(ratings.report.name)
-    for batch in _counted(batches, "Writing", ratings.spool.count, progress):
-        transaction.apply(batch)
-    refused = transaction.state.rejected - before
-    transaction.apply(_aside(ratings.catalogue, ratings.letters if first else ()))
+    spool, files = ratings.spool, ratings.files
+    catalogues = [_aside(each.events, each.letters) for each in ratings.catalogues]
+    weights = store.types() if types is None else types
+    with store.write() as transaction:
+        if types is not None:
+            transaction.set_setting("types", types.to_json())
+        for batch in catalogues:
+            transaction.apply(batch)
+        firsts = [transaction.claim(file.key) for file in files]
+        spool.left_out = {at for at, file in enumerate(files) if file.adds and not (firsts[at] or again)}
+        before = transaction.state.rejected
+        for batch in _counted(spool.by_user(ratings.name), "Writing", spool.count, progress):
+            transaction.apply(weights.apply(batch)[0])
+        refused = transaction.state.rejected - before
+        applied = [file for at, file in enumerate(files) if at not in spool.left_out]
+        transaction.apply(_gathered(applied, list(compress(files, firsts))))
     return refused
 
 
@@ -110,6 +155,12 @@ def _counted(batches: Iterator[Batch], stage: str, total: int, progress: Progres
         done += len(batch)
     if progress:
         progress(stage, done, total)
+
+
+def _gathered(described: Sequence[File], spoiled: Sequence[File]) -> Batch:
+    """The item events of some files, and the bad rows of some."""
+    letters = [letter for file in spoiled for letter in file.letters][: limits.DEAD_LETTERS]
+    return _aside(list(chain.from_iterable(file.catalogue for file in described)), letters)
 
 
 def _aside(catalogue: Sequence[ItemEvent], letters: Sequence[DeadLetter]) -> Batch:

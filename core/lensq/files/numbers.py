@@ -33,14 +33,14 @@ class NumberReader:
     def __init__(self, table: Table, decimal: str | None) -> None:
         self._table = table
         self._convention = Convention(
-            "--decimal", decimal, _readings, lambda: table.column("value"), table.notes
+            "--decimal", decimal, readings, lambda: table.column("value"), table.grid.notes
         )
 
     def read(self, cells: Cells, needed: Mask, faults: Faults) -> Floats:
         encoded = cells.dictionary_encode()
         distinct, codes = encoded.dictionary, encoded.indices.to_numpy()
         plain = matching(distinct, _PLAIN)
-        if not self._table.typed:
+        if not self._table.grid.typed:
             plain &= ~matching(distinct, _POINT_OR_THOUSANDS)
         known = np.full(len(distinct), np.nan)
         known[plain] = distinct.filter(plain).cast(pa.float64()).to_numpy()
@@ -52,21 +52,21 @@ class NumberReader:
     def _read_one(self, text: str) -> float:
         if not text.strip():
             raise InvalidInputError("value is empty")
-        value = self._convention.read(text, self._table.usual_decimal if "." in text else None)
+        value = self._convention.read(text, self._table.grid.usual_decimal if "." in text else None)
         if value is None:
             raise InvalidInputError(f"value must be a number, not {reprlib.repr(text)}")
         return check_value(value)
 
 
-def _readings(text: str) -> dict[str, float]:
+def readings(text: str) -> dict[str, float]:
     """The number under each decimal mark that fits."""
     text = unicodedata.normalize("NFKC", text).strip().replace("−", "-")
     if text.lower() in _TRUTHS:
         return dict.fromkeys(_SPELLINGS, _TRUTHS[text.lower()])
-    readings = {}
+    found = {}
     for mark, spelling in _SPELLINGS.items():
         if parts := spelling.fullmatch(text):
             whole, fraction = re.sub(r"[^\d-]", "", parts["whole"]), parts["fraction"] or ""
             if whole.strip("-") or fraction:
-                readings[mark] = float(f"{whole}.{fraction}{parts['exponent'] or ''}")
-    return readings
+                found[mark] = float(f"{whole}.{fraction}{parts['exponent'] or ''}")
+    return found

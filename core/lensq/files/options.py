@@ -6,8 +6,10 @@ from typing import Literal, TypeAlias, get_args
 
 from lensq.errors import InvalidInputError
 from lensq.events.fields import Fields
+from lensq.events.types import TypeMap
 
 DateStyle: TypeAlias = Literal["day-first", "month-first", "year-first", "epoch", "serial"]
+Layout: TypeAlias = Literal["table", "lists", "wide", "baskets"]
 
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -16,9 +18,10 @@ _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 class ReadOptions:
     """None means: find it out from the file, and refuse if the file does not show it.
 
-    A field is a column's name, or its number from 1. The value and time fields may also be "none".
-    `op` is what a row does when it names none. `sheet` picks a workbook's sheet or an .npz file's array.
-    The last three name the columns of a catalogue.
+    A field is a column's name, or its number from 1. The value, time and type fields may also be "none".
+    `op` is what a row does when it names none. `sheet` picks a workbook's sheet, an .npz file's array, a
+    JSON object's list, or a file of a zip or folder. The three fields after it are those of a catalogue.
+    `missing` is the one mark of a missing cell. `transpose` swaps users and items.
     """
 
     fields: Fields = field(default_factory=Fields)
@@ -32,12 +35,18 @@ class ReadOptions:
     items_id_field: str | None = None
     title_field: str | None = None
     tags_field: str | None = None
+    layout: Layout | None = None
+    missing: str | None = None
+    transpose: bool = False
+    quotes: bool = True
+    types: TypeMap | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (
             ("op", ("set", "add")),
             ("decimal", (".", ",")),
             ("dates", get_args(DateStyle)),
+            ("layout", get_args(Layout)),
         ):
             if (value := getattr(self, name)) not in choices and (value is not None or name == "op"):
                 raise InvalidInputError(f"--{name} must be {' or '.join(map(repr, choices))}, not {value!r}")

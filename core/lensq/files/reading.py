@@ -1,10 +1,10 @@
 """One pass over a file: its chunks, the tally of its bad rows, and the verdict on the whole."""
 
 import heapq
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -14,30 +14,51 @@ from lensq import limits
 from lensq.arrays import Mask
 from lensq.events.batch import DeadLetter, Origin
 from lensq.events.times import now_micros
-from lensq.files.cells import Faults, as_mask
-from lensq.files.columns import Role
-from lensq.files.formats import open_table
+from lensq.files.cells import Faults, as_mask, check_ids
+from lensq.files.columns import Role, candidates, listed
+from lensq.files.doubts import missing_ids
+from lensq.files.formats import open_grid
+from lensq.files.formats.frames import Frame
+from lensq.files.layouts import lay_out
 from lensq.files.options import ReadOptions
-from lensq.files.report import FileReport, Progress
-from lensq.files.source import Path, RefusedError, Source, open_source
-from lensq.files.table import BadRow, Chunk, Table
+from lensq.files.packages import Package, Part
+from lensq.files.report import PROBLEMS, FileReport, Progress, merge
+from lensq.files.source import EmptyError, RefusedError, Source
+from lensq.files.table import BadRow, Cells, Chunk
 
 PREVIEW_ROWS = 5
-_PROBLEMS = 20
-_FORMATTED_NUMBER = re.compile(r"\d+[.,]0+|\d[.,]\d+[eE]\+\d+")
+_MISSING = "only marks a missing cell (see --missing)"
+
+
+class Pass(NamedTuple):
+    """What the files of one call share. `now` is the time of a row that has none."""
+
+    roles: Callable[[ReadOptions], Sequence[Role]]
+    progress: Progress | None
+    now: int
+    several: bool = False
+
+    @classmethod
+    def start(cls, roles: Callable[[ReadOptions], Sequence[Role]], progress: Progress | None) -> "Pass":
+        return cls(roles, progress, now_micros())
 
 
 class Reading:
     """`letters` holds the first bad rows, as many as the store keeps. The rest are only counted."""
 
-    def __init__(self, source: Source, table: Table, op: str, progress: Progress | None) -> None:
+    def __init__(self, source: Source | Frame, part: Part, shared: Pass) -> None:
         self.source = source
-        self.table = table
-        self.now = now_micros()
+        self.options = part.options
+        self.constants = part.constants
+        self.now = shared.now
         self.letters: list[DeadLetter] = []
-        self._op = op
-        self._progress = progress
-        self._good = self._bad = 0
+        self._roles = shared.roles(part.options)
+        self._progress = shared.progress
+        self._good = self._bad = self._missing = 0
+        grid = open_grid(source, self._roles, part.options)
+        prefix = f"{source.name}:" if shared.several else ""
+        self.table = lay_out(grid, self._roles, part.options, part.constants, prefix)
+        self.notes = grid.notes
 
     def chunks(self) -> Iterator[Chunk]:
         stage, size = f"Reading {self.source.name}", self.source.size
@@ -48,6 +69,17 @@ class Reading:
         if self._progress:
             self._progress(stage, size, size)
 
+    def check_ids(self, role: str, chunk: Chunk, needed: Mask, faults: Faults) -> None:
+        cells = chunk.cells[role]
+        check_ids(role, cells, needed, faults)
+        self.mark_missing(
+            role, cells, missing_ids(self.table, role, cells, self.options.missing) & needed, faults
+        )
+
+    def mark_missing(self, role: str, cells: Cells, missing: Mask, faults: Faults) -> None:
+        for row in np.flatnonzero(missing).tolist():
+            faults.setdefault(row, f"{role} {cells[row].as_py()!r} {_MISSING}")
+
     def sift(self, chunk: Chunk, faults: Faults) -> Mask:
         """Count a chunk's rows, keep its bad ones as dead letters, and say which are good."""
         faults |= dict.fromkeys(self._repeated_headers(chunk), "the row repeats the header")
@@ -55,58 +87,91 @@ class Reading:
         good[list(faults)] = False
         self._good += len(good) - len(faults)
         self._bad += len(faults) + len(chunk.broken)
+        self._missing += sum(reason.endswith(_MISSING) for reason in faults.values())
         spoiled = (BadRow(int(chunk.lines[at]), faults[at], self._event(chunk, at)) for at in sorted(faults))
         for row in islice(heapq.merge(spoiled, chunk.broken), limits.DEAD_LETTERS - len(self.letters)):
             origin = Origin(self.source.name, 0, row.line)
             self.letters.append(DeadLetter(origin, self.now, row.reason, row.payload))
         return good
 
-    def report(self, preview: Sequence[Mapping[str, object]]) -> FileReport:
+    def report(self, preview: Sequence[Mapping[str, object]], unused: Sequence[str] = ()) -> FileReport:
         """The verdict, once every chunk is sifted. A file that is mostly bad was misread, and is refused."""
-        layout = self.table.layout
-        columns = {role: layout.names[at] for role, at in layout.columns.items()}
-        problems = [(letter.origin.offset, letter.reason) for letter in self.letters[:_PROBLEMS]]
-        if self._bad > self._good:
-            taken = ", ".join(f"{role} from {name!r}" for role, name in columns.items())
+        grid, columns = self.table.grid, self.table.columns
+        taken = {role: name for role, name in self.table.taken.items() if role not in unused}
+        problems = [(letter.origin.offset, letter.reason) for letter in self.letters[:PROBLEMS]]
+        ignored = [name for name in columns.names if name and name not in taken.values() and not columns.rest]
+        # A mark of a missing cell is understood, and no sign of a misreading.
+        if self._bad - self._missing > self._good or (self._bad and not self._good):
             raise RefusedError(
                 f"{self._bad:,} of {self._bad + self._good:,} rows are bad, so none is taken; "
-                f"line {problems[0][0]}: {problems[0][1]} (took {taken}; the --*-field flags choose others)"
+                f"line {problems[0][0]}: {problems[0][1]} ({self._advice(taken, ignored, problems[0][1])})"
             )
-        notes = list(self.table.notes)
-        if not layout.header:
-            notes.append(f"no header: line {layout.first_line} is the first row; if not, pass --header")
-        ids = [str(row.get(role)) for row in preview for role in ("user", "item")]
-        if odd := next(filter(_FORMATTED_NUMBER.fullmatch, ids), None):
-            notes.append(f"ids are exact text, so {odd!r} is kept as it is, though it looks reformatted")
-        kind = self.table.format + (f", {self.source.compression}" if self.source.compression else "")
-        ignored = [name for at, name in enumerate(layout.names) if name and at not in layout.columns.values()]
+        notes = list(dict.fromkeys(self.notes))
+        if not columns.header:
+            notes.append(f"no header: line {columns.first_line} is the first row; if not, pass --header")
+        kind = grid.format + (f", {self.source.compression}" if self.source.compression else "")
         return FileReport(
-            self.source.name, kind, columns, ignored, notes, self._good, self._bad, problems, preview
+            self.source.name, kind, taken, ignored, notes, self._good, self._bad, problems, preview
         )
+
+    def _advice(self, taken: Mapping[str, str], ignored: Sequence[str], problem: str) -> str:
+        took = "took " + ", ".join(f"{role} from {name!r}" for role, name in taken.items())
+        if problem.startswith("the row has"):
+            # No choice of columns mends rows of the wrong length.
+            return f"{took}; check --delimiter and the header, or pass --layout lists if the rows are lists"
+        for role in self._roles:
+            others = candidates(ignored, role)
+            if others and role.flag and problem.startswith(role.name):
+                return f"{took}; {role.flag} can choose {listed(others)}"
+            if others and role.name == "type" and problem.startswith("item"):
+                return f"{took}; --types skips the events of {others[0]!r} that it does not list"
+        return f"{took}; the --*-field flags choose others"
 
     def _repeated_headers(self, chunk: Chunk) -> list[int]:
         """Joining files with `cat` leaves these, and with no value column they would pass for ratings."""
-        layout = self.table.layout
-        same = np.full(len(chunk.lines), layout.header and not self.table.typed)
-        for role, at in layout.columns.items():
-            if same.any():
-                same &= as_mask(pc.equal(chunk.cells[role], layout.names[at]))
+        columns = self.table.columns
+        same = np.full(len(chunk.lines), columns.header and not columns.rest and not self.table.grid.typed)
+        for role, name in self.table.taken.items():
+            if same.any() and name in columns.names:
+                same &= as_mask(pc.equal(chunk.cells[role], name))
         return list(np.flatnonzero(same).tolist())
 
     def _event(self, chunk: Chunk, row: int) -> bytes:
         """The row's cells as a JSON event, so that a replay treats it as any other dead letter."""
-        event: dict[str, object] = {"op": self._op}
+        described = self._roles[0].name == "item"
+        event: dict[str, object] = {"op": "item" if described else self.options.op}
         for role, cells in chunk.cells.items():
             if (text := cells[row].as_py()) or role == "value":
                 event[role] = text
-        with suppress(KeyError, msgspec.DecodeError):
-            event["value"] = msgspec.json.decode(str(event["value"]), type=float)
+        for role, kind in (("value", float), ("unseen", bool)):
+            with suppress(KeyError, msgspec.DecodeError):
+                event[role] = msgspec.json.decode(str(event[role]), type=kind)
         return msgspec.json.encode(event)
 
 
-@contextmanager
-def start_reading(
-    path: Path, roles: Sequence[Role], options: ReadOptions, op: str, progress: Progress | None
-) -> Iterator[Reading]:
-    with open_source(path) as source:
-        yield Reading(source, open_table(source, roles, options), op, progress)
+def read_parts(package: Package, shared: Pass, read: Callable[[Reading], FileReport]) -> FileReport:
+    """Have each part read, and give one report for them all. They must have the same columns."""
+    several = len(package.parts) > 1
+    shared = shared._replace(several=shared.several or several)
+    reports: list[FileReport] = []
+    for part in package.parts:
+        with part.open() as source:
+            try:
+                reading = Reading(source, part, shared)
+            except EmptyError:
+                if several:
+                    continue
+                raise
+            except RefusedError as error:
+                raise (
+                    RefusedError(f"{error} (--sheet picks one file of several)") if several else error
+                ) from None
+            report = read(reading)
+            if reports and report.columns != reports[0].columns:
+                raise RefusedError(
+                    f"its columns are not those of {reports[0].name}; name the files, or use --sheet"
+                )
+            reports.append(report)
+    if not reports:
+        raise RefusedError("holds only empty files")
+    return merge(package.name, reports, package.notes)

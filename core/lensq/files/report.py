@@ -1,10 +1,12 @@
 """What reading a file found."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from lensq.files.columns import listed
+
+PROBLEMS = 20
 
 # Called with the name of a stage, and how much of its total is done.
 Progress: TypeAlias = Callable[[str, int, int], None]
@@ -15,6 +17,7 @@ class FileReport:
     """`columns` maps each role to the column that was taken for it. `rows` counts the good rows.
 
     `problems` has the line and reason of the first bad rows, and `preview` the first good rows as read.
+    A note that begins with "warning:" doubts that the file was read as its author meant.
     """
 
     name: str
@@ -40,6 +43,29 @@ class FileReport:
         return lines
 
 
+def merge(name: str, parts: Sequence[FileReport], notes: Sequence[str]) -> FileReport:
+    """One report for the parts of a folder or an archive."""
+    first = parts[0]
+    if len(parts) == 1:
+        return noted(first, *notes)
+    problems = [(line, f"{reason}, in {part.name}") for part in parts for line, reason in part.problems]
+    files = f"the files {listed(part.name.removeprefix(f'{name}/') for part in parts)}"
+    return replace(
+        first,
+        name=name,
+        format=f"{len(parts):,} files, {first.format}",
+        notes=[files, *list(dict.fromkeys(note for part in parts for note in part.notes))[:PROBLEMS], *notes],
+        rows=sum(part.rows for part in parts),
+        rejected=sum(part.rejected for part in parts),
+        problems=problems[:PROBLEMS],
+        preview=next((part.preview for part in parts if part.preview), []),
+    )
+
+
+def noted(report: FileReport, *notes: str | None) -> FileReport:
+    return replace(report, notes=[*report.notes, *filter(None, notes)])
+
+
 Reported: TypeAlias = Callable[[FileReport], None]
 
 
@@ -48,6 +74,8 @@ class ImportReport:
     """Counts of good rating rows, catalogue rows and bad rows.
 
     `repeated` means that the file adds to values and had been imported before, so it was not applied.
+    The rows make `stored` ratings, one for each pair of a user and an item. `replaced` of the rows set a
+    rating that another row had set, and `skipped` have a type that the map does not list.
     """
 
     ratings: int
@@ -55,3 +83,6 @@ class ImportReport:
     rejected: int
     repeated: bool
     files: Sequence[FileReport]
+    stored: int = 0
+    replaced: int = 0
+    skipped: int = 0

@@ -10,11 +10,13 @@ import re
 import shutil
 import sys
 import tempfile
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any, TypeAlias, cast
 
+from lensq import limits
 from lensq.errors import InvalidInputError, UnavailableError
 
 Path: TypeAlias = str | os.PathLike[str]
@@ -32,15 +34,28 @@ class RefusedError(InvalidInputError):
     """The whole file cannot be read as it is, where a plain InvalidInputError spoils one row."""
 
 
-class Source:
-    """`position` is how far into its `size` stored bytes the latest read got."""
+class EmptyError(RefusedError):
+    """The file has no rows, which is no fault in one part of many."""
 
-    def __init__(self, name: str, file: IO[bytes]) -> None:
+
+def too_long(what: str) -> RefusedError:
+    return RefusedError(f"{what} is longer than the limit of {limits.RECORD_BYTES} bytes")
+
+
+class Source:
+    """A file, or one `member` of it if it is a zip archive.
+
+    `position` is how far into its `size` stored bytes the latest read got.
+    """
+
+    def __init__(self, name: str, file: IO[bytes], member: str | None = None) -> None:
         self.name = name
         self.size = file.seek(0, os.SEEK_END)
         self.position = 0
         self._file = file
-        start = self.read_at(0, 16)
+        self._member = member
+        self.compression: str | None = None
+        start = self.start(16)
         self.compression = next((k for k, (mark, _) in _COMPRESSIONS.items() if re.match(mark, start)), None)
 
     def read_at(self, position: int, size: int) -> bytes:
@@ -51,8 +66,23 @@ class Source:
 
     def open(self) -> IO[bytes]:
         """A reader with a position of its own, so that one pass can look ahead of another."""
-        stream = io.BufferedReader(_Cursor(self))
+        stream: IO[bytes] = io.BufferedReader(_Cursor(self))
+        if self._member is not None:
+            with damage_errors("a zip archive"):
+                stream = zipfile.ZipFile(stream).open(self._member)  # noqa: SIM115
         return cast(IO[bytes], _COMPRESSIONS[self.compression][1](stream) if self.compression else stream)
+
+    def members(self) -> list[str]:
+        """The files in it, if it is a zip archive."""
+        if self.start(4) != b"PK\x03\x04":
+            return []
+        with damage_errors("a zip archive"), zipfile.ZipFile(self.open()) as archive:
+            return [member for member in archive.namelist() if not member.endswith("/")]
+
+    @contextmanager
+    def member(self, member: str) -> Iterator["Source"]:
+        with named_errors(name := f"{self.name}/{member}"):
+            yield Source(name, self._file, member)
 
     def start(self, size: int) -> bytes:
         with self.open() as stream:
@@ -95,11 +125,10 @@ class _Cursor(io.RawIOBase):
 
 
 @contextmanager
-def open_source(path: Path) -> Iterator[Source]:
+def open_source(path: Path, name: str | None = None) -> Iterator[Source]:
     """Open a path, or standard input for "-". Whatever goes wrong inside is reported under its name."""
     path = os.fspath(path)
-    name = "stdin" if path == "-" else os.path.basename(os.path.normpath(path))
-    name = os.fsencode(name).decode(errors="replace")
+    name = os.fsencode(name or name_of(path)).decode(errors="replace")
     with ExitStack() as stack:
         try:
             file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
@@ -111,12 +140,23 @@ def open_source(path: Path) -> Iterator[Source]:
                 shutil.copyfileobj(file, copy)
                 copy.flush()
             file = copy
-        try:
+        with named_errors(name):
             yield Source(name, file)
-        except RefusedError as error:
-            raise InvalidInputError(f"{name}: {error}") from None
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            raise InvalidInputError(f"{name}: the file is damaged or cut short: {error}") from None
+
+
+def name_of(path: Path) -> str:
+    name = "stdin" if os.fspath(path) == "-" else os.path.basename(os.path.abspath(path))
+    return os.fsencode(name).decode(errors="replace")
+
+
+@contextmanager
+def named_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except RefusedError as error:
+        raise InvalidInputError(f"{name}: {error}") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InvalidInputError(f"{name}: the file is damaged or cut short: {error}") from None
 
 
 @contextmanager

@@ -1,15 +1,19 @@
 """Holds a file's good events on disk while the rest is judged, and gives them back as batches."""
 
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from lensq.events.batch import Batch
+from lensq.arrays import Indices
+from lensq.events.batch import Batch, Op
+from lensq.files.cells import as_mask
 from lensq.files.source import scratch_errors
 
+# The item of a merge is the user that it goes into.
 SCHEMA = pa.schema(
     {
         "user": pa.string(),
@@ -18,18 +22,26 @@ SCHEMA = pa.schema(
         "timestamp": pa.int64(),
         "op": pa.uint8(),
         "line": pa.int64(),
+        "type": pa.string(),
+        "unseen": pa.bool_(),
     }
 )
-# An event with short ids takes about 45 bytes, so these are about 1M and 12M events.
+# An event with short ids takes about 50 bytes, so these are about 1M and 12M events.
 _BATCH_BYTES = 48 * 2**20
 _WINDOW_BYTES = 512 * 2**20
 
 
 class Spool:
-    """Its file has no name, so a killed process leaves nothing behind."""
+    """Its file has no name, so a killed process leaves nothing behind.
+
+    Events come with the number of their file. Those of the files in `left_out` are not given back.
+    """
 
     def __init__(self) -> None:
         self.count = 0
+        self.left_out: Collection[int] = ()
+        self._files: list[int] = []
+        self._merges = False
         with scratch_errors():
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
         self._writer = pa.ipc.new_stream(self._file, SCHEMA)
@@ -38,11 +50,17 @@ class Spool:
         with scratch_errors():
             self._file.close()
 
-    def append(self, events: Any) -> None:
+    def append(self, events: Any, file: int) -> None:
         with scratch_errors():
             self._writer.write_batch(events)
             self._file.flush()
         self.count += len(events)
+        self._files.append(file)
+        self._merges = self._merges or Op.MERGE_USER in events["op"].to_numpy()
+
+    def items(self) -> list[str]:
+        found = [part["item"].unique() for part in self._parts()]
+        return list(filter(None, pa.chunked_array(found, pa.string()).unique().to_pylist()))
 
     def in_order(self, source: str) -> Iterator[Batch]:
         return (_batch(run, source) for run in _runs(self._parts(), _BATCH_BYTES))
@@ -51,8 +69,12 @@ class Spool:
         """Each user's events in order, and within one batch as far as bounded memory allows.
 
         The store rewrites a user's pages once for each batch that touches them, and every batch of a log in
-        order of time touches nearly every user. Events of different users commute, so the result is the same.
+        order of time touches nearly every user. Events of different users commute, so the result is the same,
+        unless one is merged into another.
         """
+        if self._merges:
+            yield from self.in_order(source)
+            return
         for window in _runs(self._parts(), _WINDOW_BYTES):
             groups = _user_groups(window)
             for group in range(max(part.max() for part in groups) + 1):
@@ -63,7 +85,8 @@ class Spool:
     def _parts(self) -> Iterator[Any]:
         if self.count:
             self._file.seek(0)
-            yield from pa.ipc.open_stream(self._file)
+            parts = zip(pa.ipc.open_stream(self._file), self._files, strict=True)
+            yield from (part for part, file in parts if file not in self.left_out)
 
 
 def _runs(parts: Iterable[Any], size: int) -> Iterator[list[Any]]:
@@ -93,21 +116,35 @@ def _user_groups(window: Sequence[Any]) -> list[Any]:
 
 def _batch(parts: Sequence[Any], source: str) -> Batch:
     table = pa.Table.from_batches(parts)
-    users, items = (table[role].combine_chunks().dictionary_encode() for role in ("user", "item"))
-    item_ids, codes = items.dictionary, items.indices.to_numpy().astype(np.int64)
-    if (blank := item_ids.index("").as_py()) >= 0:
-        # Only a delete_user has no item, and the store must not meet the empty id.
-        item_ids = item_ids.filter(np.arange(len(item_ids)) != blank)
-        codes = np.maximum(codes - (codes >= blank), 0)
+    users, items, types = (table[role].combine_chunks() for role in ("user", "item", "type"))
+    ops, unseen = np.array(table["op"]), as_mask(table["unseen"])
+    merges = ops == Op.MERGE_USER
+    user_ids, codes = _numbered(pa.concat_arrays([users, items.filter(merges)]))
+    into = np.full(len(ops), -1)
+    into[merges] = codes[len(ops) :]
+    item_ids, columns = _numbered(
+        items if ops.max() <= Op.DELETE else pc.if_else(ops <= Op.DELETE, items, None)
+    )
+    type_names, kinds = _numbered(types)
     return Batch(
-        user_ids=users.dictionary.to_pylist(),
-        item_ids=item_ids.to_pylist(),
-        ops=np.array(table["op"]),
-        users=users.indices.to_numpy().astype(np.int64),
-        items=codes,
+        user_ids=user_ids,
+        item_ids=item_ids,
+        ops=ops,
+        users=codes[: len(ops)],
+        items=np.maximum(columns, 0),
         values=np.array(table["value"]),
         times=np.array(table["timestamp"]),
         source=source,
         partitions=np.zeros(len(table), np.int64),
         offsets=np.array(table["line"]),
+        type_names=type_names,
+        types=kinds if type_names else None,
+        unseen=unseen if unseen.any() else None,
+        into=into if merges.any() else None,
     )
+
+
+def _numbered(texts: Any) -> tuple[list[str], Indices]:
+    """The distinct texts, and each one's place among them, or -1 for a null."""
+    encoded = texts.dictionary_encode()
+    return encoded.dictionary.to_pylist(), encoded.indices.fill_null(-1).to_numpy().astype(np.int64)

@@ -1,4 +1,4 @@
-"""The one shape that every format is brought into: chunks of text cells, by role."""
+"""A file's two shapes. A format gives a grid of text cells, and a layout makes of it a table, by role."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,9 +7,20 @@ from typing import Any, NamedTuple, TypeAlias
 from lensq.arrays import Indices
 
 # A pyarrow.StringArray with no nulls: a missing cell is empty. PyArrow ships no type information.
+# Until a table's lists are spread, it may also be an array of lists of such cells.
 Cells: TypeAlias = Any
 
 CHUNK_ROWS = 100_000
+SAMPLE_ROWS = 200
+
+
+class Row(NamedTuple):
+    line: int
+    cells: Sequence[str]
+
+    @property
+    def width(self) -> int:
+        return next((at for at in range(len(self.cells), 0, -1) if self.cells[at - 1]), 0)
 
 
 class BadRow(NamedTuple):
@@ -28,29 +39,55 @@ class Chunk:
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
-    """Each column's name and each role's column. Rows above `first_line` are titles and the header."""
+class Columns:
+    """Each column's name and each role's place. Rows above `first_line` are titles and the header.
+
+    The role called `rest` takes every cell from its place to the end of the row, as a list.
+    """
 
     names: Sequence[str]
-    columns: Mapping[str, int]
+    places: Mapping[str, int]
     header: bool = True
     first_line: int = 1
+    rest: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Grid:
+    """Rows of cells that have no meaning yet. Each call of `chunks` starts a new pass.
+
+    With no `names`, a header is one of the rows. `places` is set by a format that fixes the roles itself.
+    A `typed` format stores numbers as numbers, so that a point in one is always a decimal point.
+    In text, `usual_decimal` is the mark to assume when no cell shows it; None refuses.
+    An `exact` grid is lensq's own export, of which nothing is doubted.
+    """
+
+    format: str
+    names: Sequence[str] | None
+    sample: Callable[[], Sequence[Row]]
+    chunks: Callable[[Columns], Iterator[Chunk]]
+    notes: list[str] = field(default_factory=list)
+    places: Mapping[str, int] | None = None
+    typed: bool = True
+    usual_decimal: str | None = None
+    exact: bool = False
+
+    def first_rows(self) -> Sequence[Row]:
+        """The sample, with the names above it as a header would stand."""
+        return self.sample() if self.names is None else [Row(0, self.names), *self.sample()]
+
+    def warn(self, doubt: str) -> None:
+        self.notes.append(f"warning: {doubt}")
 
 
 @dataclass(frozen=True, slots=True)
 class Table:
-    """Each call of `chunks` starts a new pass.
+    """A grid laid out. `taken` tells a reader where each role came from."""
 
-    A `typed` format stores numbers as numbers, so that a point in one is always a decimal point.
-    In text, `usual_decimal` is the mark to assume when no cell shows it; None refuses.
-    """
-
-    format: str
-    layout: Layout
+    grid: Grid
+    columns: Columns
     chunks: Callable[[], Iterator[Chunk]]
-    notes: list[str] = field(default_factory=list)
-    typed: bool = True
-    usual_decimal: str | None = None
+    taken: Mapping[str, str]
 
     def column(self, role: str) -> Iterator[Cells]:
-        return (chunk.cells[role] for chunk in self.chunks())
+        return (chunk.cells[role] for chunk in self.chunks() if role in chunk.cells)

@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 
+from lensq import limits
 from lensq.files.source import RefusedError, Source
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -21,10 +22,14 @@ _WESTERN = re.compile(
     rb"|(?<=[A-Za-z])[\x92\xc0-\xff]{2}|[\x92\xc0-\xff]{2}(?=[A-Za-z]))(?![\x80-\xff])"
 )
 _CODE_PAGES = ("cp1251", "gbk", "cp932", "cp949")
+_ENDLESS_LINE = 16 * limits.RECORD_BYTES
 
 
 class Text:
-    """A source read as text. `notes` tells of an encoding that was inferred."""
+    """A source read as text. `head` is all of it, or more than the longest line that is allowed.
+
+    `notes` tells of an encoding that was inferred.
+    """
 
     def __init__(self, source: Source, encoding: str | None) -> None:
         self._source = source
@@ -32,7 +37,10 @@ class Text:
         start = source.start(4096)
         marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
         self.encoding = marked or (codecs.lookup(encoding).name if encoding else self._infer(start))
-        self.head = next(self.blocks(), b"")
+        self.head = b""
+        blocks = self.blocks()
+        while len(self.head) <= limits.RECORD_BYTES and (block := next(blocks, None)) is not None:
+            self.head += block
 
     def blocks(self) -> Iterator[bytes]:
         """UTF-8 with no byte-order mark. A byte that does not decode is kept, to spoil only its own row."""
@@ -61,7 +69,12 @@ class Text:
 
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         sound = 0  # Bytes seen in valid multi-byte characters, which a code page rarely forms by chance.
+        unbroken = 0
         for block in self._source.blocks():
+            # Such a line is either JSON, which is UTF-8, or about to be refused.
+            unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
+            if unbroken > _ENDLESS_LINE:
+                break
             if block.isascii():
                 continue
             text = decoder.decode(block)

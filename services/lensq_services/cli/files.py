@@ -1,14 +1,16 @@
 """Commands that move ratings between files, the store and Kafka."""
 
 import sys
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from lensq.errors import NotFoundError
 from lensq_services.cli import flags, output
-from lensq_services.cli.flags import FILE, command, flag, switch
+from lensq_services.cli.flags import command, flag, switch
+from lensq_services.cli.reading import reading
 
 if TYPE_CHECKING:
     from lensq.files import FileReport, ReadOptions
@@ -20,22 +22,30 @@ def report_file(report: "FileReport") -> None:
         output.note(line)
 
 
-items = flag("--items", type=FILE, help="A catalogue with titles and tags, such as MovieLens's movies.csv.")
+DATA = click.Path(allow_dash=True)
+
+items = flag("--items", type=DATA, help="A catalogue with titles and tags, such as MovieLens's movies.csv.")
 
 
 @flags.bundle(
     "options",
-    flags.reading,
+    reading,
     flags.op,
+    flags.types,
     flag("--items-id-field", metavar="NAME", help="The catalogue's column of ids."),
     flag("--title-field", metavar="NAME", help="Its column of titles."),
     flag("--tags-field", metavar="NAME", help="Its column of tags."),
 )
 def loading(
-    reading: "ReadOptions", op: Any, items_id_field: Any, title_field: Any, tags_field: Any
+    reading: "ReadOptions", op: Any, types: Any, items_id_field: Any, title_field: Any, tags_field: Any
 ) -> "ReadOptions":
     return replace(
-        reading, op=op, items_id_field=items_id_field, title_field=title_field, tags_field=tags_field
+        reading,
+        op=op,
+        types=types,
+        items_id_field=items_id_field,
+        title_field=title_field,
+        tags_field=tags_field,
     )
 
 
@@ -43,8 +53,10 @@ def loading(
     "import",
     "lensq import ratings.csv --items movies.csv",
     "lensq import plays.parquet --user-field listener --item-field track --op add --dry-run",
+    "lensq import events/ --type-field event --types view=1,cart=2,buy=4 --seen-types buy",
+    "lensq import train.txt --layout lists",
 )
-@click.argument("file", type=FILE, required=False)
+@click.argument("files", type=DATA, nargs=-1, metavar="[FILE]...")
 @flags.db
 @items
 @loading
@@ -52,7 +64,7 @@ def loading(
 @switch("--again", help="Count a file of adds once more, though it was imported before.")
 @flags.as_json
 def import_(
-    file: str | None,
+    files: tuple[str, ...],
     db: str,
     items: str | None,
     options: "ReadOptions",
@@ -60,17 +72,21 @@ def import_(
     again: bool,
     as_json: bool,
 ) -> None:
-    """Load a file of ratings.
+    """Load files of ratings.
 
-    FILE is CSV, TSV, JSON, Parquet, xlsx, Matrix Market, .npy or .npz, gzipped or not, or - for standard
-    input. It is written in one transaction, so an interrupted import can simply be run again.
+    FILE is CSV, TSV, JSON, Parquet, xlsx, Matrix Market, .npy or .npz, gzipped or not; a zip or a folder of
+    such files; or - for standard input. All is written in one transaction, so an interrupted import can
+    simply be run again.
     """
     from lensq.files import import_file
     from lensq.store import Store
 
+    if dry_run and options.types is None:
+        with suppress(NotFoundError), Store(db, create=False) as saved:
+            options = replace(options, types=saved.types())
     with nullcontext() if dry_run else Store(db) as store, output.progress() as progress:
         report = import_file(
-            store, file, options, items=items, dry_run=dry_run, again=again, progress=progress
+            store, files, options, items=items, dry_run=dry_run, again=again, progress=progress
         )
     for each in report.files:
         report_file(each)
@@ -84,8 +100,9 @@ def import_(
         output.say("This file was imported before, and its adds were not counted twice. --again counts them.")
     else:
         output.say(
-            f"Imported ratings: {report.ratings:,}. Catalogue rows: {report.items:,}. "
-            f"Rejected: {report.rejected:,}."
+            f"Imported ratings: {report.stored:,}. Catalogue rows: {report.items:,}. "
+            f"Rejected: {report.rejected:,}. Rows read: {report.ratings:,}."
+            + (f" Skipped for their type: {report.skipped:,}." if report.skipped else "")
         )
 
 
@@ -104,28 +121,31 @@ def export(db: str) -> None:
 
 
 @command("publish", "lensq publish ratings.csv --kafka 127.0.0.1:9092 --topic ratings")
-@click.argument("file", type=FILE)
+@click.argument("files", type=DATA, nargs=-1, required=True, metavar="FILE...")
 @flags.kafka
 @flag("--partitions", type=click.IntRange(1), default=4, help="Of the topic, if it has to be created.")
 @items
 @loading
 @flags.as_json
 def publish(
-    file: str,
+    files: tuple[str, ...],
     kafka: "KafkaSettings | None",
     partitions: int,
     items: str | None,
     options: "ReadOptions",
     as_json: bool,
 ) -> None:
-    """Produce a file of ratings to Kafka, keyed by user."""
+    """Produce files of ratings to Kafka, keyed by user.
+
+    Events carry their types, for the agent's map to weigh. With --types they are weighed here instead.
+    """
     from lensq.files import read_batches
     from lensq_stream import producer
 
     kafka = flags.require_kafka(kafka)
     reports: list[FileReport] = []
     with output.progress() as progress:
-        batches = read_batches(file, options, items=items, progress=progress, reported=reports.append)
+        batches = read_batches(files, options, items=items, progress=progress, reported=reports.append)
         events = producer.publish(batches, kafka, partitions=partitions)
     for report in reports:
         report_file(report)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lensq_services.cli.flags import bundle, fields, flag
+from lensq_services.cli.flags import bundle, fields, flag, switch
 
 if TYPE_CHECKING:
     from lensq.files import ReadOptions
@@ -13,8 +13,16 @@ if TYPE_CHECKING:
 @bundle(
     "reading",
     fields,
+    flag(
+        "--layout",
+        type=click.Choice(["table", "lists", "wide", "baskets"]),
+        help="A row is one rating, a user and then items, a user's value for each item, or items alone.",
+    ),
+    flag("--missing", metavar="TEXT", help="What marks a missing cell, such as 99 or NULL."),
+    switch("--transpose", help="Swap users and items."),
     flag("--header/--no-header", default=None, help="Whether the first row names the columns."),
     flag("--delimiter", metavar="TEXT", help="What separates columns, such as ';' or tab."),
+    flag("--quotes/--no-quotes", default=True, help="Whether quotes enclose a cell, or are plain text."),
     flag("--encoding", metavar="NAME", help="The text's encoding, such as cp1252."),
     flag("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     flag(
@@ -22,10 +30,20 @@ if TYPE_CHECKING:
         type=click.Choice(["day-first", "month-first", "year-first", "epoch", "serial"]),
         help="How times are written.",
     ),
-    flag("--sheet", metavar="NAME", help="The workbook's sheet, or the .npz file's array."),
+    flag("--sheet", metavar="NAME", help="Which sheet, array, JSON list, or file of a zip or folder."),
 )
 def reading(
-    fields: Any, header: Any, delimiter: Any, encoding: Any, decimal: Any, dates: Any, sheet: Any
+    fields: Any,
+    layout: Any,
+    missing: Any,
+    transpose: Any,
+    quotes: Any,
+    header: Any,
+    delimiter: Any,
+    encoding: Any,
+    decimal: Any,
+    dates: Any,
+    sheet: Any,
 ) -> "ReadOptions":
     from lensq.files import ReadOptions
 
@@ -37,4 +55,8 @@ def reading(
         decimal=decimal,
         dates=dates,
         sheet=sheet,
+        layout=layout,
+        missing=missing,
+        transpose=transpose,
+        quotes=quotes,
     )

@@ -1,13 +1,13 @@
 """One reader for each format. The content decides which; a file's name is never trusted."""
 
-import zipfile
 from collections.abc import Sequence
 
 from lensq.files.columns import Role
-from lensq.files.formats import delimited, json_records, matrices, parquet, workbook
+from lensq.files.formats import arrow, delimited, json_records, matrices, workbook
+from lensq.files.formats.frames import Frame
 from lensq.files.options import ReadOptions
-from lensq.files.source import RefusedError, Source, damage_errors
-from lensq.files.table import Table
+from lensq.files.source import EmptyError, RefusedError, Source
+from lensq.files.table import Grid
 from lensq.files.text import Text
 
 _UNREADABLE = {
@@ -18,29 +18,37 @@ _UNREADABLE = {
 }
 
 
-def open_table(source: Source, roles: Sequence[Role], options: ReadOptions) -> Table:
-    start = source.start(64)
+def is_archive(members: Sequence[str]) -> bool:
+    """Whether a zip with these members holds files, and is not itself a workbook or an .npz file."""
+    return not _is_workbook(members) and not all(member.endswith(".npy") for member in members)
+
+
+def _is_workbook(members: Sequence[str]) -> bool:
+    return any(member.startswith("xl/") for member in members)
+
+
+def open_grid(source: Source | Frame, roles: Sequence[Role], options: ReadOptions) -> Grid:
+    if isinstance(source, Frame):
+        return source.grid(roles)
+    start = source.start(512)
     for mark, problem in _UNREADABLE.items():
         if start.startswith(mark):
             raise RefusedError(problem)
+    members = source.members()
+    if start[257:263] in (b"ustar\0", b"ustar ") or is_archive(members):
+        raise RefusedError("is a tar archive, or a zip inside a zip or folder; unpack it")
     if start.startswith(b"PAR1") and not start[4:5].isalnum():
-        return parquet.read(source, roles)
-    if start.startswith(b"\x93NUMPY"):
-        return matrices.read_numpy(source, roles, options)
+        return arrow.read_parquet(source)
     if start.startswith(b"%%MatrixMarket"):
         return matrices.read_market(source, roles)
-    if start.startswith(b"PK\x03\x04"):
-        with damage_errors("a zip archive"), zipfile.ZipFile(source.open()) as archive:
-            members = archive.namelist()
-        if all(member.endswith(".npy") for member in members):
-            return matrices.read_numpy(source, roles, options)
-        if any(member.startswith("xl/") for member in members):
-            return workbook.read(source, roles, options)
-        raise RefusedError("is a zip archive, but not .xlsx or .npz; unpack it, or save it as CSV")
+    if _is_workbook(members):
+        return workbook.read(source, roles, options)
+    if members or start.startswith(b"\x93NUMPY"):
+        return matrices.read_numpy(source, roles, options)
 
     text = Text(source, options.encoding)
     if not text.head.strip():
-        raise RefusedError("is empty")
+        raise EmptyError("is empty")
     if options.delimiter is None and json_records.is_json(text.head):
-        return json_records.read(text, roles)
+        return json_records.read(text, roles, options)
     return delimited.read(text, roles, options)

@@ -7,44 +7,67 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from lensq import limits
 from lensq.arrays import Mask
 from lensq.files.columns import Role
 from lensq.files.formats.tokenizer import Rows, split_rows
-from lensq.files.formulas import GUARDED_HEADER, unguard
-from lensq.files.header import NUMBER, SAMPLE_ROWS, Row, find_layout, named_header, usual_width
+from lensq.files.formulas import is_export, is_guarded, unguard
+from lensq.files.header import NUMBER, named_header, usual_width
 from lensq.files.options import ReadOptions
-from lensq.files.table import BadRow, Chunk, Layout, Table
+from lensq.files.source import too_long
+from lensq.files.table import SAMPLE_ROWS, BadRow, Chunk, Columns, Grid, Row
 from lensq.files.text import Text
 
 # A tie goes to the earlier one: commas and spaces are the likeliest to be part of a cell.
 _DELIMITERS = {"::": "'::'", "\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SAMPLE_BYTES = 2**20
 _EXCEL_HINT = re.compile(rb'"?sep=([,;|\t])"?[\r\n]')
+_OTHER_DELIMITER = re.compile("[,;|]|::")
 
 
-def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Table:
-    hint = _EXCEL_HINT.match(text.head)
-    delimiter = options.delimiter or (hint[1].decode() if hint else _find_delimiter(text.head, roles))
-    layout = find_layout(_sample(text.head, delimiter), roles, options.header)
-    guarded = text.head.startswith((GUARDED_HEADER + b"\n", GUARDED_HEADER + b"\r"))
+def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
+    head = _whole_lines(text.head)
+    hint = _EXCEL_HINT.match(head)
+    delimiter = options.delimiter or (hint[1].decode() if hint else _find_delimiter(head, roles))
+    sample = _sample(head, delimiter, options.quotes)[bool(hint) :]
+    exact, guarded = is_export(head), is_guarded(head)
 
-    def chunks() -> Iterator[Chunk]:
-        for rows in split_rows(text.blocks(), delimiter):
-            yield _chunk(rows, layout, guarded)
+    def chunks(columns: Columns) -> Iterator[Chunk]:
+        for rows in split_rows(text.blocks(), delimiter, quotes=options.quotes):
+            if not exact and (mended := _without_stray_quotes(rows, delimiter)):
+                text.notes.append("a stray quote would make one cell span lines, so it is read as plain text")
+                yield from (_chunk(part, columns, guarded) for part in mended)
+            else:
+                yield _chunk(rows, columns, guarded)
 
-    return Table(
+    return Grid(
         f"{text.encoding} text with {_DELIMITERS.get(delimiter, repr(delimiter))}",
-        layout,
+        None,
+        lambda: sample,
         chunks,
         text.notes,
         typed=False,
         # Semicolons are how spreadsheets save where the comma is the decimal mark.
         usual_decimal=None if delimiter == ";" else ".",
+        exact=exact,
     )
 
 
-def _sample(head: bytes, delimiter: str) -> list[Row]:
-    blocks = split_rows([head[:_SAMPLE_BYTES]], delimiter)
+def _whole_lines(head: bytes) -> bytes:
+    """The first lines, with none cut short."""
+    if len(head) <= _SAMPLE_BYTES:
+        return head
+    for size in (_SAMPLE_BYTES, len(head)):
+        end = max(head.rfind(b"\n", 0, size), head.rfind(b"\r", 0, size))
+        if len(head[:end].splitlines()) > 2 and end > 0:
+            return head[:end]
+    if end < 0 and len(head) > limits.RECORD_BYTES:
+        raise too_long("line 1")
+    return head
+
+
+def _sample(head: bytes, delimiter: str, quotes: bool = True) -> list[Row]:
+    blocks = split_rows([head], delimiter, quotes=quotes)
     sample = [
         Row(int(line), rows.row(at)) for rows in blocks for at, line in enumerate(rows.lines[:SAMPLE_ROWS])
     ]
@@ -57,50 +80,86 @@ def _find_delimiter(head: bytes, roles: Sequence[Role]) -> str:
     def merit(delimiter: str) -> tuple[bool, bool, int, int]:
         rows = _sample(head, delimiter)
         width = usual_width(rows)
-        even = [row for row in rows if row.width == width > 1]
+        split = [row for row in rows if row.width > 1]
         if delimiter == " ":
-            # `ann,Toy Story 2` is not three cells.
-            even = [row for row in even if not re.search("[,;|]|::", row.cells[0])]
+            # `ann,Toy Story 2` is not three cells, and nor is `rye bread,green tea`.
+            words = [row for row in split if not any(map(NUMBER.fullmatch, row.cells))]
+            if 3 * sum(bool(_OTHER_DELIMITER.search("".join(row.cells))) for row in words) > len(rows):
+                return False, False, -1, 0
+            split = [row for row in split if not _OTHER_DELIMITER.search(row.cells[0])]
+        even = [row for row in split if row.width == width]
         regular = 2 * len(even) > len(rows)
         # Split at spaces, a title such as "user item ratings" would pass for a header.
         named = named_header(rows, roles) is not None and (regular or delimiter != " ")
         numbers = sum(bool(NUMBER.fullmatch(cell)) for row in even for cell in row.cells)
-        return named, regular, numbers, len(even)
+        return named, regular, numbers, len(even if regular else split)
 
-    present = [mark for mark in _DELIMITERS if mark.encode() in head[:_SAMPLE_BYTES]]
+    present = [mark for mark in _DELIMITERS if mark.encode() in head]
     return max(present, key=merit, default=",")
 
 
-def _chunk(rows: Rows, layout: Layout, guarded: bool) -> Chunk:
-    width = len(layout.names)
-    body = rows.lines >= layout.first_line
+def _without_stray_quotes(rows: Rows, delimiter: str) -> list[Rows]:
+    """The block split anew, if a quoted cell spans lines each of which is surely a row. Otherwise nothing."""
+    if not len(rows.lines) or b'"' not in rows.text:
+        return []
+    pieces, done = [], int(rows.starts[0])
+    mark = delimiter.encode()
+    for row in np.flatnonzero(np.append(np.diff(rows.lines) > 1, True)).tolist():
+        lines = [line.split(mark) for line in rows.raw(row).splitlines()]
+        if len(lines) < 2:
+            continue
+        numeric = {tuple(bool(NUMBER.fullmatch(cell.decode("latin-1"))) for cell in line) for line in lines}
+        # Text that was quoted on purpose may hold commas, but hardly tabs, or numbers in step.
+        if len(numeric) == 1 and len(lines[0]) > 1 and (any(min(numeric)) or delimiter == "\t"):
+            quoted = (
+                mark.join(b'"%s"' % cell.strip().replace(b'"', b'""') for cell in line) for line in lines
+            )
+            pieces += [rows.text[done : rows.starts[row]], b"\n".join(quoted)]
+            done = int(rows.ends[row])
+    if not pieces:
+        return []
+    mended = b"".join([*pieces, rows.text[done : rows.ends[-1]], b"\n"])
+    return list(split_rows([mended], delimiter, line=int(rows.lines[0])))
+
+
+def _chunk(rows: Rows, columns: Columns, guarded: bool) -> Chunk:
+    width = len(columns.names)
+    body = rows.lines >= columns.first_line
     if len(body) and rows.raw(-1).strip() == b"```":
         # The closing fence of a table that was copied from Markdown.
         body[-1] = False
     # A row with more cells than the header has a delimiter inside a cell, so its columns have shifted.
-    split = body & ~rows.unclosed & (rows.widths <= width)
+    shifted = (rows.widths > width) & (width > 0)
+    split = body & ~rows.unclosed & ~shifted
     kept = np.flatnonzero(split)
-    columns = [rows.column(at, kept) for at in layout.columns.values()]
+    raw = [
+        (rows.rest if role == columns.rest else rows.column)(at, kept) for role, at in columns.places.items()
+    ]
     try:
-        cells = [column.cast(pa.string()) for column in columns]
+        cells = list(map(_as_text, raw))
     except pa.ArrowInvalid:
-        valid = np.logical_and.reduce([_is_utf8(column) for column in columns])
-        cells = [column.filter(valid).cast(pa.string()) for column in columns]
+        valid = np.logical_and.reduce([_is_utf8(column) for column in raw])
+        cells = [_as_text(column.filter(valid)) for column in raw]
         split[kept[~valid]] = False
 
     broken = []
     for row in np.flatnonzero(body & ~split).tolist():
         if rows.unclosed[row]:
-            reason = "a quote is never closed"
-        elif rows.widths[row] > width:
+            reason = "a quote is never closed (see --no-quotes)"
+        elif shifted[row]:
             reason = f"the row has {rows.widths[row]} cells, not {width}"
         else:
             reason = "the row is not valid in the file's encoding (see --encoding)"
         broken.append(BadRow(int(rows.lines[row]), reason, rows.raw(row)))
-    if guarded:
+    if guarded and columns.rest is None:
         cells = [unguard(column) for column in cells]
-    return Chunk(dict(zip(layout.columns, cells, strict=True)), rows.lines[split], broken)
+    return Chunk(dict(zip(columns.places, cells, strict=True)), rows.lines[split], broken)
+
+
+def _as_text(cells: Any) -> Any:
+    return cells.cast(pa.list_(pa.string()) if pa.types.is_list(cells.type) else pa.string())
 
 
 def _is_utf8(cells: Any) -> Mask:
-    return np.array([cell.decode(errors="ignore").encode() == cell for cell in cells.to_pylist()], bool)
+    joined = (b" ".join(cell) if isinstance(cell, list) else cell for cell in cells.to_pylist())
+    return np.array([cell.decode(errors="ignore").encode() == cell for cell in joined], bool)

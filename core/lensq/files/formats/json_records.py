@@ -1,162 +1,153 @@
-"""JSON Lines and JSON arrays, one object for each row."""
+"""JSON and JSON Lines, as one object for each row. Nested names are dotted."""
 
-import codecs
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import chain, compress, islice
+from typing import Any
 
-import msgspec
+import numpy as np
+import pyarrow as pa
 
-from lensq.files.columns import Role, match_columns
-from lensq.files.formats.objects import cell_text, gather
-from lensq.files.source import RefusedError
-from lensq.files.table import BadRow, Chunk, Layout, Table
+from lensq.files.cells import lists_of
+from lensq.files.columns import Role, listed, match_columns, wants_ratings
+from lensq.files.formats.json_shapes import NO_VALUE, Keys, Run, by_line, find_shape, key_paths
+from lensq.files.formats.objects import array_cells, cell_text
+from lensq.files.formats.scanner import REMARK, SAMPLE_VALUES
+from lensq.files.options import ReadOptions
+from lensq.files.source import EmptyError, RefusedError
+from lensq.files.table import SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Row
 from lensq.files.text import Text
 
-_Path: TypeAlias = tuple[str, ...]
-_Value: TypeAlias = tuple[int, Any] | BadRow
-
-_SAMPLE_OBJECTS = 1000
-_PATH_DEPTH = 4
-_VALUE_CHARACTERS = 2**28
-# A value cut by the end of a block fails within this distance of the end, unless it is inside a string.
-_TOKEN_CHARACTERS = 16
-# A comment, or the fence around text that was copied from Markdown.
-_REMARK = r"(?://|#|```)[^\r\n]*+"
-_START = re.compile(rf'(?:\s|{_REMARK})*+(\[\s*[\[\]{{]|\{{\s*["}}])'.encode())
-_NO_VALUE = re.compile(rf"\s*(?:{_REMARK}\s*)?".encode())
-_BETWEEN = re.compile(rf"(?:[\s,\[\]]+|{_REMARK}[\r\n])*+")
+_START = re.compile(rf'(?:\s|{REMARK})*+(\[\s*[\[\]{{]|\{{\s*["}}])'.encode())
+_IDS = ("user", "item")
 _ITEM_KEYS = ("title", "tags", "hidden")
+_LIST_DEPTH = 4
 
 
 def is_json(head: bytes) -> bool:
     return bool(_START.match(head)) or _is_lines(head)
 
 
-def read(text: Text, roles: Sequence[Role]) -> Table:
-    by_line = _is_lines(text.head)
+def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
+    lined = _is_lines(text.head)
+    shape = by_line(text) if lined and _several(text.head) else find_shape(text, roles, options)
+    sample = list(islice(chain.from_iterable(run.records for run in shape.runs()), SAMPLE_VALUES))
+    found = key_paths(sample)
+    if not found:
+        raise (RefusedError if sample else EmptyError)(
+            'holds no JSON objects with keys, such as {"user": …, "item": …}'
+        )
+    if shape.note:
+        text.notes.append(shape.note)
 
-    def values() -> Iterator[_Value]:
-        return _unwrapped(_line_values(text.blocks()) if by_line else _stream_values(text.blocks()))
+    def rows() -> list[Row]:
+        columns = [map(cell_text, _pick(sample[:SAMPLE_ROWS], path)) for path in found]
+        return [Row(line, cells) for line, cells in enumerate(zip(*columns, strict=True), 1)]
 
-    sample = [value for value in islice(values(), _SAMPLE_OBJECTS) if not isinstance(value, BadRow)]
-    found = list(dict.fromkeys(path for _, value in sample for path in _paths(value, _PATH_DEPTH)))
+    def chunks(columns: Columns) -> Iterator[Chunk]:
+        paths = {role: found[at] for role, at in columns.places.items()}
+        # An event may leave out its own keys, so these can first appear after the sample.
+        own = [role.name for role in roles if role.given is None and columns.rest is None]
+        own += _ITEM_KEYS if "op" in own else ()
+        for run in shape.runs():
+            keys = set().union(*(record for record in run.records if type(record) is dict))
+            if columns.rest and (late := keys - {path[0] for path in found}):
+                raise RefusedError(f"its first {SAMPLE_VALUES:,} objects lack the keys {listed(late)}")
+            late_paths = {key: (key,) for key in own if key in keys and (key,) not in paths.values()}
+            yield _chunk(run, late_paths | paths, wants_ratings(roles))
+
     names = [".".join(path) for path in found]
-    if not names:
-        raise RefusedError('holds no JSON objects with keys, such as {"user": …, "item": …}')
-    layout = Layout(names, match_columns(names, roles))
-    paths = {role: found[at] for role, at in layout.columns.items()}
-    # An event may leave out its own keys, so these can first appear after the sample.
-    for role in roles:
-        if role.given is None:
-            paths.setdefault(role.name, (role.name,))
-    if "op" in paths:
-        paths |= {key: (key,) for key in _ITEM_KEYS}
+    places = match_columns(names, roles) if shape.keyed else None
+    return Grid(
+        "JSON Lines" if lined and not shape.keyed else "JSON", names, rows, chunks, text.notes, places
+    )
 
-    def chunks() -> Iterator[Chunk]:
-        rows = (value if isinstance(value, BadRow) else _row(*value, paths) for value in values())
-        return gather(rows, list(paths))
 
-    return Table("JSON Lines" if by_line else "JSON", layout, chunks, text.notes)
+def _filled_lines(head: bytes) -> list[bytes]:
+    return [line.strip() for line in head.splitlines()[:50] if not NO_VALUE.fullmatch(line)]
+
+
+def _several(head: bytes) -> bool:
+    """One line may be a whole document, and is then free to be long."""
+    return len(_filled_lines(head)) > 1
 
 
 def _is_lines(head: bytes) -> bool:
-    lines = [line.strip() for line in head[: 2**20].splitlines()[:50] if not _NO_VALUE.fullmatch(line)]
+    lines = _filled_lines(head)
     whole = sum(bool(_START.match(line)) and line.endswith(b"}") for line in lines)
     return whole > 0 and 3 * whole >= len(lines) and not lines[0].startswith(b"[") and lines[0] != b"{"
 
 
-def _line_values(blocks: Iterable[bytes]) -> Iterator[_Value]:
-    for number, line in enumerate(_lines(blocks), start=1):
-        if _NO_VALUE.fullmatch(line):
-            continue
-        try:
-            value = _decode(line)
-        except (ValueError, RecursionError) as error:
-            yield BadRow(number, f"the line is not valid JSON: {getattr(error, 'msg', error)}", line.strip())
-        else:
-            for element in value if type(value) is list else (value,):
-                yield number, element
+def _chunk(run: Run, paths: Mapping[str, Keys], rated: bool) -> Chunk:
+    with suppress(TypeError, UnicodeError):
+        return Chunk(_cells(run.records, paths, rated), run.lines, run.broken)
+    reasons = [_fault(record, paths) for record in run.records]
+    broken = [
+        BadRow(int(line), reason, json.dumps(record).encode())
+        for line, record, reason in zip(run.lines, run.records, reasons, strict=True)
+        if reason
+    ]
+    sound = np.array([not reason for reason in reasons], bool)
+    cells = _cells(list(compress(run.records, sound)), paths, rated)
+    return Chunk(cells, run.lines[sound], sorted([*broken, *run.broken]))
 
 
-def _decode(line: bytes) -> Any:
-    try:
-        return msgspec.json.decode(line)
-    except msgspec.DecodeError:
-        # Python writes NaN, which is not JSON but may well stand in a key that is ignored.
-        return json.loads(line.decode())
+def _cells(records: Sequence[Any], paths: Mapping[str, Keys], rated: bool) -> dict[str, Cells]:
+    """Raises if any record has a fault, which is then looked for the slow way."""
+    if set(map(type, records)) - {dict}:
+        raise TypeError
+    picked = {role: _pick(records, path) for role, path in paths.items()}
+    if rated and paths.get("value") == ("value",) and None in picked["value"]:
+        picked["value"] = [record.get("value", _ones(record, paths)) for record in records]
+    # Only a list of users or items makes several ratings. Any other is a cell like the rest.
+    listed_ids = any(list in set(map(type, picked.get(role, ()))) for role in _IDS)
+    return {
+        role: _column(values, role in _IDS, _LIST_DEPTH * (listed_ids and role not in _ITEM_KEYS))
+        for role, values in picked.items()
+    }
 
 
-def _lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
-    rest = b""
-    for block in blocks:
-        *lines, rest = (rest + block).splitlines(keepends=True) or [b""]
-        yield from lines
-    yield rest
+def _ones(record: Any, paths: Mapping[str, Keys]) -> Any:
+    """An event with no value has the value 1, for each of its items."""
+    items = record.get(paths["item"][0])
+    return [1] * len(items) if type(items) is list else 1
 
 
-def _stream_values(blocks: Iterable[bytes]) -> Iterator[_Value]:
-    """The objects of an array, or of a file of indented objects, without holding the whole file."""
-    texts = chain(codecs.iterdecode(blocks, "utf-8", "surrogateescape"), "\n")
-    decode = json.JSONDecoder().raw_decode
-    text, at, line, depth = "", 0, 1, 0
-    while True:
-        between = _BETWEEN.match(text, at)[0]  # type: ignore[index]
-        at += len(between)
-        line += between.count("\n")
-        depth += between.count("[") - between.count("]")
-        try:
-            value, end = decode(text, at)
-        except json.JSONDecodeError as error:
-            cut = error.pos > len(text) - _TOKEN_CHARACTERS or error.msg.startswith("Unterminated")
-            if cut and len(text) - at < _VALUE_CHARACTERS and (more := next(texts, "")):
-                text, at = text[at:] + more, 0
-                continue
-            if at == len(text) and depth == 0:
-                return
-            line += text.count("\n", at, error.pos)
-            problem = "the file ends too soon" if error.pos == len(text) else error.msg
-            raise RefusedError(f"line {line} is not valid JSON: {problem}") from None
-        except (ValueError, RecursionError):
-            raise RefusedError(f"line {line} nests too deeply, or holds too long a number") from None
-        yield line, value
-        line += text.count("\n", at, end)
-        at = end
+def _pick(values: Sequence[Any], path: Keys) -> list[Any]:
+    for key in path:
+        values = [
+            value.get(key) if type(value) is dict else _pick(value, (key,)) if type(value) is list else None
+            for value in values
+        ]
+    return list(values)
 
 
-def _unwrapped(values: Iterator[_Value]) -> Iterator[_Value]:
-    """A file that is one object around one list of objects, as an API returns, stands for that list."""
-    first = list(islice(values, 2))
-    if len(first) == 1 and type(only := first[0][1]) is dict:
-        lists = [inner for inner in only.values() if type(inner) is list and inner and type(inner[0]) is dict]
-        if len(lists) == 1:
-            first = [(first[0][0], element) for element in lists[0]]
-    yield from first
-    yield from values
+def _column(values: Sequence[Any], ids: bool, depth: int) -> Cells:
+    kinds = set(map(type, values)) - {type(None)}
+    if list in kinds and depth:
+        lists = [value if type(value) is list else [] if value is None else [value] for value in values]
+        inner = _column(list(chain.from_iterable(lists)), ids, depth - 1)
+        absent = np.array([value is None for value in values])
+        return lists_of(inner, np.array(list(map(len, lists))), absent)
+    if ids and kinds & {bool, dict, list}:
+        raise TypeError
+    if kinds <= {str} or kinds == {int} or (not ids and kinds <= {int, float}):
+        with suppress(OverflowError, pa.ArrowInvalid):
+            return array_cells(pa.array(values))
+    return pa.array(["" if value != value else cell_text(value) for value in values], pa.string())
 
 
-def _paths(value: Any, depth: int) -> Iterator[_Path]:
-    if type(value) is dict and depth:
-        for key, inner in value.items():
-            yield from [(key, *path) for path in _paths(inner, depth - 1)] or [(key,)]
-
-
-def _row(line: int, value: Any, paths: Mapping[str, _Path]) -> tuple[int, list[str]] | BadRow:
-    if type(value) is not dict:
-        return BadRow(line, "the row is not a JSON object", json.dumps(value).encode())
-    cells = []
+def _fault(record: Any, paths: Mapping[str, Keys]) -> str:
+    if type(record) is not dict:
+        return "the row is not a JSON object"
     for role, path in paths.items():
-        found: Any = value
-        for key in path:
-            found = found.get(key) if type(found) is dict else None
-        if path == ("value",) and "item" in paths and "value" not in value:
-            found = 1
-        if role in ("user", "item") and isinstance(found, bool | list | dict):
-            return BadRow(line, f"{role} must be a string or a number", json.dumps(value).encode())
-        cell = cell_text(found)
-        if not cell.isascii() and re.search("[\ud800-\udfff]", cell):
-            return BadRow(line, f"{role} is not valid Unicode", json.dumps(value).encode())
-        cells.append(cell)
-    return line, cells
+        values = _pick([record], path)
+        for _ in range(_LIST_DEPTH):
+            values = [inner for value in values for inner in (value if type(value) is list else [value])]
+        if role in _IDS and any(isinstance(value, bool | list | dict) for value in values):
+            return f"{role} must be a string or a number"
+        if any(type(value) is str and re.search("[\ud800-\udfff]", value) for value in values):
+            return f"{role} is not valid Unicode"
+    return ""

@@ -1,15 +1,13 @@
 """Turns the typed values of JSON, spreadsheets, Arrow and NumPy into text cells."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from lensq.files.table import CHUNK_ROWS, BadRow, Cells, Chunk
+from lensq.files.table import Cells
 
 
 def cell_text(value: object) -> str:
@@ -31,6 +29,8 @@ def cell_text(value: object) -> str:
 
 def array_cells(array: Any) -> Cells:
     """An Arrow array as text that reads back as the same numbers and times."""
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary.cast(_plain(array.type.value_type)).take(array.indices)
     if pa.types.is_timestamp(array.type):
         array = array.cast(pa.timestamp("us"), safe=False)
     if pa.types.is_floating(array.type):
@@ -46,11 +46,6 @@ def array_cells(array: Any) -> Cells:
     return pa.array(map(cell_text, array.to_pylist()), pa.string())
 
 
-def gather(rows: Iterable[tuple[int, Sequence[str]] | BadRow], roles: Sequence[str]) -> Iterator[Chunk]:
-    """Chunks from rows of a line number and one cell for each role."""
-    rows = iter(rows)
-    while some := list(islice(rows, CHUNK_ROWS)):
-        sound = [row for row in some if not isinstance(row, BadRow)]
-        cells = {role: pa.array([row[1][at] for row in sound], pa.string()) for at, role in enumerate(roles)}
-        lines = np.array([row[0] for row in sound], np.int64)
-        yield Chunk(cells, lines, [row for row in some if isinstance(row, BadRow)])
+def _plain(kind: Any) -> Any:
+    """Arrow cannot take from the string views that Polars makes."""
+    return pa.string() if pa.types.is_string_view(kind) else kind

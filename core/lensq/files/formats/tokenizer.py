@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from lensq import limits
 from lensq.arrays import Array, Indices, Mask
-from lensq.files.source import RefusedError
+from lensq.files.cells import elements, lists_of
+from lensq.files.source import too_long
 from lensq.jit import kernel
 
 _TAB, _LF, _CR, _SPACE, _QUOTE = b'\t\n\r "'
@@ -47,33 +48,43 @@ class Rows:
         empty = len(self.cells) - 1
         return self.cells.take(np.where(column < self.widths[rows], self.firsts[rows] + column, empty))
 
+    def rest(self, column: int, rows: Indices) -> Any:
+        """Each given row's cells from `column` on, as a list."""
+        sizes = np.maximum(self.widths[rows] - column, 0)
+        owners, places = elements(sizes)
+        return lists_of(self.cells.take(self.firsts[rows][owners] + column + places), sizes)
 
-def split_rows(blocks: Iterable[bytes], delimiter: str) -> Iterator[Rows]:
+
+def split_rows(
+    blocks: Iterable[bytes], delimiter: str, *, quotes: bool = True, line: int = 1
+) -> Iterator[Rows]:
     """Cells are trimmed unless quoted. A space as the delimiter stands for any run of spaces and tabs."""
     mark = np.frombuffer(delimiter.encode(), np.uint8)
-    rest, line = b"", 1
+    rest = b""
     for block in blocks:
-        rows, rest, line = _split_block(rest + block, mark, line, final=False)
+        rows, rest, line = _split_block(rest + block, mark, quotes, line, final=False)
         yield rows
         if len(rest) > 2 * _ROW_BYTES:
-            raise RefusedError(f"line {line} is longer than the limit of {_ROW_BYTES} bytes")
+            raise too_long(f"line {line}")
     if rest:
-        yield _split_block(rest, mark, line, final=True)[0]
+        yield _split_block(rest, mark, quotes, line, final=True)[0]
 
 
-def _split_block(text: bytes, mark: Array, line: int, final: bool) -> tuple[Rows, bytes, int]:
+def _split_block(text: bytes, mark: Array, quotes: bool, line: int, final: bool) -> tuple[Rows, bytes, int]:
     # Sized for the worst case. Pages that the kernel never touches cost nothing.
     content = np.empty(len(text), np.uint8)
     offsets = np.empty(len(text) + 3, np.int32)
     table = np.empty((len(text) // 2 + 1, 6), np.int64)
     count, cells, used, line = _split(
-        np.frombuffer(text, np.uint8), mark, line, final, content, offsets, table
+        np.frombuffer(text, np.uint8), mark, quotes, line, final, content, offsets, table
     )
     offsets[cells + 1] = offsets[cells]
     array = pa.Array.from_buffers(
         pa.binary(), cells + 1, [None, pa.py_buffer(offsets), pa.py_buffer(content)]
     )
     firsts, widths, lines, starts, ends, unclosed = table[:count].T
+    if len(long := lines[ends - starts > _ROW_BYTES]):
+        raise too_long(f"line {long[0]}")
     return Rows(text, array, firsts, widths, lines, starts, ends, unclosed > 0), text[used:], line
 
 
@@ -113,6 +124,7 @@ def _closing_quote(text: NDArray[np.uint8], opening: int, mark: NDArray[np.uint8
 def _split(
     text: NDArray[np.uint8],
     mark: NDArray[np.uint8],
+    quoting: bool,
     line: int,
     final: bool,
     content: NDArray[np.uint8],
@@ -130,7 +142,7 @@ def _split(
         while True:
             while at < size and (text[at] == _SPACE or text[at] == _TAB) and (blanks or text[at] != lead):
                 at += 1
-            opened = at < size and text[at] == _QUOTE
+            opened = quoting and at < size and text[at] == _QUOTE
             close = _closing_quote(text, at, mark, final) if opened else _UNCLOSED
             if close == _UNKNOWN:
                 return rows, cells, start, line

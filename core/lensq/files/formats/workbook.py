@@ -2,39 +2,59 @@
 
 import re
 import warnings
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
+from lensq import limits
 from lensq.files.columns import Role, listed
-from lensq.files.formats.objects import cell_text, gather
-from lensq.files.header import SAMPLE_ROWS, Row, find_layout, named_header
+from lensq.files.formats.objects import cell_text
+from lensq.files.header import named_header
 from lensq.files.options import ReadOptions
-from lensq.files.source import RefusedError, Source, damage_errors
-from lensq.files.table import Chunk, Table
+from lensq.files.source import EmptyError, RefusedError, Source, damage_errors, too_long
+from lensq.files.table import SAMPLE_ROWS, Chunk, Columns, Grid, Row
+
+_CHUNK_ROWS = 5000
 
 
-def read(source: Source, roles: Sequence[Role], options: ReadOptions) -> Table:
+def read(source: Source, roles: Sequence[Role], options: ReadOptions) -> Grid:
     # Imported here, since it takes longer to load than a small CSV takes to read.
     import openpyxl
 
     with damage_errors("an xlsx workbook"), warnings.catch_warnings():
+        _check_cells(source)
         # They concern styles and extensions that would be lost on saving.
         warnings.simplefilter("ignore")
         book = openpyxl.load_workbook(source.open(), read_only=True, data_only=True)
         samples = {sheet.title: list(islice(_rows(sheet), SAMPLE_ROWS)) for sheet in book.worksheets}
     title = _choose_sheet(samples, roles, options.sheet)
-    layout = find_layout(samples[title], roles, options.header)
 
-    def chunks() -> Iterator[Chunk]:
-        rows = (
-            (line, [cells[at] if at < len(cells) else "" for at in layout.columns.values()])
-            for line, cells in _rows(book[title])
-            if line >= layout.first_line
-        )
-        return gather(rows, list(layout.columns))
+    def chunks(columns: Columns) -> Iterator[Chunk]:
+        rows = (row for row in _rows(book[title]) if row.line >= columns.first_line)
+        while some := list(islice(rows, _CHUNK_ROWS)):
+            cells = {
+                role: pa.array([row.cells[at : row.width] for row in some], pa.list_(pa.string()))
+                if role == columns.rest
+                else pa.array(["".join(row.cells[at : at + 1]) for row in some], pa.string())
+                for role, at in columns.places.items()
+            }
+            yield Chunk(cells, np.array([row.line for row in some]))
 
-    return Table(f"xlsx, sheet {title!r}", layout, chunks)
+    return Grid(f"xlsx, sheet {title!r}", None, lambda: samples[title], chunks)
+
+
+def _check_cells(source: Source) -> None:
+    """openpyxl would hold a text of any length, and a small file can unpack to gigabytes."""
+    with zipfile.ZipFile(source.open()) as archive:
+        for name in filter(lambda name: name.endswith(".xml"), archive.namelist()):
+            with archive.open(name) as member:
+                while block := member.read(limits.RECORD_BYTES):
+                    if len(block) == limits.RECORD_BYTES and b"<" not in block:
+                        raise too_long("a cell")
 
 
 def _choose_sheet(samples: Mapping[str, Sequence[Row]], roles: Sequence[Role], given: str | None) -> str:
@@ -47,7 +67,7 @@ def _choose_sheet(samples: Mapping[str, Sequence[Row]], roles: Sequence[Role], g
     if len(likely) > 1:
         raise RefusedError(f"has the sheets {listed(likely)}; choose with --sheet")
     if not likely:
-        raise RefusedError("is empty")
+        raise EmptyError("is empty")
     return likely[0]
 
 

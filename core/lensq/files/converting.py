@@ -1,0 +1,104 @@
+"""Applies the rules for events to whole columns of a file at once."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lensq.arrays import Array, Mask
+from lensq.events.batch import ItemEvent, Op
+from lensq.events.rules import OPS, check_op
+from lensq.files.catalogue import item_events
+from lensq.files.cells import Faults, as_mask, check_ids, is_mark, read_distinct
+from lensq.files.dates import DateReader
+from lensq.files.numbers import NumberReader
+from lensq.files.reading import Reading
+from lensq.files.spool import SCHEMA
+from lensq.files.table import Cells, Chunk
+
+_ITEM = len(Op)
+_TYPES_COUNTED = 1000
+
+
+class Converter:
+    """`types` counts the rows of each type. `catalogue` gathers the item events among the rows."""
+
+    def __init__(self, reading: Reading) -> None:
+        self.catalogue: list[ItemEvent] = []
+        self.types: Counter[str] = Counter()
+        self.skipped = 0
+        self._reading = reading
+        self._options = reading.options
+        self._has_ops: bool | None = None
+        self._numbers = NumberReader(reading.table, self._options.decimal)
+        self._dates = DateReader(reading.table, self._options.dates, reading.now)
+
+    def convert(self, chunk: Chunk) -> tuple[Any, Mask]:
+        """The good rows as events, and which of them the type map lets through."""
+        reading, cells, size = self._reading, chunk.cells, len(chunk.lines)
+        faults: Faults = {}
+        ops = np.full(size, OPS[self._options.op], np.uint8)
+        if "op" in cells and size and self._holds_ops(cells["op"]):
+            read_distinct(cells["op"], np.arange(size), self._read_op, ops, faults)
+        rates = ops <= Op.ADD
+        types, unlisted = self._read_types(cells.get("type"), rates)
+        reading.check_ids("user", chunk, ops != _ITEM, faults)
+        reading.check_ids("item", chunk, ops <= Op.DELETE, faults)
+        items = cells["item"]
+        if (ops > Op.DELETE).any():
+            into = cells.get("into", pa.repeat("", size))
+            check_ids("into", into, ops == Op.MERGE_USER, faults)
+            items = pc.if_else(ops <= Op.DELETE, items, pc.if_else(ops == Op.MERGE_USER, into, ""))
+        values: Array = rates.astype(np.float64)
+        if "value" in cells:
+            values = self._read_values(cells["value"], rates, types, faults)
+        times: Array = np.full(size, reading.now)
+        if "timestamp" in cells:
+            times = self._dates.read(cells["timestamp"], faults)
+        unseen = np.zeros(size, bool)
+        if "unseen" in cells:
+            unseen = rates & as_mask(pc.equal(pc.ascii_lower(cells["unseen"]), "true"))
+        self.catalogue += item_events(chunk, np.flatnonzero(ops == _ITEM), faults).values()
+
+        # A row that is skipped need not be a rating at all: a page view has no item.
+        excused = [row for row in faults if unlisted[row]]
+        kept = reading.sift(chunk, {row: why for row, why in faults.items() if not unlisted[row]})
+        kept[excused] = False
+        kept &= ops != _ITEM
+        self.skipped += int(unlisted.sum())
+        columns = [cells["user"], items, values, times, ops, chunk.lines, types, unseen]
+        events = pa.record_batch(columns, schema=SCHEMA)
+        return events if kept.all() else events.filter(kept), ~unlisted[kept]
+
+    def _read_types(self, cells: Cells | None, rates: Mask) -> tuple[Cells, Mask]:
+        """Each row's type or null, and whether the map leaves that type out."""
+        unlisted = np.zeros(len(rates), bool)
+        if cells is None:
+            return pa.nulls(len(rates), pa.string()), unlisted
+        typed = rates & as_mask(pc.not_equal(cells, ""))
+        if len(self.types) < _TYPES_COUNTED:
+            names, counts = cells.filter(typed).value_counts().flatten()
+            self.types.update(dict(zip(names.to_pylist(), counts.to_pylist(), strict=True)))
+        if self._options.types:
+            unlisted = typed & ~as_mask(pc.is_in(cells, pa.array(list(self._options.types.weights))))
+        return pc.if_else(typed, cells, None), unlisted
+
+    def _read_values(self, cells: Cells, rates: Mask, types: Cells, faults: Faults) -> Array:
+        self._reading.mark_missing("value", cells, rates & is_mark(cells, self._options.missing), faults)
+        if self._options.types or self._options.fields.type:
+            # A view has no amount, as an event with no value has none.
+            cells = pc.if_else(pc.and_(types.is_valid(), pc.equal(cells, "")), "1", cells)
+        return self._numbers.read(cells, rates, faults)
+
+    def _holds_ops(self, cells: Cells) -> bool:
+        """Another system's column may be called op too. The first chunk tells."""
+        if self._has_ops is None:
+            self._has_ops = bool({*OPS, "item", ""} & set(pc.utf8_lower(cells.unique()).to_pylist()))
+            if not self._has_ops:
+                self._reading.notes.append("the op column holds none of lensq's ops, so it is ignored")
+        return self._has_ops
+
+    def _read_op(self, text: str) -> int:
+        return OPS.get(check_op(text.lower() or self._options.op), _ITEM)

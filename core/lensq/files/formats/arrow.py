@@ -1,0 +1,101 @@
+"""Arrow tables and Parquet, of which only the wanted columns are read. Nested names are dotted."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from lensq import limits
+from lensq.files.cells import as_mask, lists_of
+from lensq.files.formats.objects import array_cells, cell_text
+from lensq.files.source import Source, damage_errors, too_long
+from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, Row
+
+# Given the places of some columns and a number of rows, it yields those columns for so many rows at a time.
+_Batches: TypeAlias = Callable[[list[int], int], Iterable[Sequence[Any]]]
+
+_CHUNK_CELLS = 10 * CHUNK_ROWS
+
+
+def read_parquet(source: Source) -> Grid:
+    with damage_errors("Parquet"):
+        schema = pq.read_schema(source.open())
+
+    def batches(places: list[int], size: int) -> Iterator[list[Any]]:
+        names = [schema.names[at] for at in places]
+        with pq.ParquetFile(source.open(), pre_buffer=False, buffer_size=2**20) as file:
+            _check_sizes(file.metadata, names)
+            for batch in file.iter_batches(size, columns=names, use_threads=False):
+                yield [batch[name] for name in names]
+
+    return _grid("Parquet", schema, batches)
+
+
+def read_table(kind: str, table: Any) -> Grid:
+    def batches(places: list[int], size: int) -> Iterator[list[Any]]:
+        for start in range(0, len(table), size):
+            yield [table.column(at).slice(start, size).combine_chunks() for at in places]
+
+    return _grid(kind, table.schema, batches)
+
+
+def _check_sizes(metadata: Any, names: Sequence[str]) -> None:
+    """A page is unpacked whole, so one with an endless cell must not be opened."""
+    wanted = set(names)
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for column in map(group.column, range(group.num_columns)):
+            name = column.path_in_schema.partition(".")[0]
+            most = limits.RECORD_BYTES * min(group.num_rows, 64) + 2 * limits.TITLE_BYTES * column.num_values
+            if name in wanted and group.num_rows and column.total_uncompressed_size > most:
+                raise too_long(f"a cell of the column {name!r}")
+
+
+def _grid(kind: str, schema: Any, batches: _Batches) -> Grid:
+    found = [(at, path) for at, field in enumerate(schema) for path in _paths(field.type)]
+    tops = schema.names
+    names = [".".join((tops[at], *path)) for at, path in found]
+
+    def read(places: Sequence[int], size: int) -> Iterator[list[Cells]]:
+        wanted = list(dict.fromkeys(found[place][0] for place in places))
+        with damage_errors(kind):
+            for arrays in batches(wanted, size):
+                by_place = dict(zip(wanted, arrays, strict=True))
+                yield [_cells(by_place[found[place][0]], found[place][1]) for place in places]
+
+    def sample() -> list[Row]:
+        columns = [cells.to_pylist() for cells in next(read(range(len(names)), SAMPLE_ROWS), [])]
+        return [
+            Row(line, list(map(cell_text, row))) for line, row in enumerate(zip(*columns, strict=True), 1)
+        ]
+
+    def chunks(columns: Columns) -> Iterator[Chunk]:
+        row, size = 1, min(CHUNK_ROWS, max(SAMPLE_ROWS, _CHUNK_CELLS // len(columns.places)))
+        for cells in read(list(columns.places.values()), size):
+            yield Chunk(dict(zip(columns.places, cells, strict=True)), np.arange(row, row + len(cells[0])))
+            row += len(cells[0])
+
+    return Grid(kind, names, sample, chunks)
+
+
+def _is_list(kind: Any) -> bool:
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType) and not pa.types.is_map(
+        kind
+    )
+
+
+def _paths(kind: Any) -> list[tuple[str, ...]]:
+    if _is_list(kind):
+        return _paths(kind.value_type)
+    if pa.types.is_struct(kind):
+        return [(field.name, *path) for field in kind for path in _paths(field.type)]
+    return [()]
+
+
+def _cells(array: Any, path: Sequence[str]) -> Cells:
+    if _is_list(array.type):
+        sizes = pc.list_value_length(array).fill_null(0).to_numpy()
+        return lists_of(_cells(pc.list_flatten(array), path), sizes, as_mask(array.is_null()))
+    return _cells(pc.struct_field(array, [path[0]]), path[1:]) if path else array_cells(array)

@@ -1,0 +1,237 @@
+"""Where the rows lie in a JSON text. Every shape comes out as runs of objects, one for each row."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice, zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lensq.arrays import Indices
+from lensq.files.columns import Role, listed, names_all, roles_named, unnamed, wants_ratings
+from lensq.files.formats.lines import split_lines
+from lensq.files.formats.scanner import REMARK, SAMPLE_VALUES, Scanner, decode
+from lensq.files.options import ReadOptions
+from lensq.files.source import RefusedError
+from lensq.files.table import CHUNK_ROWS, BadRow
+from lensq.files.text import Text
+
+NO_VALUE = re.compile(rf"\s*(?:{REMARK}\s*)?".encode())
+
+Keys = tuple[str, ...]
+_PATH_DEPTH = 4
+
+
+class Run(NamedTuple):
+    lines: Indices
+    records: list[Any]
+    broken: Sequence[BadRow] = ()
+
+
+class Shape(NamedTuple):
+    """`keyed` means that the records were made here, so that no layout is left to find."""
+
+    runs: Callable[[], Iterator[Run]]
+    note: str = ""
+    keyed: bool = False
+
+
+def key_paths(records: Sequence[Any]) -> list[Keys]:
+    """The way to each value that is no object, through lists of objects too."""
+    found: dict[Keys, bool] = {}
+
+    def visit(value: Any, path: Keys) -> None:
+        inner = value[:SAMPLE_VALUES] if type(value) is list else [value]
+        objects = [each for each in inner if type(each) is dict and each and len(path) < _PATH_DEPTH]
+        for each in objects:
+            for key in each:
+                visit(each[key], (*path, key))
+        if path and not objects:
+            found[path] = found.get(path, False) or value not in (None, [], {})
+
+    for record in records:
+        visit(record, ())
+    parents = {path[:end] for path in found for end in range(len(path))}
+    return [path for path, filled in found.items() if filled or path not in parents]
+
+
+def by_line(text: Text) -> Shape:
+    def runs() -> Iterator[Run]:
+        for first, raws in split_lines(text.blocks()):
+            lines, records, broken = [], [], []
+            for line, raw in enumerate(raws, first):
+                try:
+                    records.append(decode(raw))
+                    lines.append(line)
+                except (ValueError, RecursionError) as error:
+                    if not NO_VALUE.fullmatch(raw):
+                        reason = f"the line is not valid JSON: {getattr(error, 'msg', error)}"
+                        broken.append(BadRow(line, reason, raw.strip()))
+            yield Run(*_flat(np.array(lines, np.int64), records), broken)
+
+    return Shape(runs)
+
+
+def find_shape(text: Text, roles: Sequence[Role], options: ReadOptions) -> Shape:
+    """A list or a series of objects is rows. One object may hold them in several ways."""
+    scanner = Scanner(text.blocks())
+    top = scanner.sketch() if scanner.peek() == b"{" else None
+    alone = not scanner.peek()
+    required = [role for role in roles if role.required]
+    if (
+        top
+        and (alone or not names_all(list(top), roles))
+        and (path := _wrapped(top, required, options.sheet))
+    ):
+        return Shape(lambda: _series(text, path))
+    series = Shape(lambda: _series(text, ()))
+    if not top or not alone:
+        return series
+
+    if {"columns", "data"} <= top.keys():
+        raise RefusedError('is in pandas\' "split" form; write it with orient="records"')
+    if set(map(type, top.values())) == {dict} and not names_all(_names([top]), roles):
+        # Under the key of a catalogue's row, which may be its id, any role will do.
+        inner = _names(list(top.values()))
+        if names_all(inner, roles) if wants_ratings(roles) else roles_named(inner, roles):
+            return Shape(lambda: _members(text, _row_of))
+        if names_all(list(top), roles) or _is_frame(top, options):
+            return Shape(lambda: _columns(text, list(top)))
+    if names_all([*top, *_names([top])], roles) or any(role.given for role in required):
+        return series
+    return _keyed(text, top, roles) or series
+
+
+def _wrapped(top: Mapping[str, Any], required: Sequence[Role], sheet: str | None) -> Keys:
+    """The keys of the list of rows in an object such as an API returns, or none."""
+    lists = {".".join(path): (path, rows) for path, rows in _lists(top, ())}
+    likely = [name for name, (_, rows) in lists.items() if names_all(_names(rows), required)]
+    if sheet in lists:
+        likely = [sheet]
+    elif not likely and len(lists) == 1 and not roles_named([*top, *_names([top])], required):
+        likely = list(lists)
+    if len(likely) > 1:
+        raise RefusedError(f"has the lists {listed(likely)}; choose with --sheet")
+    return lists[likely[0]][0] if likely else ()
+
+
+def _names(records: Sequence[Any]) -> list[str]:
+    return [".".join(path) for path in key_paths(records[:SAMPLE_VALUES])]
+
+
+def _lists(value: Any, path: Keys) -> Iterator[tuple[Keys, list[Any]]]:
+    if type(value) is list and value and type(value[0]) is dict:
+        yield path, value
+    elif type(value) is dict and len(path) < _PATH_DEPTH - 1:
+        for key, inner in value.items():
+            yield from _lists(inner, (*path, key))
+
+
+def _is_frame(top: Mapping[str, Any], options: ReadOptions) -> bool:
+    """pandas writes each column as an object, and every one has the same keys: the rows' numbers."""
+    first, *others = map(list, top.values())
+    if options.layout == "wide" or any(keys != first for keys in others):
+        return False
+    if any(type(cell) is str for column in top.values() for cell in column.values()):
+        return all(map(str.isdecimal, first))
+    if first != list(map(str, range(len(first)))):
+        return False
+    if not unnamed(list(top)):
+        raise RefusedError(
+            "may be pandas' columns, which --user-field and --item-field choose, "
+            "or {user: {item: value}}, which --layout wide reads"
+        )
+    return True
+
+
+def _keyed(text: Text, top: Mapping[str, Any], roles: Sequence[Role]) -> Shape | None:
+    """The keys are ids. Under each is a title, a label, a list of items, or an object of items and values."""
+    kinds = {type(value) for value in top.values()}
+    first, second = [role.name for role in roles[:2]]
+    if not wants_ratings(roles):
+        if kinds & {dict, list}:
+            return None
+        return Shape(lambda: _members(text, lambda key, value: {first: key, second: value}), keyed=True)
+    if kinds == {dict}:
+        sound = all(type(cell) not in (dict, list) for row in top.values() for cell in row.values())
+    else:
+        sound = kinds == {list}
+    note = "the outer keys are taken as users; if they are items, pass --transpose"
+    return Shape(lambda: _members(text, _ratings_of), note, keyed=True) if sound else None
+
+
+def _row_of(key: str, record: Any) -> Any:
+    return {"id": key} | record if type(record) is dict else record
+
+
+def _ratings_of(user: str, row: Any) -> Any:
+    if type(row) is dict:
+        rated = {item: value for item, value in row.items() if value is not None and value == value}
+        return {"user": user, "item": list(rated), "value": list(rated.values())}
+    if type(row) is list and row and type(row[0]) is dict:
+        return {"user": user, "rated": row}
+    if type(row) is list and row and type(row[0]) is list:
+        raise RefusedError(
+            f"has lists inside the list of {user[:40]!r}; write it as {{user: {{item: value}}}}"
+        )
+    return {"user": user, "item": row}
+
+
+def _series(text: Text, path: Keys) -> Iterator[Run]:
+    scanner = Scanner(text.blocks())
+    while start := scanner.peek():
+        if path or start == b"[":
+            yield from _under(scanner, path)
+        elif (run := Run(*_flat(*scanner.take()))).records or scanner.peek() not in (start, b"]", b"}"):
+            yield run
+        else:
+            raise scanner.stuck()
+
+
+def _under(scanner: Scanner, path: Keys) -> Iterator[Run]:
+    if not path:
+        yield from (Run(*_flat(*run)) for run in scanner.runs())
+        return
+    for key in scanner.each_key():
+        if key == path[0]:
+            yield from _under(scanner, path[1:])
+        else:
+            scanner.sketch()
+
+
+def _members(text: Text, record: Callable[[str, Any], Any]) -> Iterator[Run]:
+    for lines, values in Scanner(text.blocks()).runs(step=2):
+        yield Run(lines, list(map(record, values[::2], values[1::2])))
+
+
+def _columns(text: Text, names: Sequence[str]) -> Iterator[Run]:
+    """Each column has a scanner of its own, so that none is held whole."""
+
+    def column(name: str) -> Iterator[tuple[str, Any]]:
+        scanner = Scanner(text.blocks())
+        for key in scanner.each_key():
+            if key == name:
+                for _, values in scanner.runs(step=2):
+                    yield from zip(values[::2], values[1::2], strict=True)
+                return
+            scanner.sketch()
+
+    def records() -> Iterator[dict[str, Any]]:
+        for cells in zip_longest(*map(column, names), fillvalue=(None, None)):
+            keys, values = zip(*cells, strict=True)
+            if keys.count(keys[0]) < len(keys):
+                raise RefusedError("its columns do not all have the same rows")
+            yield dict(zip(names, values, strict=True))
+
+    rows, first = records(), 1
+    while some := list(islice(rows, CHUNK_ROWS)):
+        yield Run(np.arange(first, first + len(some)), some)
+        first += len(some)
+
+
+def _flat(lines: Indices, records: list[Any]) -> tuple[Indices, list[Any]]:
+    """A list among the rows stands for its elements."""
+    if list not in set(map(type, records)):
+        return lines, records
+    lists = [record if type(record) is list else [record] for record in records]
+    return np.repeat(lines, list(map(len, lists))), [record for inner in lists for record in inner]

@@ -1,0 +1,59 @@
+"""A layout says what a grid's rows mean. Each is one step from a grid to a table, whatever the format."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from lensq.files.columns import Role, wants_ratings
+from lensq.files.header import find_columns
+from lensq.files.layouts import lists, wide
+from lensq.files.layouts.recognising import recognise
+from lensq.files.layouts.spreading import spread
+from lensq.files.options import ReadOptions
+from lensq.files.table import Chunk, Grid, Table
+
+_SWAPPED = {"user": "item", "item": "user"}
+
+
+def lay_out(
+    grid: Grid, roles: Sequence[Role], options: ReadOptions, constants: Mapping[str, str], prefix: str
+) -> Table:
+    """`constants` are the columns in a part's path. `prefix` and a line's number make up a user."""
+    rated = wants_ratings(roles)
+    layout = "table"
+    if rated and grid.places is None and not grid.exact:
+        layout = options.layout or recognise(grid, roles, options.header)
+    if layout == "wide":
+        table = wide.lay_out(grid, roles, options, prefix)
+    elif layout == "table" or (layout == "lists" and lists.in_one_cell(grid, roles)):
+        table = _table(grid, roles, options.header, constants)
+    else:
+        table = lists.lay_out(grid, roles, options.header, prefix, baskets=layout == "baskets")
+
+    def chunks() -> Iterator[Chunk]:
+        written = rated and not grid.exact and options.layout != "table"
+        for chunk in spread(table, written=written, separated=layout == "lists"):
+            yield replace(chunk, cells=turned(chunk.cells))
+
+    def turned(by_role: Mapping[str, Any]) -> Mapping[str, Any]:
+        swap = _SWAPPED if rated and options.transpose else {}
+        return {swap.get(role, role): each for role, each in by_role.items()}
+
+    return replace(table, chunks=chunks, taken=turned(table.taken))
+
+
+def _table(grid: Grid, roles: Sequence[Role], header: bool | None, constants: Mapping[str, str]) -> Table:
+    """One rating to a row, or one label, or one item of a catalogue."""
+    columns = find_columns(grid, roles, header, list(constants))
+    names, width = [*columns.names, *constants], len(columns.names)
+    inside = replace(columns, places={role: at for role, at in columns.places.items() if at < width})
+    outside = {role: constants[names[at]] for role, at in columns.places.items() if at >= width}
+
+    def chunks() -> Iterator[Chunk]:
+        for chunk in grid.chunks(inside):
+            repeated = {role: pa.repeat(text, len(chunk.lines)) for role, text in outside.items()}
+            yield replace(chunk, cells={**chunk.cells, **repeated})
+
+    return Table(grid, inside, chunks, {role: names[at] for role, at in columns.places.items()})

@@ -1,0 +1,113 @@
+"""A line to a user: the user and then items, or a count and then items, or items alone."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lensq.files.cells import as_mask, lists_of
+from lensq.files.columns import Role, roles_named
+from lensq.files.header import NUMBER, below_remarks, distinct, named_header
+from lensq.files.layouts.spreading import whole_rows
+from lensq.files.source import EmptyError
+from lensq.files.table import BadRow, Cells, Chunk, Columns, Grid, Row, Table
+
+_VALUED = re.compile(rf"[^:]+:{NUMBER.pattern}")
+
+
+def line_users(chunk: Chunk, prefix: str) -> Cells:
+    return pc.binary_join_element_wise(prefix, pa.array(chunk.lines).cast(pa.string()), "")
+
+
+def in_one_cell(grid: Grid, roles: Sequence[Role]) -> bool:
+    """Whether a table holds each list in one cell, as in `ann,11|12|13`."""
+    rows = grid.first_rows()
+    if top := named_header(rows, roles):
+        return all(row.width <= top.width for row in rows if row.line > top.line)
+    return all(row.width <= 2 for row in rows)
+
+
+def data_rows(grid: Grid, roles: Sequence[Role], header: bool | None) -> Sequence[Row]:
+    """The first rows, without titles and a header."""
+    if grid.names is not None or not grid.sample():
+        return grid.sample()
+    rows = below_remarks(grid.sample())
+    numeric = [all(map(NUMBER.fullmatch, filter(None, row.cells))) for row in rows]
+    if header is not False and (first := numeric.index(True) if any(numeric) else 0) and all(numeric[first:]):
+        return rows[first:] if header or len(rows) > first + 1 else rows
+    stems = [re.sub(r"\(?s?\)?[\s_]*\d*$", "", cell) for cell in rows[0].cells if cell]
+    # `user,item1,item2` or `Item 1,Item 2`, but not the basket `book,game`.
+    named = roles_named(stems[:1], roles[:1]) or (
+        len(set(stems)) == 1 and re.match("(?i)item|product", stems[0])
+    )
+    headed = (
+        bool(named)
+        and not any(map(str.isdecimal, rows[0].cells))
+        and not any(re.sub(r"[\s_]*\d*$", "", row.cells[0]) == stems[0] for row in rows[1:])
+    )
+    return rows[headed if header is None else header :]
+
+
+def are_counted(rows: Sequence[Row]) -> bool:
+    """Whether each row begins with the number of its other cells. One user's id may do so by chance."""
+    return len(rows) > 1 and all(row.cells[0] == str(sum(map(bool, row.cells[1:]))) for row in rows)
+
+
+def lay_out(grid: Grid, roles: Sequence[Role], header: bool | None, prefix: str, *, baskets: bool) -> Table:
+    rows = data_rows(grid, roles, header)
+    if not rows:
+        raise EmptyError("has no rows")
+    counted = are_counted(rows)
+    # pandas' index, which has no name.
+    indexed = baskets and grid.names is not None and not grid.names[0] and distinct(rows)
+    places = {"item": int(indexed)} if baskets and not counted else {"user": 0, "item": 1}
+    columns = Columns((), places, first_line=rows[0].line, rest="item")
+    listed = [cell for row in rows for cell in row.cells[places["item"] :] if cell]
+    valued = bool(listed) and all(map(_VALUED.fullmatch, listed))
+
+    def chunks() -> Iterator[Chunk]:
+        for chunk in whole_rows(grid, columns):
+            items = _without_gaps(chunk.cells["item"])
+            cells = {
+                "user": line_users(chunk, prefix) if baskets or counted else chunk.cells["user"],
+                "item": items,
+            }
+            if valued:
+                sizes = pc.list_value_length(items).to_numpy()
+                for role, other in (("item", ":[^:]*$"), ("value", "^.*:|^[^:]*$")):
+                    cells[role] = lists_of(pc.replace_substring_regex(items.flatten(), other, ""), sizes)
+            yield (
+                _checked(replace(chunk, cells=cells), chunk.cells["user"])
+                if counted
+                else replace(chunk, cells=cells)
+            )
+
+    if counted:
+        grid.notes.append("each line begins with the count of its items")
+    taken = {"user": "the line's number" if baskets or counted else "column 1", "item": "the line's list"}
+    return Table(grid, columns, chunks, taken | ({"value": "item:value"} if valued else {}))
+
+
+def _without_gaps(lists: Cells) -> Cells:
+    cells = lists.flatten()
+    filled = as_mask(pc.not_equal(cells, ""))
+    owners = pc.list_parent_indices(lists).to_numpy()[filled]
+    return lists_of(cells.filter(filled), np.bincount(owners, minlength=len(lists)))
+
+
+def _checked(chunk: Chunk, counts: Cells) -> Chunk:
+    items = chunk.cells["item"]
+    right = as_mask(pc.equal(pc.list_value_length(items).cast(pa.string()), counts))
+    broken = [
+        BadRow(
+            int(chunk.lines[row]),
+            "the line does not begin with the count of its items",
+            " ".join([counts[row].as_py(), *items[row].as_py()]).encode(),
+        )
+        for row in np.flatnonzero(~right).tolist()
+    ]
+    cells = {role: column.filter(right) for role, column in chunk.cells.items()}
+    return Chunk(cells, chunk.lines[right], sorted([*broken, *chunk.broken]))

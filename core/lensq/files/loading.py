@@ -1,0 +1,59 @@
+"""`lensq import` as a call, for a notebook."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+from lensq.errors import InvalidInputError
+from lensq.events.fields import Fields
+from lensq.events.types import TypeMap
+from lensq.files.importing import import_file
+from lensq.files.options import ReadOptions
+from lensq.files.report import ImportReport
+
+if TYPE_CHECKING:
+    from lensq.store import Store
+
+_FIELDS = ("user_field", "item_field", "value_field", "time_field", "type_field")
+
+
+def load(
+    store: "Store",
+    source: Any = None,
+    *,
+    items: Any = None,
+    types: Mapping[str, float] | None = None,
+    seen_types: Collection[str] | None = None,
+    dry_run: bool = False,
+    again: bool = False,
+    **options: Any,
+) -> ImportReport:
+    """Load ratings, a catalogue or both in one transaction. Doubts and bad rows are raised as warnings.
+
+    Args:
+        store: Where they go.
+        source: A path, a pandas or Polars DataFrame, an Arrow table, a sparse matrix, or a list of them.
+        items: A catalogue of titles and tags, as a path or a table.
+        types: What each type of event adds to a rating. It is saved in the store.
+        seen_types: The types that stop an item from being recommended. All do, by default.
+        dry_run: Read and judge, and write nothing.
+        again: Count adds once more, though the same data was loaded before.
+        options: The other flags of `lensq import`, such as `user_field="email"` or `layout="wide"`.
+    """
+    if types is None and seen_types is not None:
+        raise InvalidInputError("seen_types needs types")
+    fields = Fields(*(None if (name := options.pop(key, None)) is None else str(name) for key in _FIELDS))
+    if options.get("missing") is not None:
+        options["missing"] = str(options["missing"])
+    reading = ReadOptions(fields, types=None if types is None else TypeMap(types, seen_types), **options)
+    report = import_file(store, source, reading, items=items, dry_run=dry_run, again=again)
+    for file in report.files:
+        doubts = [note.removeprefix("warning: ") for note in file.notes if note.startswith("warning: ")]
+        doubts += [f"{file.rejected:,} bad rows; row {line}: {reason}" for line, reason in file.problems[:1]]
+        for doubt in doubts:
+            warnings.warn(f"{file.name}: {doubt}", stacklevel=2)
+    if report.repeated:
+        warnings.warn(
+            "these adds were loaded before, and not counted twice; again=True counts them", stacklevel=2
+        )
+    return report

@@ -1,0 +1,152 @@
+"""What a path stands for: one file, or the files of a folder or a zip archive."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from pathlib import PurePosixPath
+from typing import Any, TypeAlias
+from urllib.parse import unquote
+
+from lensq.files.columns import listed
+from lensq.files.formats import is_archive
+from lensq.files.formats.frames import Frame
+from lensq.files.options import ReadOptions
+from lensq.files.source import RefusedError, Source, name_of, named_errors, open_source
+
+# A path, or data in memory.
+Data: TypeAlias = Any
+
+# Spark's markers and checksums, a Mac's leftovers, and what is written for people.
+_NOT_DATA = re.compile(
+    r"(^|/)(\.|_[^/=]*(/|$))|(^|/)(readme|licen[cs]e|thumbs\.db|desktop\.ini)[^/]*$|\.(md|pdf|html?|sh|pl|py)$",
+    re.IGNORECASE,
+)
+RATINGS = re.compile(r"(^|/)((ratings?|interactions)(\.[^/]*|/.*)|u\.data|[^/]*\.inter)$", re.IGNORECASE)
+CATALOGUE = re.compile(
+    r"(^|/)((movies|items|products|books|catalog(ue)?)(\.[^/]*|/.*)|[^/]*\.item)$", re.IGNORECASE
+)
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    """`constants` are the columns that a path such as `day=2024-01-31/part-0.parquet` stands for."""
+
+    open: Callable[[], AbstractContextManager[Source | Frame]]
+    options: ReadOptions
+    constants: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Package:
+    """`catalogue` is the one that came in the same folder or archive as the parts."""
+
+    name: str
+    parts: Sequence[Part]
+    notes: Sequence[str] = ()
+    catalogue: "Package | None" = None
+
+
+@contextmanager
+def open_package(data: Data, options: ReadOptions, usual: re.Pattern[str] = RATINGS) -> Iterator[Package]:
+    """Of several files it takes those with the `usual` name, if any has it, and otherwise all."""
+    if not isinstance(data, str | os.PathLike):
+        frame = Frame(data)
+        with named_errors(frame.name):
+            yield Package(frame.name, [Part(lambda: nullcontext(frame), options)])
+    elif os.path.isdir(data):
+        name = name_of(data)
+        with named_errors(name):
+            if any(os.path.exists(os.path.join(data, log)) for log in ("_delta_log", ".hoodie")):
+                raise RefusedError(
+                    "is a Delta or Hudi table, whose old parts lie among the live ones; export it"
+                )
+            yield _choose(
+                name,
+                _walk(data),
+                lambda at: open_source(os.path.join(data, at), f"{name}/{at}"),
+                options,
+                usual,
+            )
+    else:
+        with open_source(data) as source:
+            if is_archive(members := source.members()):
+                yield _choose(source.name, members, source.member, options, usual)
+            else:
+                yield Package(source.name, [Part(lambda: nullcontext(source), options)])
+
+
+def _walk(folder: Data) -> list[str]:
+    def fail(error: OSError) -> None:
+        raise RefusedError(f"cannot read {error.filename}: {error.strerror}")
+
+    return [
+        os.path.relpath(os.path.join(place, file), folder).replace(os.sep, "/")
+        for place, _, files in os.walk(folder, onerror=fail, followlinks=True)
+        for file in files
+    ]
+
+
+def _choose(
+    name: str,
+    files: Sequence[str],
+    open_file: Callable[[str], AbstractContextManager[Source]],
+    options: ReadOptions,
+    usual: re.Pattern[str],
+) -> Package:
+    def parts(chosen: Sequence[str], options: ReadOptions) -> list[Part]:
+        return [
+            Part(lambda file=file: open_file(file), _suited(file, options), _constants(file))
+            for file in chosen
+        ]
+
+    # A later part's rating replaces an earlier one's, so part 10 goes after part 9.
+    files = sorted(
+        (file for file in files if not _NOT_DATA.search(file)),
+        key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file),
+    )
+    if not files:
+        raise RefusedError("holds no data file")
+    if chosen := [file for file in files if options.sheet in (file, PurePosixPath(file).name)]:
+        options = replace(options, sheet=None)
+    elif options.sheet is not None and not any(file.endswith((".xlsx", ".npz", ".json")) for file in files):
+        raise RefusedError(f"--sheet {options.sheet!r} is not one of its files (there are {listed(files)})")
+    described = list(filter(CATALOGUE.search, files)) if usual is RATINGS else []
+    chosen = (
+        chosen
+        or list(filter(usual.search, files))
+        or [file for file in files if file not in described]
+        or files
+    )
+    described = [file for file in described if file not in chosen]
+    left = [file for file in files if file not in {*chosen, *described}]
+    return Package(
+        name,
+        parts(chosen, options),
+        [f"left out {listed(left)}; --sheet picks another file"] if left else [],
+        Package(name, parts(described, catalogue_options(options))) if described else None,
+    )
+
+
+def catalogue_options(options: ReadOptions) -> ReadOptions:
+    """The other options describe the file of ratings."""
+    return ReadOptions(
+        encoding=options.encoding,
+        items_id_field=options.items_id_field,
+        title_field=options.title_field,
+        tags_field=options.tags_field,
+    )
+
+
+def _suited(file: str, options: ReadOptions) -> ReadOptions:
+    """MovieLens 100K's catalogue has 24 columns and no header."""
+    if PurePosixPath(file).name == "u.item" and not options.items_id_field:
+        return replace(options, items_id_field="1", title_field="2", delimiter="|", header=False)
+    return options
+
+
+def _constants(file: str) -> dict[str, str]:
+    pairs = (folder.partition("=") for folder in PurePosixPath(file).parent.parts)
+    return {unquote(key): unquote(text).replace(_HIVE_NULL, "") for key, equals, text in pairs if equals}

@@ -1,0 +1,66 @@
+"""Counts the rows that name the same user and item, by a 64-bit hash of each pair that waits on disk."""
+
+import tempfile
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lensq.arrays import Mask
+from lensq.files.source import scratch_errors
+from lensq.files.table import Cells
+from lensq.jit import kernel
+
+_PRIME, _SHIFT, _ONE = np.uint64(0x9E3779B97F4A7C15), np.uint64(29), np.uint64(1)
+
+
+class Repeats:
+    def __init__(self) -> None:
+        with scratch_errors():
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+
+    def close(self) -> None:
+        with scratch_errors():
+            self._file.close()
+
+    def add(self, users: Cells, items: Cells, counted: Mask, sets: Mask) -> None:
+        hashes = np.ones(len(users), np.uint64)
+        for ids in (users, items):
+            _, offsets, content = ids.buffers()
+            _mix(
+                hashes,
+                np.frombuffer(offsets, np.int32)[ids.offset :],
+                np.frombuffer(content or b"", np.uint8),
+            )
+        with scratch_errors():
+            # The last bit tells a set from an add.
+            self._file.write(((hashes & ~_ONE) | sets)[counted].tobytes())
+            self._file.flush()
+
+    def count(self) -> tuple[int, int]:
+        """How many pairs there are, and how many sets repeat the pair of another set."""
+        if not self._file.tell():
+            return 0, 0
+        hashes = np.memmap(self._file, np.uint64, "r+")
+        hashes.sort()
+        return _count(np.asarray(hashes))
+
+
+@kernel
+def _mix(hashes: NDArray[np.uint64], offsets: NDArray[np.int32], content: NDArray[np.uint8]) -> None:
+    for row in range(len(hashes)):
+        mixed = hashes[row]
+        for at in range(offsets[row], offsets[row + 1]):
+            mixed = (mixed ^ np.uint64(content[at])) * _PRIME
+            mixed ^= mixed >> _SHIFT
+        # One more round, so that ("ab", "c") is not ("a", "bc").
+        mixed *= _PRIME
+        hashes[row] = mixed ^ (mixed >> _SHIFT)
+
+
+@kernel
+def _count(hashes: NDArray[np.uint64]) -> tuple[int, int]:
+    pairs, replaced = 1, 0
+    for at in range(1, len(hashes)):
+        pairs += (hashes[at] | _ONE) != (hashes[at - 1] | _ONE)
+        replaced += hashes[at] == hashes[at - 1] and (hashes[at] & _ONE) == _ONE
+    return pairs, replaced
