@@ -18,33 +18,33 @@ _COPY = "org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencie
 _LIGHT = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData")
 
 
-def java(main_class: str, *args: object, log_level: str = "warn") -> list[str]:
-    """The command that runs one of Kafka's classes."""
+def java(main_class: str, *args: object, log_level: str = "warn", pom: Path = _POM) -> list[str]:
+    """The command that runs a class from the jars that `pom` lists."""
     properties = [f"-Dorg.slf4j.simpleLogger.defaultLogLevel={log_level}", "-Djava.net.preferIPv4Stack=true"]
-    return ["java", *_LIGHT, *properties, "-cp", f"{fetch_jars()}/*", main_class, *map(str, args)]
+    return ["java", *_LIGHT, *properties, "-cp", f"{fetch_jars(pom)}/*", main_class, *map(str, args)]
 
 
 @functools.cache
-def fetch_jars() -> Path:
+def fetch_jars(pom: Path = _POM) -> Path:
     if _java_version() < 17:
         raise MissingToolError("Kafka needs Java 17 or later: apt-get install default-jre-headless")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lensq"
     cache.mkdir(parents=True, exist_ok=True)
-    jars = cache / f"kafka-{hashlib.sha256(_POM.read_bytes()).hexdigest()[:12]}"
+    jars = cache / f"kafka-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
     with (cache / "kafka.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not jars.is_dir():
-            _download(jars)
+            _download(pom, jars)
     return jars
 
 
-def _download(jars: Path) -> None:
+def _download(pom: Path, jars: Path) -> None:
     if not shutil.which("mvn"):
         raise MissingToolError("fetching Kafka needs Maven: apt-get install maven")
     print(f"Fetching Kafka into {jars}", file=sys.stderr)
     partial = jars.with_suffix(".partial")
     partial.mkdir(exist_ok=True)
-    shutil.copy(_POM, partial / "pom.xml")
+    shutil.copy(pom, partial / "pom.xml")
     command = ["mvn", "--batch-mode", "--quiet", _COPY, f"-DoutputDirectory={partial}"]
     done = subprocess.run(command, cwd=partial, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     if done.returncode:

@@ -47,13 +47,17 @@ class Changes:
         )
         if op == "d":
             # Postgres may send only the primary key, and Debezium then fills required columns with 0 or "".
-            if not self._identifies(before) or not any(before.values()):
+            if not self._identifies(before) or not any(before[key] for key in self._identity):
                 raise InvalidInputError(_NEEDS_OLD_ROW.format(" and ".join(self._identity)))
             return [self._removal(before)]
         if op != "r":
             after.pop("timestamp", None)
         moved = self._identifies(before) and any(before[key] != after.get(key) for key in self._identity)
-        return [self._writing(after), *([self._removal(before)] if moved else [])]
+        removed = [self._removal(before)] if moved else []
+        # As after ON DELETE SET NULL: the row lives on, but is no longer anyone's rating.
+        if removed and any(after.get(key) is None for key in self._identity):
+            return removed
+        return [self._writing(after), *removed]
 
     def of_tombstone(self, parsed_key: object) -> list[Event]:
         """Compaction may have left nothing else of a delete. A key such as a serial number says nothing."""
