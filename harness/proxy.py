@@ -33,9 +33,9 @@ class _Link:
 class Proxy:
     """Runs inside its context. New connections go to `target`, which may change, as at a failover."""
 
-    def __init__(self, target: int) -> None:
+    def __init__(self, target: int, port: int | None = None) -> None:
         self.target = target
-        self.port = free_port()
+        self.port = port or free_port()
         self._links: list[_Link] = []
 
     def __enter__(self) -> Self:

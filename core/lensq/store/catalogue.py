@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
-from sqlalchemy import Boolean, bindparam, func
 
 from lensq.events.batch import ItemEvent
 from lensq.store import schema
-from lensq.store.database import Database, Session
+from lensq.store.session import Session
 
 
 class CatalogueItem(NamedTuple):
@@ -20,11 +19,11 @@ class CatalogueItem(NamedTuple):
     revision: int
 
 
-def read_since(database: Database, revision: int) -> list[CatalogueItem]:
+def read_since(session: Session, revision: int) -> list[CatalogueItem]:
     sql = f"SELECT slot, id, title, tags, hidden, revision FROM {schema.items.name} WHERE revision > ?"
     return [
         CatalogueItem(slot, item, title or "", _tags(tags), bool(hidden), at)
-        for slot, item, title, tags, hidden, at in sorted(database.fetch(sql, revision))
+        for slot, item, title, tags, hidden, at in sorted(session.fetch(sql, revision))
     ]
 
 
@@ -39,24 +38,17 @@ def _tags(stored: str | None) -> tuple[str, ...]:
 
 def update(session: Session, events: Sequence[ItemEvent], revision: int) -> None:
     """Apply the events in order. Their items must have indices already."""
-    columns = schema.items.c
-    statement = (
-        schema.items.update()
-        .where(columns.id == bindparam("item"))
-        .values(
-            revision=revision,
-            title=func.coalesce(bindparam("new_title"), columns.title),
-            tags=func.coalesce(bindparam("new_tags"), columns.tags),
-            hidden=func.coalesce(bindparam("new_hidden", type_=Boolean), columns.hidden),
-        )
+    ids = list({event.item for event in events})
+    found = session.fetch_by(schema.items, "id, slot, title, tags, hidden", "id", ids)
+    items = {
+        item: [slot, title or "", tags or "[]", bool(hidden)] for item, slot, title, tags, hidden in found
+    }
+    for event in events:
+        tags = None if event.tags is None else msgspec.json.encode(event.tags).decode()
+        for place, value in enumerate((event.title, tags, event.hidden), 1):
+            if value is not None:
+                items[event.item][place] = value
+    columns = dict(
+        zip(("slot", "title", "tags", "hidden"), map(list, zip(*items.values(), strict=True)), strict=True)
     )
-    changes = [
-        {
-            "item": event.item,
-            "new_title": event.title,
-            "new_tags": None if event.tags is None else msgspec.json.encode(event.tags).decode(),
-            "new_hidden": event.hidden,
-        }
-        for event in events
-    ]
-    session.connection.execute(statement, changes)
+    session.upsert(schema.items, **columns, id=list(items), revision=[revision] * len(items))

@@ -4,8 +4,8 @@ import numpy as np
 
 from lensq.arrays import Array, Indices
 from lensq.store import schema
-from lensq.store.database import Session
 from lensq.store.pages import DensePages
+from lensq.store.session import Session
 
 _PAGES = DensePages(schema.count_pages, np.dtype([("ratings", "<i4"), ("positive", "<i4")]))
 

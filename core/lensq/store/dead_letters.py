@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import bindparam, func, select
+from sqlalchemy import func, select
 
 from lensq import limits
 from lensq.events.batch import DeadLetter, Origin
 from lensq.store import schema
-from lensq.store.database import Session
+from lensq.store.session import Session
 
 _TABLE = schema.dead_letters
 
@@ -48,10 +48,11 @@ def read(session: Session, limit: int) -> list[tuple[int, DeadLetter]]:
     ]
 
 
-def remove(session: Session, ids: Sequence[int]) -> None:
-    if ids:
-        statement = _TABLE.delete().where(_TABLE.c.id == bindparam("letter"))
-        session.connection.execute(statement, [{"letter": number} for number in ids])
+def remove(session: Session, ids: Sequence[int]) -> bool:
+    """Returns whether they were all still there."""
+    found = session.fetch_by(_TABLE, "id", "id", ids)
+    session.delete_by(_TABLE, "id", ids)
+    return len(found) == len(ids)
 
 
 def _storable(text: str) -> str:

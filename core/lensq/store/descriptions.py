@@ -12,7 +12,7 @@ from sqlalchemy import func, select
 from lensq.arrays import Array
 from lensq.errors import NotFoundError, StoreError
 from lensq.store import pages, schema
-from lensq.store.database import Session
+from lensq.store.session import Session
 
 _TABLE = schema.descriptions
 _PAGE_BYTES = 1 << 20
@@ -93,12 +93,16 @@ def prune(session: Session, keep: int) -> None:
         pages.delete_range(session, schema.description_pages, 0, (old + 1) << _VERSION_SHIFT)
 
 
-def _info(row: Any, active: int | None) -> DescriptionInfo:
+def parse_summary(text: str) -> dict[str, Any]:
     try:
-        summary = msgspec.json.decode(row.summary, type=dict[str, Any])
+        return msgspec.json.decode(text, type=dict[str, Any])
     except msgspec.DecodeError:
         # An operator must still be able to list the descriptions, to roll back from this one.
-        summary = {}
+        return {}
+
+
+def _info(row: Any, active: int | None) -> DescriptionInfo:
+    summary = parse_summary(row.summary)
     return DescriptionInfo(row.version, row.created, row.events, row.size, summary, row.version == active)
 
 

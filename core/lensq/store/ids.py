@@ -7,7 +7,7 @@ import numpy as np
 from sqlalchemy import Table
 
 from lensq.arrays import Indices
-from lensq.store.database import Session
+from lensq.store.session import Session
 
 _CACHED_IDS = 1_000_000
 
@@ -28,31 +28,29 @@ def _indices(known: dict[str, int], ids: Sequence[str]) -> Indices:
 
 
 class IdCache:
-    """A writer's bounded memory of one table's ids. It must be cleared when a transaction fails."""
+    """A bounded memory of one table's ids. Threads may share it: the dict only grows, or is replaced."""
 
-    def __init__(self, table: Table) -> None:
-        self._table = table
+    def __init__(self) -> None:
         self._known: dict[str, int] = {}
 
-    def clear(self) -> None:
-        self._known = {}
+    def __len__(self) -> int:
+        return len(self._known)
 
-    def assign(self, session: Session, ids: Sequence[str], slots: int, **extra: int) -> tuple[Indices, int]:
-        """The indices of distinct `ids`, and how many were new. New ones are numbered from `slots`."""
-        indices = _indices(self._known, ids)
-        missed = np.flatnonzero(indices < 0)
-        asked = [ids[position] for position in missed.tolist()]
-        if len(self._known) < slots:
-            indices[missed] = look_up(session, self._table, asked)
+    def find(self, ids: Sequence[str]) -> Indices:
+        """The index of each id, or -1."""
+        return _indices(self._known, ids)
 
-        new = np.flatnonzero(indices < 0)
-        indices[new] = slots + np.arange(len(new))
-        constants = {name: [value] * len(new) for name, value in extra.items()}
-        session.insert(
-            self._table, slot=indices[new].tolist(), id=[ids[at] for at in new.tolist()], **constants
-        )
+    def learn(self, ids: Sequence[str], indices: Indices) -> None:
+        self._take(dict(zip(ids[:_CACHED_IDS], indices.tolist(), strict=False)))
 
-        if len(self._known) + len(asked) > _CACHED_IDS:
-            self.clear()
-        self._known.update(zip(asked[:_CACHED_IDS], indices[missed].tolist(), strict=False))
-        return indices, len(new)
+    def absorb(self, other: "IdCache") -> None:
+        self._take(other._known)
+
+    def _take(self, more: dict[str, int]) -> None:
+        if len(self._known) + len(more) > _CACHED_IDS:
+            self._known = {}
+        self._known.update(more)
+
+
+def pick(ids: Sequence[str], positions: Indices) -> list[str]:
+    return [ids[position] for position in positions.tolist()]

@@ -1,6 +1,6 @@
 """Gives dead letters a second chance, once their cause has been mended."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from lensq import limits
@@ -13,7 +13,7 @@ from lensq.store.store import Store
 
 
 def replay(
-    store: Store, decoder: Decoder, ids: Sequence[int] = (), payload: bytes | None = None
+    store: Store, decoders: Callable[[str], Decoder], ids: Sequence[int] = (), payload: bytes | None = None
 ) -> tuple[list[int], dict[int, str]]:
     """Decode the chosen letters again, or all of them. `payload` stands in for the bytes of a single one.
 
@@ -22,26 +22,32 @@ def replay(
     """
     if payload is not None and len(ids) != 1:
         raise InvalidInputError("a corrected payload needs the id of exactly one dead letter")
-    with store.write() as transaction:
-        letters = dict(dead_letters.read(transaction.session, limits.DEAD_LETTERS))
-        if unknown := set(ids) - set(letters):
-            raise NotFoundError(f"there is no dead letter {min(unknown)}: see `lensq dead-letters list`")
-        replayed: list[int] = []
-        refused: dict[int, str] = {}
-        sources: dict[str, BatchBuilder] = {}
-        for number in sorted(set(ids) or letters):
-            letter = letters[number] if payload is None else replace(letters[number], payload=payload)
-            trial = _decode(decoder, decoder.builder(letter.origin.source), letter).build()
-            if trial.rejected and not len(trial) and not trial.catalogue:
-                refused[number] = trial.rejected[0].reason
-            else:
-                source = letter.origin.source
-                _decode(decoder, sources.setdefault(source, decoder.builder(source)), letter)
-                replayed.append(number)
-        dead_letters.remove(transaction.session, replayed)
+    era = store.state().era
+    letters = dict(store.dead_letters(limits.DEAD_LETTERS))
+    if unknown := set(ids) - set(letters):
+        raise NotFoundError(f"there is no dead letter {min(unknown)}: see `lensq dead-letters list`")
+    replayed: list[int] = []
+    refused: dict[int, str] = {}
+    builders: dict[str, BatchBuilder] = {}
+    for number in sorted(set(ids) or letters):
+        letter = letters[number] if payload is None else replace(letters[number], payload=payload)
+        source = letter.origin.source
+        decoder = decoders(source)
+        trial = _decode(decoder, decoder.builder(source), letter).build()
+        if trial.rejected and not len(trial) and not trial.catalogue:
+            refused[number] = trial.rejected[0].reason
+        else:
+            _decode(decoder, builders.setdefault(source, decoder.builder(source)), letter)
+            replayed.append(number)
+
+    batches = [builder.build() for builder in builders.values()]
+    with store.write(batches, era=era) as transaction:
+        for batch in batches:
+            transaction.apply(batch)
+        transaction.lock()
+        if not dead_letters.remove(transaction.session, replayed):
+            raise NotFoundError("some of the dead letters went meanwhile, so none was replayed: try again")
         transaction.state = transaction.state.plus(rejected=-len(replayed))
-        for builder in sources.values():
-            transaction.apply(builder.build())
     return replayed, refused
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from lensq.arrays import Array, Floats, Indices
 from lensq.store import schema
-from lensq.store.database import Session
 from lensq.store.layout import runs
 from lensq.store.pages import DensePages
+from lensq.store.session import Session
 
 # Level 0 holds the rows. Four levels cover 2³² of them, so the tree never has to grow.
 LEVELS = 4
@@ -21,13 +21,18 @@ def _base(level: int) -> int:
 
 
 def write(session: Session, rows: Indices, weights: Floats) -> None:
+    """All levels are read in one statement and written in one, since the common lock is held meanwhile."""
+    keys, places = [], []
     for level in range(LEVELS):
-        numbers, places = _PAGES.locate(rows)
-        pages = _PAGES.read(session, _base(level) + numbers)
-        pages[places] = weights
-        _PAGES.write(session, _base(level) + numbers, pages)
+        rows, place = _PAGES.locate(rows)
+        keys.append(_base(level) + rows)
+        places.append(place)
+    pages = _PAGES.read(session, np.concatenate(keys))
+    for level_pages, place in zip(np.split(pages, np.cumsum(list(map(len, keys[:-1])))), places, strict=True):
+        level_pages[place] = weights
         # Summed afresh from the children, since adding differences would drift.
-        rows, weights = numbers, pages.sum(axis=1)
+        weights = level_pages.sum(axis=1)
+    _PAGES.write(session, np.concatenate(keys), pages)
 
 
 def read(session: Session, rows: Indices) -> Floats:

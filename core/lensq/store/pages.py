@@ -6,13 +6,14 @@ from sqlalchemy import Table
 from lensq.arrays import Array, Indices
 from lensq.errors import StoreError
 from lensq.store import schema
-from lensq.store.database import Session
 from lensq.store.layout import ROW_SHIFT, Pages
+from lensq.store.session import Session
 
 
 def read_blobs(session: Session, table: Table, keys: Indices, absent: bytes = b"") -> list[bytes]:
     wanted = keys.tolist()
     found = dict(session.fetch_by(table, "key, data", "key", wanted))
+    session.page_bytes += sum(map(len, found.values()))
     return [found.get(key, absent) for key in wanted]
 
 

@@ -1,13 +1,14 @@
 """Writes to the rows' tries. Each step handles one depth of every row at once."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from lensq import limits
 from lensq.arrays import Array, Floats, Indices, Mask
+from lensq.events.batch import Op
 from lensq.store import pages, schema
-from lensq.store.database import Session
 from lensq.store.fold import fold
 from lensq.store.layout import (
     CELL,
@@ -15,25 +16,34 @@ from lensq.store.layout import (
     FANOUT,
     LEAF_CAPACITY,
     ROW_SHIFT,
+    UNSEEN,
     Pages,
     child_keys,
     digits,
+    is_rating,
     parent_keys,
     runs,
 )
+from lensq.store.session import Session
 
 # Each event can bring a whole leaf into memory, so a large batch is applied some whole rows at a time.
 _EVENTS_AT_ONCE = 16_384
+# For SET, ADDED and FLOOR.
+_OP_OF_KIND = np.array([Op.SET, Op.ADD, Op.DELETE], np.uint8)
 
 
 class Events(NamedTuple):
-    """Events whose ids have become indices, in order of arrival."""
+    """Events whose ids have become indices, in order of arrival. The item of a merge is the member's row."""
 
     rows: Indices
     items: Indices
     ops: Array
     values: Floats
     times: Indices
+    unseen: Mask
+
+    def take(self, chosen: Indices | Mask) -> "Events":
+        return Events._make(column[chosen] for column in self)
 
 
 class Sums(NamedTuple):
@@ -54,8 +64,8 @@ class Change(NamedTuple):
     positive: Array
 
 
-def apply_events(session: Session, events: Events) -> tuple[Change, Mask]:
-    """Apply sets, adds and deletes. Also returns which adds were refused for passing the limit on values."""
+def apply_events(session: Session, events: Events) -> tuple[Change, Array]:
+    """Apply sets, adds and deletes. Also returns what became of each: 0, LATE or REFUSED."""
     effects = np.zeros((len(events.ops), 3), np.int8)
     roots = events.rows << ROW_SHIFT
     order = np.argsort(roots | events.items, kind="stable")
@@ -64,21 +74,61 @@ def apply_events(session: Session, events: Events) -> tuple[Change, Mask]:
     sums = _join(
         *(_descend(session, 0, roots[part], part, events, effects) for part in np.split(order, cuts))
     )
-    return Change(sums, events.rows, events.items, effects[:, 0], effects[:, 1]), effects[:, 2] == 1
+    return Change(sums, events.rows, events.items, effects[:, 0], effects[:, 1]), effects[:, 2]
 
 
-def erase_row(session: Session, row: int, time: int) -> Change:
-    """Remove all in the row that is no newer than `time`."""
-    stored = pages.read_whole_rows(session, row, row + 1)
-    pages.delete_range(session, schema.row_pages, row << ROW_SHIFT, (row + 1) << ROW_SHIFT)
-    cells = stored.cells
-    kept = cells[(cells["kind"] != CHILD) & (cells["time"] > time)]
-    kept = kept[np.argsort(kept["item"], kind="stable")]
-    sums = _write_leaves(session, 0, Pages(np.array([row << ROW_SHIFT]), np.array([0, len(kept)]), kept))
-    before = stored.ratings()
-    gone = before.times <= time
-    steps = np.full(np.count_nonzero(gone), -1)
-    return Change(sums, before.users[gone], before.items[gone], steps, steps * (before.values[gone] > 0))
+def erase_rows(session: Session, rows: Indices, times: Indices) -> tuple[Change, Events]:
+    """Remove all in each of the distinct rows that is no newer than its time.
+
+    Also returns the events that would build what was removed.
+    """
+    order = np.argsort(rows)
+    rows, times = rows[order], times[order]
+    keys, levels = rows << ROW_SHIFT, []
+    while len(keys):
+        levels.append(level := pages.read_row_pages(session, keys))
+        session.delete_by(schema.row_pages, "key", keys[level.sizes > 0].tolist())
+        keys = child_keys(keys[level.inner(), None], np.arange(FANOUT)).ravel()
+    cells = np.concatenate([level.cells for level in levels])
+    owners = np.concatenate([np.repeat(level.keys >> ROW_SHIFT, level.sizes) for level in levels])
+    order = np.argsort((owners << ROW_SHIFT) | cells["item"], kind="stable")
+    order = order[cells["kind"][order] != CHILD]
+    cells, owners = cells[order], owners[order]
+
+    kept = cells["time"] > times[rows.searchsorted(owners)]
+    bounds = np.append(owners[kept].searchsorted(rows), np.count_nonzero(kept))
+    sums = _write_leaves(session, 0, Pages(rows << ROW_SHIFT, bounds, cells[kept]))
+    cells, owners = cells[~kept], owners[~kept]
+    items, kinds, steps = cells["item"].astype(np.int64), cells["kind"], -is_rating(cells).astype(np.int8)
+    gone = Events(owners, items, _OP_OF_KIND[kinds % UNSEEN], cells["value"], cells["time"], kinds >= UNSEEN)
+    return Change(sums, owners, items, steps, steps * (cells["value"] > 0)), gone
+
+
+@cache
+def warm_kernel() -> None:
+    """Compiling takes seconds, which are better spent before a lock is taken."""
+    none = np.empty(0, np.int64)
+    events = Events(none, none, np.empty(0, np.uint8), np.empty(0), none, np.empty(0, np.bool_))
+    _fold(Pages.unpack(none, []), np.empty(0, np.bool_), np.zeros(1, np.int64), events)
+
+
+def _fold(stored: Pages, leaf: Mask, bounds: Indices, events: Events) -> tuple[Pages, Array]:
+    """The leaves once their events are applied, and the effects of each event."""
+    cell_spans, event_spans = (np.stack([b[:-1], b[1:]], axis=1)[leaf] for b in (stored.bounds, bounds))
+    cells = np.empty(len(stored.cells) + 2 * len(events.ops), CELL)
+    cell_bounds = np.zeros(len(cell_spans) + 1, np.int64)
+    effects = np.zeros((len(events.ops), 3), np.int8)
+    fold(
+        stored.cells,
+        cell_spans,
+        event_spans,
+        *events[1:],
+        limits.VALUE_MAGNITUDE,
+        cells,
+        cell_bounds,
+        effects,
+    )
+    return Pages(stored.keys[leaf], cell_bounds, cells[: cell_bounds[-1]]), effects
 
 
 def _descend(
@@ -88,21 +138,13 @@ def _descend(
     distinct, bounds = runs(keys)
     stored = pages.read_row_pages(session, distinct)
     inner = stored.inner()
-    items = events.items[order]
-
-    cell_spans, event_spans = (np.stack([b[:-1], b[1:]], axis=1)[~inner] for b in (stored.bounds, bounds))
-    cells = np.empty(len(stored.cells) + 2 * len(order), CELL)
-    cell_bounds = np.zeros(len(cell_spans) + 1, np.int64)
-    found = np.zeros((len(order), 3), np.int8)
-    columns = items, events.ops[order], events.values[order], events.times[order]
-    fold(stored.cells, cell_spans, event_spans, *columns, limits.VALUE_MAGNITUDE, cells, cell_bounds, found)
-    effects[order] = found
-    leaves = _write_leaves(session, depth, Pages(distinct[~inner], cell_bounds, cells[: cell_bounds[-1]]))
+    folded, effects[order] = _fold(stored, ~inner, bounds, events.take(order))
+    leaves = _write_leaves(session, depth, folded)
     if not inner.any():
         return leaves
 
     deeper = np.repeat(inner, np.diff(bounds))
-    below = child_keys(keys[deeper], digits(items[deeper], depth))
+    below = child_keys(keys[deeper], digits(events.items[order[deeper]], depth))
     by_page = np.argsort(below, kind="stable")
     children = _descend(session, depth + 1, below[by_page], order[deeper][by_page], events, effects)
     return _join(leaves, _write_inner(session, distinct[inner], stored.children(inner), children))

@@ -26,7 +26,7 @@ state = Table(
     metadata,
     _key("id"),
     *_numbers("events", "users", "items", "ratings", "rejected", "user_slots", "item_slots", "catalogue"),
-    *_numbers("last_dead_letter"),
+    *_numbers("last_dead_letter", "late", "skipped", "erasures", "commits", "writer"),
     Column("description", BigInteger),
     Column("pinned", Boolean, nullable=False),
 )
@@ -45,6 +45,18 @@ items = Table(
 )
 
 deleted_users = Table("lensq_deleted_users", metadata, _key("slot"), *_numbers("time"))
+
+# A guest's events count for its member, who is never a guest. `time` is that of the merge.
+links = Table(
+    "lensq_links",
+    metadata,
+    _key("slot"),
+    Column("member", BigInteger, nullable=False, index=True),
+    *_numbers("time"),
+)
+
+# The number of each writer's latest commit. See lineage.py.
+writers = Table("lensq_writers", metadata, _key("id"), *_numbers("commits"))
 
 row_pages = _pages("lensq_row_pages")
 norm_pages = _pages("lensq_norm_pages")

@@ -9,9 +9,10 @@ import numpy as np
 from lensq.arrays import Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError
 from lensq.store import catalogue, counts, ids, norms, pages, schema
-from lensq.store.database import Session
 from lensq.store.layout import CELL, CHILD, FANOUT, ROW_SHIFT, Ratings, child_keys, digits, weights_of
-from lensq.store.state import read_state
+from lensq.store.session import Session
+from lensq.store.state import State
+from lensq.store.users import members
 
 _SCAN_ROWS = 16_384
 # `ranges` cuts between blocks of 2⁶ rows, and sizes this many rows in one statement.
@@ -22,19 +23,19 @@ _SIZED_ROWS = 1 << 18
 class Snapshot:
     """Rows are users and columns are items, by index. It is valid inside its `with` block, on one thread."""
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
-        self.state = read_state(session)
+    def __init__(self, session: Session, state: State) -> None:
+        self.session = session
+        self.state = state
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.state.user_slots, self.state.item_slots
 
     def frobenius_norm(self) -> float:
-        return math.sqrt(norms.total(self._session))
+        return math.sqrt(norms.total(self.session))
 
     def row_norms(self, rows: Indices) -> Floats:
-        return np.sqrt(norms.read(self._session, self._check(rows, 0)))
+        return np.sqrt(norms.read(self.session, self._check(rows, 0)))
 
     def entries(self, rows: Indices, columns: Indices) -> Floats:
         rows, columns = np.broadcast_arrays(self._check(rows, 0), self._check(columns, 1))
@@ -56,19 +57,19 @@ class Snapshot:
         return block
 
     def sample_rows(self, count: int, rng: np.random.Generator) -> Indices:
-        if not norms.total(self._session):
+        if not norms.total(self.session):
             raise InvalidInputError("cannot draw a row: the store holds no rating other than zero")
-        return norms.draw(self._session, count, rng)
+        return norms.draw(self.session, count, rng)
 
     def sample_columns(self, rows: Indices, rng: np.random.Generator) -> Indices:
         rows = self._check(rows, 0)
-        if len(empty := rows[norms.read(self._session, rows) == 0]):
+        if len(empty := rows[norms.read(self.session, rows) == 0]):
             raise InvalidInputError(f"cannot draw from row {empty[0]}: it holds no rating other than zero")
         drawn = np.empty(len(rows), np.int64)
         waiting, keys = np.arange(len(rows)), rows << ROW_SHIFT
         while len(waiting):
             distinct, which = np.unique(keys, return_inverse=True)
-            _, bounds, cells = pages.read_row_pages(self._session, distinct)
+            _, bounds, cells = pages.read_row_pages(self.session, distinct)
             chosen = cells.take(norms.draw_within(weights_of(cells), bounds, which, rng))
             drawn[waiting] = chosen["item"]
             deeper = chosen["kind"] == CHILD
@@ -80,7 +81,7 @@ class Snapshot:
         # Each row waits an exponential time at the rate ‖A_i‖². The first to finish are such a sample.
         rows, weights, waits = np.empty(0, np.int64), np.empty(0), np.empty(0)
         cutoff = np.inf
-        for first, rates in norms.scan(self._session, self.state.user_slots):
+        for first, rates in norms.scan(self.session, self.state.user_slots):
             with np.errstate(divide="ignore", over="ignore"):
                 times = rng.standard_exponential(len(rates)) / rates
             early = np.flatnonzero(times < cutoff)
@@ -117,7 +118,7 @@ class Snapshot:
         )
         cuts, held = [0], 0
         for first in range(0, rows, _SIZED_ROWS):
-            for block, size in self._session.fetch(
+            for block, size in self.session.fetch(
                 sql, first << ROW_SHIFT, (first + _SIZED_ROWS) << ROW_SHIFT
             ):
                 if held and held + size > ratings * CELL.itemsize:
@@ -128,7 +129,7 @@ class Snapshot:
 
     def export(self) -> str:
         """A name by which `Store.snapshot` in other processes sees this moment, while this block lasts."""
-        return self._session.export_snapshot()
+        return self.session.export_snapshot()
 
     def scan(self) -> Iterator[Ratings]:
         """Every rating, in order of row and then column, some whole rows at a time."""
@@ -138,32 +139,42 @@ class Snapshot:
 
     def popularity(self) -> Indices:
         """Each item's number of positive ratings."""
-        return counts.read(self._session, self.state.item_slots)["positive"].astype(np.int64)
+        return counts.read(self.session, self.state.item_slots)["positive"].astype(np.int64)
 
     def user_ids(self, rows: Indices) -> list[str]:
-        return ids.names(self._session, schema.users, self._check(rows, 0))
+        return ids.names(self.session, schema.users, self._check(rows, 0))
 
     def user_indices(self, users: Sequence[str]) -> Indices:
-        """Each user's row, or -1."""
-        return ids.look_up(self._session, schema.users, users)
+        """Each user's row, or -1. A guest who was merged has the member's."""
+        rows = ids.look_up(self.session, schema.users, users)
+        return rows if self.state.outdated else members(self.session, rows)
+
+    def links(self) -> list[tuple[str, str, int]]:
+        """Each merged guest, its member and the time of the merge, in order of guest."""
+        if self.state.outdated:
+            return []
+        named = (
+            f"JOIN {schema.users.name} g ON g.slot = l.slot JOIN {schema.users.name} m ON m.slot = l.member"
+        )
+        return sorted(self.session.fetch(f"SELECT g.id, m.id, l.time FROM {schema.links.name} l {named}"))
 
     def item_ids(self) -> list[str]:
-        return [item for (item,) in self._session.fetch(f"SELECT id FROM {schema.items.name} ORDER BY slot")]
+        return [item for (item,) in self.session.fetch(f"SELECT id FROM {schema.items.name} ORDER BY slot")]
 
     def described_items(self) -> dict[int, tuple[tuple[str, ...], str]]:
         """The tags and title of each item that has either."""
-        return catalogue.read_described(self._session)
+        return catalogue.read_described(self.session)
 
     def _chunks(self, first: int, end: int) -> Iterator[Ratings]:
         for start in range(first, end, _SCAN_ROWS):
-            yield pages.read_whole_rows(self._session, start, min(start + _SCAN_ROWS, end)).ratings()
+            yield pages.read_whole_rows(self.session, start, min(start + _SCAN_ROWS, end)).ratings()
 
     def _gather(self, rows: Indices, wanted: Callable[[int, Indices], Mask]) -> Ratings:
         """The ratings in the leaves that are reached by following only `wanted` pages down from the roots."""
         keys = np.unique(rows) << ROW_SHIFT
         levels: list[Ratings] = []
         while len(keys):
-            level = pages.read_row_pages(self._session, keys)
+            level = pages.read_row_pages(self.session, keys)
             levels.append(level.ratings())
             inner = level.inner()
             keys = child_keys(keys[inner, None], np.arange(FANOUT))[level.children(inner)["time"] > 0]

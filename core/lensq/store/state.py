@@ -1,10 +1,9 @@
 """The one row of counters that every write updates."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, SupportsInt
+from typing import NamedTuple, SupportsInt
 
 from lensq.store import schema
-from lensq.store.database import Session
+from lensq.store.session import Session
 
 
 class State(NamedTuple):
@@ -15,40 +14,52 @@ class State(NamedTuple):
     items: int
     ratings: int
     rejected: int
+    # Events that were ignored for being older than what they would change, and for their type.
+    late: int
+    skipped: int
+    # How many delete_user events were applied.
+    erasures: int
     user_slots: int
     item_slots: int
     # Rises with each new item and item event, so a reader can tell that its copy is stale.
     catalogue: int
     last_dead_letter: int
+    # The number of the latest commit, and who made it.
+    commits: int
+    writer: int
     description: int | None
     # A rollback pins its description, and the refitter then leaves it in place.
     pinned: bool
+    # Not stored. It rises when this Store finds the database rewound, which voids every index and version.
+    era: int = 0
 
-    @classmethod
-    def from_sql(cls, row: Sequence[Any]) -> "State":
-        return cls._make((*row[:_PINNED], bool(row[_PINNED])))
-
-    @classmethod
-    def from_text(cls, text: str) -> "State":
-        *counters, description, pinned = map(int, text.split())
-        return cls._make((*counters, description or None, bool(pinned)))
+    @property
+    def outdated(self) -> bool:
+        """Whether the database has the first schema, and is read without being migrated."""
+        return not self.writer
 
     def plus(self, **steps: SupportsInt) -> "State":
         return self._replace(**{name: getattr(self, name) + int(step) for name, step in steps.items()})
 
 
-_PINNED = State._fields.index("pinned")
-COLUMNS = ", ".join(f"s.{name}" for name in State._fields)
+_STORED = State._fields[:-1]
 # All in one column: sqlite3 lets go of the GIL for each, and a busy server pays dearly to get it back.
 AS_TEXT = " || ' ' || ".join(
-    [*(f"s.{name}" for name in State._fields[:-2]), "coalesce(s.description, 0)", "CAST(s.pinned AS integer)"]
+    [*(f"s.{name}" for name in _STORED[:-2]), "coalesce(s.description, 0)", "CAST(s.pinned AS integer)"]
 )
-SELECT = f"SELECT {COLUMNS} FROM {schema.state.name} s WHERE s.id = 1"
+_UPDATE = f"UPDATE {schema.state.name} SET {', '.join(f'{name} = ?' for name in _STORED)} WHERE id = 1"
+
+
+def parse(numbers: list[int], era: int) -> State:
+    """The numbers of AS_TEXT."""
+    *counters, description, pinned = numbers
+    return State._make((*counters, description or None, bool(pinned), era))
+
+
+def write(session: Session, state: State) -> None:
+    session.run(_UPDATE, *state[:-1])
 
 
 def read_state(session: Session) -> State:
-    return State.from_sql(session.fetch(SELECT)[0])
-
-
-def write_state(session: Session, state: State) -> None:
-    session.connection.execute(schema.state.update().where(schema.state.c.id == 1), state._asdict())
+    ((text,),) = session.fetch(f"SELECT {AS_TEXT} FROM {schema.state.name} s")
+    return parse(list(map(int, text.split())), 0)

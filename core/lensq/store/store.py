@@ -2,61 +2,59 @@
 
 import hashlib
 import os
-import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Self
+from functools import cache
+from typing import Any, Self
 
 import numpy as np
 
 from lensq.answers import Recorded, Status
 from lensq.arrays import Indices
-from lensq.errors import UnavailableError
 from lensq.events.batch import Batch, DeadLetter
 from lensq.events.decode import batch_of
 from lensq.events.rules import check_id
 from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
-from lensq.store import catalogue, dead_letters, descriptions, ids, migrations, pages, schema, state
+from lensq.store import catalogue, dead_letters, descriptions, ids, pages, schema
+from lensq.store.address import open_database
 from lensq.store.catalogue import CatalogueItem
-from lensq.store.database import LOCK_WAIT_SECONDS, Database
 from lensq.store.descriptions import DescriptionInfo
-from lensq.store.ids import IdCache
 from lensq.store.layout import CELL, NODE_MASK, ROW_SHIFT, Row, is_rating, row_of
+from lensq.store.lineage import Beside, Lineage
 from lensq.store.snapshot import Snapshot
 from lensq.store.state import State
-from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, TYPES_KEY, Transaction
+from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, TYPES_KEY, Applied, Transaction, check_era
+from lensq.store.writing import Writer
 
-_READ_ROW = (
-    f"SELECT {state.AS_TEXT}, p.data FROM {schema.state.name} s "
-    f"LEFT JOIN {schema.users.name} u ON u.id = ? "
-    f"LEFT JOIN {schema.row_pages.name} p "
-    f"ON p.key BETWEEN u.slot << {ROW_SHIFT} AND (u.slot << {ROW_SHIFT}) + {NODE_MASK} WHERE s.id = 1"
+_ROOT = f"(coalesce(l.member, u.slot) << {ROW_SHIFT})"
+_ROW = Beside(
+    ", p.data",
+    f"LEFT JOIN {schema.users.name} u ON u.id = ? LEFT JOIN {schema.links.name} l ON l.slot = u.slot "
+    f"LEFT JOIN {schema.row_pages.name} p ON p.key BETWEEN {_ROOT} AND {_ROOT} + {NODE_MASK}",
 )
-_READ_STATUS = (
-    f"SELECT {state.COLUMNS}, d.created, d.events FROM {schema.state.name} s "
-    f"LEFT JOIN {schema.descriptions.name} d ON d.version = s.description WHERE s.id = 1"
+_DESCRIPTION = Beside(
+    ", d.created, d.events, d.summary", f"LEFT JOIN {schema.descriptions.name} d ON d.version = s.description"
 )
 
 
 class Store:
-    """Ratings in SQLite or Postgres. `db` is a file path or a SQLAlchemy URL.
+    """Ratings in SQLite or Postgres. `db` is a file path, a SQLAlchemy URL or a libpq connection string.
 
-    Any number of threads and processes may share a database. `record`, `snapshot`, `status` and `close`
-    are public; the other methods serve lensq's own parts, and may change.
+    Any number of threads and processes may share a database. `record`, `snapshot`, `status`, `types`,
+    `set_types` and `close` are public; the other methods serve lensq's own parts, and may change. Those that
+    take an `era` raise RewoundError if the database has gone back in time since a state of that era.
     """
 
     def __init__(self, db: str | os.PathLike[str] = "lensq.db", *, create: bool = True) -> None:
-        self.database = Database(db, create=create)
+        self.database = open_database(db, create=create)
         self.location = self.database.location
         try:
-            migrations.prepare(self.database, create=create)
+            self._lineage = Lineage(self.database, create=create)
         except BaseException:
             self.close()
             raise
-        self._writer = threading.Lock()
-        self._ids = IdCache(schema.users), IdCache(schema.items)
-        self._last_written: State | None = None
+        self._writer = Writer(self.database, self._lineage)
 
     def __enter__(self) -> Self:
         return self
@@ -65,29 +63,36 @@ class Store:
         self.close()
 
     def close(self) -> None:
+        """Calls that other threads have waiting on the database fail as unavailable."""
         self.database.close()
 
     def record(self, events: Iterable[Mapping[str, object]], request_id: str | None = None) -> Recorded:
         """Apply all the events, or none if one is bad. A repeat of `request_id` changes nothing."""
         batch = batch_of(events)
         count = len(batch) + len(batch.catalogue)
-        with self.write() as transaction:
-            if request_id and not transaction.claim(check_id("request_id", request_id), _digest(batch)):
+        request_id = request_id and check_id("request_id", request_id)
+        with self.write([batch]) as transaction:
+            if request_id and not transaction.claim(request_id, _digest(batch)):
                 return Recorded(count, duplicate=True)
             transaction.apply(batch, strict=True)
         return Recorded(count)
 
     @contextmanager
-    def snapshot(self, exported: str | None = None) -> Iterator[Snapshot]:
-        """The matrix as it is now, unchanged by the writes that go on meanwhile."""
-        with self.database.reading() as session:
-            if exported:
-                session.run(f"SET TRANSACTION SNAPSHOT '{exported}'")
-            yield Snapshot(session)
+    def snapshot(self, exported: str | None = None, *, era: int | None = None) -> Iterator[Snapshot]:
+        """The matrix as it is now, or as another snapshot `exported` it, unchanged by later writes."""
+        self._lineage.refresh()
+        while True:
+            with self.database.reading(exported) as session:
+                if exported:
+                    yield Snapshot(session, self._lineage.read_past(session))
+                    return
+                if found := self._lineage.try_read(session.fetch):
+                    yield Snapshot(session, check_era(found[0], era))
+                    return
 
     def status(self) -> Status:
-        (row,) = self.database.fetch(_READ_STATUS)
-        now, (created, fitted) = State.from_sql(row), row[-2:]
+        now, ((_, created, fitted, summary),) = self._read(_DESCRIPTION)
+        live = descriptions.parse_summary(summary or "{}").get("live") or {}
         return Status(
             users=now.users,
             items=now.items,
@@ -98,47 +103,54 @@ class Store:
             description_age_seconds=None if created is None else max(0.0, (now_micros() - created) / 1e6),
             events_since_refit=now.events - (fitted or 0),
             pinned=now.pinned,
+            late=now.late,
+            skipped=now.skipped,
+            live_ndcg=live.get("ndcg"),
+            trending_ndcg=live.get("trending_ndcg"),
         )
 
-    def apply(self, batch: Batch) -> None:
-        with self.write() as transaction:
-            transaction.apply(batch)
+    def apply(self, batch: Batch) -> Applied:
+        with self.write([batch]) as transaction:
+            return transaction.apply(batch)
 
     @contextmanager
-    def write(self) -> Iterator[Transaction]:
-        """Take the write lock, and commit when the block ends without an exception."""
-        if not self._writer.acquire(timeout=LOCK_WAIT_SECONDS):
-            raise UnavailableError(f"cannot use {self.location}: another write holds the lock")
-        try:
-            # Until this commit is known to have happened, the cached ids are not to be trusted.
-            last, self._last_written = self._last_written, None
-            with self.database.writing() as session:
-                before = state.read_state(session)
-                # Someone else's events may be a replay onto a restored backup, which numbers ids afresh.
-                if last is None or (before.events, before.catalogue) != (last.events, last.catalogue):
-                    for cache in self._ids:
-                        cache.clear()
-                transaction = Transaction(session, before, *self._ids)
-                yield transaction
-                if transaction.state != before:
-                    state.write_state(session, transaction.state)
-            self._last_written = transaction.state
-        finally:
-            self._writer.release()
+    def write(
+        self,
+        batches: Iterable[Batch] | None = None,
+        *,
+        types: TypeMap | None = None,
+        era: int | None = None,
+        polite: bool = False,
+    ) -> Iterator[Transaction]:
+        """A transaction that commits when the block ends without an exception.
+
+        Name the `batches` that it will apply, and on Postgres it locks only their users. Without them it
+        holds the common lock throughout. `types` is used for them, and saved. On SQLite a `polite` write
+        raises OverdueError rather than keep another writer waiting long.
+        """
+        in_force = cache(self.types) if types is None else lambda: types
+        with self._writer.write(batches, in_force, era, polite) as transaction:
+            if types is not None:
+                transaction.set_types(types)
+            yield transaction
+
+    def _read(self, beside: Beside, *parameters: object) -> tuple[State, list[Any]]:
+        self._lineage.refresh()
+        return self._lineage.read(self.database.fetch, beside, *parameters)
 
     def state(self) -> State:
-        return State.from_sql(self.database.fetch(state.SELECT)[0])
+        return self._read(Beside())[0]
 
     def read_row(self, user: str) -> tuple[State, Row]:
         """The user's live ratings and the counters of the same moment, in one statement."""
-        found = self.database.fetch(_READ_ROW, user)
+        now, found = self._read(_ROW, user)
         cells = np.frombuffer(b"".join([row[-1] or b"" for row in found]), CELL)
-        return State.from_text(found[0][0]), row_of(cells, is_rating(cells))
+        return now, row_of(cells, is_rating(cells))
 
     def users_from(self, first: int, count: int) -> tuple[list[str], int | None]:
         """The users with a rating among `count` rows from row `first`, and the row to go on from, if any."""
-        with self.database.reading() as session:
-            slots = state.read_state(session).user_slots
+        with self.snapshot() as snapshot:
+            session, slots = snapshot.session, snapshot.state.user_slots
             rows = np.arange(min(first, slots), min(first + count, slots))
             rated = pages.read_row_pages(session, rows << ROW_SHIFT).counts() > 0
             return ids.names(
@@ -155,21 +167,28 @@ class Store:
         """The saved map of event types. It is empty if there is none."""
         return TypeMap.from_json(self.setting(TYPES_KEY))
 
-    def catalogue_since(self, revision: int) -> list[CatalogueItem]:
+    def set_types(self, weights: Mapping[str, float], seen: Collection[str] | None = None) -> None:
+        """From now on an event adds its type's weight. The `seen` types, by default all, hide an item."""
+        types = TypeMap(weights, seen)
+        with self.write() as transaction:
+            transaction.set_types(types)
+
+    def catalogue_since(self, revision: int, era: int | None = None) -> list[CatalogueItem]:
         """The items that appeared or changed after `revision`, in order of index."""
-        return catalogue.read_since(self.database, revision)
+        with self.snapshot(era=era) as snapshot:
+            return catalogue.read_since(snapshot.session, revision)
 
     def popularity(self) -> Indices:
         with self.snapshot() as snapshot:
             return snapshot.popularity()
 
     def dead_letters(self, limit: int) -> list[tuple[int, DeadLetter]]:
-        with self.database.session() as session:
+        with self.database.reading() as session:
             return dead_letters.read(session, limit)
 
     def descriptions(self) -> list[DescriptionInfo]:
-        with self.database.reading() as session:
-            return descriptions.infos(session, state.read_state(session).description)
+        with self.snapshot() as snapshot:
+            return descriptions.infos(snapshot.session, snapshot.state.description)
 
 
 def _digest(batch: Batch) -> bytes:
@@ -177,4 +196,7 @@ def _digest(batch: Batch) -> bytes:
     digest = hashlib.sha256(repr((batch.user_ids, batch.item_ids, batch.catalogue)).encode())
     for column in (batch.ops, batch.users, batch.items, batch.values):
         digest.update(column.tobytes())
+    for name in ("types", "unseen", "into"):
+        if (column := getattr(batch, name)) is not None:
+            digest.update(repr((name, batch.type_names)).encode() + column.tobytes())
     return digest.digest()[:16]

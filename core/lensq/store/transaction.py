@@ -1,80 +1,251 @@
 """One write to the store. All that is done through a transaction commits together, or not at all."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
-from sqlalchemy import func, select
 
 from lensq import limits
 from lensq.arrays import Indices
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.batch import Batch, DeadLetter, ItemEvent, Origin
+from lensq.events.batch import Batch, DeadLetter, ItemEvent, Op, Origin
 from lensq.events.encode import encode_event
-from lensq.store import catalogue, dead_letters, schema
-from lensq.store.database import Session
+from lensq.events.types import TypeMap
+from lensq.store import catalogue, dead_letters, ids, schema, state, users
+from lensq.store.errors import RewoundError
 from lensq.store.ids import IdCache
+from lensq.store.lineage import Lineage
+from lensq.store.session import Session
 from lensq.store.state import State
+from lensq.store.totals import Totals
+
+if TYPE_CHECKING:
+    from lensq.store.rows import Events
 
 SELECT_OFFSETS = f"SELECT partition, next_offset FROM {schema.offsets.name} WHERE topic = ?"
 SELECT_SETTING = f"SELECT value FROM {schema.settings.name} WHERE key = ?"
 TYPES_KEY = "types"
-_TOO_LARGE = f"value would take the sum beyond the limit of ±{limits.VALUE_MAGNITUDE:g}"
+_TOO_LARGE = f"would take the sum beyond the limit of ±{limits.VALUE_MAGNITUDE:g}"
+
+Axis = Literal["user", "item"]
+
+
+class Applied(NamedTuple):
+    """How many of a batch's events did not count, by cause, and the change in the number of ratings."""
+
+    refused: int
+    skipped: int
+    late: int
+    ratings: int
+
+
+class AbandonedError(Exception):
+    """Rolls a transaction back, and goes no further than `Store.write`."""
+
+
+def check_era(found: State, era: int | None) -> State:
+    if era not in (None, found.era):
+        raise RewoundError("the database went back in time, by a failover or a restore")
+    return found
 
 
 class Transaction:
-    def __init__(self, session: Session, state: State, users: IdCache, items: IdCache) -> None:
+    """`apply` and `claim` need only the locks of their users. All else takes the common lock at first use,
+    which other writers then wait for until the commit, and so is best left to the end.
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        lineage: Lineage,
+        begun: State,
+        known: Mapping[Axis, IdCache],
+        types: Callable[[], TypeMap],
+    ) -> None:
         self.session = session
-        self.state = state
-        self._users = users
-        self._items = items
+        self._lineage, self._known, self._types = lineage, known, types
+        # Ids that are shared with later writes only if this one commits.
+        self._learned = {axis: IdCache() for axis in known}
+        self._state = begun
+        # The state when the common lock was taken.
+        self._before: State | None = None
+        self._held = np.empty(0, np.int64)
+        self._totals = Totals()
+        self._postponed: list[Callable[[], None]] = []
+        self._abandoned = False
 
-    def apply(self, batch: Batch, *, strict: bool = False) -> None:
+    def hold(self, rows: Indices) -> bool:
+        """Lock these users and their members. False if a merge slipped in, and another order is needed."""
+        wanted = np.union1d(rows, users.members(self.session, rows))
+        self.session.lock_rows(schema.users, wanted.tolist())
+        self._held = np.union1d(self._held, wanted)
+        return self._holds(users.members(self.session, rows))
+
+    def _holds(self, rows: Indices) -> bool:
+        return bool((self._held.searchsorted(rows, "right") > self._held.searchsorted(rows)).all())
+
+    def lock(self) -> None:
+        """Take the common lock."""
+        if self._before is None:
+            self._totals.compact()
+            self.session.lock_common()
+            self._before = self._state = self._read_state()
+
+    def _read_state(self) -> State:
+        return check_era(self._lineage.read(self.session.fetch)[0], self._state.era)
+
+    @property
+    def state(self) -> State:
+        self._settle()
+        return self._state
+
+    @state.setter
+    def state(self, changed: State) -> None:
+        self._settle()
+        self._state = changed
+
+    def _settle(self) -> None:
+        self.lock()
+        self._state, self._totals = self._totals.write(self.session, self._state), Totals()
+        while self._postponed:
+            self._postponed.pop(0)()
+
+    def finish(self) -> Callable[[], None]:
+        """Do what is left before the commit. Returns what to call after it."""
+        if self._abandoned:
+            raise AbandonedError
+        self.session.give_way = None
+        if self._totals or self._postponed:
+            self._settle()
+        if self._before is None:
+            # So that the loss of a commit whose ids were just looked up will be noticed.
+            self._before = self._state = self._read_state()
+        elif self._state != self._before:
+            self._state = self._lineage.stamp(self.session, self._state)
+            state.write(self.session, self._state)
+        return partial(self._committed, self._before)
+
+    def _committed(self, before: State) -> None:
+        if self._lineage.committed(before, self._state):
+            for axis, learned in self._learned.items():
+                self._known[axis].absorb(learned)
+
+    def indices(self, axis: Axis, names: Sequence[str]) -> Indices:
+        """The indices of distinct ids. New ones get the next free ones, under the common lock."""
+        table, counter = (schema.users, "user_slots") if axis == "user" else (schema.items, "item_slots")
+        known, learned = self._known[axis], self._learned[axis]
+        slots = getattr(self._state, counter)
+        complete = max(len(known), len(learned)) >= slots
+        found = known.find(names)
+
+        def fill(source: Callable[[list[str]], Indices]) -> Indices:
+            missing = np.flatnonzero(found < 0)
+            found[missing] = source(ids.pick(names, missing))
+            return missing
+
+        fill(learned.find)
+        look_up = partial(ids.look_up, self.session, table)
+        met = np.flatnonzero(found < 0) if complete else fill(look_up)
+        if (found < 0).any():
+            self.lock()
+            if (first := getattr(self._state, counter)) != slots:
+                fill(look_up)
+            new = fill(lambda missing: first + np.arange(len(missing)))
+            self._state = self._state.plus(**{counter: len(new)}, catalogue=axis == "item" and len(new) > 0)
+            revisions = {"revision": [self._state.catalogue] * len(new)} if axis == "item" else {}
+            self.session.insert(table, slot=found[new].tolist(), id=ids.pick(names, new), **revisions)
+        learned.learn(ids.pick(names, met), found[met])
+        return found
+
+    def apply(self, batch: Batch, *, strict: bool = False) -> Applied:
         """Apply a batch. An event that the tree refuses is dead-lettered, or raises if `strict`."""
-        letters = list(batch.rejected)
+        batch, skipped = weigh(batch, self._types)
+        self.indices("item", described(batch))
+        before = self._totals.steps.copy()
+        refused = self._update_tree(batch, self._events(batch)) if len(batch) else []
+        if strict and refused:
+            raise LimitError(f"events[{refused[0].origin.offset}].{refused[0].reason}")
+        if skipped:
+            self._totals.count(skipped=skipped)
         if batch.catalogue:
-            self._describe_items(batch.catalogue)
-        if len(batch):
-            for position in self._update_tree(batch):
-                origin = _origin(batch, position)
-                if strict:
-                    raise LimitError(f"events[{origin.offset}].{_TOO_LARGE}")
-                time = int(batch.times[position])
-                letters.append(DeadLetter(origin, time, _TOO_LARGE, encode_event(batch, position)))
-        if letters:
-            dead_letters.add(self.session, letters, self.state.last_dead_letter + 1)
-            self.state = self.state.plus(rejected=len(letters), last_dead_letter=len(letters))
+            self._postponed.append(partial(self._describe_items, batch.catalogue))
+        if letters := [*batch.rejected, *refused]:
+            self._postponed.append(partial(self._add_letters, letters))
+        late, ratings = (self._totals.steps[name] - before[name] for name in ("late", "ratings"))
+        return Applied(len(refused), skipped, late, ratings)
 
-    def _update_tree(self, batch: Batch) -> list[int]:
+    def _events(self, batch: Batch) -> "Events":
         # Imported here, so that a process that only reads never loads the compiler.
-        from lensq.store import tree
         from lensq.store.rows import Events
 
-        rows, new_users = self._users.assign(self.session, batch.user_ids, self.state.user_slots)
-        self.state = self.state.plus(user_slots=new_users)
-        # A batch of nothing but delete_user names no item.
-        columns = self._assign_items(batch.item_ids)[batch.items] if len(batch.item_ids) else batch.items
-        events = Events(rows[batch.users], columns, batch.ops, batch.values, batch.times)
-        self.state, refused = tree.apply(self.session, self.state, events)
-        return list(np.flatnonzero(refused).tolist())
+        rows = self.indices("user", batch.user_ids)
+        while not self._holds(rows) and not self.hold(rows):
+            pass
+        # A batch of nothing but deletions and merges of users names no item.
+        columns = self.indices("item", batch.item_ids)[batch.items] if len(batch.item_ids) else batch.items
+        if batch.into is not None:
+            columns = np.where(batch.ops == Op.MERGE_USER, rows[batch.into], columns)
+        unseen = np.zeros(len(batch), np.bool_) if batch.unseen is None else batch.unseen
+        return Events(rows[batch.users], columns, batch.ops, batch.values, batch.times, unseen)
 
-    def _assign_items(self, ids: Sequence[str]) -> Indices:
-        state = self.state
-        indices, new = self._items.assign(self.session, ids, state.item_slots, revision=state.catalogue + 1)
-        self.state = state.plus(item_slots=new, catalogue=new > 0)
-        return indices
+    def _update_tree(self, batch: Batch, events: "Events") -> list[DeadLetter]:
+        from lensq.store import fold, tree
+
+        fates, spilled = tree.apply(self.session, events, self._totals)
+        letters = [
+            _letter(batch, at, f"value {_TOO_LARGE}", encode_event(batch, at))
+            for at in np.flatnonzero(fates == fold.REFUSED).tolist()
+        ]
+        for causes, adds in spilled:
+            places = np.arange(len(causes))
+            members = ids.names(self.session, schema.users, adds.rows)
+            items = ids.names(self.session, schema.items, adds.items)
+            lost = Batch(
+                members, items, adds.ops, places, places, adds.values, adds.times, unseen=adds.unseen
+            )
+            reason = f"into has a rating to which the guest's {_TOO_LARGE}"
+            letters += [_letter(batch, at, reason, encode_event(lost, n)) for n, at in enumerate(causes)]
+        return letters
 
     def _describe_items(self, events: Sequence[ItemEvent]) -> None:
-        self._assign_items(list(dict.fromkeys(event.item for event in events)))
-        self.state = self.state.plus(catalogue=1)
-        catalogue.update(self.session, events, self.state.catalogue)
+        self._state = self._state.plus(catalogue=1)
+        catalogue.update(self.session, events, self._state.catalogue)
+
+    def _add_letters(self, letters: Sequence[DeadLetter]) -> None:
+        dead_letters.add(self.session, letters, self._state.last_dead_letter + 1)
+        self._state = self._state.plus(rejected=len(letters), last_dead_letter=len(letters))
+
+    def claim(self, request_id: str, digest: bytes = b"") -> bool:
+        """Take the request id. False if it was taken before, and an error if that was for other content."""
+        self.session.lock_name(request_id)
+        for (earlier,) in self.session.fetch_by(schema.requests, "digest", "id", [request_id]):
+            if earlier != digest:
+                raise InvalidInputError("request_id was already used for different events")
+            return False
+        self._postponed.append(partial(self._add_request, request_id, digest))
+        return True
+
+    def _add_request(self, request_id: str, digest: bytes) -> None:
+        table = schema.requests
+        ((number,),) = self.session.fetch(f"SELECT coalesce(max(number), 0) + 1 FROM {table.name}")
+        self.session.insert(table, number=[number], id=[request_id], digest=[digest])
+        self.session.run(f"DELETE FROM {table.name} WHERE number <= ?", number - limits.REQUEST_IDS)
+
+    def set_types(self, types: TypeMap) -> None:
+        """Use this map for what is applied from here on, and save it with the commit."""
+        self._types = lambda: types
+        self._postponed.append(partial(self.set_setting, TYPES_KEY, types.to_json()))
 
     def offsets(self, topic: str) -> dict[int, int]:
         """The next offset to apply in each partition."""
+        self.lock()
         return dict(self.session.fetch(SELECT_OFFSETS, topic))
 
     def set_offsets(self, topic: str, offsets: Mapping[int, int]) -> None:
+        self.lock()
         for partition, offset in offsets.items():
-            self.session.fetch(
+            self.session.run(
                 f"INSERT INTO {schema.offsets.name} (topic, partition, next_offset) VALUES (?, ?, ?) "
                 "ON CONFLICT (topic, partition) DO UPDATE SET next_offset = excluded.next_offset",
                 topic,
@@ -82,27 +253,36 @@ class Transaction:
                 offset,
             )
 
+    def advance_offsets(self, topic: str, spans: Mapping[int, tuple[int, int]]) -> bool:
+        """Move each offset from its start to its end. If one is elsewhere, the whole write is undone."""
+        stored = self.offsets(topic)
+        if any(stored.get(partition, 0) != start for partition, (start, _) in spans.items()):
+            self._abandoned = True
+            return False
+        self.set_offsets(topic, {partition: end for partition, (_, end) in spans.items()})
+        return True
+
     def setting(self, key: str) -> str | None:
+        self.lock()
         return next((value for (value,) in self.session.fetch(SELECT_SETTING, key)), None)
 
     def set_setting(self, key: str, value: str) -> None:
+        self.lock()
         self.session.upsert(schema.settings, key=[key], value=[value])
 
-    def claim(self, request_id: str, digest: bytes = b"") -> bool:
-        """Take the request id. False if it was taken before, and an error if that was for other content."""
-        table = schema.requests
-        for (earlier,) in self.session.fetch_by(table, "digest", "id", [request_id]):
-            if earlier != digest:
-                raise InvalidInputError("request_id was already used for different events")
-            return False
-        number = (self.session.connection.scalar(select(func.max(table.c.number))) or 0) + 1
-        self.session.insert(table, number=[number], id=[request_id], digest=[digest])
-        self.session.connection.execute(table.delete().where(table.c.number <= number - limits.REQUEST_IDS))
-        return True
+
+def weigh(batch: Batch, types: Callable[[], TypeMap]) -> tuple[Batch, int]:
+    """The batch under the type map, which is read only if it is needed, and how many events it skips."""
+    return (batch, 0) if batch.types is None else types().apply(batch)
 
 
-def _origin(batch: Batch, position: int) -> Origin:
+def described(batch: Batch) -> list[str]:
+    return list(dict.fromkeys(event.item for event in batch.catalogue))
+
+
+def _letter(batch: Batch, position: int, reason: str, payload: bytes) -> DeadLetter:
     partition = 0 if batch.partitions is None else int(batch.partitions[position])
-    return Origin(
-        batch.source, partition, position if batch.offsets is None else int(batch.offsets[position])
+    offset = position if batch.offsets is None else batch.offsets[position]
+    return DeadLetter(
+        Origin(batch.source, partition, int(offset)), int(batch.times[position]), reason, payload
     )

@@ -1,70 +1,104 @@
-"""Applies events to the whole tree: rows first, then the norms and counts that follow from them."""
+"""Applies events to the rows, as if each in turn. It needs only their users to be locked."""
 
 import numpy as np
 
-from lensq.arrays import Indices, Mask
+from lensq.arrays import Array, Indices
 from lensq.events.batch import Op
-from lensq.store import counts, norms, schema
-from lensq.store.database import Session
-from lensq.store.layout import ROW_SHIFT, runs
-from lensq.store.rows import Change, Events, apply_events, erase_row
-from lensq.store.state import State
+from lensq.store import users
+from lensq.store.fold import LATE, REFUSED
+from lensq.store.layout import runs
+from lensq.store.rows import Events, apply_events, erase_rows
+from lensq.store.session import Session
+from lensq.store.totals import Totals
+
+_ALWAYS = np.iinfo(np.int64).max
 
 
-def apply(session: Session, state: State, events: Events) -> tuple[State, Mask]:
-    """Returns the new counters, and which events were refused. It is as if each were applied in turn."""
-    refused = np.zeros(len(events.ops), np.bool_)
-    for step in _steps(events):
-        if events.ops[step[0]] == Op.DELETE_USER:
-            for row, time in zip(events.rows[step].tolist(), events.times[step].tolist(), strict=True):
-                _remember_deletion(session, row, time)
-                state = _propagate(session, state, erase_row(session, row, time))
-        elif len(step := _drop_deleted(session, events, step)):
-            change, refused[step] = apply_events(session, Events._make(column[step] for column in events))
-            state = _propagate(session, state, change)
-    return state.plus(events=np.count_nonzero(~refused)), refused
+def apply(session: Session, events: Events, totals: Totals) -> tuple[Array, list[tuple[Indices, Events]]]:
+    """What became of each event: 0, LATE or REFUSED.
+
+    Also returns the adds that merges could not make, as the merge's position and the add.
+    """
+    fates = np.zeros(len(events.ops), np.int8)
+    spilled = []
+    for step in _steps(session, events):
+        ops = events.ops[step]
+        if len(rating := step[ops <= Op.DELETE]):
+            fates[rating] = _rate(session, events.take(rating), totals)
+        if len(deleting := step[ops == Op.DELETE_USER]):
+            rows, times = users.members(session, events.rows[deleting]), events.times[deleting]
+            users.delete(session, rows, times)
+            totals.add(erase_rows(session, rows, times)[0])
+            totals.count(erasures=len(rows))
+        if len(merging := step[ops == Op.MERGE_USER]):
+            fates[merging], causes, adds = _merge(session, events.take(merging), totals)
+            spilled.append((merging[causes], adds))
+    totals.count(events=np.count_nonzero(fates != REFUSED), late=np.count_nonzero(fates == LATE))
+    return fates, spilled
 
 
-def _steps(events: Events) -> list[Indices]:
-    """Groups of events to apply in turn, so that a user's events stay on their side of a delete_user."""
-    erases = events.ops == Op.DELETE_USER
-    if not erases.any():
-        return [np.arange(len(erases))] if len(erases) else []
-    by_user = np.argsort(events.rows, kind="stable")
-    _, bounds = runs(events.rows[by_user])
-    earlier = np.cumsum(erases[by_user]) - erases[by_user]
+def _rate(session: Session, events: Events, totals: Totals) -> Array:
+    rows = users.members(session, events.rows)
+    timely = events.times >= users.deletions(session, events.rows, rows)
+    fates = np.full(len(rows), LATE, np.int8)
+    if timely.any():
+        change, fates[timely] = apply_events(session, events._replace(rows=rows).take(timely))
+        totals.add(change)
+    return fates
+
+
+def _merge(session: Session, merges: Events, totals: Totals) -> tuple[Array, Indices, Events]:
+    """Merges that share no user. A guest's ratings reach the member as events, with their own times."""
+    guests, times = merges.rows, merges.times
+    into, present = users.members(session, merges.items), users.members(session, guests)
+    # A guest id may be merged again, on a shared device say. The newest merge takes the id from then on,
+    # and the earlier member keeps their ratings.
+    older = times < users.merge_times(session, guests)
+    late = (times < users.deletions(session, guests, merges.items, into)) | (older & (into != present))
+    linked = np.flatnonzero(~late & ~older & (into != guests) & (merges.items != guests))
+    linked = linked[np.argsort(guests[linked])]
+    if not len(linked):
+        return LATE * late, linked, merges.take(linked)
+    users.link(session, guests[linked], into[linked], times[linked])
+
+    change, moved = erase_rows(session, guests[linked], np.full(len(linked), _ALWAYS))
+    totals.add(change)
+    causes = linked[guests[linked].searchsorted(moved.rows)]
+    moved = moved._replace(rows=into[causes])
+    refused = _rate(session, moved, totals) == REFUSED
+    return LATE * late, causes[refused], moved.take(refused)
+
+
+def _steps(session: Session, events: Events) -> list[Indices]:
+    """Groups of events to apply in turn, so that a person's events keep their side of a merge or deletion."""
+    turning = events.ops >= Op.DELETE_USER
+    if not turning.any():
+        return [np.arange(len(turning))]
+    persons = _persons(session, events)
+    order = np.argsort(persons, kind="stable")
+    _, bounds = runs(persons[order])
+    earlier = np.cumsum(turning[order]) - turning[order]
     earlier -= np.repeat(earlier[bounds[:-1]], np.diff(bounds))
-    turn = 2 * earlier + erases[by_user]
+    turn = 2 * earlier + turning[order]
     by_turn = np.argsort(turn, kind="stable")
-    return np.split(by_user[by_turn], runs(turn[by_turn])[1][1:-1])
+    return np.split(order[by_turn], runs(turn[by_turn])[1][1:-1])
 
 
-def _remember_deletion(session: Session, row: int, time: int) -> None:
-    earlier = session.fetch_by(schema.deleted_users, "time", "slot", [row])
-    if not earlier or earlier[0][0] < time:
-        session.upsert(schema.deleted_users, slot=[row], time=[time])
+def _persons(session: Session, events: Events) -> Indices:
+    """A label for each event. Users who are linked, or whom these events may link, share one."""
+    merging = events.ops == Op.MERGE_USER
+    persons = users.members(session, events.rows)
+    into = users.members(session, events.items[merging])
+    joined: dict[int, int] = {}
 
+    def label(row: int) -> int:
+        while (above := joined.get(row, row)) != row:
+            joined[row] = row = joined.get(above, above)
+        return row
 
-def _drop_deleted(session: Session, events: Events, step: Indices) -> Indices:
-    """Leave out the events that are older than their user's deletion."""
-    if session.fetch(f"SELECT max(slot) FROM {schema.deleted_users.name}")[0][0] is None:
-        return step
-    rows, which = np.unique(events.rows[step], return_inverse=True)
-    floors = np.full(len(rows), np.iinfo(np.int64).min)
-    found = session.fetch_by(schema.deleted_users, "slot, time", "slot", rows.tolist())
-    deleted, times = np.array(found, np.int64).reshape(-1, 2).T
-    floors[rows.searchsorted(deleted)] = times
-    return step[events.times[step] >= floors[which]]
-
-
-def _propagate(session: Session, state: State, change: Change) -> State:
-    order = np.argsort(change.roots.keys)
-    rows = change.roots.keys[order] >> ROW_SHIFT
-    norms.write(session, rows, change.roots.weights[order])
-    after = change.roots.counts[order]
-    before = after - np.bincount(rows.searchsorted(change.rows), change.ratings, len(rows))
-    return state.plus(
-        users=np.count_nonzero(after) - np.count_nonzero(before),
-        items=counts.change(session, change.items, change.ratings, change.positive),
-        ratings=change.ratings.sum(dtype=np.int64),
-    )
+    for guest, member in zip(persons[merging].tolist(), into.tolist(), strict=True):
+        joined[label(guest)] = label(member)
+    affected = np.flatnonzero(np.isin(persons, list(joined)))
+    labels = persons.copy()
+    labels[affected] = [label(row) for row in persons[affected].tolist()]
+    return labels

@@ -8,7 +8,6 @@ import numpy as np
 from lensq.arrays import Array, Floats, Indices, Mask
 from lensq.errors import StoreError
 from lensq.store import counts, descriptions, norms, pages, schema
-from lensq.store.database import Session
 from lensq.store.layout import (
     CELL,
     CHILD,
@@ -20,18 +19,20 @@ from lensq.store.layout import (
     digits,
 )
 from lensq.store.pages import DensePages
-from lensq.store.state import State, read_state
+from lensq.store.session import Session
+from lensq.store.state import State
 from lensq.store.store import Store
 
 _ROWS_AT_ONCE = 16_384
 _MOST_PROBLEMS = 20
+_COUNTING_SECONDS = 600
 
 
 def verify(store: Store) -> list[str]:
     """The first few mismatches in the tree, the counters and the descriptions. None means all is sound."""
-    with store.database.reading() as session:
+    with store.snapshot() as snapshot:
         try:
-            return list(islice(_problems(session, read_state(session)), _MOST_PROBLEMS))
+            return list(islice(_problems(snapshot.session, snapshot.state), _MOST_PROBLEMS))
         except StoreError as error:
             return [str(error)]
 
@@ -64,16 +65,27 @@ def _problems(session: Session, state: State) -> Iterator[str]:
     for item in np.flatnonzero((tallies["ratings"] != rated) | (tallies["positive"] != positive)):
         yield f"the stored counts of item {item} are not those of its ratings"
     counted = {"users": users, "items": np.count_nonzero(rated), "ratings": rated.sum()}
+    session.allow(_COUNTING_SECONDS)
     for name, table in (("user_slots", schema.users), ("item_slots", schema.items)):
         counted[name] = session.fetch(f"SELECT count(*) FROM {table.name}")[0][0]
     for name, count in counted.items():
         if getattr(state, name) != count:
             yield f"the counter of {name} says {getattr(state, name)}, but there are {count}"
+    if not state.outdated:
+        yield from _check_links(session)
     for info in descriptions.infos(session, state.description):
         try:
             descriptions.read(session, info.version, state.description)
         except StoreError as error:
             yield str(error)
+
+
+def _check_links(session: Session) -> Iterator[str]:
+    links = f"SELECT l.slot FROM {schema.links.name} l"
+    for (guest,) in session.fetch(f"{links} JOIN {schema.links.name} m ON m.slot = l.member"):
+        yield f"row {guest} is merged into a row that is itself merged"
+    for (guest,) in session.fetch(f"{links} JOIN {schema.row_pages.name} p ON p.key = l.slot << {ROW_SHIFT}"):
+        yield f"row {guest} is merged into another, but still has ratings"
 
 
 def _check_tries(stored: Pages) -> Iterator[str]:

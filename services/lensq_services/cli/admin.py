@@ -1,7 +1,7 @@
 """Commands that look after a store."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import click
 
@@ -9,10 +9,12 @@ from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq_services.cli import answerer, flags, output
 from lensq_services.cli.flags import Group, command, flag
+from lensq_services.cli.sources import decoders
 
 if TYPE_CHECKING:
     from lensq.client import Client
-    from lensq.events.fields import Fields
+    from lensq.events.decode import Decoder
+    from lensq.events.types import TypeMap
 
 _PAYLOAD_SHOWN = 80
 
@@ -40,7 +42,7 @@ def record(
     events: Sequence[str], request_id: str | None, db: str, remote: "Client | None", as_json: bool
 ) -> None:
     """Apply JSON events: all of them, or none if one is bad."""
-    from lensq.events.decode import parse_json
+    from lensq.events.json_text import parse_json
 
     parsed = [parse_json(event.encode(errors="surrogateescape")) for event in events]
     flat = [event for each in parsed for event in (each if isinstance(each, list) else [each])]
@@ -51,6 +53,30 @@ def record(
         output.say(
             "Already recorded under this id." if recorded.duplicate else f"Events recorded: {recorded.events}"
         )
+
+
+@command("types", "lensq types", "lensq types --types view=1,cart=2,buy=4 --seen-types buy")
+@flags.db
+@flags.types
+@flags.as_json
+def event_types(db: str, types: "TypeMap | None", as_json: bool) -> None:
+    """Show the saved map of event types, or save one.
+
+    A new map counts for events from now on. Stored ratings stay as they are.
+    """
+    from lensq.store import Store
+
+    with Store(db, create=types is not None) as store:
+        if types is not None:
+            store.set_types(types.weights, types.seen)
+        saved = store.types()
+    if as_json:
+        output.print_json({"weights": dict(saved.weights), "seen": sorted(saved.seen)})
+    elif saved:
+        rows = ({"type": name, "weight": w, "seen": name in saved.seen} for name, w in saved.weights.items())
+        output.print_table("", rows)
+    else:
+        output.say("There is no map, so an event's type is ignored.")
 
 
 @command("verify", "lensq verify --db postgresql://lensq@127.0.0.1/lensq")
@@ -174,30 +200,25 @@ def list_letters(db: str, count: int, as_json: bool) -> None:
 @click.argument("ids", nargs=-1, type=int, metavar="[ID]...")
 @flags.db
 @flag("--payload", metavar="JSON", help="The corrected event, in place of one letter's own bytes.")
-@flags.fields
-@flags.record_format
-@flags.op
+@decoders
 @flags.as_json
 def replay(
     ids: Sequence[int],
     db: str,
     payload: str | None,
-    fields: "Fields",
-    record_format: Any,
-    op: str,
+    decoders: Callable[[str], "Decoder"],
     as_json: bool,
 ) -> None:
     """Decode dead letters again: those named, or all.
 
     One that is now valid is applied and removed. The others stay.
     """
-    from lensq.events.decode import Decoder
     from lensq.store import Store
     from lensq.store.mending import replay as replay_letters
 
     corrected = None if payload is None else payload.encode(errors="surrogateescape")
     with Store(db, create=False) as store:
-        replayed, refused = replay_letters(store, Decoder(fields, record_format, op), ids, corrected)
+        replayed, refused = replay_letters(store, decoders, ids, corrected)
     if as_json:
         output.print_json({"replayed": len(replayed), "rejected": len(refused)})
     else:
@@ -207,4 +228,4 @@ def replay(
         raise InvalidInputError(f"dead letter {number} is still refused: {reason}")
 
 
-COMMANDS = (status, record, verify, descriptions, dead_letters)
+COMMANDS = (status, record, event_types, verify, descriptions, dead_letters)

@@ -9,7 +9,7 @@ from alembic.script import ScriptDirectory
 
 from harness.processes import free_port
 from lensq.errors import InvalidInputError, NotFoundError, StoreError, UnavailableError
-from lensq.store import Store, database, migrations, schema
+from lensq.store import Store, migrations, schema
 
 
 def test_the_migrations_build_the_schema(store):
@@ -64,6 +64,8 @@ def test_a_query_does_not_create_a_database(tmp_path):
         ("mysql://u:secret@127.0.0.1/x", "not mysql"),
         ("postgresql://u:secret@127.0.0.1:port/x", "not a valid URL"),
         ("postgresql://u:a@secret@127.0.0.1/x", "%40"),
+        ("host=127.0.0.1 password=secret port", "not a valid URL"),
+        ("postgresql://u:secret@127.0.0.1/x?nonsense=1", "not a valid URL"),
         (":memory:", "must name a file"),
         (".", "is a folder"),
         ("no/such/folder.db", "no folder"),
@@ -82,7 +84,7 @@ def test_an_unreachable_postgres_keeps_its_password():
 
 
 def test_a_locked_database_is_unavailable_until_it_is_free(tmp_path, monkeypatch):
-    monkeypatch.setattr(database, "LOCK_WAIT_SECONDS", 0.1)
+    monkeypatch.setenv("LENSQ_DB_TIMEOUT", "0.2")
     with Store(tmp_path / "l.db") as store:
         with closing(sqlite3.connect(tmp_path / "l.db")) as other:
             other.execute("BEGIN IMMEDIATE")

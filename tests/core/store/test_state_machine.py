@@ -9,15 +9,20 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_stat
 from lensq.events.decode import batch_of
 from lensq.store import Store, rows, schema
 from lensq.store.verify import verify
-from tests.support.oracle import Oracle, contents
+from tests.support.oracle import Oracle, contents, seen
 
-USERS = ["007", "7", "o'brien", "😀\n"]
+USERS = ["007", "7", "o'brien", "😀\n", "ada"]
+WEIGHTS = {"view": 0.1, "buy": 4, "shown": 0, "refund": -4}
 ITEMS = [f"i{number}" for number in range(80)]
 
 events = st.fixed_dictionaries(
     {
-        "op": st.sampled_from(["set"] * 5 + ["add"] * 5 + ["delete"] * 3 + ["delete_user"]),
+        "op": st.sampled_from(
+            ["set"] * 5 + ["add"] * 5 + ["delete"] * 3 + ["delete_user"] + ["merge_user"] * 2
+        ),
         "user": st.sampled_from(USERS),
+        "into": st.sampled_from(USERS),
+        "type": st.sampled_from([None] * 5 + [*WEIGHTS, "unlisted"]),
         # These four share a page at every depth, or part only at the last.
         "item": st.sampled_from(["i0", "i8", "i64", "i1"]) | st.sampled_from(ITEMS),
         "value": st.sampled_from([0.0, 1.0, -2.5, 0.1, 6e8, 1e-9]),
@@ -33,12 +38,15 @@ def machine(db):
             # Two writers, so that each meets ids that the other assigned.
             self.stores = [Store(db), Store(db)]
             with self.stores[0].database.writing() as session:
-                for table in set(schema.metadata.sorted_tables) - {schema.state}:
+                for table in set(schema.metadata.sorted_tables) - {schema.state, schema.writers}:
                     session.connection.execute(table.delete())
                 counters = {column.name: 0 for column in schema.state.c if column.name not in KEPT}
+                counters["commits"] = schema.state.c.commits + 1
                 session.connection.execute(schema.state.update().values(**counters))
+                session.run("UPDATE lensq_writers SET commits = commits + 1")
+            self.stores[1].set_types(WEIGHTS, ["buy", "refund"])
             self.stores[0].record([{"op": "item", "item": item} for item in ITEMS])
-            self.oracle = Oracle()
+            self.oracle = Oracle(WEIGHTS, ["buy", "refund"])
 
         def teardown(self):
             for store in self.stores:
@@ -56,23 +64,26 @@ def machine(db):
 
         @rule(batch=st.lists(events, min_size=1, max_size=5))
         def fail_before_commit(self, batch):
-            stranger = {"user": "stranger", "item": "strange"}
-            with pytest.raises(ZeroDivisionError), self.stores[0].write() as transaction:
-                transaction.apply(batch_of([stranger, *batch]))
+            batch = batch_of([{"user": "stranger", "item": "strange"}, *batch])
+            with pytest.raises(ZeroDivisionError), self.stores[0].write([batch]) as transaction:
+                transaction.apply(batch)
                 raise ZeroDivisionError
 
         @invariant()
         def agrees(self):
             store, ratings = self.stores[1], self.oracle.ratings
             assert contents(store) == self.oracle.contents()
+            assert seen(store) == self.oracle.seen
             assert verify(store) == []
             status = store.status()
             assert status.ratings == len(ratings)
             assert status.users == len({user for user, _ in ratings})
             assert status.items == len({item for _, item in ratings})
-            assert status.rejected == self.oracle.refused
+            ignored = status.rejected, status.late, status.skipped
+            assert ignored == (self.oracle.refused, self.oracle.late, self.oracle.skipped)
             with store.snapshot() as snapshot:
                 everyone, columns = np.arange(snapshot.shape[0]), np.arange(len(ITEMS))
+                assert {guest: (to, at) for guest, to, at in snapshot.links()} == self.oracle.links
                 users = snapshot.user_ids(everyone)
                 dense = np.array([ratings.get((user, item), 0.0) for user in users for item in ITEMS])
                 dense = dense.reshape(len(users), len(ITEMS))
@@ -81,13 +92,14 @@ def machine(db):
                 assert np.allclose(snapshot.row_norms(everyone), np.linalg.norm(dense, axis=1), 1e-12, 0)
                 assert math.isclose(snapshot.frobenius_norm(), np.linalg.norm(dense), rel_tol=1e-12)
             _, row = store.read_row(USERS[0])
-            live = {(USERS[0], ITEMS[item]): value for item, value in zip(row.items, row.values, strict=True)}
-            assert live == {key: value for key, value in ratings.items() if key[0] == USERS[0]}
+            member = self.oracle.member(USERS[0])
+            live = {(member, ITEMS[item]): value for item, value in zip(row.items, row.values, strict=True)}
+            assert live == {key: value for key, value in ratings.items() if key[0] == member}
 
     return StoreAgainstDict
 
 
-KEPT = ("id", "description", "pinned")
+KEPT = ("id", "description", "pinned", "writer")
 
 
 def test_the_store_agrees_with_a_dict(db_url, monkeypatch):

@@ -32,6 +32,14 @@ CASES = {
     "a late set cannot undo delete_user": ([event("delete_user", 2), event("set", 1)], None),
     "delete_user takes what ties with it": ([event("set", 1), event("delete_user", 1)], None),
     "a deleted user can come back": ([event("add", 1), event("delete_user", 1), event("add", 1, 2)], 2),
+    "an older delete_user leaves the newer one standing": (
+        [event("delete_user", 5), event("delete_user", 2), event("set", 3)],
+        None,
+    ),
+    "adds that cancel leave zero": ([event("add", 1, value) for value in (0.1, 0.2, -0.3)], 0),
+    "so do small amounts beside large": ([event("add", 1, value) for value in (1e6, 0.07, -1e6, -0.07)], 0),
+    "and thirds": ([event("add", 1, value) for value in (1 / 3, 1 / 7, -1 / 3, -1 / 7)], 0),
+    "a small difference is no residue": ([event("add", 1, value) for value in (9e8, 1e-5, -9e8)], 1e-5),
     "a late delete_user spares a newer set": ([event("set", 2, 5), event("delete_user", 1)], 5),
 }
 
@@ -153,11 +161,11 @@ def test_dead_letters_are_bounded_in_number_and_size(store, monkeypatch):
 
 def test_a_mended_dead_letter_counts_once(store):
     consume(store, b'{"op":"add","uid":"u","item":"i"}', b"garbage")
-    decoder = Decoder(Fields(user="uid"))
+    decoder = {"ratings": Decoder(Fields(user="uid"))}.get
     replayed, refused = replay(store, decoder)
     assert replayed == [1] and "not valid JSON" in refused[2]
     assert replay(store, decoder)[0] == []
-    assert replay(store, Decoder(), [2], b'{"user":"v","item":"i"}') == ([2], {})
+    assert replay(store, lambda _: Decoder(), [2], b'{"user":"v","item":"i"}') == ([2], {})
     assert values(store) == {("u", "i"): 1, ("v", "i"): 1}
     assert store.read_row("v")[1].times.tolist() == [5_000_000]
     assert store.status().rejected == 0

@@ -40,8 +40,9 @@ def fill(store):
     ]
     store.record([{**event, "timestamp": 1_700_000_000} for event in events])
     store.record(REQUEST, "request-1")
-    with store.write() as transaction:
-        transaction.apply(Decoder().decode("ratings", [(1, 41, 1_700_000_000_000, b"\xff")]))
+    batch = Decoder().decode("ratings", [(1, 41, 1_700_000_000_000, b"\xff")])
+    with store.write([batch]) as transaction:
+        transaction.apply(batch)
         transaction.set_offsets("ratings", {0: 7, 1: 42})
     refit(store, FitSettings(method="modfkv", linear_rank=3, rows=30, columns=40), rng)
     save_settings(

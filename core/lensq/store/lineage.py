@@ -1,0 +1,148 @@
+"""Reads the state, and notices when a failover or a restore has rewound the database.
+
+Counters cannot show that once they have caught up again. So each commit is marked with its number and its
+writer's random id, and a table holds each writer's latest number. A writer that finds its own last commit
+missing takes a new id. So commit n of writer w is in a database's past exactly when the table has n or more
+for w. Each read of the state asks this of the newest commit seen so far, and a "no" begins a new era.
+"""
+
+import secrets
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+from lensq.errors import UnavailableError
+from lensq.store import migrations, schema, state
+from lensq.store.database import Database
+from lensq.store.session import Session
+from lensq.store.state import State
+
+# A reader that sleeps while this many writers come and go takes that for a rewind, which is safe.
+KEPT_WRITERS = 10_000
+_WRITERS = schema.writers.name
+# The first schema in the guise of the current one, for a replica or a role that cannot migrate it.
+_OLD_COLUMNS = (
+    "id, events, users, items, ratings, rejected, user_slots, item_slots, catalogue, last_dead_letter"
+)
+_OUTDATED = (
+    f"WITH {_WRITERS} AS (SELECT 0 AS id, catalogue AS commits FROM {schema.state.name}), "
+    f"{schema.links.name} AS (SELECT -1 AS slot, -1 AS member), "
+    f"outdated AS (SELECT {_OLD_COLUMNS}, description, pinned, 0 AS late, 0 AS skipped, 0 AS erasures, "
+    f"catalogue AS commits, 0 AS writer FROM {schema.state.name}) "
+)
+
+
+class Beside(NamedTuple):
+    """More to read in the same statement as the state, which is `s`."""
+
+    columns: str = ""
+    joins: str = ""
+
+
+_NOTHING = Beside()
+
+
+class _Mark(NamedTuple):
+    writer: int
+    commits: int
+    era: int
+
+
+class Lineage:
+    def __init__(self, database: Database, *, create: bool) -> None:
+        self._database = database
+        self._outdated = not migrations.prepare(database, create=create)
+        self._newest = _Mark(0, -1, 0)
+        self._lock = threading.Lock()
+        # This writer's id, and the number of the last commit that it tried.
+        self._own = 0, 0
+
+    def refresh(self) -> None:
+        """Before a read: notice that someone else has migrated the database."""
+        if self._outdated:
+            self._outdated = not migrations.is_current(self._database)
+
+    def require_current(self) -> None:
+        """Before a write."""
+        if self._outdated:
+            migrations.upgrade(self._database)
+            self._outdated = False
+
+    def read(
+        self, fetch: Callable[..., list[Any]], beside: Beside = _NOTHING, *parameters: object
+    ) -> tuple[State, list[Any]]:
+        """The state as it is now, and the rows of the statement."""
+        while not (found := self.try_read(fetch, beside, *parameters)):
+            pass
+        return found
+
+    def try_read(
+        self, fetch: Callable[..., list[Any]], beside: Beside = _NOTHING, *parameters: object
+    ) -> tuple[State, list[Any]] | None:
+        """None if another thread's read overtook this one, which must be made again at a later moment."""
+        known = self._newest
+        numbers, reached, rows = self._fetch(fetch, beside, known.writer, *parameters)
+        found = state.parse(numbers, known.era + (reached < known.commits))
+        return (found, rows) if self._admit(known, _mark(found)) else None
+
+    def read_past(self, session: Session) -> State:
+        """The state in another process's snapshot, which says nothing of what this one has seen."""
+        return state.parse(self._fetch(session.fetch, _NOTHING, 0)[0], self._newest.era)
+
+    def _fetch(
+        self, fetch: Callable[..., list[Any]], beside: Beside, *parameters: object
+    ) -> tuple[list[int], int, list[Any]]:
+        outdated = self._outdated
+        try:
+            rows = fetch(_statement(beside, outdated), *parameters)
+        except Exception as error:
+            if outdated or not self._database.is_lasting(error) or migrations.is_current(self._database):
+                raise
+            # The backup that was restored is from before the upgrade.
+            self._outdated, rows = True, []
+        if not rows:
+            raise UnavailableError(f"cannot use {self._database.location}: it is being restored")
+        *numbers, reached = map(int, rows[0][0].split())
+        return numbers, reached, rows
+
+    def _admit(self, known: _Mark, found: _Mark) -> bool:
+        """Take in a commit that was compared with `known`. False if that no longer settles its era."""
+        if found == known:
+            return True
+        with self._lock:
+            newest = self._newest
+            # One writer's commits form one line, so either of two tells of the other.
+            same_line = (found.writer, found.era) == (newest.writer, newest.era)
+            if newest == known or (same_line and found.commits > newest.commits):
+                self._newest = found
+            return newest == known or same_line
+
+    def stamp(self, session: Session, after: State) -> State:
+        """Mark the commit that is about to be made. The caller holds the common lock."""
+        (writer, last), number = self._own, after.commits + 1
+        update = f"UPDATE {_WRITERS} SET commits = ? WHERE id = ? AND commits = ?"
+        if not session.run(update, number, writer, last):
+            writer = 1 + secrets.randbits(62)
+            session.insert(schema.writers, id=[writer], commits=[number])
+            oldest = f"SELECT commits FROM {_WRITERS} ORDER BY commits DESC LIMIT 1 OFFSET {KEPT_WRITERS}"
+            session.run(f"DELETE FROM {_WRITERS} WHERE commits <= ({oldest})")
+        self._own = writer, number
+        return after._replace(writer=writer, commits=number)
+
+    def committed(self, before: State, after: State) -> bool:
+        """Take in our own commit. Only if this is true will its loss be noticed."""
+        return self._admit(_mark(before), _mark(after))
+
+
+def _mark(found: State) -> _Mark:
+    return _Mark(found.writer, found.commits, found.era)
+
+
+@cache
+def _statement(beside: Beside, outdated: bool) -> str:
+    reached = f"coalesce((SELECT commits FROM {_WRITERS} WHERE id = ?), -1)"
+    return (
+        f"{_OUTDATED * outdated}SELECT {state.AS_TEXT} || ' ' || {reached}{beside.columns} "
+        f"FROM {'outdated' if outdated else schema.state.name} s {beside.joins} WHERE s.id = 1"
+    )

@@ -1,0 +1,51 @@
+"""Links between users, marks of commits, and counts of ignored events. No row of the tree is rewritten."""
+
+import secrets
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "2"
+down_revision = "1"
+
+_KEY = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+_NEW_TABLES = {"lensq_links": ("slot", "member", "time"), "lensq_writers": ("id", "commits")}
+
+# The first release knows nothing of links, seen marks or users' locks, and checks the version only when it
+# starts. Each of its writes sets the counters that it knows of, and is undone for not counting the commit.
+_FENCE = "CREATE TRIGGER lensq_fence BEFORE UPDATE OF events ON lensq_state FOR EACH ROW"
+_UNCOUNTED = "WHEN (NEW.commits = OLD.commits)"
+_REFUSAL = "'a newer release of lensq has upgraded this database. Upgrade lensq'"
+_REFUSE = f"""
+CREATE OR REPLACE FUNCTION lensq_fence() RETURNS trigger LANGUAGE plpgsql
+AS $$ BEGIN RAISE EXCEPTION {_REFUSAL} USING ERRCODE = 'check_violation'; END $$
+"""
+# Whoever could read or write the store still can. A writer now also deletes from these tables.
+_GRANTS = """
+SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
+       CASE privilege_type WHEN 'UPDATE' THEN 'INSERT, UPDATE, DELETE' ELSE privilege_type END
+FROM pg_class, aclexplode(coalesce(relacl, acldefault('r', relowner))) WHERE oid = 'lensq_state'::regclass
+"""
+
+
+def upgrade() -> None:
+    for name in ("late", "skipped", "erasures", "commits", "writer"):
+        op.add_column("lensq_state", sa.Column(name, sa.BigInteger, nullable=False, server_default="0"))
+    for table, (key, *rest) in _NEW_TABLES.items():
+        # Restoring an older backup over a newer database leaves these behind.
+        op.execute(f"DROP TABLE IF EXISTS {table}")
+        columns = (sa.Column(name, sa.BigInteger, nullable=False) for name in rest)
+        op.create_table(table, sa.Column(key, _KEY, primary_key=True, autoincrement=False), *columns)
+    op.create_index("ix_lensq_links_member", "lensq_links", ["member"])
+    writer = 1 + secrets.randbits(62)
+    op.execute(f"INSERT INTO lensq_writers VALUES ({writer}, 0)")
+    op.execute(f"UPDATE lensq_state SET writer = {writer}")
+
+    connection = op.get_bind()
+    if connection.dialect.name != "postgresql":
+        op.execute(f"{_FENCE} {_UNCOUNTED} BEGIN SELECT RAISE(ABORT, {_REFUSAL}); END")
+        return
+    op.execute(_REFUSE)
+    op.execute(f"{_FENCE} {_UNCOUNTED} EXECUTE FUNCTION lensq_fence()")
+    for role, rights in connection.execute(sa.text(_GRANTS)).all():
+        connection.connection.cursor().execute(f"GRANT {rights} ON {', '.join(_NEW_TABLES)} TO {role}")

@@ -1,0 +1,85 @@
+"""The order of a write, which lets writers of different users go on side by side."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from lensq.arrays import Indices
+from lensq.events.batch import Batch
+from lensq.events.types import TypeMap
+from lensq.store import ids
+from lensq.store.database import Database
+from lensq.store.ids import IdCache
+from lensq.store.lineage import Lineage
+from lensq.store.transaction import AbandonedError, Axis, Transaction, check_era, described, weigh
+
+# How many new ids are numbered under one hold of the common lock.
+_IDS_AT_ONCE = 10_000
+
+
+class Writer:
+    def __init__(self, database: Database, lineage: Lineage) -> None:
+        self._database, self._lineage = database, lineage
+        self._ids: dict[int, dict[Axis, IdCache]] = {}
+
+    @contextmanager
+    def write(
+        self, batches: Iterable[Batch] | None, types: Callable[[], TypeMap], era: int | None, polite: bool
+    ) -> Iterator[Transaction]:
+        self._lineage.require_current()
+        if batches is not None:
+            from lensq.store.rows import warm_kernel
+
+            warm_kernel()
+        if batches is None or not self._database.parallel:
+            with self._transaction(types, era, polite) as transaction:
+                transaction.lock()
+                yield transaction
+            return
+
+        # 1. Number the new users and items, in short transactions of their own. An id that no rating
+        #    follows does no harm.
+        era = check_era(self._lineage.read(self._database.fetch)[0], era).era
+        rows = np.empty(0, np.int64)
+        for batch in batches:
+            batch, _ = weigh(batch, types)
+            self._indices("item", described(batch), era)
+            self._indices("item", batch.item_ids, era)
+            rows = np.union1d(rows, self._indices("user", batch.user_ids, era))
+        while True:
+            with self._transaction(types, era, polite) as transaction:
+                # 2. Lock all the users at once, in order of index, so that no two writers deadlock.
+                if transaction.hold(rows):
+                    # 3. The caller writes their rows. That is most of the work.
+                    yield transaction
+                    # 4. Under the common lock: the norms, counts, counters and offsets, and the commit.
+                    return
+
+    def _indices(self, axis: Axis, names: Sequence[str], era: int) -> Indices:
+        found = self._known(era)[axis].find(names)
+        missing = np.flatnonzero(found < 0)
+        for start in range(0, len(missing), _IDS_AT_ONCE):
+            part = missing[start : start + _IDS_AT_ONCE]
+            with self._transaction(lambda: TypeMap({}), era, False) as transaction:
+                found[part] = transaction.indices(axis, ids.pick(names, part))
+        return found
+
+    def _known(self, era: int) -> dict[Axis, IdCache]:
+        known = self._ids.get(era)
+        if known is None:
+            known = {"user": IdCache(), "item": IdCache()}
+            self._ids = {era: known}
+        return known
+
+    @contextmanager
+    def _transaction(
+        self, types: Callable[[], TypeMap], era: int | None, polite: bool
+    ) -> Iterator[Transaction]:
+        with suppress(AbandonedError):
+            with self._database.writing(polite=polite) as session:
+                begun = check_era(self._lineage.read(session.fetch)[0], era)
+                transaction = Transaction(session, self._lineage, begun, self._known(begun.era), types)
+                yield transaction
+                committed = transaction.finish()
+            committed()
