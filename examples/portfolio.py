@@ -49,7 +49,8 @@ def report(returns: Floats, covariance: Floats, rank: int, rng: np.random.Genera
 
     # The solution is linear in (μ, 1), so two solves give two funds that span the whole curve.
     sketch = fkv(system, rank, rows=10_000, columns=100_000, rng=rng)
-    sampled = [solve(sketch, b, rng=rng) for b in right_sides]
+    # The table compares them with the exact ones, which says more than the check would.
+    sampled = [solve(sketch, b, check=False, rng=rng) for b in right_sides]
     svd = refine(sketch, rng=rng)
     funds = {
         "sampled": np.column_stack([x.to_array()[2:] for x in sampled]),

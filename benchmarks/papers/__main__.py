@@ -1,4 +1,4 @@
-"""Prints Tables 1, 2, 4 and 6 of Arrazola et al. as Markdown: published, ours faithful and ours refined."""
+"""Prints the tables of docs/reproduction.md as Markdown."""
 
 import argparse
 from functools import cache, partial
@@ -7,9 +7,13 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.papers import budgets, preferences, sweeps
 from benchmarks.papers.cases import CASES, Case
 from benchmarks.papers.plot import Repeat, plot
 from lensq.arrays import Floats
+
+# The tables that the paper has no counterpart of, as rows of cells from the repetitions and a seed.
+_OTHERS = {"budget": budgets.table, "sweeps": sweeps.table, "bounds": preferences.table}
 
 
 @cache
@@ -59,7 +63,8 @@ def print_table(case: Case, measure: Repeat) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.papers", description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=CASES, default=list(CASES), help="1-k is Table 1 at k")
+    names = [*CASES, *_OTHERS]
+    parser.add_argument("--tables", nargs="+", choices=names, default=names, help="1-k is Table 1 at k")
     parser.add_argument("--repetitions", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", type=Path, metavar="PNG", help="also plot the error against the samples")
@@ -70,8 +75,14 @@ def main() -> None:
     threadpool_limits(1)
     measure = partial(repeat, arguments.repetitions, arguments.seed)
     for name in arguments.tables:
-        print_table(CASES[name], measure)
-    print("† above the published mean plus two deviations")
+        if name in CASES:
+            print_table(CASES[name], measure)
+            continue
+        for number, cells in enumerate(_OTHERS[name](arguments.repetitions, arguments.seed)):
+            print_row(*cells)
+            if number == 0:
+                print_row(*["---"] * len(cells))
+        print()
     if arguments.plot:
         plot(CASES, measure, arguments.plot)
 

@@ -47,13 +47,18 @@ class Case:
     published_time: str
 
 
-def high_dimension(k: int, rng: Generator, rows: int, columns: int, method: str) -> Run:
-    """Table 1. The paper fixes only κ = κ_β = k, so the values between the extremes are drawn uniformly."""
+def walsh_problem(k: int, rng: Generator, outside: float = 0.0) -> WalshProblem:
+    """The paper fixes only κ = κ_β = k, so the values between the extremes are drawn uniformly."""
 
     def spread() -> Floats:
         return np.sort(np.concatenate([[1, k], rng.uniform(1, k, k - 2)]))[::-1]
 
-    problem = WalshProblem(50, spread(), spread(), rng)
+    return WalshProblem(50, spread(), spread(), rng, outside)
+
+
+def high_dimension(k: int, rng: Generator, rows: int, columns: int, method: str) -> Run:
+    """Table 1."""
+    problem = walsh_problem(k, rng)
     first, anywhere = np.arange(100), rng.integers(problem.size, size=1000)
     start = time.process_time()
     sketch = fkv(problem.matrix, k, rows=rows, columns=columns, rng=rng)
@@ -61,9 +66,8 @@ def high_dimension(k: int, rng: Generator, rows: int, columns: int, method: str)
     if method == "faithful":
         x = sketch.combine(flips * _equation_28(problem, rng) / sketch.singular_values**2)
     else:
-        x = solve(
-            sketch, problem.b, coefficients="sampled_rows" if method == "refined" else MonteCarlo(), rng=rng
-        )
+        coefficients = "sampled_rows" if method == "sampled rows" else MonteCarlo()
+        x = solve(sketch, problem.b, coefficients=coefficients, check=False, rng=rng)
     entries = x.entries(first)
     seconds = time.process_time() - start
     errors = {
@@ -87,17 +91,23 @@ def _equation_28(problem: WalshProblem, rng: Generator) -> Floats:
     return estimate_mean(MonteCarlo(), draw)
 
 
-def random_matrix(rng: Generator, rows: int, columns: int, method: str) -> Run:
-    """Table 2, built as in Appendix C and held as factors."""
-    rank = kappa = 5
-    u, v = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in (40_000, 20_000))
+def random_problem(
+    rank: int, kappa: float, shape: tuple[int, int], rng: Generator
+) -> tuple[TruncatedSVD, Floats]:
+    """A and b as in Appendix C."""
+    u, v = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in shape)
     # The quadrant law is the abscissa of a uniform point in a quarter disc.
-    quadrant = np.sqrt(rng.random(100)) * np.cos(rng.uniform(0, np.pi / 2, 100))
+    quadrant = np.sqrt(rng.random(20 * rank)) * np.cos(rng.uniform(0, np.pi / 2, 20 * rank))
     between = quadrant[quadrant > 1 / kappa][: rank - 2]
     sigma = rng.uniform(1, 500) * np.sort(np.concatenate([[1, 1 / kappa], between]))[::-1]
-    b = u @ rng.standard_normal(rank)
-    matrix = FactoredMatrix(u * sigma, v.T)
-    return _regression(matrix, TruncatedSVD(u, sigma, v), b, DRAWS, rng, rows, columns, method)
+    return TruncatedSVD(u, sigma, v), u @ rng.standard_normal(rank)
+
+
+def random_matrix(rng: Generator, rows: int, columns: int, method: str) -> Run:
+    """Table 2, held as factors."""
+    truth, b = random_problem(5, 5, (40_000, 20_000), rng)
+    matrix = FactoredMatrix(truth.left * truth.singular_values, truth.right.T)
+    return _regression(matrix, truth, b, DRAWS, rng, rows, columns, method)
 
 
 def portfolio(rng: Generator, rows: int, columns: int, method: str) -> Run:
@@ -145,7 +155,7 @@ def _regression(
         seconds = time.process_time() - start
         lambdas = estimate.left.T @ b / estimate.singular_values
     else:
-        x = solve(sketch, b, rng=rng)
+        x = solve(sketch, b, check=False, rng=rng)
         x.sample(draws, rng)
         seconds = time.process_time() - start
         estimate, lambdas = _written_out(sketch), x.coefficients
@@ -186,8 +196,7 @@ def _movielens_ratings() -> tuple[Sparse, TruncatedSVD]:
 def _table_1(k: int, sigma: Published, v: Published, lambdas: Published, x: Published, hours: float) -> Case:
     published = {"ησ": sigma, "ηv": v, "ηλ": lambdas, "ηx": x}
     title = f"Table 1: dimension 2^50, k = κ = {k}"
-    # No pass over this matrix is possible, so refined means the sampled-rows solve on a larger sample.
-    sizes = {"faithful": (150, 150), "Algorithm 1": (150, 150), "refined": (200, 200_000)}
+    sizes = dict.fromkeys(("faithful", "Algorithm 1", "sampled rows"), (150, 150))
     return Case(title, partial(high_dimension, k), sizes, published, f"{hours} h")
 
 

@@ -18,7 +18,7 @@ _PANELS = {
     "4": ([50, 120, 340, 1000, 4000, 16_000], 1),
     "6": ([50, 150, 450, 1500, 5000], 10),
 }
-_COLOURS = {"faithful": "C0", "Algorithm 1": "C1", "refined": "C2"}
+_COLOURS = {"faithful": "C0", "Algorithm 1": "C1", "refined": "C2", "sampled rows": "C4"}
 
 
 def plot(cases: Mapping[str, Case], repeat: Repeat, path: Path) -> None:

@@ -8,16 +8,26 @@ from lensq.arrays import Floats, Indices
 
 
 class WalshProblem:
-    """A = Σ σ_l v_l v_lᵀ and b = Σ β_l v_l, with v_l(y) = (−1)^(x_l·y) / √N for distinct bit strings x_l."""
+    """A = Σ σ_l v_l v_lᵀ and b = Σ β_l v_l, with v_l(y) = (−1)^(x_l·y) / √N for distinct bit strings x_l.
+
+    With `outside`, b gains a part outside A's range, of that many times its length.
+    """
 
     def __init__(
-        self, bits: int, singular_values: ArrayLike, betas: ArrayLike, rng: np.random.Generator
+        self,
+        bits: int,
+        singular_values: ArrayLike,
+        betas: ArrayLike,
+        rng: np.random.Generator,
+        outside: float = 0.0,
     ) -> None:
         self.size = 2**bits
         self.singular_values = np.asarray(singular_values, float)
         self.betas = np.asarray(betas, float)
         self.lambdas = self.betas / self.singular_values
         self._strings = rng.choice(self.size, len(self.betas), replace=False)
+        self._outside = outside * np.linalg.norm(self.betas)
+        self._other = min(set(range(len(self.betas) + 1)) - set(self._strings.tolist()))
         self.matrix = FormulaMatrix(
             (self.size, self.size),
             self._entry,
@@ -28,11 +38,13 @@ class WalshProblem:
 
     def vectors(self, indices: Indices) -> Floats:
         """v_l(y), with l along a new last axis."""
-        parity = np.bitwise_count(indices[..., None] & self._strings) & 1
-        return (1.0 - 2.0 * parity) / np.sqrt(self.size)
+        return self._walsh(indices[..., None] & self._strings)
 
     def b(self, indices: Indices) -> Floats:
-        return self.vectors(indices) @ self.betas
+        return self.vectors(indices) @ self.betas + self._outside * self._walsh(indices & self._other)
+
+    def _walsh(self, common_bits: Indices) -> Floats:
+        return (1.0 - 2.0 * (np.bitwise_count(common_bits) & 1)) / np.sqrt(self.size)
 
     def solution(self, indices: Indices) -> Floats:
         return self.vectors(indices) @ self.lambdas

@@ -9,20 +9,23 @@ from lensq.algorithms.centroid import centroid_distance
 from lensq.algorithms.combination import LinearCombination
 from lensq.algorithms.components import PrincipalComponents, pca
 from lensq.algorithms.counting import CountedMatrix
-from lensq.algorithms.errors import CancellationError, RankError, ZeroNormError
+from lensq.algorithms.errors import AccuracyWarning, CancellationError, RankError, ZeroNormError
 from lensq.algorithms.estimates import MonteCarlo, inner_product, trace_inner_product
 from lensq.algorithms.formula import FormulaMatrix
 from lensq.algorithms.inputs import MatrixRow, as_matrix, as_vector
 from lensq.algorithms.memory import FactoredMatrix
+from lensq.algorithms.preferences import RecommendationBounds, recommendation_bounds, typical_users
 from lensq.algorithms.projection import low_rank_row
 from lensq.algorithms.refinement import TruncatedSVD, refine
 from lensq.algorithms.regression import solve
+from lensq.algorithms.row_action import kaczmarz
 from lensq.algorithms.sizes import fkv_sizes, modfkv_sizes, recommendation_threshold, regression_sizes
 from lensq.algorithms.sketch import Sketch, SketchVector
 from lensq.algorithms.subsampling import fkv, modfkv
 from lensq.algorithms.tree import TreeMatrix, TreeVector
 
 __all__ = [
+    "AccuracyWarning",
     "ApproximateMatrix",
     "CancellationError",
     "CountedMatrix",
@@ -34,6 +37,7 @@ __all__ = [
     "MonteCarlo",
     "PrincipalComponents",
     "RankError",
+    "RecommendationBounds",
     "Sketch",
     "SketchVector",
     "TreeMatrix",
@@ -47,13 +51,16 @@ __all__ = [
     "fkv",
     "fkv_sizes",
     "inner_product",
+    "kaczmarz",
     "low_rank_row",
     "modfkv",
     "modfkv_sizes",
     "pca",
+    "recommendation_bounds",
     "recommendation_threshold",
     "refine",
     "regression_sizes",
     "solve",
     "trace_inner_product",
+    "typical_users",
 ]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from lensq.algorithms.checks import check_indices, check_rng
 from lensq.algorithms.estimates import estimate_mean, plan_for
 from lensq.algorithms.importance import MatrixDraws, VectorDraws
-from lensq.algorithms.inputs import MatrixLike, VectorLike, as_matrix, as_vector
+from lensq.algorithms.inputs import MatrixLike, VectorLike, as_matrix
 from lensq.arrays import Array
 from lensq.errors import InvalidInputError
 
@@ -29,15 +29,17 @@ def centroid_distance(
     With approximate access, Z is made of the upper bounds that it reports as norms.
     """
     check_rng(rng)
-    p, q = as_vector(point, "point"), as_matrix(cluster, "cluster")
+    from_point = VectorDraws(point, "point", epsilon, delta, rng)
+    p, q = from_point.vector, as_matrix(cluster, "cluster")
     if p.size != q.shape[1]:
         raise InvalidInputError(f"point must have {q.shape[1]:,} entries like the cluster, not {p.size:,}")
     among = None if members is None else check_indices("members", members, q.shape[0])
     m = q.shape[0] if among is None else len(among)
     if m == 0:
         raise InvalidInputError("the cluster is empty, so it has no centroid: give it a member")
-    plan = plan_for(epsilon, delta, variance=4)  # One draw has a standard deviation of at most 2Z.
-    from_point, from_cluster = VectorDraws(p), MatrixDraws(q, among)
+    # One draw has a standard deviation of at most 2Z.
+    plan = plan_for(epsilon, from_point.delta, variance=4 * from_point.slack)
+    from_cluster = MatrixDraws(q, among)
     z = from_point.squared_norm + from_cluster.squared_norm / m
     if z == 0:
         return 0.0

@@ -21,6 +21,8 @@ def check_numbers(name: str, values: object, ndim: int | None = None) -> Array:
         array = np.asarray(values)
     except ValueError:
         raise InvalidInputError(f"{name} is ragged: give every row the same length") from None
+    if array.dtype.kind == "O" and array.ndim:
+        array = _unboxed(name, array)
     if array.dtype.kind not in "biufc":
         raise InvalidInputError(f"{name} must hold real or complex numbers, not {type(values).__name__}")
     if ndim is not None and array.ndim != ndim:
@@ -28,6 +30,24 @@ def check_numbers(name: str, values: object, ndim: int | None = None) -> Array:
     if not np.isfinite(array).all():
         raise InvalidInputError(f"{name} holds NaN or infinity: replace or drop those entries")
     return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+
+
+def _unboxed(name: str, array: Array) -> Array:
+    """A DataFrame with nullable or mixed columns becomes an array of objects."""
+    kinds = set(map(type, array.ravel()))
+    for kind in kinds:
+        if not issubclass(kind, numbers.Number | np.bool_):
+            raise InvalidInputError(
+                f"{name} must hold numbers, not {kind.__name__}: replace or drop those entries"
+            )
+    try:
+        return array.astype(
+            complex if any(issubclass(k, complex | np.complexfloating) for k in kinds) else float
+        )
+    except OverflowError:
+        raise InvalidInputError(
+            f"{name} holds a number too large for float64: scale the entries down"
+        ) from None
 
 
 def check_indices(name: str, indices: object, size: int) -> Indices:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from lensq.algorithms.access import MatrixAccess
 from lensq.algorithms.approximate import read_block
@@ -34,7 +34,11 @@ class LinearCombination:
     those rows of it. With `conjugate`, they are conjugated, which gives Lemma 12's R†w.
 
     A draw takes k·C(V, w) trials on average, where C = Σ‖w_t V_t‖² / ‖y‖² measures cancellation.
+
+    If it solves a regression, `residual` estimates ‖Ax − b‖ / ‖b‖ from fresh samples.
     """
+
+    residual: float | None = None
 
     def __init__(
         self,
@@ -55,7 +59,9 @@ class LinearCombination:
         self._conjugate = conjugate
         # A row that appears twice is read once.
         self._rows, self._weights = merge_rows(chosen, w.conj() if conjugate else w)
-        _, self._squared_weights = merge_rows(chosen, squares(w))
+        # A solution's weights go as 1/‖A‖², so their squares could leave the range of a float.
+        self._unit = float(np.abs(w).max(initial=0)) or 1.0
+        _, self._squared_weights = merge_rows(chosen, squares(w / self._unit))
         self._proposal = Table(self._squared_weights * self._matrix.row_norms(self._rows) ** 2, "weights")
 
     def entries(self, indices: ArrayLike) -> Array:
@@ -68,6 +74,9 @@ class LinearCombination:
         """Every entry, for a vector that is short enough."""
         check_cells("the vector", 1, self.size, "read the entries that you need with entries()")
         return self.entries(np.arange(self.size))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.to_array(), dtype)
 
     def sample(self, count: int, rng: np.random.Generator, *, max_trials: int = MAX_TRIALS) -> Indices:
         """Independent draws of j with probability exactly |y_j|² / ‖y‖², in at most `max_trials` a draw."""
@@ -98,7 +107,7 @@ class LinearCombination:
             running = total + np.cumsum(next(trials)[1])
             spent += min(int(np.searchsorted(running, goal)) + 1, len(running))
             total = running[-1]
-        return math.sqrt(goal / spent * self._k * self._proposal.total)
+        return self._unit * math.sqrt(goal / spent * self._k * self._proposal.total)
 
     def _trials(
         self, goal: float, rng: np.random.Generator, max_trials: int
@@ -124,10 +133,10 @@ class LinearCombination:
     def _chances(self, columns: Indices) -> Floats:
         """r_j = |y_j|² / (k Σ_t |w_t V_jt|²), which is at most 1 by Cauchy–Schwarz."""
         distinct, places = np.unique(columns, return_inverse=True)
-        chances = np.empty(len(distinct))
+        chances, weights = np.empty(len(distinct)), self._weights / self._unit
         for part in column_slices(len(self._rows), len(distinct)):
             block, envelope = read_block(self._matrix, self._rows, distinct[part])
-            chances[part] = squares(self._weights @ block) / (self._k * (self._squared_weights @ envelope))
+            chances[part] = squares(weights @ block) / (self._k * (self._squared_weights @ envelope))
         return chances[places]
 
 

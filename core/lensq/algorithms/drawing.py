@@ -11,6 +11,7 @@ from lensq.errors import InvalidInputError
 
 MAX_TRIALS = 100_000
 _TRIALS_AT_ONCE = 2**16
+_LEAST_NORM = 1e-145
 
 
 def squares(values: Array) -> Floats:
@@ -62,7 +63,14 @@ class Table:
 
 def require_nonzero(name: str, norm: float) -> None:
     if norm == 0:
-        raise ZeroNormError(f"{name} is zero, so there is nothing to draw: give it a nonzero entry")
+        raise ZeroNormError(f"{name} is zero, or its squares round to zero: give it a larger entry")
+
+
+def require_scale(name: str, norm: float) -> None:
+    """Probabilities divide by squares, which must keep their digits."""
+    require_nonzero(name, norm)
+    if norm < _LEAST_NORM:
+        raise InvalidInputError(f"{name} has the norm {norm:.1e}, too small to square: scale the entries up")
 
 
 def require_nonzero_rows(rows: Indices, norms: Floats) -> None:

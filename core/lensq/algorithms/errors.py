@@ -1,4 +1,4 @@
-"""The ways in which a sound call can ask for something that does not exist."""
+"""The ways in which a sound call can ask for something that does not exist, or get a poor answer."""
 
 from lensq.errors import InvalidInputError
 
@@ -13,3 +13,7 @@ class CancellationError(InvalidInputError):
 
 class RankError(InvalidInputError):
     """The rank or the threshold σ asks for singular values that the matrix does not have."""
+
+
+class AccuracyWarning(UserWarning):
+    """A routine checked its answer, and found it poor. The message names what to change."""

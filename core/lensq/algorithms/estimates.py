@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from lensq.algorithms.checks import check_integer, check_positive, check_rng, spell
 from lensq.algorithms.formula import evaluate
 from lensq.algorithms.importance import MatrixDraws, VectorDraws
-from lensq.algorithms.inputs import MatrixLike, QueryLike, VectorLike, as_matrix, as_query, as_vector
+from lensq.algorithms.inputs import MatrixLike, QueryLike, VectorLike, as_matrix, as_query
 from lensq.arrays import Array, Indices
 from lensq.errors import InvalidInputError, LimitError
 
@@ -79,15 +79,14 @@ def inner_product(
     Only x is sampled; y is only read. It takes about 54 ln(2/δ) / ε² draws, whatever the dimension.
     """
     check_rng(rng)
-    vector = as_vector(x, "x")
-    query = as_query(y, vector.size, "y")
-    source = VectorDraws(vector)
+    source = VectorDraws(x, "x", epsilon, delta, rng)
+    query = as_query(y, source.vector.size, "y")
 
     def draw(count: int) -> Array:
         i, ratios = source.draw(count, rng)
         return np.asarray(ratios.conj() * query(i))  # Z = ‖x‖² y_i / x_i
 
-    return _scalar(estimate_mean(plan_for(epsilon, delta, source.slack), draw))
+    return _scalar(estimate_mean(plan_for(epsilon, source.delta, source.slack), draw))
 
 
 def trace_inner_product(

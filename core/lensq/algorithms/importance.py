@@ -4,22 +4,42 @@ import numpy as np
 
 from lensq.algorithms.access import MatrixAccess, VectorAccess
 from lensq.algorithms.approximate import closeness, read_entries
-from lensq.algorithms.drawing import Table
-from lensq.algorithms.inputs import MatrixRow
+from lensq.algorithms.checks import check_positive
+from lensq.algorithms.combination import LinearCombination
+from lensq.algorithms.drawing import Table, require_scale
+from lensq.algorithms.inputs import MatrixRow, VectorLike, as_vector
 from lensq.arrays import Array, Floats, Indices
+
+_LONGEST_TO_WRITE_OUT = 2**17
 
 
 class VectorDraws:
-    """Indices i ~ D_x, each with x_i / D_x(i)."""
+    """Indices i ~ D_x, each with x_i / D_x(i).
 
-    def __init__(self, vector: VectorAccess) -> None:
-        self._vector = vector
-        self.squared_norm = vector.norm() ** 2
-        # How many times the variance can exceed that of exact access.
-        self.slack = 1 / closeness(vector.matrix) if isinstance(vector, MatrixRow) else 1.0
+    A combination does not know its norm. A short one is written out. A long one's is estimated, which uses
+    half of the caller's ε and δ.
+    """
+
+    def __init__(
+        self, vector: VectorLike, name: str, epsilon: float, delta: float, rng: np.random.Generator
+    ) -> None:
+        self.vector: VectorAccess | LinearCombination
+        # How many times the draws of exact access the caller must make, and the δ that is left to it.
+        self.slack, self.delta = 1.0, check_positive("delta", delta, most=1)
+        if isinstance(vector, LinearCombination) and vector.size > _LONGEST_TO_WRITE_OUT:
+            self.vector, self.slack, self.delta = vector, 4.0, delta / 2
+            share = min(check_positive("epsilon", epsilon), 1.0) / 4
+            norm = vector.estimate_norm(epsilon=share, delta=self.delta, rng=rng)
+        else:
+            self.vector = as_vector(vector, name)
+            norm = self.vector.norm()
+            if isinstance(self.vector, MatrixRow):
+                self.slack = 1 / closeness(self.vector.matrix)
+        self.norm, self.squared_norm = norm, norm**2
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Indices, Array]:
-        vector = self._vector
+        vector = self.vector
+        require_scale("the vector", self.norm)
         indices = vector.sample(count, rng)
         if isinstance(vector, MatrixRow):
             values, weights = read_entries(vector.matrix, np.full(count, vector.row), indices)
@@ -43,6 +63,7 @@ class MatrixDraws:
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Indices, Indices, Array]:
         """Rows, columns, and A_ij divided by the probability of (i, j)."""
+        require_scale("the matrix", self.squared_norm**0.5)
         rows = self._rows(count, rng)
         columns = self._matrix.sample_columns(rows, rng)
         values, weights = read_entries(self._matrix, rows, columns)

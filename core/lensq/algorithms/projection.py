@@ -6,12 +6,11 @@ from typing import Unpack
 import numpy as np
 from scipy import sparse
 
-from lensq.algorithms.access import VectorAccess
 from lensq.algorithms.combination import column_slices
 from lensq.algorithms.drawing import require_nonzero
 from lensq.algorithms.estimates import MonteCarlo, median_of_means
 from lensq.algorithms.importance import VectorDraws
-from lensq.algorithms.inputs import MatrixLike, MatrixRow, VectorLike, as_vector
+from lensq.algorithms.inputs import MatrixLike, MatrixRow, VectorLike
 from lensq.algorithms.sketch import Sketch, SketchVector
 from lensq.algorithms.subsampling import SketchOptions, as_sketch
 from lensq.arrays import Array
@@ -39,23 +38,25 @@ def low_rank_row(
     if not isinstance(coefficients, MonteCarlo):
         raise InvalidInputError(f"coefficients must be a MonteCarlo, not {coefficients!r}")
     sketch = as_sketch(matrix, rng, **options)
-    if isinstance(row, numbers.Integral):
-        name, vector = f"row {row}", as_vector(MatrixRow(sketch.matrix, int(row)))
-    else:
-        name, vector = "row", as_vector(row, "row")
-    if vector.size != sketch.matrix.shape[1]:
-        raise InvalidInputError(f"row must have {sketch.matrix.shape[1]:,} entries, not {vector.size:,}")
-    require_nonzero(name, vector.norm())
-    estimate = _estimate_overlaps(sketch, vector, coefficients, rng)
+    vector, name = (
+        (MatrixRow(sketch.matrix, int(row)), f"row {row}")
+        if isinstance(row, numbers.Integral)
+        else (row, "row")
+    )
+    # This is the error of the overlaps themselves, by Lemma 11.
+    source = VectorDraws(vector, name, 3 / coefficients.samples**0.5, 0.01, rng)
+    if source.vector.size != (n := sketch.matrix.shape[1]):
+        raise InvalidInputError(f"row must have {n:,} entries, not {source.vector.size:,}")
+    require_nonzero(name, source.norm)
+    estimate = _estimate_overlaps(sketch, source, coefficients, rng)
     # est·ÛΣ̂⁻¹ approximates A_i V̂. The vector applies the remaining Σ̂⁻¹Û†S.
     return SketchVector(sketch, estimate @ sketch.left_vectors / sketch.singular_values, row=True)
 
 
 def _estimate_overlaps(
-    sketch: Sketch, vector: VectorAccess, plan: MonteCarlo, rng: np.random.Generator
+    sketch: Sketch, source: VectorDraws, plan: MonteCarlo, rng: np.random.Generator
 ) -> Array:
     """A_i S†, each entry by Proposition 4.2. They share their draws, which a union bound allows."""
-    source = VectorDraws(vector)
     rows, places = np.unique(sketch.rows, return_inverse=True)
 
     def group_sums(size: int) -> Array:

@@ -1,11 +1,13 @@
 """From a sketch to an accurate SVD, in a few passes over the matrix. This step is not in the papers."""
 
+import warnings
 from typing import NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lensq.algorithms.checks import check_cells, check_integer, check_numbers
+from lensq.algorithms.errors import AccuracyWarning
 from lensq.algorithms.inputs import MatrixLike
 from lensq.algorithms.operators import whole_matrix
 from lensq.algorithms.sketch import Sketch
@@ -14,6 +16,7 @@ from lensq.arrays import Array, Floats
 from lensq.errors import InvalidInputError
 from lensq.linalg.svd import PASSES, search_width, truncated_svd
 
+_CONVERGED = 0.01
 _ADVICE = "it cannot be refined, so use the sketch as it is"
 
 
@@ -41,7 +44,8 @@ def refine(
 ) -> TruncatedSVD:
     """Subspace iteration and Rayleigh–Ritz, started from a sketch's V̂. Each pass reads the whole matrix.
 
-    Raise `passes` when the singular values past the rank fall slowly.
+    Raise `passes` when the singular values past the rank fall slowly. It gives an `AccuracyWarning` if a
+    vector seems more than 1% off.
     """
     passes = check_integer("passes", passes, least=0)
     sketch = as_sketch(matrix, rng, **options)
@@ -50,5 +54,18 @@ def refine(
     check_cells("a block of singular vectors", max(m, n), width, _ADVICE)
     whole = whole_matrix(sketch.matrix, _ADVICE)
     guess = sketch.right_vectors(np.arange(n))
-    values, right = truncated_svd(whole, sketch.rank, rng, passes=passes, guess=guess)
-    return TruncatedSVD(whole @ right / values, values, right)
+    values, right = truncated_svd(whole, width, rng, passes=passes, width=width, guess=guess)
+    beyond = values[-1] if len(values) == width < min(m, n) else 0.0
+    values, right = values[: sketch.rank], right[:, : sketch.rank]
+    left = whole @ right / values
+    # What A†A adds to v_l lies outside the space searched, so the angle left is about its size over this gap.
+    misses = np.linalg.norm((whole.T @ left.conj()).conj() / values - right, axis=0)
+    error = (misses / np.maximum(1 - (beyond / values) ** 2, 1e-6)).max()
+    if error > _CONVERGED:
+        warnings.warn(
+            f"refine has not converged in {passes} passes: a singular vector may be off by {error:.2g}, "
+            "since the spectrum falls slowly past the rank; raise passes",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return TruncatedSVD(left, values, right)

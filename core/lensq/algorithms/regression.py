@@ -1,25 +1,30 @@
 """Low-rank regression (Gilyén, Lloyd and Tang, Algorithm 1), with any function of the singular values."""
 
+import math
+import warnings
 from collections.abc import Callable
 from typing import Literal, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
+from scipy import linalg
 
+from lensq.algorithms.approximate import closeness
 from lensq.algorithms.checks import check_positive
-from lensq.algorithms.errors import ZeroNormError
+from lensq.algorithms.errors import AccuracyWarning, ZeroNormError
 from lensq.algorithms.estimates import MonteCarlo, estimate_mean
 from lensq.algorithms.formula import evaluate
 from lensq.algorithms.importance import MatrixDraws
-from lensq.algorithms.inputs import MatrixLike, Queryable, QueryLike, as_query
+from lensq.algorithms.inputs import MatrixLike, QueryLike
 from lensq.algorithms.operators import whole_matrix
+from lensq.algorithms.residuals import RightSide, try_vectors
 from lensq.algorithms.sketch import Sketch, SketchVector
 from lensq.algorithms.subsampling import SketchOptions, as_sketch
 from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
 
 _DEFAULT = MonteCarlo()
+_POOR = 0.25
 
 
 def solve(
@@ -30,6 +35,7 @@ def solve(
     coefficients: MonteCarlo | Literal["sampled_rows", "exact"] = _DEFAULT,
     ridge: float = 0.0,
     function: Callable[[Floats], ArrayLike] | None = None,
+    check: bool = True,
     **options: Unpack[SketchOptions],
 ) -> SketchVector:
     """Query and sample access to x = Σ_l f(σ_l) ⟨u_l, b⟩ v_l, which is A⁺b for the default f(σ) = 1/σ.
@@ -43,6 +49,9 @@ def solve(
     - "sampled_rows" solves on the sketch's rows alone, x = R†(CC†)⁺b_R. It draws nothing more, and is far
       more accurate when b is near the span of the top left singular vectors.
     - "exact" computes ⟨v̂_l, A†b⟩ in one pass over the matrix.
+
+    Unless `check` is off, it then tries x on fresh rows and columns. That sets `x.residual`, and gives an
+    `AccuracyWarning` if x seems off by more than a quarter of its length.
     """
     if not isinstance(coefficients, MonteCarlo) and coefficients not in ("sampled_rows", "exact"):
         raise InvalidInputError(
@@ -53,50 +62,77 @@ def solve(
         if function is not None:
             raise InvalidInputError("give ridge or function, not both")
     sketch = as_sketch(matrix, rng, **options)
-    query = as_query(b, sketch.matrix.shape[0], "b")
-    support = _support(b)
+    side = RightSide(b, sketch.matrix.shape[0])
     sigma = sketch.singular_values
-    gains = 1 / (sigma + ridge / sigma) if function is None else evaluate("function", function, sigma)
 
+    def gains_of(values: Floats) -> Array:
+        return 1 / (values + ridge / values) if function is None else evaluate("function", function, values)
+
+    gains = gains_of(sigma)
     if isinstance(coefficients, MonteCarlo):
-        overlaps = _estimated_lambdas(sketch, query, support, coefficients, rng) / sigma
+        overlaps = _estimated_lambdas(sketch, side, coefficients, rng) / sigma
     elif coefficients == "exact":
-        overlaps = _exact_lambdas(sketch, query) / sigma
+        overlaps = _exact_lambdas(sketch, side.entries) / sigma
     else:
-        overlaps = sketch.left_vectors.conj().T @ (sketch.scales * query(sketch.rows))
-    return sketch.combine(gains * overlaps)
+        overlaps = sketch.left_vectors.conj().T @ (sketch.scales * side.entries(sketch.rows))
+    x = sketch.combine(gains * overlaps)
+    if check:
+        _check(x, side, gains_of, coefficients, rng)
+    return x
 
 
-def _support(b: QueryLike) -> Indices | None:
-    """Where b is nonzero, if it is written out and has zeros."""
-    if callable(b) or isinstance(b, Queryable):
-        return None
-    stored = sparse.coo_array(b if sparse.issparse(b) else np.asarray(b) != 0).reshape((1, -1))
-    support = np.unique(stored.col[stored.data != 0]).astype(np.int64)
-    if len(support) == 0:
-        raise ZeroNormError("b is zero, so the solution is zero too: give it a nonzero entry")
-    return support if len(support) < stored.shape[1] else None
-
-
-def _estimated_lambdas(
-    sketch: Sketch,
-    b: Callable[[Indices], Array],
-    support: Indices | None,
-    plan: MonteCarlo,
+def _check(
+    x: SketchVector,
+    b: RightSide,
+    gains_of: Callable[[Floats], Array],
+    method: object,
     rng: np.random.Generator,
-) -> Array:
+) -> None:
+    """Set the residual, and warn if x is far off. A small residual can hide an error κ times as large."""
+    sketch, matrix = x.sketch, x.sketch.matrix
+    rows = min(max(len(sketch.rows), 128), 1024)
+    trial = try_vectors(matrix, b, sketch.right_vectors, rows, min(8 * rows, 4096), rng)
+    x.residual = trial.residual(x.coefficients)
+    # The fresh rows solve the same problem within V̂'s span, with no Monte Carlo for κ² to amplify.
+    left, values, right = np.linalg.svd((trial.first + trial.second) / 2, full_matrices=False)
+    real = values > 1e-9 * values[0]
+    again = (gains_of(values[real]) * (trial.b @ left[:, real].conj())) @ right[real].conj()
+    length = float(linalg.norm(again)) or float(linalg.norm(x.coefficients)) or 1.0
+    within = float(linalg.norm(x.coefficients - again)) / length
+    # With r rows, v̂_l leans out of the true span by √(‖A − A_k‖_F² / r) / σ_l, over the relative gap
+    # to the values left out. A sketch does not know that gap, so it is taken as a half.
+    shares = (sketch.singular_values / (closeness(matrix) * matrix.frobenius_norm())) ** 2
+    leaning = 2 * np.sqrt(max(1 - shares.sum(), 0) / (len(sketch.rows) * shares))
+    outside = float(linalg.norm(leaning * again)) / length
+    if (error := math.hypot(within, outside)) <= _POOR:
+        return
+    if outside > min(within, _POOR):
+        remedy = "the spectrum falls slowly, so sample more rows, lower the rank, or use refine"
+    elif method == "sampled_rows":
+        remedy = "sample more rows and columns, add a ridge, or use kaczmarz"
+    else:
+        remedy = 'use coefficients="sampled_rows" or kaczmarz, sample more rows and columns, or add a ridge'
+    warnings.warn(
+        f"x may be off by {error:.2g} times its length (the residual is {x.residual:.2g}, and the condition "
+        f"number {sketch.singular_values[0] / sketch.singular_values[-1]:.3g}): {remedy}",
+        AccuracyWarning,
+        stacklevel=3,
+    )
+
+
+def _estimated_lambdas(sketch: Sketch, b: RightSide, plan: MonteCarlo, rng: np.random.Generator) -> Array:
     """λ_l = Tr[A† b v̂_l†] by Lemma 11. All l share their draws, which a union bound allows.
 
     Rows where b is zero add nothing to the trace, so they are not drawn. For a b with one entry, that is the
     estimator that Arrazola et al. use for the portfolio.
     """
-    source = MatrixDraws(sketch.matrix, support)
+    source = MatrixDraws(sketch.matrix, b.support)
     if source.squared_norm == 0:
         raise ZeroNormError("b is nonzero only on zero rows, so the solution is zero: label other rows")
 
     def draw(count: int) -> Array:
         i, j, ratios = source.draw(count, rng)
-        return np.asarray((ratios.conj() * b(i))[:, None] * sketch.right_vectors(j).conj())
+        return np.asarray((ratios.conj() * b.entries(i))[:, None] * sketch.right_vectors(j).conj())
 
     return estimate_mean(plan, draw)
 

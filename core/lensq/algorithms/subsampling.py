@@ -12,7 +12,7 @@ from scipy.sparse.linalg import ArpackError, aslinearoperator, svds
 from lensq.algorithms.access import MatrixAccess
 from lensq.algorithms.approximate import read_block
 from lensq.algorithms.checks import check_cells, check_draws, check_integer, check_positive, check_rng
-from lensq.algorithms.drawing import require_nonzero, squares
+from lensq.algorithms.drawing import require_scale, squares
 from lensq.algorithms.errors import RankError
 from lensq.algorithms.inputs import MatrixLike, as_matrix
 from lensq.algorithms.sketch import Sketch
@@ -111,7 +111,7 @@ def plan_sketch(
     """Fill in the defaults, and refuse a size that cannot fit before anything is drawn."""
     m, n = matrix.shape
     norm = matrix.frobenius_norm()
-    require_nonzero("the matrix", norm)
+    require_scale("the matrix", norm)
     limits = [] if rank is None else [check_integer("rank", rank)]
     if sigma is not None:
         # At most K = ‖A‖_F² / σ² singular values can exceed σ.

@@ -184,6 +184,7 @@ def regression(matrix, problem, rng):
     solve(matrix, b, rank=3, rng=rng, rows=100, columns=100, coefficients=MonteCarlo(200, 5)).sample(400, rng)
 
 
+@pytest.mark.filterwarnings("ignore::lensq.algorithms.AccuracyWarning")
 @pytest.mark.parametrize("algorithm", [algorithm_3, regression])
 def test_queries_and_samples_do_not_grow_from_dimension_2_20_to_2_50(algorithm):
     def counts(bits, seed):

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks.papers import budgets, sweeps
 from benchmarks.papers.cases import CASES
 from benchmarks.papers.measures import product_error
 from benchmarks.papers.walsh import WalshProblem
@@ -67,14 +68,27 @@ def test_real_data_gives_the_published_errors_and_refining_beats_them(data_dir, 
     assert case.run(rng, *case.sizes["refined"], "refined")[0]["ηx"] < case.published["ηx"][0] / 10
 
 
-@pytest.mark.parametrize(("table", "sizes"), [("1-3", (60, 20_000)), ("2", (200, 200))])
-def test_refining_beats_the_published_error_on_generated_problems(table, sizes):
+@pytest.mark.parametrize(
+    ("table", "sizes", "better"), [("1-3", (60, 20_000), "sampled rows"), ("2", (200, 200), "refined")]
+)
+def test_our_methods_beat_the_published_error_on_generated_problems(table, sizes, better):
     case = CASES[table]
-    faithful, refined = (
-        case.run(np.random.default_rng(3), *sizes, way)[0] for way in ("faithful", "refined")
-    )
+    faithful, refined = (case.run(np.random.default_rng(3), *sizes, way)[0] for way in ("faithful", better))
     assert faithful["ησ"] < 0.2
     assert refined["ηx"] < case.published["ηx"][0] / 10 < faithful["ηx"]
+
+
+def test_a_sweep_shows_the_condition_number_hurting_algorithm_1_alone():
+    easy, hard = (sweeps.run(3, kappa, np.random.default_rng(0), (300, 150), 400) for kappa in (2, 60))
+    assert hard["faithful"][0] > 1 > 2 * easy["faithful"][0]
+    assert max(hard[method][0] for method in ("Kaczmarz", "refined", "Lanczos", "full SVD")) < 1e-3
+
+
+@pytest.mark.parametrize("method", budgets.METHODS)
+def test_each_method_reads_about_its_budget(method):
+    error, entries = budgets.run(method, 256, 6_000_000, 0.0, np.random.default_rng(0))
+    assert entries == pytest.approx(6_000_000, rel=0.15)
+    assert error < (3 if method == "Algorithm 1" else 0.2)
 
 
 @pytest.mark.usefixtures("data_dir")
