@@ -65,7 +65,8 @@ def kaczmarz(
     walk = _Walk(matrix, RightSide(b, m), check_positive("ridge", ridge) if ridge != 0 else 0.0, columns, rng)
 
     # Each round is as long as all before it, and the answer is the mean of the last round's iterates.
-    steps, means = 0, []
+    steps = 0
+    means: list[Array] = []
     while steps < max_steps:
         count = min(max(steps, _STEPS_AT_ONCE), max_steps - steps)
         # A short last round would average too few iterates, so it joins the one before.

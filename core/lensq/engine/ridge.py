@@ -115,7 +115,7 @@ def search(designs: dict[str, Design]) -> Steps[Fit]:
     losses = np.square(held_out - targets)
     totals = losses.sum(axis=1, keepdims=True)
     chosen_by_others = held_out[(totals - losses).argmin(axis=0), np.arange(len(targets))]
-    return fits[totals.argmin()]._replace(held_out=chosen_by_others)
+    return fits[int(totals.argmin())]._replace(held_out=chosen_by_others)
 
 
 def r_squared(targets: Floats, predictions: Floats) -> float | None:

@@ -43,7 +43,9 @@ def truncated_svd(
     """
     parts = as_parts(matrix)
     rows, counts, dtypes = parts.sum(_survey)
-    dtype = np.result_type(*dtypes, np.complex64 if np.iscomplexobj(guess) else np.float32)
+    dtype = np.result_type(
+        *dtypes, np.complex64 if guess is not None and guess.dtype.kind == "c" else np.float32
+    )
     # Empty columns are left out, and the fullest come first, so that their rows share the cache.
     order = np.argsort(-counts, kind="stable")
     used = order[: np.count_nonzero(counts)]
