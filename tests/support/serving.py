@@ -1,6 +1,7 @@
 """A real sampler on loopback, run on a thread of the test's process, and a small shop for it to serve."""
 
 import http.client
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from harness.processes import free_port, wait_until
 from lensq.fitting import refit
 from lensq.store import Store
 from lensq_services.sampler import SamplerSettings, run_sampler
+from lensq_stream.health import Health
 
 USERS = [f"u{number}" for number in range(40)]
 ITEMS = [f"i{number}" for number in range(30)]
@@ -46,9 +48,9 @@ class Running:
 
 
 @contextmanager
-def running_sampler(db, **settings):
+def running_sampler(db, health=None, **settings):
     settings = {"listen": f"127.0.0.1:{free_port()}", "http": f"127.0.0.1:{free_port()}"} | settings
-    stop, ready = threading.Event(), threading.Event()
+    stop, ready = threading.Event(), health or Health()
     with ThreadPoolExecutor(1) as pool:
         outcome = pool.submit(run_sampler, str(db), SamplerSettings(**settings), stop=stop, ready=ready)
         try:
@@ -80,3 +82,8 @@ def metric(address, name, token="", **labels):
         sample.value for sample in samples if sample.name == name and labels.items() <= sample.labels.items()
     ]
     return sum(found) if found else None
+
+
+def connect(address):
+    host, _, port = str(address).rpartition(":")
+    return socket.create_connection((host, int(port)), timeout=60)

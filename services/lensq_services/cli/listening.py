@@ -13,16 +13,32 @@ if TYPE_CHECKING:
 @flags.bundle(
     "listening",
     flag("--listen", metavar="HOST:PORT", default="127.0.0.1:50051", help="Serve gRPC here."),
-    flag("--http", metavar="HOST:PORT", help="Serve the dashboard, /healthz, /readyz and /metrics here."),
+    flag("--http", metavar="HOST:PORT", help="Serve JSON, the dashboard, the probes and /metrics here."),
     flags.access,
-    flag("--tls-cert", type=FILE, help="Serve gRPC over TLS with this certificate."),
+    flag("--tls-cert", type=FILE, help="Serve calls over TLS with this certificate."),
     flag("--tls-key", type=FILE, help="Its private key."),
     flag("--tls-client-ca", type=FILE, help="Let in only callers with a certificate from this authority."),
     flag("--workers", default=1, help="How many processes answer."),
+    flag("--cors-origin", metavar="URL", multiple=True, help="Let this origin's web pages call. Repeatable."),
+    flag("--keepalive", default=75.0, help="Seconds of silence before a connection is pinged or closed."),
+    flag("--max-connection-age", default=300.0, help="Seconds until a client must reconnect; 0 for never."),
 )
 def listening(
-    listen: str, http: Any, access: "Access", tls_cert: Any, tls_key: Any, tls_client_ca: Any, workers: int
+    listen: str,
+    http: Any,
+    access: "Access",
+    tls_cert: Any,
+    tls_key: Any,
+    tls_client_ca: Any,
+    workers: int,
+    cors_origin: tuple[str, ...],
+    keepalive: float,
+    max_connection_age: float,
 ) -> "SamplerSettings":
+    from lensq_services.net.http import Timers
     from lensq_services.sampler import SamplerSettings
 
-    return SamplerSettings(listen, http, access, tls_cert, tls_key, tls_client_ca, workers)
+    timers = Timers(keepalive, max_connection_age)
+    return SamplerSettings(
+        listen, http, access, tls_cert, tls_key, tls_client_ca, workers, cors_origin, timers
+    )

@@ -7,12 +7,14 @@ from importlib.resources import files
 from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element, tostring
 
+from aiohttp import web
+
 from lensq.errors import LensqError
 from lensq.store import Store
 from lensq_services.monitor import panels
 from lensq_services.monitor.ingest import RateRecorder, read_lag
 from lensq_services.monitor.markup import tag
-from lensq_services.monitor.server import Reply
+from lensq_services.net.http import reply
 
 if TYPE_CHECKING:
     from lensq.engine import Sampler
@@ -32,11 +34,11 @@ class Dashboard:
         )
         self._headers = {"Content-Security-Policy": policy, "Referrer-Policy": "no-referrer"}
 
-    def page(self, user: str | None) -> Reply:
+    def page(self, user: str | None) -> web.Response:
         try:
             main = self._main(user)
         except LensqError as error:
-            return Reply(HTTPStatus.SERVICE_UNAVAILABLE, f"{error}\n")
+            return reply(HTTPStatus.SERVICE_UNAVAILABLE, f"{error}\n")
         head = tag(
             "head",
             tag("meta", charset="utf-8"),
@@ -48,7 +50,7 @@ class Dashboard:
         header = tag("header", tag("h1", tag("span", "ℓ²"), "lensq"), tag("p", id="pulse"))
         html = tag("html", head, tag("body", header, main, tag("script", self._script)), lang="en")
         text = "<!doctype html>" + tostring(html, encoding="unicode", method="html")
-        return Reply(HTTPStatus.OK, text, "text/html; charset=utf-8", self._headers)
+        return reply(HTTPStatus.OK, text, "text/html; charset=utf-8", self._headers)
 
     def close(self) -> None:
         self._recorder.close()

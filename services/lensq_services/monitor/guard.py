@@ -2,32 +2,37 @@
 
 import base64
 import ipaddress
-from email.message import Message
+from collections.abc import Mapping
 from http import HTTPStatus
 from urllib.parse import urlsplit
 
+from aiohttp import web
+
 from lensq_services.access import Access, Grant, bearer_token
-from lensq_services.monitor.server import Reply
+from lensq_services.net.http import reply
 
-_SIGN_IN = Reply(
-    HTTPStatus.UNAUTHORIZED,
-    "the read token is needed: as the password, with any user name, or as a bearer token\n",
-    # A browser answers this with its own sign-in box, which keeps the token out of URLs and cookies.
-    headers={"WWW-Authenticate": 'Basic realm="lensq: the password is the read token"'},
-)
-_WRONG_HOST = Reply(
-    HTTPStatus.FORBIDDEN, "without a token, reach this server as localhost or by its IP address\n"
-)
+WRONG_HOST = "without a token, reach this server as localhost or by its IP address"
 
 
-def refusal(access: Access, headers: Message) -> Reply | None:
-    if access.has_token:
-        return (
-            _SIGN_IN if access.grant(_token(str(headers.get("Authorization", "")))) is Grant.NOTHING else None
+def refusal(access: Access, headers: Mapping[str, str]) -> web.Response | None:
+    if is_rebound(access, headers):
+        return reply(HTTPStatus.FORBIDDEN, f"{WRONG_HOST}\n")
+    if access.grant(_token(headers.get("Authorization", ""))) is Grant.NOTHING:
+        return reply(
+            HTTPStatus.UNAUTHORIZED,
+            "the read token is needed: as the password, with any user name, or as a bearer token\n",
+            # A browser answers this with its own sign-in box, which keeps the token out of URLs and cookies.
+            headers={"WWW-Authenticate": 'Basic realm="lensq: the password is the read token"'},
         )
-    # Any web page can point its own name at 127.0.0.1 and read what listens there (DNS rebinding).
-    # It cannot change the name that the browser sends as Host.
-    return None if access.insecure or _is_local(str(headers.get("Host", ""))) else _WRONG_HOST
+    return None
+
+
+def is_rebound(access: Access, headers: Mapping[str, str]) -> bool:
+    """Any web page can point its own name at 127.0.0.1 and reach what listens there (DNS rebinding).
+
+    It cannot change the name that the browser sends as Host.
+    """
+    return not (access.has_token or access.insecure or _is_local(headers.get("Host", "")))
 
 
 def _token(authorization: str) -> str:

@@ -11,20 +11,20 @@ from lensq_services.monitor.ingest import read_lag
 
 
 class StoreMetrics(Collector):
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    # None until the database has been reached.
+    store: Store | None = None
 
     def collect(self) -> Iterator[Metric]:
         try:
-            figures = list(self._figures())
+            figures = [] if self.store is None else list(self._figures(self.store))
         except LensqError:
             # The rest of a scrape matters most when the database is down.
             figures = []
         yield GaugeMetricFamily("lensq_store_up", "Whether the database answered.", bool(figures))
         yield from figures
 
-    def _figures(self) -> Iterator[Metric]:
-        status = self._store.status()
+    def _figures(self, store: Store) -> Iterator[Metric]:
+        status = store.status()
         yield GaugeMetricFamily("lensq_stored_users", "Users with a rating.", status.users)
         yield GaugeMetricFamily("lensq_stored_items", "Items with a rating.", status.items)
         yield GaugeMetricFamily("lensq_stored_ratings", "Stored ratings.", status.ratings)
@@ -44,14 +44,14 @@ class StoreMetrics(Collector):
                 "The active description's age.",
                 status.description_age_seconds,
             )
-        if lag := read_lag(self._store):
+        if lag := read_lag(store):
             yield GaugeMetricFamily(
                 "lensq_kafka_lag", "Records not yet applied, as last reported.", lag.records
             )
             yield GaugeMetricFamily(
                 "lensq_kafka_silent_partitions", "Partitions with no live agent.", lag.silent
             )
-        for newest in self._store.descriptions()[:1]:
+        for newest in store.descriptions()[:1]:
             if "seconds" in newest.summary:
                 yield GaugeMetricFamily(
                     "lensq_refit_seconds", "How long the last refit took.", newest.summary["seconds"]

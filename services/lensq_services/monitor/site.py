@@ -1,93 +1,108 @@
-"""The monitor's pages, and the threads that serve them."""
+"""The monitor's pages."""
 
 import logging
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
-from email.message import Message
+from contextlib import closing, contextmanager
 from http import HTTPStatus
 from typing import TYPE_CHECKING
-from urllib.parse import parse_qs
 
+from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, REGISTRY, CollectorRegistry, generate_latest
 from prometheus_client.registry import Collector
 
-from lensq.errors import LensqError
 from lensq.store import Store
 from lensq_services.access import Access, Address
 from lensq_services.monitor.dashboard import Dashboard
 from lensq_services.monitor.guard import refusal
 from lensq_services.monitor.metrics import StoreMetrics
-from lensq_services.monitor.server import HttpServer, Reply
+from lensq_services.net.crew import Crew
+from lensq_services.net.http import Timers, reply, serve_http
+from lensq_services.net.loop import Loop
+from lensq_services.net.port import bind
+from lensq_stream.health import Health
 
 if TYPE_CHECKING:
     from lensq.engine import Sampler
 
 _log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.1
+_PAGES_AT_ONCE = 2
+
+
+class Site:
+    """/healthz, /readyz and /metrics, which holds prometheus_client's default registry and `metrics`.
+
+    The probes read only `health`, so they answer at once whatever the database is doing.
+    """
+
+    def __init__(self, health: Health, access: Access, metrics: Collector | None = None) -> None:
+        self._health = health
+        self._access = access
+        self._stored = StoreMetrics()
+        self._registry = CollectorRegistry()
+        for collector in (REGISTRY, self._stored, metrics):
+            if collector is not None:
+                self._registry.register(collector)
+        self._dashboard: Dashboard | None = None
+        self._crew = Crew("pages", _PAGES_AT_ONCE)
+
+    def watch(self, store: Store, sampler: "Sampler | None" = None) -> None:
+        """Add the store's figures to the metrics, and with a sampler the dashboard at /."""
+        self._stored.store = store
+        if sampler is not None:
+            self._dashboard = Dashboard(store, sampler)
+
+    def close(self) -> None:
+        self._crew.close()
+        if self._dashboard is not None:
+            self._dashboard.close()
+
+    async def respond(self, request: web.BaseRequest) -> web.Response:
+        if request.method not in ("GET", "HEAD"):
+            return reply(HTTPStatus.NOT_IMPLEMENTED, "these pages are only for GET\n")
+        # Probes carry no token, so they tell nothing but yes or no.
+        if request.path == "/healthz":
+            return _probe("alive", self._health.alive)
+        if request.path == "/readyz":
+            return _probe("ready", self._health.is_set())
+        refused = refusal(self._access, request.headers)
+        if refused is not None:
+            return refused
+        if request.path == "/metrics":
+            text = await self._crew.run(lambda _: generate_latest(self._registry))
+            return reply(HTTPStatus.OK, text, CONTENT_TYPE_PLAIN_0_0_4)
+        if request.path == "/" and (dashboard := self._dashboard):
+            return await self._crew.run(lambda _: dashboard.page(request.query.get("user") or None))
+        if request.path == "/" and self._stored.store is None:
+            return reply(HTTPStatus.SERVICE_UNAVAILABLE, "waiting for the database\n")
+        return reply(HTTPStatus.NOT_FOUND, "not found; try /metrics, /healthz or /readyz\n")
 
 
 @contextmanager
-def start_monitor(
-    listen: str,
-    store: Store,
-    ready: threading.Event,
-    access: Access,
-    sampler: "Sampler | None" = None,
-    metrics: Collector | None = None,
-) -> Iterator[Address]:
-    """Serve /healthz, /readyz and /metrics until the block ends, and with a sampler the dashboard at /.
-
-    /metrics holds prometheus_client's default registry, the store's figures, and `metrics`.
-    """
-    address = access.permit(listen)
-    registry = CollectorRegistry()
-    for collector in (REGISTRY, StoreMetrics(store), metrics):
-        if collector is not None:
-            registry.register(collector)
-    with ExitStack() as stack:
-        dashboard = None if sampler is None else stack.enter_context(closing(Dashboard(store, sampler)))
-        server = stack.enter_context(
-            HttpServer(address, _Site(store, ready, access, registry, dashboard).respond)
-        )
-        threading.Thread(
-            target=server.serve_forever, args=(_POLL_SECONDS,), name="monitor", daemon=True
-        ).start()
-        stack.callback(server.shutdown)
-        _log.info("serving %s on http://%s", "the dashboard" if dashboard else "metrics", server.address)
-        yield server.address
+def serve_monitor(listen: str, health: Health, access: Access) -> Iterator[tuple[Site, Address]]:
+    """Serve the pages until the block ends, for a service that has no event loop of its own."""
+    wanted = access.permit(listen)
+    bound = bind(wanted)
+    address = Address(wanted.host, bound.getsockname()[1])
+    with (
+        closing(Site(health, access)) as site,
+        Loop() as loop,
+        loop.hold(serve_http(bound, site.respond, Timers())),
+    ):
+        _log.info("serving metrics on http://%s", address)
+        yield site, address
 
 
-@dataclass(frozen=True)
-class _Site:
-    store: Store
-    ready: threading.Event
-    access: Access
-    registry: CollectorRegistry
-    dashboard: Dashboard | None
+@contextmanager
+def start_monitor(listen: str, store: Store, ready: Health, access: Access) -> Iterator[Address]:
+    with serve_monitor(listen, ready, access) as (site, address):
+        site.watch(store)
+        yield address
 
-    def respond(self, target: str, headers: Message) -> Reply:
-        path, _, query = target.partition("?")
-        # Probes carry no token, so they tell nothing but yes or no.
-        if path == "/healthz":
-            return Reply(HTTPStatus.OK, "alive\n")
-        if path == "/readyz":
-            return self._readiness()
-        if refused := refusal(self.access, headers):
-            return refused
-        if path == "/metrics":
-            return Reply(HTTPStatus.OK, generate_latest(self.registry).decode(), CONTENT_TYPE_PLAIN_0_0_4)
-        if path == "/" and self.dashboard is not None:
-            return self.dashboard.page(parse_qs(query).get("user", [None])[0])
-        return Reply(HTTPStatus.NOT_FOUND, "not found; try /metrics, /healthz or /readyz\n")
 
-    def _readiness(self) -> Reply:
-        if not self.ready.is_set():
-            return Reply(HTTPStatus.SERVICE_UNAVAILABLE, "not ready\n")
-        try:
-            self.store.state()
-        except LensqError:
-            return Reply(HTTPStatus.SERVICE_UNAVAILABLE, "not ready: the database does not answer\n")
-        return Reply(HTTPStatus.OK, "ready\n")
+def _probe(word: str, passed: bool) -> web.Response:
+    return (
+        reply(HTTPStatus.OK, f"{word}\n")
+        if passed
+        else reply(HTTPStatus.SERVICE_UNAVAILABLE, f"not {word}\n")
+    )

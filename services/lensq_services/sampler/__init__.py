@@ -1,4 +1,4 @@
-"""The gRPC sampler: a thin shell over `lensq.engine.Sampler`."""
+"""The sampler, over gRPC and HTTP: a thin shell over `lensq.engine.Sampler`."""
 
 from lensq_services.sampler.service import run_sampler
 from lensq_services.sampler.settings import SamplerSettings

@@ -1,132 +1,147 @@
-"""What surrounds every call: admission, the deadline, decoding, the status of an error, and the meter."""
+"""What surrounds every call, whichever protocol brought it: access, admission, errors and the meter."""
 
+import asyncio
 import logging
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable
+from contextlib import closing
 from functools import partial
-from queue import Empty, SimpleQueue
 from time import perf_counter
-from typing import Any
 
-import grpc
-from google.protobuf.message import DecodeError, Message
+from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 from grpc import StatusCode
 
 from lensq import limits
-from lensq.errors import InvalidInputError, LensqError, LimitError
+from lensq.errors import LensqError, LimitError, UnavailableError
 from lensq.v1.errors import LIMIT_TRAILER, code_of
+from lensq_services.access import Access, Grant, bearer_token
+from lensq_services.net.crew import Crew, Step
+from lensq_services.sampler.codecs import Codec
 from lensq_services.sampler.meter import Meter
 from lensq_services.sampler.methods import SERVICE, WRITES, Methods
 
 _log = logging.getLogger(__name__)
 
-# Each running call holds a database connection, and more of them than this only fight over the GIL.
-_READS_AT_ONCE = 8
-# The store takes one write at a time. Waiting here, a write can still be dropped at its deadline.
-_WRITES_AT_ONCE = 1
-_PATIENCE_SECONDS = 0.25
-# The message travels in a header, where a character can take 12 bytes and clients accept 8 KiB.
+# Each method's name, by the path that both protocols give it.
+NAMES = {f"/{SERVICE.full_name}/{method.name}": method.name for method in SERVICE.methods}
+_REQUESTS = {method.name: GetMessageClass(method.input_type) for method in SERVICE.methods}
+_RESPONSES = {method.name: GetMessageClass(method.output_type) for method in SERVICE.methods}
+
+# More reads at once than this only fight over the GIL.
+READS_AT_ONCE = 8
+# A write may wait for a user that an import holds, and the others should pass it.
+WRITES_AT_ONCE = 3
+_POLL_SECONDS = 0.02
+# gRPC sends the message in a header, where a character can take 12 bytes and clients accept 8 KiB.
 _DETAIL_CHARACTERS = 600
 
 
-class _Busy(Exception):
-    """The worker is at its limit of concurrent requests."""
+class CallError(Exception):
+    """How a call failed, in the terms that gRPC and Connect share."""
 
-
-class _Abandoned(Exception):
-    """The caller has cancelled, or its deadline has passed."""
-
-
-class _Turns:
-    """A semaphore that stops waiting for a caller who has gone."""
-
-    def __init__(self, count: int) -> None:
-        self._free: SimpleQueue[None] = SimpleQueue()
-        for _ in range(count):
-            self.give_back()
-
-    def take(self, context: grpc.ServicerContext) -> None:
-        while True:
-            try:
-                return self._free.get(timeout=_PATIENCE_SECONDS)
-            except Empty:
-                _check_wanted(context)
-
-    def give_back(self) -> None:
-        self._free.put(None)
+    def __init__(self, code: StatusCode, detail: str, *trailers: tuple[str, str]) -> None:
+        super().__init__(detail)
+        self.code = code
+        self.detail = detail[:_DETAIL_CHARACTERS].encode(errors="replace").decode()
+        self.trailers = trailers
 
 
 class Calls:
-    def __init__(self, methods: Methods, meter: Meter) -> None:
-        self._methods = methods
+    """Lives on the event loop. `methods` is None until the database is open, and again once draining."""
+
+    def __init__(self, access: Access, meter: Meter, body_seconds: float) -> None:
+        self.methods: Methods | None = None
+        self._access = access
         self._meter = meter
-        self._reads, self._writes = _Turns(_READS_AT_ONCE), _Turns(_WRITES_AT_ONCE)
+        self._body_seconds = body_seconds
+        self._reads, self._writes = Crew("reads", READS_AT_ONCE), Crew("writes", WRITES_AT_ONCE)
+        self.crews = self._reads, self._writes
 
-    def handlers(self) -> dict[str, Any]:
-        """A handler for each method. They take and give bytes, so that a bad message is our error to name."""
-        return {
-            method.name: grpc.unary_unary_rpc_method_handler(
-                partial(self._handle, method.name, GetMessageClass(method.input_type))
+    def check_access(self, name: str, authorization: str, from_page: bool) -> None:
+        grant = self._access.grant(bearer_token(authorization))
+        if grant is Grant.NOTHING:
+            needed = 'a token is needed, as "authorization: Bearer TOKEN"'
+            raise CallError(StatusCode.UNAUTHENTICATED, "the token is wrong" if authorization else needed)
+        if name in WRITES and grant is Grant.READ:
+            raise CallError(StatusCode.PERMISSION_DENIED, f"{name} needs the write token")
+        if name in WRITES and from_page and not self._access.has_token:
+            raise CallError(
+                StatusCode.PERMISSION_DENIED,
+                f"a web page may call {name} only on a sampler with --write-token",
             )
-            for method in SERVICE.methods
-        }
 
-    def _handle(self, name: str, kind: type[Message], body: bytes, context: grpc.ServicerContext) -> bytes:
-        started, code = perf_counter(), StatusCode.OK
+    async def answer(
+        self,
+        name: str,
+        read: Callable[[], Awaitable[bytes]],
+        codec: Codec,
+        authorization: str,
+        from_page: bool,
+    ) -> bytes:
+        """The response, or a `CallError`. `read` gives the request, and is called only once it is let in."""
+        started, code = perf_counter(), StatusCode.CANCELLED
+        self._meter.begin()
         try:
-            if self._meter.begin() > limits.CONCURRENT_REQUESTS:
-                raise _Busy
-            return self._answer(name, _decode(kind, body), context)
+            self.check_access(name, authorization, from_page)
+            methods = self._admit()
+            async with asyncio.timeout(self._body_seconds):
+                body = await read()
+            crew = self._writes if name in WRITES else self._reads
+            response = await crew.run(partial(_respond, methods, name, body, codec))
         except Exception as error:
-            code, detail = _status(name, error, context)
-            context.set_code(code)
-            context.set_details(detail[:_DETAIL_CHARACTERS])
-            return b""
+            failure = _failure(name, error)
+            code = failure.code
+            raise failure from None
+        else:
+            code = StatusCode.OK
+            return response
         finally:
             self._meter.end(name, code, perf_counter() - started)
 
-    def _answer(self, name: str, request: Message, context: grpc.ServicerContext) -> bytes:
-        turns = self._writes if name in WRITES else self._reads
-        turns.take(context)
-        try:
-            _check_wanted(context)
-            response = getattr(self._methods, name)(request)
-            return response.SerializeToString() if isinstance(response, Message) else _join(response, context)
-        finally:
-            turns.give_back()
+    async def drain(self, seconds: float) -> None:
+        """Take no more calls, and wait that long for those in progress."""
+        self.methods = None
+        deadline = perf_counter() + seconds
+        while self._meter.in_progress and perf_counter() < deadline:
+            await asyncio.sleep(_POLL_SECONDS)
+
+    def close(self) -> None:
+        for crew in self.crews:
+            crew.close()
+
+    def _admit(self) -> Methods:
+        if self.methods is None:
+            raise UnavailableError("the sampler is waiting for its database, or is stopping")
+        if self._meter.in_progress > limits.CONCURRENT_REQUESTS:
+            raise CallError(
+                StatusCode.RESOURCE_EXHAUSTED,
+                f"the sampler is at its limit of {limits.CONCURRENT_REQUESTS} concurrent requests",
+            )
+        return self.methods
 
 
-def _decode(kind: type[Message], body: bytes) -> Message:
-    try:
-        return kind.FromString(body)
-    except DecodeError:
-        raise InvalidInputError(f"the request is not a valid {kind.DESCRIPTOR.full_name}") from None
+def _respond(methods: Methods, name: str, body: bytes, codec: Codec, step: Step) -> bytes:
+    response = getattr(methods, name)(codec.read(_REQUESTS[name], body))
+    if isinstance(response, Message):
+        return codec.write(response)
+    whole = _RESPONSES[name]()
+    # A method that yields in parts may hold a snapshot, which must not wait for the garbage collector.
+    with closing(response):
+        for part in response:
+            step()
+            whole.MergeFrom(part)
+    return codec.write(whole)
 
 
-def _join(parts: Iterator[Message], context: grpc.ServicerContext) -> bytes:
-    """Protobuf reads messages laid end to end as one, with their repeated fields joined."""
-    written = []
-    for part in parts:
-        _check_wanted(context)
-        written.append(part.SerializeToString())
-    return b"".join(written)
-
-
-def _check_wanted(context: grpc.ServicerContext) -> None:
-    if not context.is_active():
-        raise _Abandoned
-
-
-def _status(name: str, error: Exception, context: grpc.ServicerContext) -> tuple[StatusCode, str]:
+def _failure(name: str, error: Exception) -> CallError:
+    if isinstance(error, CallError):
+        return error
     if isinstance(error, LimitError):
-        context.set_trailing_metadata((LIMIT_TRAILER,))
+        return CallError(code_of(error), str(error), LIMIT_TRAILER)
     if isinstance(error, LensqError):
-        return code_of(error), str(error)
-    if isinstance(error, _Busy):
-        limit = limits.CONCURRENT_REQUESTS
-        return StatusCode.RESOURCE_EXHAUSTED, f"the sampler is at its limit of {limit} concurrent requests"
-    if isinstance(error, _Abandoned):
-        return StatusCode.CANCELLED, "the caller has gone"
-    # Left alone, gRPC would send the exception's text, whatever it holds, to the caller.
+        return CallError(code_of(error), str(error))
+    if isinstance(error, TimeoutError):
+        return CallError(StatusCode.DEADLINE_EXCEEDED, "the request did not arrive whole within --keepalive")
+    # An exception's text may hold anything, so the caller does not get it.
     _log.error("%s failed", name, exc_info=error)
-    return StatusCode.INTERNAL, "an internal error; the sampler's log has the cause"
+    return CallError(StatusCode.INTERNAL, "an internal error; the sampler's log has the cause")

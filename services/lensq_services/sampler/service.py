@@ -2,68 +2,83 @@
 
 import logging
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, suppress
 from ctypes import Array, c_double
 from functools import partial
+from typing import NamedTuple
 
-from threadpoolctl import threadpool_limits
-
-from lensq.engine import Sampler
-from lensq.store import Store
 from lensq_services.access import Address
 from lensq_services.children import Children
-from lensq_services.monitor import start_monitor
+from lensq_services.monitor.relay import relay_from, relay_to
+from lensq_services.monitor.site import Site
+from lensq_services.net.port import vacant
 from lensq_services.sampler.meter import Meter, RequestMetrics
-from lensq_services.sampler.port import vacant
 from lensq_services.sampler.settings import SamplerSettings
-from lensq_services.sampler.worker import serving
+from lensq_services.sampler.worker import Worker
+from lensq_stream.health import Health
+from lensq_stream.patience import StoppedError
 
 _log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.1
+
+class _Ports(NamedTuple):
+    grpc: Address
+    http: Address | None
+    # Where the first worker serves the monitor's pages to the others.
+    pages: int = 0
 
 
-def run_sampler(db: str, settings: SamplerSettings, *, stop: threading.Event, ready: threading.Event) -> None:
-    """Serve until `stop` is set. `ready` is set while every worker listens."""
+def run_sampler(db: str, settings: SamplerSettings, *, stop: threading.Event, ready: Health) -> None:
+    """Serve until `stop` is set. `ready` is set while every worker can answer."""
+    http = None if settings.http is None else vacant(settings.access.permit(settings.http))
+    ports = _Ports(vacant(settings.access.permit(settings.listen)), http)
     metrics = RequestMetrics(settings.workers)
-    with ExitStack() as stack:
-        store, sampler = stack.enter_context(_opened(db))
-        children = stack.enter_context(closing(Children()))
-        if settings.http is not None:
-            stack.enter_context(start_monitor(settings.http, store, ready, settings.access, sampler, metrics))
-        address = vacant(settings.access.permit(settings.listen))
-        stack.enter_context(serving(store, sampler, address, settings, Meter(metrics.rows[0])))
+    with suppress(StoppedError), Worker(settings, Meter(metrics.rows[0]), stop, ready) as worker:
+        site = worker.enter_context(closing(Site(ready, settings.access, metrics)))
+        if http is not None:
+            worker.serve_http(http, site.respond)
+            _log.info("serving JSON and the dashboard on http://%s", http)
+            if settings.workers > 1:
+                ports = ports._replace(pages=worker.enter_context(worker.loop.hold(relay_from(site.respond))))
+        store, sampler = worker.open(db)
+        if http is not None:
+            site.watch(store, sampler)
+        children = worker.enter_context(closing(Children(ready)))
+        # Again, since the wait for the database may have been long.
+        rounds = worker.enter_context(worker.serving_grpc(vacant(ports.grpc), sampler))
+        # On the way out, every worker drains at the same time.
+        worker.callback(children.ask_to_stop)
         for row in metrics.rows[1:]:
-            children.start("worker", partial(_run_worker, db, address, settings, row))
-        # On the way out: first report not ready, then let every worker drain at the same time.
-        stack.callback(children.ask_to_stop)
-        stack.callback(ready.clear)
+            children.start("worker", partial(_run_worker, db, ports, settings, row))
 
-        while not stop.is_set():
+        announced = False
+        for serving in rounds:
             children.attend()
-            if children.ready and not ready.is_set():
-                _log.info("serving gRPC on %s", address)
-                ready.set()
-            stop.wait(_POLL_SECONDS)
+            _report(ready, serving and children.ready)
+            if ready.is_set() and not announced:
+                _log.info("serving gRPC on %s", ports.grpc)
+                announced = True
 
 
 def _run_worker(
     db: str,
-    address: Address,
+    ports: _Ports,
     settings: SamplerSettings,
     row: "Array[c_double]",
     *,
     stop: threading.Event,
-    ready: threading.Event,
+    ready: Health,
 ) -> None:
-    with _opened(db) as (store, sampler), serving(store, sampler, address, settings, Meter(row)):
-        ready.set()
-        stop.wait()
+    with suppress(StoppedError), Worker(settings, Meter(row), stop, ready) as worker:
+        _, sampler = worker.open(db)
+        if ports.http is not None:
+            worker.serve_http(ports.http, worker.enter_context(worker.loop.hold(relay_to(ports.pages))))
+        for serving in worker.enter_context(worker.serving_grpc(ports.grpc, sampler)):
+            _report(ready, serving)
 
 
-@contextmanager
-def _opened(db: str) -> Iterator[tuple[Store, Sampler]]:
-    # BLAS threads spin while they wait, and at a swap would take the cores from the answers.
-    with threadpool_limits(1, "blas"), Store(db) as store, Sampler(store, background=True) as sampler:
-        yield store, sampler
+def _report(health: Health, ready: bool) -> None:
+    if ready:
+        health.set()
+    else:
+        health.clear()

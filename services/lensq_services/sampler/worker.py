@@ -1,106 +1,80 @@
-"""One gRPC server, with health and reflection. A sampler runs one in each of its processes."""
+"""One process of a sampler: both protocols on one event loop, in front of one engine."""
 
-import logging
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 
-import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
+from threadpoolctl import threadpool_limits
 
-from lensq import limits
 from lensq.engine import Sampler
-from lensq.errors import LensqError, UnavailableError
 from lensq.store import Store
 from lensq_services.access import Address
+from lensq_services.net.http import Respond, serve_http
+from lensq_services.net.loop import Loop
+from lensq_services.net.port import bind
 from lensq_services.sampler.calls import Calls
-from lensq_services.sampler.gate import Gate
+from lensq_services.sampler.connect import Connect
 from lensq_services.sampler.meter import Meter
-from lensq_services.sampler.methods import SERVICE, Methods
+from lensq_services.sampler.methods import Methods
+from lensq_services.sampler.pulse import Pulse
+from lensq_services.sampler.rpc import serve_grpc
 from lensq_services.sampler.settings import SamplerSettings
+from lensq_stream.health import Health
+from lensq_stream.patience import patiently
 
-_log = logging.getLogger(__name__)
-
-_GRACE_SECONDS = 10.0
-_CHECK_SECONDS = 1.0
-# Threads beyond the limit on requests, so that refusals and probes never wait for one.
-_SPARE_THREADS = 64
-
-
-@contextmanager
-def serving(
-    store: Store, sampler: Sampler, address: Address, settings: SamplerSettings, meter: Meter
-) -> Iterator[None]:
-    """Answer calls until the block ends. Then take no more, and let those in progress finish."""
-    threads = limits.CONCURRENT_REQUESTS + _SPARE_THREADS
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="call")
-    server = grpc.server(
-        pool,
-        interceptors=[Gate(settings.access, meter)] if settings.access.has_token else None,
-        maximum_concurrent_rpcs=threads,
-        options=[
-            ("grpc.max_receive_message_length", limits.REQUEST_BYTES),
-            ("grpc.so_reuseport", int(settings.workers > 1)),
-        ],
-    )
-    handlers = grpc.method_handlers_generic_handler(
-        SERVICE.full_name, Calls(Methods(store, sampler), meter).handlers()
-    )
-    server.add_generic_rpc_handlers([handlers])
-    probes = health.HealthServicer()
-    probes.set(SERVICE.full_name, health_pb2.HealthCheckResponse.SERVING)
-    health_pb2_grpc.add_HealthServicer_to_server(probes, server)
-    reflection.enable_server_reflection(
-        [SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
-    )
-    _bind(server, address, settings.credentials())
-
-    done = threading.Event()
-    meter.serving(sampler.description)
-    server.start()
-    threading.Thread(
-        target=_watch, args=(store, sampler, probes, meter, done), name="health", daemon=True
-    ).start()
-    try:
-        yield
-    finally:
-        done.set()
-        probes.enter_graceful_shutdown()
-        server.stop(_GRACE_SECONDS).wait()
-        pool.shutdown(wait=False)
+_POLL_SECONDS = 0.1
+# Opening may migrate the database, compile kernels and load a large description.
+_OPENING_SECONDS = 86_400
 
 
-def _bind(server: grpc.Server, address: Address, credentials: grpc.ServerCredentials | None) -> None:
-    try:
-        if credentials is None:
-            server.add_insecure_port(str(address))
-        else:
-            server.add_secure_port(str(address), credentials)
-    except RuntimeError:
-        raise UnavailableError(f"cannot listen on {address}") from None
+class Worker(ExitStack):
+    """Whatever its methods start is stopped when its block ends, the latest first."""
 
+    def __init__(
+        self, settings: SamplerSettings, meter: Meter, stop: threading.Event, health: Health
+    ) -> None:
+        super().__init__()
+        self._settings = settings
+        self._meter = meter
+        self._stop = stop
+        self._health = health
+        self.loop = self.enter_context(Loop())
+        self._calls = self.enter_context(closing(Calls(settings.access, meter, settings.timers.keepalive)))
 
-def _watch(
-    store: Store, sampler: Sampler, probes: health.HealthServicer, meter: Meter, done: threading.Event
-) -> None:
-    """Every answer reads the database, so the server is healthy exactly while the database answers."""
-    healthy = True
-    while not done.wait(_CHECK_SECONDS):
-        meter.serving(sampler.description)
-        try:
-            store.state()
-        except LensqError as error:
-            if healthy:
-                _log.warning("not serving: %s", error)
-            healthy = False
-        else:
-            if not healthy:
-                _log.info("serving again")
-            healthy = True
-        status = (
-            health_pb2.HealthCheckResponse.SERVING if healthy else health_pb2.HealthCheckResponse.NOT_SERVING
+    def serve_http(self, address: Address, pages: Respond) -> None:
+        settings = self._settings
+        respond = Connect(settings, self._calls, pages).respond
+        bound = bind(address, shared=settings.workers > 1)
+        self.enter_context(
+            self.loop.hold(serve_http(bound, respond, settings.timers, settings.tls_context()))
         )
-        for service in (health.OVERALL_HEALTH, SERVICE.full_name):
-            probes.set(service, status)
+
+    def open(self, db: str) -> tuple[Store, Sampler]:
+        """Waits for the database. Raises `StoppedError` if told to stop meanwhile."""
+        # BLAS threads spin while they wait, and at a swap would take the cores from the answers.
+        self.enter_context(threadpool_limits(1, "blas"))
+        wait = partial(patiently, stop=self._stop, ready=self._health, seconds=_OPENING_SECONDS)
+        store = self.enter_context(wait(partial(Store, db)))
+        sampler = self.enter_context(wait(partial(Sampler, store, background=True)))
+        # This ends any query in flight, which the sampler's own thread would otherwise wait for.
+        self.callback(store.close)
+        self._calls.methods = Methods(store, sampler)
+        return store, sampler
+
+    @contextmanager
+    def serving_grpc(self, address: Address, sampler: Sampler) -> Iterator[Iterator[bool]]:
+        """Gives whether the worker can answer, ten times a second until it is told to stop."""
+        pulse = Pulse(self._health, self._calls.crews, partial(sampler.recommend, "lensq", 1))
+
+        def rounds() -> Iterator[bool]:
+            while not self._stop.is_set():
+                self._meter.serving(sampler.description)
+                yield pulse.serving
+                self._stop.wait(_POLL_SECONDS)
+
+        with self.loop.hold(serve_grpc(address, self._settings, self._calls, pulse)):
+            try:
+                yield rounds()
+            finally:
+                self._health.clear()

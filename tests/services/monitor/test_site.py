@@ -1,9 +1,8 @@
 """Probes, metrics, and who may see them."""
 
 import base64
-import socket
-import threading
-from contextlib import ExitStack
+import selectors
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
@@ -12,14 +11,22 @@ from lensq.errors import AccessError, UnavailableError
 from lensq.events.decode import Decoder
 from lensq.fitting import refit
 from lensq_services.access import Access
-from lensq_services.monitor import start_monitor
-from lensq_services.monitor.server import CONNECTIONS
-from tests.support.serving import fetch, metric
+from lensq_services.monitor import serve_monitor
+from lensq_services.net.http import CONNECTIONS
+from lensq_stream.health import Health
+from tests.support.serving import connect, fetch, metric
 
 
 @pytest.fixture
 def ready():
-    return threading.Event()
+    return Health()
+
+
+@contextmanager
+def start_monitor(listen, store, ready, access):
+    with serve_monitor(listen, ready, access) as (site, address):
+        site.watch(store)
+        yield address
 
 
 @pytest.fixture
@@ -35,6 +42,22 @@ def test_a_service_is_alive_before_it_is_ready_and_probes_need_no_token(monitor,
     assert (fetch(address, "/healthz")[0], fetch(address, "/readyz")[0]) == (200, 503)
     ready.set()
     assert fetch(address, "/readyz", Host="agent:9100")[0] == 200
+
+
+def test_a_loop_that_stops_beating_fails_both_probes(monitor, ready):
+    address = monitor()
+    ready.set()
+    ready.stall_seconds = 0
+    ready.beat("work")
+    assert (fetch(address, "/healthz")[0], fetch(address, "/readyz")[0]) == (503, 503)
+
+
+def test_a_malformed_request_is_not_logged(monitor, caplog):
+    address = monitor()
+    with connect(address) as connection:
+        connection.sendall(b"GET / HTTP/1.1\r\nAuthorization Bearer secret\r\n\r\n")
+        assert b" 400 " in connection.recv(1000)
+    assert "secret" not in caplog.text
 
 
 def test_metrics_follow_the_store(store, ready):
@@ -103,11 +126,11 @@ def test_it_only_reads_and_has_no_dashboard_without_a_sampler(monitor):
 def test_connections_past_the_limit_are_refused_by_name(monitor):
     address = monitor()
     with ExitStack() as stack:
-        *_, last = [
-            stack.enter_context(socket.create_connection((address.host, address.port)))
-            for _ in range(CONNECTIONS + 1)
-        ]
-        assert f"limit of {CONNECTIONS} connections".encode() in last.recv(1000)
+        idle = selectors.DefaultSelector()
+        for _ in range(CONNECTIONS + 1):
+            idle.register(stack.enter_context(connect(address)), selectors.EVENT_READ)
+        (refused, _), *_ = idle.select(60)
+        assert f"limit of {CONNECTIONS} connections".encode() in refused.fileobj.recv(1000)
 
     def recovered():
         try:

@@ -1,5 +1,8 @@
 """Bad requests from any client get the right status, and limits refuse at once and by name."""
 
+import itertools
+import threading
+
 import grpc
 import pytest
 from grpc import StatusCode
@@ -12,8 +15,9 @@ from lensq.errors import InvalidInputError, LimitError, NotReadyError, Unavailab
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.event_pb2 import Event
+from lensq_services.sampler.calls import WRITES_AT_ONCE
 from lensq_services.sampler.methods import Methods
-from tests.support.serving import USERS, metric, running_sampler
+from tests.support.serving import metric, running_sampler
 
 GOOD = Event(user="a", item="b")
 BAD_REQUESTS = [
@@ -113,23 +117,34 @@ def test_a_write_whose_deadline_passes_in_the_queue_is_dropped_and_reads_go_on(s
         return metric(server.http, "lensq_requests_in_progress")
 
     with Store(server.db) as store, store.write(), Client(server.address, timeout=0.5) as hasty:
-        patient = stub.Record.future(wire.RecordRequest(events=[Event(user="patient", item="i1")]))
-        wait_until(lambda: in_progress() == 1, "the first write")
+        request = wire.RecordRequest(events=[Event(user="patient", item="i1")])
+        patient = [stub.Record.future(request) for _ in range(WRITES_AT_ONCE)]
+        wait_until(lambda: in_progress() == WRITES_AT_ONCE, "the first writes")
         with pytest.raises(UnavailableError, match="timeout"):
             hasty.record([{"user": "hasty", "item": "i1"}])
         assert client.recommend("u1").items
-        wait_until(lambda: in_progress() == 1, "the server to drop the second write")
+        wait_until(lambda: in_progress() == WRITES_AT_ONCE, "the server to drop the last write")
 
-    assert patient.result().events == 1
+    assert all(call.result().events == 1 for call in patient)
     assert client.ratings("hasty") == []
 
 
-def test_a_long_call_is_dropped_when_its_caller_goes(server, stub):
-    request = wire.RecommendManyRequest(users=USERS * 250, options={"explain": 5, "draws": 5})
-    call = stub.RecommendMany.future(request)
-    wait_until(lambda: metric(server.http, "lensq_requests_in_progress"), "the call to start")
+def test_a_long_call_is_dropped_when_its_caller_goes(server, stub, monkeypatch):
+    started, dropped = threading.Event(), threading.Event()
+
+    def endless(*_):
+        started.set()
+        try:
+            yield from itertools.repeat(wire.RecommendManyResponse())
+        finally:
+            dropped.set()
+
+    monkeypatch.setattr(Methods, "RecommendMany", endless)
+    call = stub.RecommendMany.future(wire.RecommendManyRequest())
+    wait_until(started.is_set, "the call to start")
+    assert stub.Status(wire.StatusRequest()).users
     call.cancel()
-    wait_until(lambda: not metric(server.http, "lensq_requests_in_progress"), "the call to end")
+    wait_until(dropped.is_set, "the work to end")
     assert metric(server.http, "lensq_requests_total", method="RecommendMany", code="CANCELLED") == 1
 
 

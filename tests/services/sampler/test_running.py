@@ -82,14 +82,11 @@ def test_health_follows_the_database(postgres, postgres_url):
         postgres.stop()
         try:
             wait_until(lambda: not serving(), "NOT_SERVING")
+            wait_until(lambda: fetch(server.http, "/readyz")[0] == 503, "the sampler to be unready")
             with pytest.raises(UnavailableError) as raised:
                 client.recommend("u1")
             status, page, _ = fetch(server.http, "/")
-            assert (status, fetch(server.http, "/readyz")[0], fetch(server.http, "/healthz")[0]) == (
-                503,
-                503,
-                200,
-            )
+            assert (status, fetch(server.http, "/healthz")[0]) == (503, 200)
             assert metric(server.http, "lensq_store_up") == 0
             assert postgres.password not in page + str(raised.value)
         finally:

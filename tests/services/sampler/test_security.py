@@ -57,7 +57,7 @@ def test_who_may_read_and_write(access, readers, writers, shop, caplog, capfd):
     assert "secret" not in "".join([caplog.text, *capfd.readouterr(), *pages, repr(access)])
 
 
-def test_without_a_token_only_the_health_check_answers(shop):
+def test_without_a_token_only_health_answers(shop):
     with (
         running_sampler(shop, access=Access(READ, WRITE)) as server,
         grpc.insecure_channel(server.address) as channel,

@@ -1,0 +1,148 @@
+"""Runs aiohttp's server on a socket, with bounds on its connections, and TLS for those that ask for it."""
+
+import asyncio
+import logging
+import socket
+import ssl
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from http import HTTPStatus
+from weakref import WeakKeyDictionary
+
+from aiohttp import web
+
+from lensq.errors import InvalidInputError
+
+Respond = Callable[[web.BaseRequest], Awaitable[web.Response]]
+
+_log = logging.getLogger(__name__)
+# aiohttp's own messages quote bad requests, which hold users' ids and sometimes a token.
+_UNHEARD = logging.Logger("unheard", logging.CRITICAL + 1)
+
+# Half of the 1,024 files that a process may have open by default.
+CONNECTIONS = 512
+_FULL = (
+    "HTTP/1.0 503 Service Unavailable\r\nContent-Type: text/plain\r\n\r\n"
+    f"the server is at its limit of {CONNECTIONS} connections\n"
+).encode()
+_HEADERS = {"Server": "lensq", "Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+_TLS_HANDSHAKE = b"\x16"
+_CLOSING_SECONDS = 0.5
+_PAUSE_SECONDS = 0.1
+_LONGEST_SECONDS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Timers:
+    """In seconds, for the connections of HTTP and of gRPC. A `max_connection_age` of 0 means no limit."""
+
+    # Longer than the 60 s for which most load balancers keep an idle connection, so that they close first.
+    keepalive: float = 75.0
+    max_connection_age: float = 300.0
+
+    def __post_init__(self) -> None:
+        if not 0.1 <= self.keepalive <= _LONGEST_SECONDS:
+            raise InvalidInputError(f"--keepalive must be from 0.1 to {_LONGEST_SECONDS} seconds")
+        if not 0 <= self.max_connection_age <= _LONGEST_SECONDS:
+            raise InvalidInputError(f"--max-connection-age must be from 0 to {_LONGEST_SECONDS} seconds")
+
+
+def reply(
+    status: int,
+    body: str | bytes,
+    content_type: str = "text/plain; charset=utf-8",
+    headers: Mapping[str, str] | None = None,
+) -> web.Response:
+    content = body.encode(errors="replace") if isinstance(body, str) else body
+    return web.Response(
+        status=status, body=content, headers={**_HEADERS, "Content-Type": content_type, **(headers or {})}
+    )
+
+
+@asynccontextmanager
+async def serve_http(
+    bound: socket.socket, respond: Respond, timers: Timers, tls: ssl.SSLContext | None = None
+) -> AsyncIterator[None]:
+    """Answer until the block ends. With `tls` the port speaks both, and `request.secure` tells them apart."""
+    listener = _Listener(bound, respond, timers, tls)
+    with bound:
+        bound.setblocking(False)
+        bound.listen(CONNECTIONS)
+        accepting = asyncio.create_task(listener.accept())
+        try:
+            yield
+        finally:
+            tasks = [accepting, *listener.opening]
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+    listener.server.pre_shutdown()
+    await listener.server.shutdown(_CLOSING_SECONDS)
+
+
+class _Listener:
+    def __init__(
+        self, bound: socket.socket, respond: Respond, timers: Timers, tls: ssl.SSLContext | None
+    ) -> None:
+        self._bound = bound
+        self._respond = respond
+        self._timers = timers
+        self._tls = tls
+        self._loop = asyncio.get_running_loop()
+        self._first_used: WeakKeyDictionary[asyncio.Task[None], float] = WeakKeyDictionary()
+        self.opening: set[asyncio.Task[None]] = set()
+        self.server = web.Server(
+            self._handle,
+            handler_cancellation=True,
+            keepalive_timeout=timers.keepalive,
+            access_log=None,
+            logger=_UNHEARD,
+        )
+
+    async def accept(self) -> None:
+        while True:
+            try:
+                connection, _ = await self._loop.sock_accept(self._bound)
+            except OSError:
+                # Out of files, or the caller has already left.
+                await asyncio.sleep(_PAUSE_SECONDS)
+                continue
+            if len(self.server.connections) + len(self.opening) >= CONNECTIONS:
+                with connection, suppress(OSError):
+                    connection.send(_FULL)
+                continue
+            task = asyncio.create_task(self._open(connection))
+            self.opening.add(task)
+            task.add_done_callback(self.opening.discard)
+
+    async def _open(self, connection: socket.socket) -> None:
+        with connection, suppress(OSError):
+            async with asyncio.timeout(self._timers.keepalive):
+                secure = self._tls is not None and await self._first_byte(connection) == _TLS_HANDSHAKE
+                # The transport gets a copy, so that each side closes its own whatever happens.
+                await self._loop.connect_accepted_socket(
+                    self.server, connection.dup(), ssl=self._tls if secure else None
+                )
+
+    async def _first_byte(self, connection: socket.socket) -> bytes:
+        readable = asyncio.Event()
+        self._loop.add_reader(connection, readable.set)
+        try:
+            await readable.wait()
+        finally:
+            self._loop.remove_reader(connection)
+        return connection.recv(1, socket.MSG_PEEK)
+
+    async def _handle(self, request: web.BaseRequest) -> web.Response:
+        # aiohttp has one task for each connection.
+        since = self._first_used.setdefault(request.task, time.monotonic())
+        try:
+            response = await self._respond(request)
+        except Exception:
+            _log.exception("an HTTP request failed")
+            response = reply(HTTPStatus.INTERNAL_SERVER_ERROR, "an internal error; the log has the cause\n")
+        if 0 < self._timers.max_connection_age < time.monotonic() - since:
+            response.force_close()
+        return response

@@ -1,0 +1,43 @@
+"""Messages to and from bytes, as binary protobuf or in protobuf's JSON mapping."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import msgspec
+from google.protobuf import json_format
+from google.protobuf.message import DecodeError, Message
+
+from lensq.errors import InvalidInputError
+from lensq.events.decode import parse_json
+
+
+class Codec(NamedTuple):
+    read: Callable[[type[Message], bytes], Message]
+    write: Callable[[Message], bytes]
+
+
+def _read_binary(kind: type[Message], body: bytes) -> Message:
+    try:
+        return kind.FromString(body)
+    except DecodeError:
+        raise InvalidInputError(f"the request is not a valid {kind.DESCRIPTOR.full_name}") from None
+
+
+def _read_json(kind: type[Message], body: bytes) -> Message:
+    try:
+        fields = parse_json(body or b"{}")
+    except InvalidInputError as error:
+        raise type(error)(str(error).replace("record", "the request", 1)) from None
+    if not isinstance(fields, dict):
+        raise InvalidInputError("the request must be a JSON object")
+    try:
+        return json_format.ParseDict(fields, kind())
+    except json_format.ParseError as error:
+        raise InvalidInputError(" ".join(str(error).split())) from None
+    except Exception as error:
+        # The parser lets others through as well, such as OverflowError for a number of 400 digits.
+        raise InvalidInputError(f"the request is not a valid {kind.DESCRIPTOR.full_name}: {error}") from None
+
+
+BINARY = Codec(_read_binary, lambda message: message.SerializeToString())
+JSON = Codec(_read_json, lambda message: msgspec.json.encode(json_format.MessageToDict(message)))

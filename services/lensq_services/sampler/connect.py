@@ -1,0 +1,147 @@
+"""The methods over HTTP, as unary calls of the Connect protocol: https://connectrpc.com/docs/protocol."""
+
+import asyncio
+import re
+from functools import partial
+from http import HTTPStatus
+
+import msgspec
+from aiohttp import web
+from grpc import StatusCode
+
+from lensq import limits
+from lensq.errors import InvalidInputError
+from lensq_services.monitor.guard import WRONG_HOST, is_rebound, refusal
+from lensq_services.net.http import Respond, reply
+from lensq_services.sampler.calls import NAMES, CallError, Calls
+from lensq_services.sampler.codecs import BINARY, JSON
+from lensq_services.sampler.methods import SERVICE
+from lensq_services.sampler.openapi import openapi
+from lensq_services.sampler.settings import SamplerSettings
+
+_PREFIX = f"/{SERVICE.full_name}/"
+# A page can send neither of these to another origin without the browser asking us first.
+_CODECS = {"application/json": JSON, "application/proto": BINARY}
+_ENCODINGS = ("identity", "gzip")
+_MILLISECONDS = re.compile("[0-9]{1,10}")
+_PREFLIGHT = {
+    "Access-Control-Allow-Methods": "GET, POST",
+    "Access-Control-Allow-Headers": (
+        "Authorization, Content-Type, Content-Encoding, "
+        "Connect-Protocol-Version, Connect-Timeout-Ms, X-User-Agent"
+    ),
+    "Access-Control-Max-Age": "7200",
+}
+_STATUSES = {
+    StatusCode.INVALID_ARGUMENT: HTTPStatus.BAD_REQUEST,
+    StatusCode.FAILED_PRECONDITION: HTTPStatus.BAD_REQUEST,
+    StatusCode.UNAUTHENTICATED: HTTPStatus.UNAUTHORIZED,
+    StatusCode.PERMISSION_DENIED: HTTPStatus.FORBIDDEN,
+    StatusCode.NOT_FOUND: HTTPStatus.NOT_FOUND,
+    StatusCode.RESOURCE_EXHAUSTED: HTTPStatus.TOO_MANY_REQUESTS,
+    StatusCode.UNIMPLEMENTED: HTTPStatus.NOT_IMPLEMENTED,
+    StatusCode.UNAVAILABLE: HTTPStatus.SERVICE_UNAVAILABLE,
+    StatusCode.DEADLINE_EXCEEDED: HTTPStatus.GATEWAY_TIMEOUT,
+}
+
+
+class Connect:
+    """Answers the methods' paths and /openapi.json, and leaves every other path to `pages`."""
+
+    def __init__(self, settings: SamplerSettings, calls: Calls, pages: Respond) -> None:
+        self._settings = settings
+        self._calls = calls
+        self._pages = pages
+
+    async def respond(self, request: web.BaseRequest) -> web.Response:
+        if not (request.path.startswith(_PREFIX) or request.path == "/openapi.json"):
+            return await self._pages(request)
+        origin = request.headers.get("Origin")
+        if origin is not None and origin not in self._settings.cors_origins:
+            problem = "a web page may call only from an origin that --cors-origin names"
+            return _failed(CallError(StatusCode.PERMISSION_DENIED, problem))
+        try:
+            response = await self._route(request)
+        except CallError as error:
+            response = _failed(error)
+        if origin is not None:
+            response.headers["Access-Control-Allow-Origin"] = origin
+            response.headers["Access-Control-Expose-Headers"] = "Trailer-Lensq-Error"
+            response.headers["Vary"] = "Origin"
+        return response
+
+    async def _route(self, request: web.BaseRequest) -> web.Response:
+        access = self._settings.access
+        if self._settings.tls_cert is not None and not request.secure:
+            raise CallError(StatusCode.PERMISSION_DENIED, "this sampler has TLS, so call it with https://")
+        if is_rebound(access, request.headers):
+            raise CallError(StatusCode.PERMISSION_DENIED, WRONG_HOST)
+        if request.method == "OPTIONS":
+            return reply(HTTPStatus.NO_CONTENT, b"", headers=_PREFLIGHT)
+        if not request.path.startswith(_PREFIX):
+            refused = refusal(access, request.headers)
+            return reply(HTTPStatus.OK, openapi(), "application/json") if refused is None else refused
+        if request.path not in NAMES:
+            problem = f"there is no such method; there are {', '.join(NAMES.values())}"
+            return _failed(CallError(StatusCode.UNIMPLEMENTED, problem), HTTPStatus.NOT_FOUND)
+        if request.method != "POST":
+            error = CallError(StatusCode.UNIMPLEMENTED, "call a method with POST")
+            return _failed(error, HTTPStatus.METHOD_NOT_ALLOWED, Allow="POST")
+        if request.content_type not in _CODECS:
+            error = CallError(StatusCode.INVALID_ARGUMENT, f"Content-Type must be {' or '.join(_CODECS)}")
+            return _failed(error, HTTPStatus.UNSUPPORTED_MEDIA_TYPE)
+        return reply(HTTPStatus.OK, await self._call(request), request.content_type)
+
+    async def _call(self, request: web.BaseRequest) -> bytes:
+        headers = request.headers
+        timeout = headers.get("Connect-Timeout-Ms")
+        if timeout is not None and not _MILLISECONDS.fullmatch(timeout):
+            raise CallError(StatusCode.INVALID_ARGUMENT, "Connect-Timeout-Ms must be at most 10 digits")
+        if headers.get("Connect-Protocol-Version", "1") != "1":
+            raise CallError(StatusCode.INVALID_ARGUMENT, "Connect-Protocol-Version must be 1")
+        if headers.get("Content-Encoding", "identity") not in _ENCODINGS:
+            raise CallError(StatusCode.UNIMPLEMENTED, f"Content-Encoding must be {' or '.join(_ENCODINGS)}")
+        try:
+            async with asyncio.timeout(None if timeout is None else int(timeout) / 1000):
+                return await self._calls.answer(
+                    NAMES[request.path],
+                    partial(_read, request),
+                    _CODECS[request.content_type],
+                    headers.get("Authorization", ""),
+                    from_page="Origin" in headers,
+                )
+        except TimeoutError:
+            raise CallError(StatusCode.DEADLINE_EXCEEDED, f"no answer within {timeout} ms") from None
+
+
+async def _read(request: web.BaseRequest) -> bytes:
+    """The body, which aiohttp decompresses a piece at a time."""
+    _check_size(request.content_length or 0)
+    if request.headers.get("Expect", "").lower() == "100-continue":
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+    body = bytearray()
+    try:
+        while piece := await request.content.readany():
+            body += piece
+            _check_size(len(body))
+    except (web.RequestPayloadError, ConnectionError):
+        raise InvalidInputError("the request's body is cut short, or is not in its stated encoding") from None
+    return bytes(body)
+
+
+def _check_size(size: int) -> None:
+    if size > limits.REQUEST_BYTES:
+        problem = f"the request is larger than the limit of {limits.REQUEST_BYTES} bytes"
+        raise CallError(StatusCode.RESOURCE_EXHAUSTED, problem)
+
+
+def _failed(error: CallError, status: int | None = None, **headers: str) -> web.Response:
+    headers.update((f"Trailer-{name}", value) for name, value in error.trailers)
+    if error.code is StatusCode.UNAUTHENTICATED:
+        headers["WWW-Authenticate"] = "Bearer"
+    return reply(
+        status or _STATUSES.get(error.code, HTTPStatus.INTERNAL_SERVER_ERROR),
+        msgspec.json.encode({"code": error.code.name.lower(), "message": error.detail}),
+        "application/json",
+        headers,
+    )
