@@ -77,15 +77,24 @@ def fit_modfkv(
 
 
 def fit_refined(
-    sample: Sparse, rank: int, rng: np.random.Generator, ratings: Parts[Sparse] | None = None
+    sample: Sparse,
+    rank: int,
+    rng: np.random.Generator,
+    ratings: Parts[Sparse] | None = None,
+    start: LinearFactors | None = None,
 ) -> LinearFactors:
-    """The SVD of `ratings`, or else of `sample`, started from ModFKV on the sample. `rank` is a cap."""
+    """The SVD of `ratings`, or else of `sample`, started from ModFKV on the sample. `rank` is a cap.
+
+    From the `start` of an earlier fit to much the same ratings, one pass does.
+    """
+    matrix = sample.astype(np.float64, copy=False) if ratings is None else ratings
+    if start is not None:
+        return LinearFactors(*truncated_svd(matrix, rank, rng, passes=1, guess=start.vectors))
     width = min(search_width(check_integer("rank", rank)), *sample.shape)
     with one_blas_thread():
         guess = fit_modfkv(
             SparseMatrix(sample), rank, rng, rows=max(256, 2 * width), columns=max(1024, 4 * width)
         )
-    matrix = sample.astype(np.float64, copy=False) if ratings is None else ratings
     return LinearFactors(*truncated_svd(matrix, rank, rng, guess=guess.vectors))
 
 

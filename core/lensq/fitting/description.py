@@ -4,18 +4,44 @@ from dataclasses import dataclass, replace
 
 import msgspec
 
-from lensq.algorithms.factors import LinearFactors
-from lensq.errors import StoreError
+from lensq.errors import NotReadyError, StoreError
 from lensq.fitting.settings import FitSettings
+from lensq.linear import LinearFactors
 from lensq.ranking import RankingFactors
+from lensq.ranking.score import Weights
 from lensq.store import Store, descriptions
 from lensq.store.state import read_state
 
 KEEP = 3
 
 
+class RefusedError(NotReadyError):
+    """The refitter's draft validates far worse than the active description."""
+
+
+class Live(msgspec.Struct, frozen=True):
+    """How a description guessed `ratings` likes that came after it, as NDCG@10. `time` is in µs."""
+
+    ndcg: float
+    trending_ndcg: float
+    ratings: int
+    description: int
+    time: int
+
+
 class Summary(msgspec.Struct, frozen=True, kw_only=True):
-    """What can be said of a fit without its arrays. The shares are of the snapshot's ratings and items."""
+    """What can be said of a fit without its arrays. The shares are of the snapshot's ratings and items.
+
+    A description from lensq 0.1 has none of the fields that have a default.
+
+    Attributes:
+        likes: What a value was taken to be.
+        validated: How many events there were when a second fit last chose the weights.
+        tagged: Whether any item had tags or a title.
+        newest: The time of the newest rating that was read, in µs.
+        erasures: How many users the store had erased.
+        live: The last of `live_history`, which each refit adds to and hands on.
+    """
 
     method: str
     settings: FitSettings
@@ -26,6 +52,14 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     items_share: float
     frobenius_norm: float
     seconds: float
+    likes: str | None = None
+    weights: Weights | None = None
+    validated: int = 0
+    tagged: bool = False
+    newest: int | None = None
+    erasures: int | None = None
+    live: Live | None = None
+    live_history: list[Live] = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +72,8 @@ class Description:
     summary: Summary
     linear: LinearFactors
     ranking: RankingFactors
+    # Of a draft: why it should not replace the active description.
+    objection: str | None = None
 
     @property
     def method(self) -> str:
@@ -58,7 +94,10 @@ def publish(
     """Store the draft, make it the one that answers, and prune all but `keep`, in one transaction.
 
     If `yielding`, it gives way, and returns None, when a description is pinned or one as fresh is active.
+    It then also refuses a draft that has an objection.
     """
+    if yielding and draft.objection:
+        raise RefusedError(draft.objection)
     arrays = {f"linear.{name}": array for name, array in draft.linear.to_arrays().items()}
     arrays |= {f"ranking.{name}": array for name, array in draft.ranking.to_arrays().items()}
     packed = descriptions.Packed(msgspec.to_builtins(draft.summary), arrays, draft.events)
@@ -85,7 +124,7 @@ def load_description(store: Store, version: int) -> Description:
         summary = msgspec.convert(info.summary, Summary)
     except msgspec.ValidationError as error:
         raise StoreError(f"description {version} is from a newer release of lensq: {error}") from None
-    factors = RankingFactors.from_arrays(ranking, summary.settings.ranking)
+    factors = RankingFactors.from_arrays(ranking, summary.settings.ranking, summary.weights)
     return Description(
         version, info.created, info.events, summary, LinearFactors.from_arrays(linear), factors
     )

@@ -1,24 +1,23 @@
 """Measures and tunes the ranking on what a store holds."""
 
 from collections.abc import Iterable
-from functools import partial
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from msgspec.structs import replace
-from scipy import sparse
 
 from lensq import ranking
-from lensq.algorithms.factors import fit_modfkv
-from lensq.algorithms.memory import SparseMatrix
-from lensq.arrays import Indices, Sparse
+from lensq.arrays import Array
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.batch import Batch, Op
-from lensq.fitting.refitting import read_sample
+from lensq.fitting.sample import fit_as_a_refit_would, read_sample
 from lensq.fitting.settings import FitSettings, save_settings, saved_settings
-from lensq.ranking import Evaluation, Progress, RankingFactors, RankingSettings, Split, Tuning
+from lensq.options import Goal
+from lensq.ranking import Evaluation, Progress, Rows, Split, Tuning
 from lensq.ranking.progress import ignore_progress
 from lensq.store import Snapshot, Store
+
+SplitName = Literal["random", "time", "last"]
 
 
 def evaluate(
@@ -26,32 +25,52 @@ def evaluate(
     settings: FitSettings | None = None,
     rng: np.random.Generator | None = None,
     *,
-    split: Literal["random", "time"] = "random",
+    split: SplitName = "random",
     share: float = 0.2,
     test: Iterable[Batch] | None = None,
+    goal: Goal | None = None,
     count: int = 20,
     max_users: int | None = None,
     progress: Progress = ignore_progress,
 ) -> Evaluation:
-    """Hold out `share` of the stored ratings, fit to the rest, and measure. The store is not changed.
+    """Hold out some of the stored ratings, fit to the rest, and measure. The store is not changed.
 
-    With `test`, it fits to all that is stored, and measures on those ratings.
+    A "random" split holds out `share` of each user's ratings, "time" the newest `share` of all, and "last"
+    each user's newest. With `test`, it fits to all that is stored, and measures on those ratings.
+
+    The store keeps only a pair's latest time. So where users come back to an item, a split by time takes the
+    repeat for a discovery, and overstates. `lensq.replay` reads the log itself, and does not.
+
+    `goal` defaults to "next" if what is held out comes after the user's other ratings, and else to "taste".
     """
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
-    if split not in ("random", "time"):
-        raise InvalidInputError(f"split must be random or time, not {split!r}")
+    if split not in get_args(SplitName):
+        raise InvalidInputError(f"split must be random, time or last, not {split!r}")
+    if goal not in (None, *get_args(Goal)):
+        raise InvalidInputError(f"goal must be next or taste, not {goal!r}")
+    types, later = store.types(), split != "random"
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
+        data, _ = read_sample(snapshot, None, bool(types), rng)
         if test is not None:
-            parts = _against(snapshot, test)
+            parts, later = _against(snapshot, data.sample, (types.apply(batch)[0] for batch in test))
         elif split == "time":
-            times = np.concatenate([chunk.times for chunk in snapshot.scan()])
-            parts = ranking.time_split(snapshot.sparse_rows(), times, share)
+            parts = ranking.time_split(data.sample, share)
+        elif split == "last":
+            parts = ranking.last_split(data.sample, rng)
         else:
-            parts = ranking.random_split(snapshot.sparse_rows(), share, rng)
-    fit = partial(_fit_as_a_refit_would, settings)
+            parts = ranking.random_split(data.sample, share, rng)
     return ranking.evaluate(
-        parts, settings.ranking, rng, count=count, max_users=max_users, fit=fit, progress=progress
+        parts,
+        settings.ranking,
+        rng,
+        goal=goal or ("next" if later else "taste"),
+        tags=data.tags,
+        typed=data.typed,
+        count=count,
+        max_users=max_users,
+        fit=lambda data, _, rng: fit_as_a_refit_would(settings, data, rng),
+        progress=progress,
     )
 
 
@@ -70,10 +89,11 @@ def tune(
     The winner is saved for later refits.
     """
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
+    typed = bool(store.types())
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
-        sample, _ = read_sample(snapshot, settings.budget, rng)
-    tuning = ranking.tune(sample, settings.ranking, rng, count=count, max_rank=max_rank, progress=progress)
+        data, _ = read_sample(snapshot, settings.budget, typed, rng)
+    tuning = ranking.tune(data, settings.ranking, rng, count=count, max_rank=max_rank, progress=progress)
     if save:
         refined = replace(settings, method="refined", rows=None, columns=None, sigma=None)
         save_settings(store, replace(refined, ranking=tuning.settings))
@@ -85,34 +105,26 @@ def _require_ratings(snapshot: Snapshot) -> None:
         raise NotReadyError("nothing to measure: the store holds no rating other than zero")
 
 
-def _against(snapshot: Snapshot, test: Iterable[Batch]) -> Split:
-    """Unknown users are dropped. An unknown item gets a column, since missing it is a loss."""
+def _against(snapshot: Snapshot, train: Rows, test: Iterable[Batch]) -> tuple[Split, bool]:
+    """The split, and whether nearly all of the test comes after its user's stored ratings.
+
+    Unknown users are dropped. An unknown item gets a column, since missing it is a loss.
+    """
     columns = {item: index for index, item in enumerate(snapshot.item_ids())}
-    keys: list[Indices] = [np.empty(0, np.int64)]
-    values = [np.empty(0)]
+    found: list[tuple[Array, ...]] = [(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))]
     for batch in test:
-        rated = np.flatnonzero(batch.ops <= Op.ADD)
-        users = snapshot.user_indices(batch.user_ids)[batch.users[rated]]
+        users = snapshot.user_indices(batch.user_ids)[batch.users]
+        rated = np.flatnonzero((batch.ops <= Op.ADD) & (users >= 0))
         indices = np.array([columns.setdefault(item, len(columns)) for item in batch.item_ids], np.int64)
-        keys.append((users << 32 | indices[batch.items[rated]])[users >= 0])
-        values.append(batch.values[rated][users >= 0])
+        found.append(
+            (users[rated] << 32 | indices[batch.items[rated]], batch.values[rated], batch.times[rated])
+        )
+    keys, values, times = (np.concatenate(column)[::-1] for column in zip(*found, strict=True))
     # Of a pair that comes twice, the last counts.
-    distinct, last = np.unique(np.concatenate(keys)[::-1], return_index=True)
-    train = snapshot.sparse_rows()
-    train.resize(train.shape[0], len(columns))
-    held = sparse.csr_array((np.concatenate(values)[::-1][last], np.divmod(distinct, 1 << 32)), train.shape)
-    return Split(train, held)
-
-
-def _fit_as_a_refit_would(
-    settings: FitSettings, train: Sparse, _: RankingSettings, rng: np.random.Generator
-) -> RankingFactors:
-    if settings.method == "modfkv":
-        sizes = {"rows": settings.rows, "columns": settings.columns}
-        linear = fit_modfkv(SparseMatrix(train), settings.linear_rank, rng, sigma=settings.sigma, **sizes)
-        popularity = np.bincount(train.indices[train.data > 0], minlength=train.shape[1])
-        return RankingFactors.from_linear(linear.vectors, popularity)
-    weights = train.power(2).sum(axis=1)
-    if settings.budget is not None and np.count_nonzero(weights) > settings.budget:
-        train = train[rng.choice(len(weights), settings.budget, replace=False, p=weights / weights.sum())]
-    return ranking.fit_ranking(train, settings.ranking, rng)
+    keys, last = np.unique(keys, return_index=True)
+    train, (users, items) = train._replace(width=len(columns)), np.divmod(keys, 1 << 32)
+    held = Rows.gather(users, items, values[last], times[last], np.ones(len(last), np.bool_), train.shape)
+    newest = np.full(train.shape[0], np.iinfo(np.int64).min)
+    np.maximum.at(newest, train.users, train.times)
+    later = np.count_nonzero(times[last] >= newest[users]) >= 0.9 * len(last)
+    return Split(train, held.matrix), later

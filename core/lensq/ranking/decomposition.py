@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Floats, Floats32, Indices, Sparse
+from lensq.arrays import Array, Floats, Floats32, Indices, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.linalg.svd import truncated_svd
-from lensq.linalg.threads import thread_pool
-from lensq.ranking.neighbours import strongest_neighbours
+from lensq.ranking.rows import Rows
 from lensq.ranking.settings import RankingSettings
-from lensq.ranking.splits import select
 
 # A small matrix gets more passes. They cost little there, and leave less to the luck of the start.
 _FEWEST_PASSES, _MOST_PASSES, _ENTRIES_TO_READ = 4, 12, 2_000_000
@@ -24,7 +22,7 @@ _EXTRA_DIRECTIONS = 31
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Decomposition:
-    """It depends on `likes`, `threshold`, α and β alone, and serves every rank up to its own.
+    """It depends on the likes, α and β alone, and serves every rank up to its own.
 
     Attributes:
         weighted: Â, or a sample of its rows, scaled so that its ÂᵀÂ estimates the whole one.
@@ -40,61 +38,62 @@ class Decomposition:
     values: Floats
     vectors: Floats32
 
-    def neighbours(self, count: int) -> Sparse:
-        """d_item^-β · ÂᵀÂ · d_item^β, cut to the strongest `count` entries of each row."""
-        with thread_pool() as pool:
-            strongest = strongest_neighbours(self.weighted, self.item_scales, count, pool)
-        strongest.data /= np.repeat(self.item_scales, np.diff(strongest.indptr))
-        return strongest
+    def gains(self, settings: RankingSettings) -> Floats:
+        """h(σ) = (σ/σ_1)^γ · (1 − taper · σ_cut²/σ²), where σ_cut is the first singular value left out."""
+        kept = self.values[: settings.rank]
+        cut = self.values[settings.rank] if len(self.values) > settings.rank else 0.0
+        return np.asarray((kept / kept[:1]) ** settings.gamma * (1 - settings.taper * (cut / kept) ** 2))
+
+    def tail_gain(self, settings: RankingSettings) -> float:
+        """What a given `neighbour_weight` multiplies ÂᵀÂ by. At 1 it meets (σ/σ_1)^γ at the cut."""
+        if len(self.values) == 0 or not settings.neighbour_weight:
+            return 0.0
+        last = self.values[: settings.rank][-1]
+        return float(settings.neighbour_weight * (last / self.values[0]) ** settings.gamma / last**2)
 
 
 def decompose(
-    sample: Sparse,
+    sample: Rows,
     settings: RankingSettings,
     rng: np.random.Generator,
     passes: int | None = None,
-    ratings: Parts[Sparse] | None = None,
+    likes: Parts[Rows] | None = None,
+    guess: Array | None = None,
 ) -> Decomposition:
-    """Decompose `ratings`, of which `sample` holds some rows. Without them, the sample is all."""
-    likes = (Whole(sample) if ratings is None else ratings).map(likes_of, settings)
-    counts, popularity, peaks = likes.sum(_tally)
+    """Decompose `likes`, of which `sample` holds some rows. Without them, the sample is all."""
+    parts = Whole(sample) if likes is None else likes
+    counts, popularity, peaks = parts.sum(_tally)
     item_scales = np.maximum(counts, 1) ** settings.beta
     weighting = max(peaks), settings.alpha, item_scales
-    weighted = likes.map(_weigh, *weighting)
+    weighted = parts.map(_weigh, *weighting)
     if passes is None:
         passes = min(max(_ENTRIES_TO_READ // max(counts.sum(), 1), _FEWEST_PASSES), _MOST_PASSES)
     # A ModFKV start costs about one more pass, and on sparse data ranks worse than a random one.
     rank = settings.rank + 1
-    values, vectors = truncated_svd(weighted, rank, rng, passes=passes, width=rank + _EXTRA_DIRECTIONS)
-    if ratings is None:
+    values, vectors = truncated_svd(
+        weighted, rank, rng, passes=passes, width=rank + _EXTRA_DIRECTIONS, guess=guess
+    )
+    if likes is None:
         held = weighted.sum(sparse.csr_array)
     else:
-        held = _weigh(likes_of(sample, settings), *weighting)
+        held = _weigh(sample, *weighting)
         held.data *= np.sqrt(counts.sum() / max(held.nnz, 1))
     return Decomposition(held, item_scales.astype(np.float32), popularity, values, vectors)
 
 
-def likes_of(ratings: Sparse, settings: RankingSettings) -> Sparse:
-    """B, with no stored zeros."""
-    weights = settings.like(ratings.data)
-    likes = sparse.csr_array((weights, ratings.indices, ratings.indptr), ratings.shape)
-    return likes if weights.all() else select(likes, weights != 0)
+def popularity_of(likes: Rows) -> Indices:
+    return np.bincount(likes.items[likes.values > 0], minlength=likes.width)
 
 
-def popularity_of(likes: Sparse) -> Indices:
-    return np.bincount(likes.indices[likes.data > 0], minlength=likes.shape[1])
+def _tally(likes: Rows) -> tuple[Indices, Indices, list[float]]:
+    peak = np.abs(likes.values).max(initial=np.finfo(np.float64).tiny)
+    return np.bincount(likes.items, minlength=likes.width), popularity_of(likes), [peak]
 
 
-def _tally(likes: Sparse) -> tuple[Indices, Indices, list[float]]:
-    peak = np.abs(likes.data).max(initial=np.finfo(np.float64).tiny)
-    return np.bincount(likes.indices, minlength=likes.shape[1]), popularity_of(likes), [peak]
-
-
-def _weigh(likes: Sparse, peak: float, alpha: float, item_scales: Floats) -> Sparse:
+def _weigh(likes: Rows, peak: float, alpha: float, item_scales: Floats) -> Sparse:
     # Scores do not depend on Â's scale, so it is brought to where single precision is safe.
-    values = likes.data / peak
-    lengths = np.diff(likes.indptr)
-    squares = np.add.reduceat(np.square(values), likes.indptr[:-1][lengths > 0])
+    values, lengths = likes.values / peak, likes.lengths
+    squares = np.add.reduceat(np.square(values), likes.starts[:-1][lengths > 0])
     values *= np.repeat(np.maximum(squares, 1e-20) ** -alpha, lengths[lengths > 0])
-    values /= item_scales[likes.indices]
-    return sparse.csr_array((values.astype(np.float32), likes.indices, likes.indptr), likes.shape)
+    values /= item_scales[likes.items]
+    return sparse.csr_array((values.astype(np.float32), likes.items, likes.starts), likes.shape)

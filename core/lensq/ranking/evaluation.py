@@ -6,14 +6,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensq.arrays import Array, Indices, Sparse
-from lensq.ranking.decomposition import likes_of, popularity_of
-from lensq.ranking.factors import RankingFactors
-from lensq.ranking.fit import fit_ranking
-from lensq.ranking.metrics import Metrics, Scorer, check_count, measurable_users, measure, sample_users
+from lensq.arrays import Array, Floats, Indices, Sparse
+from lensq.options import Goal
+from lensq.ranking.decomposition import popularity_of
+from lensq.ranking.fit import Data, fit_ranking
+from lensq.ranking.metrics import (
+    Metrics,
+    Scorer,
+    check_count,
+    find_hits,
+    measurable_users,
+    measure,
+    ndcg,
+    sample_users,
+    top_items,
+)
 from lensq.ranking.progress import Progress, ignore_progress
+from lensq.ranking.rows import Rows
+from lensq.ranking.score import RankingFactors
 from lensq.ranking.settings import RankingSettings
-from lensq.ranking.splits import Split, entry_keys, select
+from lensq.ranking.splits import Split
+from lensq.ranking.tags import NO_TAGS, TagTable
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,9 +45,12 @@ def evaluate(
     settings: RankingSettings,
     rng: np.random.Generator,
     *,
+    goal: Goal = "taste",
+    tags: TagTable = NO_TAGS,
+    typed: bool = False,
     count: int = 20,
     max_users: int | None = None,
-    fit: Callable[[Sparse, RankingSettings, np.random.Generator], RankingFactors] = fit_ranking,
+    fit: Callable[[Data, RankingSettings, np.random.Generator], RankingFactors] = fit_ranking,
     progress: Progress = ignore_progress,
 ) -> Evaluation:
     """Fit to the training ratings, and see how high the held-out likes rank among all unseen items.
@@ -42,38 +58,44 @@ def evaluate(
     Each user costs a scan of the catalogue, so `max_users` can limit them to a random sample.
     """
     check_count(count)
-    split = with_relevant_test(split, settings)
+    data = Data(split.rows, tags, typed)
+    likes = data.likes(settings)
+    split = split.relevant(likes)
     users = sample_users(measurable_users(split), max_users, rng)
     progress(0, 3, "Fitting")
     started = time.perf_counter()
-    factors = fit(split.train, settings, rng)
+    factors = fit(data, settings, rng)
     seconds = time.perf_counter() - started
     progress(1, 3, f"Ranking for {len(users):,} users")
-    ranking = measure(factor_scorer(factors, split.train), split, count, users)
+    ranking = measure(factor_scorer(factors, split.rows, goal, tags), split, count, users)
     progress(2, 3, "Ranking by popularity")
-    popularity = measure(popularity_scorer(split.train, settings), split, count, users)
+    popularity = measure(_same_for_all(popularity_of(likes.of(split.rows))), split, count, users)
     progress(3, 3, "Done")
     return Evaluation(count, len(users), ranking, popularity, seconds)
 
 
-def with_relevant_test(split: Split, settings: RankingSettings) -> Split:
-    """Keep only the test ratings that are likes, of items that the user has not rated in training."""
-    train, test = split.train, split.test
-    repeated = np.isin(entry_keys(test), entry_keys(train))
-    return Split(train, select(test, (settings.like(test.data) > 0) & ~repeated))
-
-
-def factor_scorer(factors: RankingFactors, train: Sparse) -> Scorer:
-    """Scores as they are served: a user about whom the factors say nothing gets popular items."""
+def factor_scorer(
+    factors: RankingFactors, train: Rows | Sparse, goal: Goal = "taste", tags: TagTable = NO_TAGS
+) -> Scorer:
+    """Scores as they are served: a user about whom the description says nothing gets popular items."""
+    rows, score = Rows.of(train), factors.score(goal, factors.link_tags(tags))
+    popular = factors.trending if goal == "next" else factors.popularity
 
     def scores(users: Indices) -> Array:
-        result = factors.scores(train[users])
-        result[~result.any(axis=1)] = factors.popularity
+        result = score.dense(rows.take(users))
+        result[~result.any(axis=1), : len(popular)] = popular
         return result
 
     return scores
 
 
-def popularity_scorer(train: Sparse, settings: RankingSettings) -> Scorer:
-    popularity = popularity_of(likes_of(train, settings)).astype(np.float32)
-    return lambda users: np.tile(popularity, (len(users), 1))
+def each_ndcg(factors: RankingFactors, split: Split, goal: Goal, tags: TagTable, count: int) -> Floats:
+    """The NDCG of every row of a split. Each must have a test item."""
+    scorer, users = factor_scorer(factors, split.rows, goal, tags), np.arange(split.rows.shape[0])
+    return ndcg(
+        find_hits(top_items(scorer, split.rows, users, count), split.test), np.diff(split.test.indptr)
+    )
+
+
+def _same_for_all(scores: Array) -> Scorer:
+    return lambda users: np.tile(scores.astype(np.float32), (len(users), 1))

@@ -1,49 +1,143 @@
-"""The ranking fit. With V and σ from the decomposition, a user's scores are
+"""The ranking fit: a decomposition, the terms, and their weights."""
 
-    B_u · d_item^-β · (V · h(σ) · Vᵀ + tail · ÂᵀÂ) · d_item^β
-
-The functions below define h and tail.
-"""
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from lensq.arrays import Floats, Sparse
+from lensq.arrays import Floats32, Sparse
+from lensq.linalg.parts import Parts, Whole
+from lensq.options import Goal
 from lensq.ranking.decomposition import Decomposition, decompose
-from lensq.ranking.factors import RankingFactors
+from lensq.ranking.likes import Likes, decide
+from lensq.ranking.rows import Rows
+from lensq.ranking.score import RankingFactors, Weights
 from lensq.ranking.settings import RankingSettings
+from lensq.ranking.shortlist import Shortlists
+from lensq.ranking.splits import Split, cases_before, random_entries
+from lensq.ranking.tags import NO_TAGS, TagTable
+from lensq.ranking.terms import TERMS
+from lensq.ranking.terms.term import Evidence
+from lensq.ranking.terms.trend import recent_likes
+from lensq.ranking.weights import choose, starting_weights, without_time
+
+# Held out to choose weights: the newest ratings, and a share of the ratings of some users.
+_NEWEST_SHARE, _NEWEST_RATINGS = 0.05, 6000
+_RANDOM_SHARE, _RANDOM_USERS = 0.1, 2500
+_FEWEST_RATINGS = 500
+_LIST_LENGTH, _INERTIA = 200, 30
+_VALIDATION_PASSES, _WARM_PASSES = 3, 1
+# Times count once this share of the ratings is outside the commonest moment, such as that of an import.
+_TIMED_SHARE = 0.2
 
 
-def fit_ranking(ratings: Sparse, settings: RankingSettings, rng: np.random.Generator) -> RankingFactors:
-    """Fit ranking factors to a CSR matrix of users × items. With no likes in it, their rank is 0."""
-    return assemble(decompose(ratings, settings, rng), settings)
+class Data(NamedTuple):
+    """What a fit reads. `sample` is in memory, and is all that there is unless `parts` hold every row.
 
-
-def assemble(decomposition: Decomposition, settings: RankingSettings) -> RankingFactors:
-    """The cheap half of the fit."""
-    gains = direction_gains(decomposition.values, settings)
-    factors = decomposition.vectors[:, : len(gains)] * np.sqrt(gains, dtype=np.float32)
-    scales = decomposition.item_scales
-    factors *= scales[:, None]
-    neighbours = None
-    if tail := tail_gain(decomposition.values, settings):
-        neighbours = decomposition.neighbours(settings.neighbours)
-        neighbours.data *= tail
-    return RankingFactors(settings, factors, scales**-2, decomposition.popularity, neighbours)
-
-
-def direction_gains(values: Floats, settings: RankingSettings) -> Floats:
-    """h(σ) = (σ/σ_1)^γ · (1 − taper · σ_cut²/σ²), where σ_cut is the first singular value left out."""
-    kept = values[: settings.rank]
-    cut = values[settings.rank] if len(values) > settings.rank else 0.0
-    return np.asarray((kept / kept[:1]) ** settings.gamma * (1 - settings.taper * (cut / kept) ** 2))
-
-
-def tail_gain(values: Floats, settings: RankingSettings) -> float:
-    """The item-item term stands in for the directions left out, with a gain in proportion to σ².
-
-    At a `neighbour_weight` of 1, that gain meets (σ/σ_1)^γ at the last direction kept.
+    `typed` says that the values are sums of the weights of event types.
     """
-    if len(values) == 0:
-        return 0.0
-    last = values[: settings.rank][-1]
-    return float(settings.neighbour_weight * (last / values[0]) ** settings.gamma / last**2)
+
+    sample: Rows
+    tags: TagTable = NO_TAGS
+    typed: bool = False
+    parts: Parts[Rows] | None = None
+
+    @classmethod
+    def of(cls, ratings: "Data | Rows | Sparse") -> "Data":
+        return ratings if isinstance(ratings, Data) else cls(Rows.of(ratings))
+
+    def likes(self, settings: RankingSettings) -> Likes:
+        return decide(self.sample.values, settings, self.typed)
+
+
+def fit_ranking(
+    ratings: Data | Rows | Sparse,
+    settings: RankingSettings,
+    rng: np.random.Generator,
+    *,
+    weights: Weights | None = None,
+    start: RankingFactors | None = None,
+) -> RankingFactors:
+    """Without `weights`, a second fit chooses them. From a `start`, the factors take fewer passes."""
+    data, (fitting, validating) = Data.of(ratings), rng.spawn(2)
+    likes = data.likes(settings)
+    weights = weights or validate(data, likes, settings, validating)
+    sample, parts = likes.of(data.sample), data.parts and data.parts.map(_liked, likes)
+    passes, guess = (None, None) if start is None else (_WARM_PASSES, _directions(start))
+    decomposition = decompose(sample, settings, fitting, passes, parts, guess)
+    return assemble(decomposition, settings, likes, sample, weights, parts)
+
+
+def assemble(
+    decomposition: Decomposition,
+    settings: RankingSettings,
+    likes: Likes,
+    sample: Rows,
+    weights: Weights,
+    parts: Parts[Rows] | None = None,
+) -> RankingFactors:
+    """The cheaper half of the fit. `sample` and `parts` have likes for values."""
+    gains, scales = decomposition.gains(settings), decomposition.item_scales
+    factors = decomposition.vectors[:, : len(gains)] * np.sqrt(gains, dtype=np.float32)
+    popularity = decomposition.popularity
+    unit = float(np.einsum("jd,jd->j", factors, factors) @ popularity / max(popularity.sum(), 1)) or 1.0
+    factors *= scales[:, None]
+    recent = recent_likes(sample, parts or Whole(sample))
+    evidence = Evidence(settings, sample, decomposition, recent, unit)
+    terms = tuple(filter(None, (kind.fit(evidence) for kind in TERMS)))
+    return RankingFactors(
+        settings, likes, factors, scales**-2, popularity, terms, weights, unit, recent.astype(np.float32)
+    )
+
+
+def is_timed(rows: Rows) -> bool:
+    _, counts = np.unique(rows.times[:: len(rows.times) // 10_000 + 1], return_counts=True)
+    return bool(counts.max(initial=0) < (1 - _TIMED_SHARE) * counts.sum())
+
+
+def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random.Generator) -> Weights:
+    """Fit to all but some ratings, and choose on those: the newest for "next", and any for "taste"."""
+    rows = likes.of(data.sample)
+    timed, size = is_timed(rows), len(rows.values)
+    weights = starting_weights(settings, timed)
+    if size < _FEWEST_RATINGS:
+        return weights
+    # The cases keep the stored values, since a score turns those into likes itself.
+    stored = data.sample.select(likes(data.sample.values) != 0).all_seen()
+    users = np.sort(rng.permutation(np.flatnonzero(rows.lengths > 1))[:_RANDOM_USERS])
+    some, held = stored.take(users), np.zeros(size, np.bool_)
+    held[rows.entries_of(users)[1]] = any_of = random_entries(some, _RANDOM_SHARE, rng)
+    cases: dict[Goal, Split] = {"taste": Split.holding(some, any_of).relevant(likes)}
+    if timed:
+        ties, count = rng.random(size), min(int(_NEWEST_SHARE * size), _NEWEST_RATINGS)
+        late = np.flatnonzero(rows.times >= np.partition(rows.times, -count)[-count])
+        newest = late[np.lexsort((ties[late], rows.times[late]))[-count:]]
+        held[newest] = True
+        cases["next"] = cases_before(stored, newest[rows.values[newest] > 0], ties, count, rng)
+    rest = rows.select(~held)
+    trial = assemble(decompose(rest, settings, rng, _VALIDATION_PASSES), settings, likes, rest, weights)
+    trial = reweighed(trial, cases, data.tags)
+    assert trial.weights is not None
+    return trial.weights if timed else without_time(trial.weights["taste"])
+
+
+def reweighed(ranking: RankingFactors, cases: dict[Goal, Split], tags: TagTable) -> RankingFactors:
+    """With the weights that do best on cases that it was not fitted to."""
+    weights, links = dict(ranking.weights or {}), ranking.link_tags(tags)
+    for goal, split in cases.items():
+        split = split.take(np.flatnonzero((np.diff(split.test.indptr) > 0) & (split.rows.lengths > 0)))
+        if split.test.nnz:
+            score = ranking.score(goal, links)
+            weights[goal] = choose(score, Shortlists(score, split, _LIST_LENGTH), _INERTIA)
+    return replace(ranking, weights=weights)
+
+
+def _liked(rows: Rows, likes: Likes) -> Rows:
+    return likes.of(rows)
+
+
+def _directions(ranking: RankingFactors) -> Floats32:
+    """The singular vectors that the factors were made from."""
+    vectors: Floats32 = ranking.factors * np.sqrt(ranking.input_weights)[:, None]
+    vectors /= np.maximum(np.sqrt(np.einsum("jd,jd->d", vectors, vectors)), np.float32(1e-30))
+    return vectors

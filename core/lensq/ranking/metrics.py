@@ -6,10 +6,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lensq.algorithms.products import pieces, thread_pool
 from lensq.arrays import Array, Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.limits import COUNT
+from lensq.linalg.threads import pieces, thread_pool
+from lensq.ranking.rows import Rows
 from lensq.ranking.splits import Split, entry_keys
 from lensq.ranking.top import NO_ITEM, top_unseen
 
@@ -36,21 +37,24 @@ def measure(scorer: Scorer, split: Split, count: int = 20, users: Indices | None
     """
     check_count(count)
     users = measurable_users(split) if users is None else users
-    items = split.train.shape[1]
-    with thread_pool() as pool:
-        tops = pool.map(
-            lambda some: top_unseen(scorer(some), split.train[some], min(count, items)),
-            user_groups(users, items),
-        )
-        top = np.concatenate(list(tops))
+    top = top_items(scorer, split.rows, users, count)
     test = split.test[users]
     hits, relevant = find_hits(top, test), np.diff(test.indptr)
     return Metrics(
         ndcg=float(ndcg(hits, relevant).mean()),
         recall=float((hits.sum(axis=1) / relevant).mean()),
         precision=float(hits.sum(axis=1).mean() / count),
-        coverage=len(np.unique(top[top != NO_ITEM])) / items,
+        coverage=len(np.unique(top[top != NO_ITEM])) / split.rows.width,
     )
+
+
+def top_items(scorer: Scorer, rows: Rows, users: Indices, count: int) -> Indices:
+    with thread_pool() as pool:
+        tops = pool.map(
+            lambda some: top_unseen(scorer(some), rows.take(some), min(count, rows.width)),
+            user_groups(users, rows.width),
+        )
+        return np.concatenate(list(tops))
 
 
 def check_count(count: int) -> None:
@@ -79,13 +83,17 @@ def user_groups(users: Indices, items: int) -> list[Indices]:
 def find_hits(top: Indices, test: Sparse) -> Mask:
     """Whether each item in a row of `top` is stored in the same row of `test`."""
     keys = np.arange(len(top))[:, None] * test.shape[1] + top
-    stored = np.sort(entry_keys(test))
+    stored = np.sort(entry_keys(Rows.of(test)))
     hits: Mask = (np.append(stored, -1)[np.searchsorted(stored, keys)] == keys) & (top != NO_ITEM)
     return hits
 
 
 def ndcg(hits: Mask, relevant: Array) -> Floats:
     """Each user's discounted gain, over that of a list which starts with all their `relevant` items."""
-    discounts = 1 / np.log2(np.arange(hits.shape[1]) + 2)
-    ideal = discounts.cumsum()[np.minimum(relevant, len(discounts)) - 1]
-    return np.asarray(hits @ discounts / ideal)
+    worth = discounts(hits.shape[1])
+    return np.asarray(hits @ worth / worth.cumsum()[np.minimum(relevant, len(worth)) - 1])
+
+
+def discounts(count: int) -> Floats:
+    """What a hit earns at each of the first places."""
+    return np.asarray(1 / np.log2(np.arange(count) + 2))

@@ -9,7 +9,7 @@ from lensq.arrays import Array, Floats
 from lensq.errors import InvalidInputError
 from lensq.limits import VALUE_MAGNITUDE
 
-Likes: TypeAlias = Literal["positive", "threshold", "raw", "log"]
+Transform: TypeAlias = Literal["auto", "positive", "threshold", "raw", "log"]
 
 _WHOLE_RANGES = {"rank": (1, 4096), "neighbours": (1, 1000)}
 _REAL_RANGES = {
@@ -33,8 +33,9 @@ class RankingSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
         taper: How far directions fade as they near the cut. 0 is a sharp cut.
         likes: What a value is worth. See `like`.
         threshold: The least value that is a like, when `likes` is "threshold".
-        neighbour_weight: The weight of the sparse item-item term; 0 leaves it out.
-        neighbours: The most entries that the item-item term keeps for each item.
+        neighbour_weight: The weight of the item-item term. 0 leaves it out; None lets the refit choose.
+        neighbours: The most entries that the item-item term keeps for each item. None is 100 when its weight
+            is given, and otherwise 32.
     """
 
     rank: int = 128
@@ -42,16 +43,19 @@ class RankingSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
     beta: float = 0.25
     gamma: float = 0.75
     taper: float = 0.5
-    likes: Likes = "positive"
+    likes: Transform = "auto"
     threshold: float = 1.0
-    neighbour_weight: float = 0.0
-    neighbours: int = 100
+    neighbour_weight: float | None = None
+    neighbours: int | None = None
 
     def __post_init__(self) -> None:
-        if self.likes not in get_args(Likes):
-            raise InvalidInputError(f"likes must be one of {', '.join(get_args(Likes))}, not {self.likes!r}")
+        if self.likes not in get_args(Transform):
+            choices = ", ".join(get_args(Transform))
+            raise InvalidInputError(f"likes must be one of {choices}, not {self.likes!r}")
         for name, (low, high) in (_WHOLE_RANGES | _REAL_RANGES).items():
             value = getattr(self, name)
+            if value is None and name.startswith("neighbour"):
+                continue
             types, kind = ((int,), "whole number") if name in _WHOLE_RANGES else ((int, float), "number")
             if type(value) not in types or not low <= value <= high:
                 raise InvalidInputError(f"{name} must be a {kind} from {low:g} to {high:g}, not {value!r}")
@@ -60,15 +64,11 @@ class RankingSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
         """How strongly each value attracts. Zero is seen but attracts nothing, and below zero repels.
 
         "positive" is 1 for a value above zero, "threshold" is 1 for a value at or above the threshold,
-        "raw" is the value, and "log" is log(1 + |value|) with the value's sign.
+        "raw" is the value, and "log" is log(1 + |value|) with the value's sign. "auto" tells stars from
+        amounts by these values; a description has decided that from the stored ones.
         """
+        # That module reads these settings.
+        from lensq.ranking.likes import decide
+
         values = np.asarray(values, np.float64)
-        match self.likes:
-            case "positive":
-                return np.asarray(values > 0, np.float64)
-            case "threshold":
-                return np.asarray((values >= self.threshold) & (values != 0), np.float64)
-            case "raw":
-                return values
-            case "log":
-                return np.asarray(np.copysign(np.log1p(np.abs(values)), values))
+        return decide(values.ravel(), self)(values).reshape(values.shape)

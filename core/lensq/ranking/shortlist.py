@@ -1,105 +1,76 @@
-"""A validation score that takes milliseconds, for every setting that one decomposition serves.
+"""A validation score that takes milliseconds, for any weighted sum of the same parts.
 
-Each user gets a shortlist of plausible items. A listed item's score is stored in parts, one for each band
-of neighbouring singular values, so that a change of rank or gain is only a new weighted sum of the parts.
+Each user gets a shortlist of plausible items, and a listed item's score is kept in parts. To try other
+weights is then only to sum the parts again, and to count the listed items that beat each held-out one.
 """
 
-import numpy as np
-from scipy import sparse
+from collections.abc import Callable
 
-from lensq.algorithms.products import thread_pool
-from lensq.arrays import Array, Floats, Indices
+import numpy as np
+
+from lensq.arrays import Array, Floats, Floats32, Indices, Mask
 from lensq.jit import simd_kernel
-from lensq.ranking.decomposition import Decomposition, likes_of
-from lensq.ranking.fit import direction_gains, tail_gain
-from lensq.ranking.metrics import find_hits, ndcg, user_groups
-from lensq.ranking.settings import RankingSettings
+from lensq.linalg.threads import thread_pool
+from lensq.ranking.metrics import discounts, find_hits, user_groups
+from lensq.ranking.profile import Profile
+from lensq.ranking.score import Score
 from lensq.ranking.splits import Split
 from lensq.ranking.top import NO_ITEM, top_unseen
 
-_EXTRA_ITEMS = 180
-
-
-def rank_ladder(most: int) -> list[int]:
-    """1, 2, 3, 4, 6, 8, 12, 16, ... and `most` itself. The bands end at these ranks."""
-    rungs = {base << power for base in (1, 3) for power in range(most.bit_length())}
-    return sorted({rung for rung in rungs if rung < most} | {most})
+# Gives the parts of some rows' listed items, as rows × parts × places.
+Parter = Callable[[Profile, Indices], Array]
 
 
 class Shortlists:
-    """Lists of the items that `settings` score best, for some users of a split.
-
-    They can judge the item-item term only if `settings` have it on.
+    """The `length` best unseen items under `score`, for each row of a split. The parts are its terms, unless
+    `parter` gives others. `hopeful` is the number of lists that hold a held-out item.
     """
 
-    def __init__(
-        self,
-        decomposition: Decomposition,
-        settings: RankingSettings,
-        split: Split,
-        users: Indices,
-        count: int,
-    ) -> None:
-        self._values, self._count = decomposition.values, count
-        vectors, scales = decomposition.vectors, decomposition.item_scales
-        rank = len(self._values)
-        self._edges = np.array([0, *rank_ladder(rank)] if rank else [0])
+    def __init__(self, score: Score, split: Split, length: int, parter: Parter | None = None) -> None:
+        def terms(profile: Profile, items: Indices) -> Array:
+            parts = [score.part(each, each.term.feed(profile), items) for each in score.summands]
+            return np.stack(parts, axis=1, dtype=np.float32)
 
-        neighbours = sparse.csr_array((len(vectors),) * 2, dtype=np.float32)
-        if settings.neighbour_weight:
-            neighbours = decomposition.neighbours(settings.neighbours)
-        gains = direction_gains(self._values, settings).astype(np.float32)
-        tail = tail_gain(self._values, settings)
-        outputs = vectors[:, : len(gains)] * gains * scales[:, None]
+        def make(users: Indices) -> tuple[Indices, Mask, Mask, Array]:
+            rows = split.rows.take(users)
+            items = top_unseen(score.dense(rows), rows, min(length, rows.width))
+            hits = find_hits(items, split.test[users])
+            # A user whose list holds nothing relevant scores 0 whatever the weights.
+            hopeful = np.flatnonzero(hits.any(axis=1))
+            parts = (parter or terms)(score.profile(rows.take(hopeful)), items[hopeful])
+            return users[hopeful], items[hopeful] != NO_ITEM, hits[hopeful], parts
 
-        def make_lists(some: Indices) -> tuple[Array, Array]:
-            rows = split.train[some]
-            likes = likes_of(rows, settings).astype(np.float32)
-            nearby = likes @ neighbours
-            likes.data /= scales[likes.indices]
-            tastes = likes @ vectors
-            scores = tastes[:, : len(gains)] @ outputs.T
-            places = np.repeat(np.arange(len(some)), np.diff(nearby.indptr)), nearby.indices
-            scores[places] += tail * nearby.data
-            items = top_unseen(scores, rows, min(count + _EXTRA_ITEMS, len(vectors)))
-            parts = np.empty((*items.shape, len(self._edges)), np.float32)
-            _band_sums(tastes, vectors, scales, items, self._edges, parts)
-            parts[:, :, -1] = np.take_along_axis(nearby.toarray(out=scores), items, axis=1)
-            return items, parts
-
+        self.size = split.rows.shape[0]
         with thread_pool() as pool:
-            lists = list(pool.map(make_lists, user_groups(users, len(vectors))))
-        items, parts = (np.concatenate(pieces) for pieces in zip(*lists, strict=True))
-        test = split.test[users]
-        hits = find_hits(items, test)
-        # A user whose list holds nothing relevant scores 0 whatever the settings.
-        self._hopeful = np.asarray(hits.any(axis=1))
-        self._items, self._parts, self._hits = items[self._hopeful], parts[self._hopeful], hits[self._hopeful]
-        self._relevant = np.diff(test.indptr)[self._hopeful]
+            lists = list(pool.map(make, user_groups(np.arange(self.size), split.rows.width)))
+        self._users, self._listed, self._hits, self._parts = map(np.concatenate, zip(*lists, strict=True))
+        self._relevant = np.diff(split.test.indptr)[self._users]
+        self.hopeful = len(self._users)
 
-    def ndcg(self, settings: RankingSettings) -> Floats:
-        """Each user's NDCG when only their list competes. The rank should be on the ladder."""
-        gains = np.append(self._band_gains(settings), tail_gain(self._values, settings)).astype(np.float32)
-        scores = (self._parts.reshape(-1, len(gains)) @ gains).reshape(self._items.shape)
-        scores[self._items == NO_ITEM] = -np.inf
-        top = np.argsort(-scores, axis=1)[:, : self._count]
-        result = np.zeros(len(self._hopeful))
-        result[self._hopeful] = ndcg(np.take_along_axis(self._hits, top, axis=1), self._relevant)
+    def ndcg(self, weights: Array, count: int) -> Floats:
+        """Each user's NDCG when only their list competes."""
+        worth = discounts(count)
+        gains = _gains(self._parts, weights.astype(np.float32), self._listed, self._hits, worth)
+        result = np.zeros(self.size)
+        result[self._users] = gains / worth.cumsum()[np.minimum(self._relevant, count) - 1]
         return result
-
-    def _band_gains(self, settings: RankingSettings) -> Floats:
-        gains = direction_gains(self._values, settings)
-        totals = np.append(0, gains.cumsum())[np.minimum(self._edges, len(gains))]
-        return np.asarray(np.diff(totals) / np.diff(self._edges))
 
 
 @simd_kernel
-def _band_sums(tastes: Array, vectors: Array, scales: Array, items: Array, edges: Array, out: Array) -> None:
-    for user in range(items.shape[0]):
-        for place in range(items.shape[1]):
-            item = max(items[user, place], 0)
-            for band in range(len(edges) - 1):
-                total = np.float32(0)
-                for k in range(np.uint64(edges[band]), np.uint64(edges[band + 1])):
-                    total += tastes[user, k] * vectors[item, k]
-                out[user, place, band] = total * scales[item]
+def _gains(parts: Floats32, weights: Floats32, listed: Mask, hits: Mask, worth: Floats) -> Floats:
+    gains, scores = np.zeros(len(parts)), np.empty(parts.shape[2], np.float32)
+    for user in range(len(parts)):
+        for place in range(len(scores)):
+            scores[place] = 0 if listed[user, place] else -np.inf
+        for part in range(len(weights)):
+            for place in range(len(scores)):
+                scores[place] += weights[part] * parts[user, part, place]
+        for hit in range(len(scores)):
+            if hits[user, hit]:
+                # A tie goes against the held-out item, or weights that say nothing would look good.
+                ahead = -1
+                for place in range(len(scores)):
+                    ahead += scores[place] >= scores[hit]
+                if 0 <= ahead < len(worth):
+                    gains[user] += worth[ahead]
+    return gains

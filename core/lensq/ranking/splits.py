@@ -1,65 +1,106 @@
 """Ways to hold ratings out of a matrix, so that a fit can be measured on ratings that it has not seen."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Indices, Mask, Sparse
+from lensq.arrays import Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError
+from lensq.ranking.likes import Likes
+from lensq.ranking.rows import Rows
+
+# One busy user, or a bot, should neither speak for everyone nor fill the memory.
+_CASES_OF_A_USER, _ENTRIES_IN_CASES = 300, 4_000_000
 
 
-@dataclass(frozen=True, slots=True)
 class Split:
-    """Two CSR matrices of users × items. A stored zero is a rating."""
+    """What is known of each user, and a CSR matrix of what is held out. A stored zero is a rating."""
 
-    train: Sparse
-    test: Sparse
+    def __init__(self, train: Rows | Sparse, test: Sparse) -> None:
+        if train.shape != test.shape:
+            raise InvalidInputError(f"train is {train.shape} but test is {test.shape}")
+        self.rows, self.test = Rows.of(train), test
+        self.train = self.rows.matrix
 
-    def __post_init__(self) -> None:
-        if self.train.shape != self.test.shape:
-            raise InvalidInputError(f"train is {self.train.shape} but test is {self.test.shape}")
+    @classmethod
+    def holding(cls, rows: Rows, held: Mask) -> "Split":
+        return cls(rows.select(~held), rows.select(held).matrix)
+
+    def take(self, users: Indices) -> "Split":
+        return Split(self.rows.take(users), self.test[users])
+
+    def relevant(self, likes: Likes) -> "Split":
+        """With only the test ratings that are likes, of items that the user has not seen."""
+        test, seen = Rows.of(self.test), self.rows.select(self.rows.seen)
+        repeated = np.isin(entry_keys(test), entry_keys(seen))
+        return Split(self.rows, test.select((likes(test.values) > 0) & ~repeated).matrix)
 
 
-def random_split(ratings: Sparse, share: float, rng: np.random.Generator) -> Split:
+def random_split(ratings: Rows | Sparse, share: float, rng: np.random.Generator) -> Split:
     """Hold out `share` of each user's ratings, rounded up or down at random. Each user keeps at least one."""
+    rows = Rows.of(ratings)
+    return Split.holding(rows, random_entries(rows, share, rng))
+
+
+def random_entries(rows: Rows, share: float, rng: np.random.Generator) -> Mask:
     _check_share(share)
-    lengths = np.diff(ratings.indptr)
+    lengths, users = rows.lengths, rows.users
     wanted = np.minimum(np.floor(share * lengths + rng.random(len(lengths))), lengths - 1)
-    users = np.repeat(np.arange(len(lengths)), lengths)
     shuffled = np.argsort(users + 0.5 * rng.random(len(users)))
     held = np.empty(len(users), np.bool_)
-    held[shuffled] = np.arange(len(users)) - ratings.indptr[users] < wanted[users]
-    return Split(select(ratings, ~held), select(ratings, held))
+    held[shuffled] = np.arange(len(users)) - rows.starts[users] < wanted[users]
+    return held
 
 
-def time_split(ratings: Sparse, times: Indices, share: float) -> Split:
+def time_split(rows: Rows, share: float) -> Split:
     """Hold out everything after one moment, chosen so that about `share` of the ratings come after it.
 
-    `times` is parallel to `ratings.data`. Ratings with the same time stay together.
+    Ratings with the same time stay together.
     """
     _check_share(share)
-    if len(times) != ratings.nnz:
-        raise InvalidInputError(f"there are {len(times)} times for {ratings.nnz} ratings")
-    moments, counts = np.unique(times, return_counts=True)
+    moments, counts = np.unique(rows.times, return_counts=True)
     if len(moments) < 2:
         raise InvalidInputError("a time split needs ratings with different timestamps; use a random split")
-    later = len(times) - counts.cumsum()[:-1]
-    held = times > moments[np.abs(later - share * len(times)).argmin()]
-    return Split(select(ratings, ~held), select(ratings, held))
+    later = len(rows.times) - counts.cumsum()[:-1]
+    return Split.holding(rows, rows.times > moments[np.abs(later - share * len(rows.times)).argmin()])
 
 
-def select(matrix: Sparse, keep: Mask) -> Sparse:
-    """The stored entries for which `keep` is true, zeros included."""
-    kept = np.flatnonzero(keep)
-    starts = np.searchsorted(kept, matrix.indptr).astype(matrix.indptr.dtype)
-    return sparse.csr_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+def last_split(rows: Rows, rng: np.random.Generator) -> Split:
+    """Hold out the newest rating of each user who has two or more. Chance decides between equal times."""
+    order = np.lexsort((rng.random(len(rows.times)), rows.times, rows.users))
+    several = rows.lengths > 1
+    first, last = order[rows.starts[:-1][several]], order[rows.starts[1:][several] - 1]
+    if (rows.times[first] == rows.times[last]).all():
+        raise InvalidInputError("a last split needs a user with different timestamps; use a random split")
+    held = np.zeros(len(order), np.bool_)
+    held[last] = True
+    return Split.holding(rows, held)
 
 
-def entry_keys(matrix: Sparse) -> Indices:
-    """Each stored entry's position in the flattened matrix."""
-    firsts = np.arange(matrix.shape[0], dtype=np.int64) * matrix.shape[1]
-    return np.asarray(np.repeat(firsts, np.diff(matrix.indptr)) + matrix.indices)
+def cases_before(rows: Rows, entries: Indices, ties: Floats, most: int, rng: np.random.Generator) -> Split:
+    """A row for each of at most `most` of these entries: the user's earlier ratings, and it held out.
+
+    `ties` orders the entries that have the same time.
+    """
+    entries = rng.permutation(entries)[: 4 * most]
+    users = np.searchsorted(rows.starts, entries, "right") - 1
+    order = np.argsort(users, kind="stable")
+    turns = np.empty(len(users), np.int64)
+    turns[order] = np.arange(len(users)) - np.searchsorted(users[order], users[order])
+    sizes = rows.starts[users + 1] - rows.starts[users]
+    kept = np.flatnonzero(turns < np.minimum(_CASES_OF_A_USER, _ENTRIES_IN_CASES // 10 // sizes))[:most]
+    kept = kept[sizes[kept].cumsum() <= _ENTRIES_IN_CASES]
+    entries, users = entries[kept], users[kept]
+    known, own = rows.entries_of(users)[1], np.repeat(entries, sizes[kept])
+    then, now = rows.times[known], rows.times[own]
+    earlier = (then < now) | ((then == now) & (ties[known] < ties[own]))
+    shape = len(entries), rows.width
+    test = sparse.csr_array((rows.values[entries], rows.items[entries], np.arange(shape[0] + 1)), shape)
+    return Split(rows.take(users).select(earlier).all_seen(), test)
+
+
+def entry_keys(rows: Rows) -> Indices:
+    """Each entry's position in the flattened matrix."""
+    return np.asarray(rows.users * rows.width + rows.items)
 
 
 def _check_share(share: float) -> None:

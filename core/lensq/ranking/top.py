@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from lensq.arrays import Array, Indices, Sparse
+from lensq.arrays import Array, Indices
 from lensq.jit import kernel
+from lensq.ranking.rows import Rows
 
 NO_ITEM = -1
 _RUN = 64
 
 
-def top_unseen(scores: Array, seen: Sparse, count: int) -> Indices:
-    """For each row of `scores`, the best `count` columns that the same row of `seen` does not store.
+def top_unseen(scores: Array, rows: Rows, count: int) -> Indices:
+    """For each row of `scores`, the best `count` columns that the same one of `rows` has not seen.
 
     They come best first. A row with too few is filled up with NO_ITEM.
     """
     keys = np.full((len(scores), count), -np.inf, np.float32)
     labels = np.full((len(scores), count), NO_ITEM, np.int64)
-    starts, items = seen.indptr.astype(np.int64), seen.indices.astype(np.int64)
+    seen = rows.select(rows.seen)
+    starts, items = seen.starts.astype(np.int64), seen.items.astype(np.int64)
     _fill_heaps(np.ascontiguousarray(scores, np.float32), starts, items, keys, labels)
     return np.take_along_axis(labels, np.lexsort((labels, -keys)), axis=1)
 

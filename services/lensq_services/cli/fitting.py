@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lensq_services.cli import flags, output
+from lensq_services.cli import reading as reading_flags
 from lensq_services.cli.files import report_file
 from lensq_services.cli.flags import FILE, command, flag, switch
 
@@ -18,6 +19,11 @@ if TYPE_CHECKING:
 
 # Above this, --rank alone leaves the linear factors, which only regression uses, no larger.
 _LINEAR_RANK_FOLLOWS_TO = 64
+# What `refit --json` prints of a summary.
+_FACTS = (
+    *("method", "settings", "rank", "linear_rank", "users", "ratings_share", "items_share", "frobenius_norm"),
+    *("likes", "weights", "live"),
+)
 
 
 def fit_flags(run: flags.Function) -> flags.Function:
@@ -34,8 +40,8 @@ def fit_flags(run: flags.Function) -> flags.Function:
             flag("--budget", metavar="USERS|all", help="The most users to read."),
             flag(
                 "--likes",
-                type=click.Choice(["positive", "threshold", "raw", "log"]),
-                help="What a value is worth.",
+                type=click.Choice(["auto", "positive", "threshold", "raw", "log"]),
+                help="What a value is worth. auto tells stars from amounts.",
             ),
             flag(
                 "--threshold", type=float, help="The least value that is a like. Implies --likes threshold."
@@ -44,7 +50,7 @@ def fit_flags(run: flags.Function) -> flags.Function:
             flag("--beta", type=float, help="How far popular items are discounted."),
             flag("--gamma", type=float, help="The power of the singular values."),
             flag("--taper", type=float, help="How far directions fade near the cut."),
-            flag("--neighbour-weight", type=float, help="The weight of the item-item term."),
+            flag("--neighbour-weight", type=float, help="Fix the weight of the item-item term."),
             flag("--rows", type=int, help="How many rows modfkv samples."),
             flag("--columns", type=int, help="How many columns modfkv samples."),
             flag("--sigma", type=float, help="modfkv keeps the singular values above this."),
@@ -102,7 +108,6 @@ def refit(db: str, save: bool, keep: int, seed: int | None, as_json: bool, **cho
 
     A setting that is not given is the saved one, or else the default.
     """
-    import msgspec
     import numpy as np
 
     from lensq import fitting
@@ -121,15 +126,16 @@ def refit(db: str, save: bool, keep: int, seed: int | None, as_json: bool, **cho
             fitting.save_settings(store, settings)
     summary = description.summary
     if as_json:
-        output.print_json(
-            {"description": description.version, **msgspec.structs.asdict(summary), "seconds": seconds}
-        )
+        facts = {name: getattr(summary, name) for name in _FACTS}
+        output.print_json({"description": description.version, **facts, "seconds": seconds})
     else:
         output.say(
             f"Published description {description.version} in {seconds:.2f} s: {summary.method}, "
             f"rank {summary.rank}, from {summary.users:,} users with {summary.ratings_share:.0%} "
             f"of the ratings and {summary.items_share:.0%} of the items."
         )
+        if summary.settings.ranking.likes == "auto":
+            output.say(f"The values were read as {summary.likes}. --likes says otherwise.")
 
 
 cutoff = flag("-n", "--count", default=20, help="Measure the top this many.")
@@ -139,22 +145,33 @@ fixed_seed = flag("--seed", type=click.IntRange(0), default=0, metavar="N", help
 @command(
     "evaluate",
     "lensq evaluate",
-    "lensq evaluate --split time --rank 64",
+    "lensq evaluate --split last -n 10",
     "lensq evaluate --test test.csv --json",
 )
 @flags.db
-@flag("--split", type=click.Choice(["random", "time"]), default="random", help="Which ratings to hold out.")
+@flag(
+    "--split",
+    type=click.Choice(["random", "time", "last"]),
+    default="random",
+    help="Hold out any of each user's ratings, the newest of all, or each user's newest.",
+)
+@flag(
+    "--goal",
+    type=click.Choice(["next", "taste"]),
+    help="What to ask for.  [default: next if the held-out ratings are the later ones]",
+)
 @flag("--share", default=0.2, help="How much to hold out.")
 @flag("--test", type=FILE, help="Fit to all that is stored, and measure on this file.")
 @cutoff
 @flag("--max-users", type=click.IntRange(1), default=100_000, help="Measure a random sample of this many.")
 @fixed_seed
 @fit_flags
-@flags.reading
+@reading_flags.reading
 @flags.as_json
 def evaluate(
     db: str,
     split: Any,
+    goal: Any,
     share: float,
     test: str | None,
     count: int,
@@ -183,10 +200,16 @@ def evaluate(
             np.random.default_rng(seed),
             split=split,
             share=share,
+            goal=goal,
             test=None if test is None else read_batches(test, reading, reported=report_file),
             count=count,
             max_users=max_users,
             progress=progress,
+        )
+    if split != "random" and test is None:
+        output.note(
+            "The store keeps only a pair's latest time, so if users come back to items this overstates. "
+            "`lensq replay FILE` reads the log itself."
         )
     ours, baseline = asdict(found.ranking), asdict(found.popularity)
     if as_json:

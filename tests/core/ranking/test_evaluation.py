@@ -6,7 +6,7 @@ from scipy import sparse
 
 from benchmarks.datasets import movielens
 from lensq.errors import InvalidInputError, NotReadyError
-from lensq.ranking import RankingSettings, Split, evaluate, random_split
+from lensq.ranking import RankingSettings, Rows, Split, evaluate, random_split
 from lensq.ranking.metrics import measure
 from lensq.ranking.top import NO_ITEM, top_unseen
 
@@ -22,7 +22,7 @@ def test_top_unseen_equals_a_sort(items, count):
     seen = rng.random((40, items)) < np.linspace(0, 1, 40)[:, None]
     order = np.argsort(np.where(seen, np.inf, -scores), axis=1)[:, :count]
     expected = np.where(np.take_along_axis(seen, order, axis=1), NO_ITEM, order)
-    np.testing.assert_array_equal(top_unseen(scores, sparse.csr_array(seen), count), expected)
+    np.testing.assert_array_equal(top_unseen(scores, Rows.of(sparse.csr_array(seen)), count), expected)
 
 
 def test_metrics_of_a_worked_example():
@@ -66,7 +66,10 @@ def test_only_unseen_likes_are_relevant():
 
 def test_a_user_with_no_likes_gets_popular_items():
     split = split_of([[-1, 0, 0], [0, 1, 1], [0, 0, 1]], [[0, 0, 1], [0, 0, 0], [0, 0, 0]])
-    assert evaluate(split, RankingSettings(), np.random.default_rng(0), count=1).ranking.ndcg == 1
+    assert (
+        evaluate(split, RankingSettings(likes="positive"), np.random.default_rng(0), count=1).ranking.ndcg
+        == 1
+    )
 
 
 def test_what_cannot_be_measured_is_named():
@@ -81,6 +84,6 @@ def test_what_cannot_be_measured_is_named():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_default_quality_on_movielens(data_dir, seed):
-    result = evaluate(movielens(data_dir), RankingSettings(), np.random.default_rng(seed))
+    result = evaluate(movielens(data_dir), RankingSettings(likes="positive"), np.random.default_rng(seed))
     assert result.ranking.ndcg >= 0.345
     assert result.popularity.ndcg == pytest.approx(0.182, abs=0.001)

@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import sparse
 
-from lensq.algorithms.products import thread_pool
 from lensq.ranking import RankingFactors, RankingSettings, fit_ranking
-from lensq.ranking.neighbours import strongest_neighbours
+from lensq.ranking.terms.neighbours import strongest_neighbours
 
 
 def fit(ratings, seed=0, **settings):
+    settings = {"likes": "positive", "neighbour_weight": 0.0} | settings
     return fit_ranking(sparse.csr_array(ratings), RankingSettings(**settings), np.random.default_rng(seed))
 
 
@@ -85,7 +85,7 @@ def test_the_seed_decides_the_fit_and_the_ratings_are_left_alone(ratings):
         (np.eye(300), 128),
     ],
 )
-@pytest.mark.parametrize("neighbour_weight", [0, 1])
+@pytest.mark.parametrize("neighbour_weight", [0, 1, None])
 def test_degenerate_matrices_cap_the_rank_and_stay_finite(matrix, rank, neighbour_weight):
     factors = fit(matrix, neighbour_weight=neighbour_weight)
     assert factors.factors.shape == (matrix.shape[1], rank)
@@ -101,9 +101,9 @@ def test_degenerate_matrices_cap_the_rank_and_stay_finite(matrix, rank, neighbou
     settings=st.fixed_dictionaries(
         {
             "rank": st.integers(1, 9),
-            "likes": st.sampled_from(["positive", "threshold", "raw", "log"]),
+            "likes": st.sampled_from(["auto", "positive", "threshold", "raw", "log"]),
             "gamma": st.sampled_from([-2, 0, 4]),
-            "neighbour_weight": st.sampled_from([0, 1000]),
+            "neighbour_weight": st.sampled_from([0, 1000, None]),
             **{name: st.sampled_from([0, 0.5, 1]) for name in ("alpha", "beta", "taper")},
         }
     ),
@@ -118,11 +118,11 @@ def test_an_item_that_nobody_likes_has_no_factors(ratings):
     assert not factors.factors[:2].any() and factors.factors[2:].any(axis=1).all()
 
 
-@pytest.mark.parametrize("neighbour_weight", [0, 0.5])
+@pytest.mark.parametrize("neighbour_weight", [0, 0.5, None])
 def test_factors_survive_as_plain_arrays(ratings, neighbour_weight):
     factors = fit(ratings, rank=8, neighbour_weight=neighbour_weight)
-    copy = RankingFactors.from_arrays(factors.to_arrays(), factors.settings)
-    assert (copy.neighbours is None) == (neighbour_weight == 0)
+    copy = RankingFactors.from_arrays(factors.to_arrays(), factors.settings, factors.weights)
+    assert (copy.links("neighbours") is None) == (neighbour_weight == 0)
     np.testing.assert_array_equal(copy.scores(ratings), factors.scores(ratings))
 
 
@@ -141,12 +141,11 @@ def test_neighbours_are_the_strongest_of_the_dense_product(count):
     dense = np.maximum((matrix.T @ matrix).toarray() * weights, 0)
     np.fill_diagonal(dense, 0)
     np.put_along_axis(dense, np.argsort(-dense, axis=1)[:, count:], 0, axis=1)
-    with thread_pool() as pool:
-        found = strongest_neighbours(matrix, weights, count, pool)
+    found = strongest_neighbours(matrix, weights, count).matrix
     assert np.abs(found - dense).max() < 1e-5
 
 
 def test_a_user_who_likes_everything_makes_no_neighbours():
     rows = np.zeros((2, 600))
     rows[0], rows[1, :2] = 1, 1
-    assert fit(rows, neighbour_weight=1).neighbours.nnz == 2
+    assert fit(rows, neighbour_weight=1).links("neighbours").matrix.nnz == 2

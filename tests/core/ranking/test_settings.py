@@ -11,7 +11,7 @@ from lensq.ranking import RankingSettings
 @pytest.mark.parametrize(
     ("settings", "weights"),
     [
-        (RankingSettings(), [0, 0, 1, 1, 1]),
+        (RankingSettings(likes="positive"), [0, 0, 1, 1, 1]),
         (RankingSettings(likes="threshold", threshold=4), [0, 0, 0, 1, 1]),
         (RankingSettings(likes="threshold", threshold=-5), [1, 0, 1, 1, 1]),
         (RankingSettings(likes="raw"), [-2, 0, 1, 4, 5]),

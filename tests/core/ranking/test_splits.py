@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from lensq.errors import InvalidInputError
-from lensq.ranking import Split, random_split, time_split
+from lensq.ranking import Rows, Split, last_split, random_split, time_split
 from tests.support.statistics import chi_square_p
 
 
@@ -39,13 +39,15 @@ def test_every_rating_is_as_likely_to_be_held_out():
 def test_a_time_split_holds_out_the_future(ratings):
     times = np.random.default_rng(0).integers(1, 100, ratings.nnz)
     dated = sparse.csr_array((times, ratings.indices, ratings.indptr), ratings.shape)
-    split = time_split(dated, times, 0.2)
+    split = time_split(Rows.of(dated)._replace(times=times), 0.2)
     assert split.train.data.max() < split.test.data.min()
     assert split.test.nnz == pytest.approx(0.2 * ratings.nnz, rel=0.05)
 
 
 def test_a_time_split_holds_something_out_when_most_times_are_equal():
-    split = time_split(sparse.csr_array(np.ones((1, 10))), np.array([1] + [2] * 9), 0.2)
+    split = time_split(
+        Rows.of(sparse.csr_array(np.ones((1, 10))))._replace(times=np.array([1] + [2] * 9)), 0.2
+    )
     assert (split.train.nnz, split.test.nnz) == (1, 9)
 
 
@@ -54,8 +56,15 @@ def test_bad_splits_are_named(ratings):
         with pytest.raises(InvalidInputError, match="between 0 and 1"):
             random_split(ratings, share, np.random.default_rng(0))
     with pytest.raises(InvalidInputError, match="different timestamps"):
-        time_split(ratings, np.ones(ratings.nnz, np.int64), 0.2)
-    with pytest.raises(InvalidInputError, match="3 times"):
-        time_split(ratings, np.arange(3), 0.2)
+        time_split(Rows.of(ratings), 0.2)
+    with pytest.raises(InvalidInputError, match="different timestamps"):
+        last_split(Rows.of(ratings), np.random.default_rng(0))
     with pytest.raises(InvalidInputError, match="but test is"):
         Split(ratings, ratings[:5])
+
+
+def test_a_last_split_holds_out_the_newest_of_each_user_who_has_two():
+    times = sparse.csr_array(np.array([[3, 9, 5], [0, 4, 0], [7, 0, 2]]))
+    split = last_split(Rows.of(times)._replace(times=times.data), np.random.default_rng(0))
+    assert split.test.toarray().tolist() == [[0, 9, 0], [0, 0, 0], [7, 0, 0]]
+    assert (split.train + split.test != times).nnz == 0

@@ -6,12 +6,13 @@ from scipy import sparse
 from benchmarks.datasets import movielens
 from benchmarks.synthetic import Population
 from lensq.errors import InvalidInputError, NotReadyError
-from lensq.ranking import RankingSettings, evaluate, random_split, tune
-from lensq.ranking.decomposition import decompose
+from lensq.ranking import Data, RankingSettings, evaluate, random_split, tune
+from lensq.ranking.bands import Bands, rank_ladder
 from lensq.ranking.evaluation import factor_scorer
-from lensq.ranking.fit import assemble
+from lensq.ranking.folds import Fold
 from lensq.ranking.metrics import measurable_users, measure
-from lensq.ranking.shortlist import Shortlists, rank_ladder
+
+POSITIVE = RankingSettings(likes="positive")
 
 
 def rng():
@@ -39,15 +40,18 @@ def test_shortlists_agree_with_full_ranking(ratings, changes, tolerance):
     # With under 200 items every list holds them all, so only the bands can make a difference.
     split = random_split(ratings[:, :190], 0.2, rng())
     whole = RankingSettings(rank=32, likes="log", neighbour_weight=0.2)
-    decomposition, settings = decompose(split.train, whole, rng()), replace(whole, **changes)
-    quick = Shortlists(decomposition, whole, split, measurable_users(split), 20).ndcg(settings).mean()
-    full = measure(factor_scorer(assemble(decomposition, settings), split.train), split).ndcg
+    users = measurable_users(split)
+    fold = Fold(split, users, users, Data(split.rows))
+    decomposition, settings = fold.decompose(whole, rng()), replace(whole, **changes)
+    bands = Bands(decomposition, fold.assemble(decomposition, whole), split.take(users), 20)
+    quick = bands.ndcg(settings).mean()
+    full = measure(factor_scorer(fold.assemble(decomposition, settings), split.train), split).ndcg
     assert quick == pytest.approx(full, abs=tolerance)
 
 
 def test_tuning_mends_bad_settings_for_ratings_that_it_never_saw(ratings):
     split, steps = random_split(ratings[:300], 0.2, rng()), []
-    bad = RankingSettings(rank=128, beta=0.75, gamma=0.0, taper=0.0)
+    bad = RankingSettings(rank=128, beta=0.75, gamma=0.0, taper=0.0, neighbour_weight=0.0)
     tuning = tune(split.train, bad, rng(), progress=lambda done, total, _: steps.append(done / total))
     assert tuning.ndcg > tuning.starting_ndcg and tuning.settings.rank <= 32
     assert (
@@ -66,7 +70,7 @@ def test_tuning_repeats_and_keeps_a_threshold_and_the_limit_on_rank(ratings):
 def test_tuning_finds_that_values_carry_the_taste(ratings):
     """Half the ratings are stray clicks with a tiny value, which only the raw and log transforms ignore."""
     stray = sparse.random_array((200, 300), density=0.08, format="csr", rng=0) * 0.01
-    assert tune(ratings[:200] + stray, RankingSettings(), rng(), max_rank=16).settings.likes in ("raw", "log")
+    assert tune(ratings[:200] + stray, POSITIVE, rng(), max_rank=16).settings.likes in ("raw", "log")
 
 
 def test_tuning_goes_past_the_probe_rank_when_tastes_are_many():
@@ -91,4 +95,4 @@ def test_a_bad_limit_on_rank_is_named(ratings):
 
 def test_tuned_quality_on_movielens(data_dir):
     split = movielens(data_dir)
-    assert evaluate(split, tune(split.train, RankingSettings(), rng()).settings, rng()).ranking.ndcg >= 0.355
+    assert evaluate(split, tune(split.train, POSITIVE, rng()).settings, rng()).ranking.ndcg >= 0.355

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from lensq.ranking.decomposition import Decomposition, decompose
+from lensq.ranking.bands import Bands, rank_ladder
+from lensq.ranking.decomposition import Decomposition
 from lensq.ranking.folds import Fold
 from lensq.ranking.settings import RankingSettings
-from lensq.ranking.shortlist import Shortlists, rank_ladder
 
 _Worth = Callable[[RankingSettings], float]
 
@@ -75,13 +75,13 @@ class Search:
 
     def _decompose(self, settings: RankingSettings, rank: int) -> list[Decomposition]:
         rng, passes = np.random.default_rng(self._seed), _DEEP_PASSES if rank > _DEEP_RANK else _PASSES
-        return [
-            decompose(fold.split.train, replace(settings, rank=rank), rng, passes) for fold in self._folds
-        ]
+        return [fold.decompose(replace(settings, rank=rank), rng, passes) for fold in self._folds]
 
     def _scorer(self, decompositions: Sequence[Decomposition], listing: RankingSettings) -> _Worth:
         lists = [
-            Shortlists(decomposition, listing, fold.split, fold.users, self._count)
+            Bands(
+                decomposition, fold.assemble(decomposition, listing), fold.split.take(fold.users), self._count
+            )
             for decomposition, fold in zip(decompositions, self._folds, strict=True)
         ]
 

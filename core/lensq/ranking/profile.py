@@ -1,0 +1,75 @@
+"""Rows as the terms read them: each rating's like, and the same like weighed by how recent it is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lensq.arrays import Array, Floats, Indices, Mask
+from lensq.jit import kernel
+from lensq.options import Goal
+from lensq.ranking.likes import Likes
+
+# The rating at place p from the newest, counted from 1, weighs p to the minus this.
+_POWER = 1.15
+# Older ratings would cost an answer more than they add to it.
+_LATEST = 20
+
+
+class Profile(NamedTuple):
+    """Some rows, laid out as in `Rows`.
+
+    Attributes:
+        recent: The likes, reweighed towards the newest and with the same `mass`. Where all of a row's times
+            are equal, or the goal is "taste", they are the likes.
+        latest: `recent` for the 20 newest ratings and any tied with them, and zero for the others.
+        mass: Each row's Σ |like|. A term that does not grow with the row is multiplied by it.
+    """
+
+    starts: Indices
+    items: Indices
+    seen: Mask
+    likes: Floats
+    recent: Floats
+    latest: Floats
+    mass: Floats
+
+
+def profile_of(
+    starts: Array, items: Array, values: Floats, times: Indices, seen: Mask, likes: Likes, goal: Goal
+) -> Profile:
+    # Copies, because a read-only or strided view is another type to a kernel.
+    starts, worth = starts.astype(np.int64), likes(values)
+    weighed = _weigh(starts, times.copy(), worth, goal == "next")
+    return Profile(starts, items.astype(np.int64), seen.copy(), worth, *weighed)
+
+
+@kernel
+def _weigh(starts: Indices, times: Indices, likes: Floats, timed: bool) -> tuple[Floats, Floats, Floats]:
+    recent, latest, mass = likes.copy(), likes.copy(), np.zeros(len(starts) - 1)
+    for row in range(len(mass)):
+        first, end = starts[row], starts[row + 1]
+        tied = True
+        for at in range(first, end):
+            mass[row] += abs(likes[at])
+            tied &= times[at] == times[first]
+        if tied or not timed or mass[row] == 0:
+            continue
+        order = first + np.argsort(-times[first:end])
+        place, total, head = 0, 0.0, 0
+        while head < len(order):
+            # Ratings of one moment share the weight of their places. One that is worth nothing takes none.
+            tail, newer, weight = head, place, 0.0
+            while tail < len(order) and times[order[tail]] == times[order[head]]:
+                if likes[order[tail]] != 0:
+                    place += 1
+                    weight += place**-_POWER
+                tail += 1
+            for at in order[head:tail]:
+                recent[at] *= weight / max(place - newer, 1)
+                latest[at] = recent[at] if newer < _LATEST else 0.0
+                total += abs(recent[at])
+            head = tail
+        for at in range(first, end):
+            recent[at] *= mass[row] / total if total else 0.0
+            latest[at] *= mass[row] / total if total else 0.0
+    return recent, latest, mass

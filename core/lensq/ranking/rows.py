@@ -1,0 +1,83 @@
+"""Users' rows with all that the score reads: each rating's value, its time, and whether it counts as seen."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lensq.arrays import Array, Floats, Indices, Mask, Sparse
+
+
+class Rows(NamedTuple):
+    """Row u holds the entries from `starts[u]` up to `starts[u + 1]`. `width` is the number of items."""
+
+    starts: Array
+    items: Array
+    values: Floats
+    times: Indices
+    seen: Mask
+    width: int
+
+    @classmethod
+    def of(cls, ratings: "Rows | Sparse") -> "Rows":
+        """A CSR matrix has no times, and all of it is seen."""
+        if isinstance(ratings, Rows):
+            return ratings
+        times, seen = np.zeros(ratings.nnz, np.int64), np.ones(ratings.nnz, np.bool_)
+        return cls(ratings.indptr, ratings.indices, ratings.data, times, seen, ratings.shape[1])
+
+    @classmethod
+    def gather(
+        cls,
+        users: Indices,
+        items: Indices,
+        values: Floats,
+        times: Indices,
+        seen: Mask,
+        shape: tuple[int, int],
+    ) -> "Rows":
+        """From distinct ratings in any order."""
+        places = users.astype(np.int32), items.astype(np.int32)
+        order = sparse.csr_array((np.arange(len(users)), places), shape)
+        at = order.data
+        return cls(order.indptr, order.indices, values[at], times[at], seen[at], shape[1])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.starts) - 1, self.width
+
+    @property
+    def matrix(self) -> Sparse:
+        """The values, as a CSR matrix that shares these arrays. A stored zero is a rating."""
+        return sparse.csr_array((self.values, self.items, self.starts), self.shape)
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.starts)
+
+    @property
+    def users(self) -> Indices:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.shape[0]), self.lengths)
+
+    def entries_of(self, users: Indices) -> tuple[Indices, Indices]:
+        """The starts that these rows would have on their own, and where their entries are now."""
+        lengths = self.starts[users + 1] - self.starts[users]
+        starts = np.append(0, lengths.cumsum())
+        return starts, np.arange(starts[-1]) + np.repeat(self.starts[users] - starts[:-1], lengths)
+
+    def take(self, users: Indices) -> "Rows":
+        return self._only(*self.entries_of(users))
+
+    def select(self, keep: Mask) -> "Rows":
+        """Every row, with only the entries for which `keep` is true."""
+        if keep.all():
+            return self
+        kept = np.flatnonzero(keep)
+        return self._only(np.searchsorted(kept, self.starts).astype(self.starts.dtype), kept)
+
+    def all_seen(self) -> "Rows":
+        return self._replace(seen=np.ones_like(self.seen))
+
+    def _only(self, starts: Array, at: Indices) -> "Rows":
+        return Rows(starts, self.items[at], self.values[at], self.times[at], self.seen[at], self.width)

@@ -1,0 +1,83 @@
+"""The item-item term: the strongest entries in each row of d_item^-β · ÂᵀÂ · d_item^β.
+
+It stands in for the directions that the factors leave out, and so serves a niche that they miss.
+"""
+
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from lensq.arrays import Array, Floats, Floats32, Sparse
+from lensq.jit import kernel
+from lensq.ranking.links import Links, keep_strongest, strongest
+from lensq.ranking.profile import Profile
+from lensq.ranking.rows import Rows
+from lensq.ranking.terms.term import Evidence, Term
+
+# A row costs the square of its length, and a very long one says little about any pair of its items.
+_LONGEST_ROW = 500
+_LINKS, _LINKS_AT_A_GIVEN_WEIGHT = 32, 100
+
+
+class Neighbours(Term):
+    name, prefix, sampled = "neighbours", "neighbour", True
+    start = {"next": 0.15, "taste": 0.1}  # noqa: RUF012
+    least = 0.03
+
+    @classmethod
+    def fit(cls, evidence: Evidence) -> Self | None:
+        settings, decomposition = evidence.settings, evidence.decomposition
+        given = settings.neighbour_weight
+        if given == 0:
+            return None
+        scales = decomposition.item_scales
+        count = settings.neighbours or (_LINKS if given is None else _LINKS_AT_A_GIVEN_WEIGHT)
+        links = strongest_neighbours(decomposition.weighted, scales, count)
+        links.values[:] /= np.repeat(scales, np.diff(links.starts))
+        if given is not None:
+            return cls(links.scaled(decomposition.tail_gain(settings) / evidence.unit))
+        return cls(links.scaled(1 / links.typical(decomposition.popularity)) if len(links.values) else links)
+
+    def amounts(self, profile: Profile) -> Floats:
+        return profile.latest
+
+
+def strongest_neighbours(matrix: Sparse, column_weights: Floats32, count: int) -> Links:
+    """The `count` largest positive entries off the diagonal in each row of matrixᵀ·matrix·diag(weights).
+
+    The product is made one row at a time, so memory is items × count however dense it is. Users with
+    more than 500 likes are left out.
+    """
+    rows = Rows.of(matrix)
+    by_user = Links.of(rows.select(np.repeat(rows.lengths <= _LONGEST_ROW, rows.lengths)).matrix)
+    by_item = Links.of(by_user.matrix.T.tocsr())
+    return strongest(rows.width, count, partial(_fill_rows, by_item[:3], by_user[:3], column_weights))
+
+
+@kernel
+def _fill_rows(
+    by_item: tuple[Array, Array, Array],
+    by_user: tuple[Array, Array, Array],
+    weights: Array,
+    first: int,
+    targets: Array,
+    values: Array,
+) -> None:
+    item_starts, users, item_values = by_item
+    user_starts, items, user_values = by_user
+    sums, met = np.zeros(len(weights), np.float32), np.zeros(len(weights), np.bool_)
+    touched = np.empty(len(weights) + 1, np.uint32)
+    for row in range(len(targets)):
+        item, size = first + row, np.uint64(0)
+        for rating in range(item_starts[item], item_starts[item + 1]):
+            user, value = users[rating], item_values[rating]
+            # An unsigned index needs no check for a negative value.
+            for entry in range(np.uint64(user_starts[user]), np.uint64(user_starts[user + 1])):
+                other = np.uint32(items[entry])
+                touched[size] = other
+                size += np.uint64(not met[other])
+                met[other] = True
+                sums[other] += value * user_values[entry]
+        sums[item] = 0
+        keep_strongest(sums, met, touched[:size], weights, targets[row], values[row])

@@ -1,0 +1,28 @@
+"""The low-rank terms. A feed of w_i adds F_j · Σ w_i c_i F_i to item j, so both share the factors."""
+
+from lensq.arrays import Floats
+from lensq.ranking.profile import Profile
+from lensq.ranking.terms.term import Term
+
+
+class Taste(Term):
+    """Every rating counts alike, however old."""
+
+    name, factored = "taste", True
+    start = {"next": 0.3, "taste": 1.0}  # noqa: RUF012
+    least = 0.02
+
+    def amounts(self, profile: Profile) -> Floats:
+        return profile.likes
+
+
+class Recency(Term):
+    """The newest ratings count most."""
+
+    name, factored = "recency", True
+    start = {"next": 0.4}  # noqa: RUF012
+    # A log in which tastes have not yet changed cannot show that they will.
+    least = 0.05
+
+    def amounts(self, profile: Profile) -> Floats:
+        return profile.recent

@@ -1,0 +1,88 @@
+"""The terms that are the same for everyone: each item's recent likes."""
+
+from typing import Self
+
+import numpy as np
+
+from lensq.arrays import Floats, Indices
+from lensq.jit import kernel
+from lensq.linalg.parts import Parts
+from lensq.ranking.links import Feed, Links
+from lensq.ranking.profile import Profile
+from lensq.ranking.rows import Rows
+from lensq.ranking.terms.term import Evidence, Term
+
+_ITEMS = 128
+# A like loses half its weight over this share of all likes. A lesser part of it fades ten times more slowly.
+_HALF_LIFE, _SHORTEST_HALF_LIFE, _SLOW_PART = 0.004, 100, 0.03
+
+
+class Trend(Term):
+    """It raises the most liked items only, by their lead over the rest, and so stays a short bonus."""
+
+    name, prefix, personal = "trend", "trend", False
+    start = {"next": 0.05}  # noqa: RUF012
+
+    @classmethod
+    def fit(cls, evidence: Evidence) -> Self | None:
+        recent = evidence.recent
+        rest = np.partition(recent, -_ITEMS - 1)[-_ITEMS - 1] if len(recent) > _ITEMS else 0
+        items = np.flatnonzero(recent > rest)
+        if len(items) == 0:
+            return None
+        leads = ((recent[items] - rest) / (recent.max() - rest)).astype(np.float32)
+        return cls(Links(np.array([0, len(items)]), items.astype(np.int32), leads, len(recent)))
+
+    def amounts(self, profile: Profile) -> Floats:
+        return profile.mass
+
+    def feed(self, profile: Profile) -> Feed:
+        rows = len(profile.mass)
+        return Feed(np.arange(rows + 1), np.zeros(rows, np.int64), self.amounts(profile))
+
+
+class Popular(Trend):
+    """For a row of nothing but dislikes. They say what to leave out, and this says what is left."""
+
+    name = prefix = "popular"
+    start = {"next": 0.3, "taste": 0.3}  # noqa: RUF012
+    least = None
+
+    @classmethod
+    def fit(cls, evidence: Evidence) -> Self | None:
+        return super().fit(evidence) if evidence.settings.likes == "auto" else None
+
+    def applies(self, profile: Profile) -> bool:
+        return np.count_nonzero(self.amounts(profile)) > 0
+
+    def amounts(self, profile: Profile) -> Floats:
+        return _mass_without_likes(profile.starts, profile.likes, profile.mass)
+
+
+@kernel
+def _mass_without_likes(starts: Indices, likes: Floats, mass: Floats) -> Floats:
+    amounts = mass.copy()
+    for row in range(len(mass)):
+        for at in range(starts[row], starts[row + 1]):
+            amounts[row] *= likes[at] <= 0
+    return amounts
+
+
+def recent_likes(sample: Rows, likes: Parts[Rows]) -> Floats:
+    """Each item's likes, faded by how many of the sample's are newer. With no times these are the counts."""
+    moments, counts = np.unique(sample.times[sample.values > 0], return_counts=True)
+    if len(moments) == 0:
+        return np.zeros(sample.width)
+    newer, half_life = counts.sum() - counts.cumsum(), max(_HALF_LIFE * counts.sum(), _SHORTEST_HALF_LIFE)
+
+    def faded(half_life: float) -> Floats:
+        # Likes of one moment share the weight of their places.
+        return np.asarray(0.5 ** (newer / half_life) * (1 - 0.5 ** (counts / half_life)) * half_life / counts)
+
+    weights = faded(half_life) + _SLOW_PART * faded(10 * half_life)
+    return likes.sum(_count, moments, weights / weights[-1])
+
+
+def _count(likes: Rows, moments: Indices, weights: Floats) -> Floats:
+    faded = np.interp(likes.times, moments, weights) * (likes.values > 0)
+    return np.bincount(likes.items, faded, likes.width).astype(np.float64)
