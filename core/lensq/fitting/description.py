@@ -10,7 +10,6 @@ from lensq.linear import LinearFactors
 from lensq.ranking import RankingFactors
 from lensq.ranking.score import Weights
 from lensq.store import Store, descriptions
-from lensq.store.state import read_state
 
 KEEP = 3
 
@@ -72,7 +71,8 @@ class Description:
     summary: Summary
     linear: LinearFactors
     ranking: RankingFactors
-    # Of a draft: why it should not replace the active description.
+    # Of a draft: the store's era at the snapshot, and why it should not replace the active description.
+    era: int | None = None
     objection: str | None = None
 
     @property
@@ -101,7 +101,8 @@ def publish(
     arrays = {f"linear.{name}": array for name, array in draft.linear.to_arrays().items()}
     arrays |= {f"ranking.{name}": array for name, array in draft.ranking.to_arrays().items()}
     packed = descriptions.Packed(msgspec.to_builtins(draft.summary), arrays, draft.events)
-    with store.write() as transaction:
+    # After a failover, the draft's item indices may name other items.
+    with store.write(era=draft.era) as transaction:
         session, state = transaction.session, transaction.state
         if yielding:
             active = [info for info in descriptions.infos(session, state.description) if info.active]
@@ -113,9 +114,9 @@ def publish(
     return replace(draft, version=version)
 
 
-def load_description(store: Store, version: int) -> Description:
-    with store.database.reading() as session:
-        info, arrays = descriptions.read(session, version, read_state(session).description)
+def load_description(store: Store, version: int, era: int | None = None) -> Description:
+    with store.snapshot(era=era) as snapshot:
+        info, arrays = descriptions.read(snapshot.session, version, snapshot.state.description)
     linear, ranking = (
         {name.removeprefix(part): array for name, array in arrays.items() if name.startswith(part)}
         for part in ("linear.", "ranking.")

@@ -81,11 +81,7 @@ def fit_draft(
             found = review(outgoing, data, reviewing)
             carried = outgoing if _carries_over(outgoing, settings, data, state) else None
         # A start would keep a trace of a user who has been erased since.
-        start = (
-            carried
-            if warm and carried and carried.summary.erasures == getattr(state, "erasures", -1)
-            else None
-        )
+        start = carried if warm and carried and carried.summary.erasures == state.erasures else None
         scaled = _unbiased(data.sample.matrix, chances)
         linear = fit_refined(scaled, settings.linear_rank, rng, start=start and start.linear)
         weights = found.weights if carried else None
@@ -113,11 +109,11 @@ def fit_draft(
         tagged=bool(data.tags),
         # One clock that runs ahead must not hide every later rating from the next review.
         newest=min(int(sample.times.max()), now),
-        erasures=getattr(state, "erasures", None),
+        erasures=state.erasures,
         live=history[-1] if history else None,
         live_history=history[-_LIVE_HISTORY:],
     )
-    draft = Description(0, now_micros(), state.events, summary, linear, ranking)
+    draft = Description(0, now_micros(), state.events, summary, linear, ranking, state.era)
     if checked and outgoing is not None:
         return dataclasses.replace(draft, objection=objection(draft, outgoing, data, checking))
     return draft
@@ -127,7 +123,7 @@ def _outgoing(store: Store, state: State) -> Description | None:
     # A refit is the cure for a corrupt description, so one must not stop it.
     with suppress(StoreError, NotFoundError):
         if state.description is not None:
-            return load_description(store, state.description)
+            return load_description(store, state.description, state.era)
     return None
 
 
