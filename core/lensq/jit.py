@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -25,3 +28,25 @@ def _compile(function: _Function, fastmath: bool | set[str]) -> _Function:
         # Neither the package's folder nor the home folder is writable.
         compiled = numba.njit(nogil=True, fastmath=fastmath)(function)
     return cast(_Function, compiled)
+
+
+@kernel
+def prefetch_row(matrix: Any, row: int) -> None:
+    """Start to load the beginning of a row into the cache. The CPU follows a longer one by itself."""
+    start = numba.int64(matrix.ctypes.data) + row * matrix.strides[0]
+    for offset in range(0, min(matrix.strides[0], 512), 64):
+        _prefetch(start + offset)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _prefetch(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        whole, pointer = ir.IntType(32), builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, whole, whole, whole])
+        # For reading, into every level of the cache, as data.
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind),
+            [pointer, whole(0), whole(3), whole(1)],
+        )
+
+    return numba.void(address), generate

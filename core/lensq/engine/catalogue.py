@@ -2,25 +2,26 @@
 
 import threading
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
 from lensq.answers import ScoredItem
 from lensq.arrays import Floats, Indices, Mask
+from lensq.engine.eligibility import Boost, Eligible
+from lensq.engine.scoring import NO_ITEMS
 from lensq.engine.search import smallest
+from lensq.options import Filters
 from lensq.store import CatalogueItem, Store
 
 _CACHED_SCOPES = 16
 # Below this share of the catalogue, scoring every member beats searching for them.
 _RARE = 1 / 32
+# Keeps the square of a score finite, however many boosts multiply it.
+_MOST_GAIN = 1e30
 
-
-class Scope(NamedTuple):
-    """The items that tags and hiding leave. `members` lists them, if they are few."""
-
-    blocked: Mask
-    members: Indices | None = None
+_Tags: TypeAlias = frozenset[str]
+_Boosts: TypeAlias = tuple[tuple[str, float], ...]
 
 
 class Catalogue:
@@ -29,15 +30,15 @@ class Catalogue:
     def __init__(self, store: Store) -> None:
         self.ids: list[str] = []
         self.titles: list[str] = []
-        self.visible = Scope(np.zeros(0, np.bool_))
+        self.visible = Eligible(np.zeros(0, np.bool_))
         self.revision = 0
         self._store = store
         self._indices: dict[str, int] = {}
         self._tags: dict[int, tuple[str, ...]] = {}
         self._tagged: dict[str, set[int]] = {}
         self._tagged_arrays: dict[str, Indices] = {}
-        self._scopes: dict[tuple[frozenset[str], frozenset[str]], Scope] = {}
-        self._lock = threading.Lock()
+        self._scopes: dict[tuple[_Tags, _Tags, _Tags, _Boosts], Eligible] = {}
+        self._lock = threading.RLock()
 
     def follow(self, revision: int) -> None:
         """Catch up with at least this revision of the store's catalogue."""
@@ -60,7 +61,7 @@ class Catalogue:
             hidden[change.index] = change.hidden
             if change.tags or change.index in self._tags:
                 self._retag(change.index, tuple(change.tags))
-        self.visible = Scope(hidden)
+        self.visible = Eligible(hidden)
         self._scopes = {}
         # Last, so that any index that a request can find is within the arrays.
         self._indices.update((change.item, change.index) for change in changes)
@@ -91,36 +92,62 @@ class Catalogue:
         """Those of the first `size` items that are not hidden."""
         return np.flatnonzero(~self.visible.blocked[:size])
 
-    def scored(self, items: Indices, scores: Floats, drawn: bool = False) -> list[ScoredItem]:
+    def scored(self, pairs: Iterable[tuple[int, float]], drawn: bool = False) -> list[ScoredItem]:
         ids, titles = self.ids, self.titles
-        pairs = zip(items.tolist(), scores.tolist(), strict=True)
         return [ScoredItem(ids[item], score, titles[item], drawn) for item, score in pairs]
 
-    def scope(self, tags: Sequence[str], exclude_tags: Sequence[str]) -> Scope:
-        """Visible items with one of `tags`, if any are given, and none of `exclude_tags`."""
-        if not tags and not exclude_tags:
-            return self.visible
+    def tags_of(self, item: int) -> tuple[str, ...]:
+        return self._tags.get(item, ())
+
+    def members(self, tag: str) -> Indices:
+        with self._lock:
+            if tag not in self._tagged:
+                return NO_ITEMS
+            if tag not in self._tagged_arrays:
+                self._tagged_arrays[tag] = np.fromiter(self._tagged[tag], np.int64)
+            return self._tagged_arrays[tag]
+
+    def eligible(self, filters: Filters) -> Eligible:
+        """Apply a request's checked filters. An id or a tag that the store has never met matches nothing."""
+        tagged = filters["tags"] or filters["all_tags"] or filters["exclude_tags"] or filters["boost"]
+        eligible = self._scope(filters) if tagged else self.visible
+        if filters["exclude"]:
+            excluded = self.indices(filters["exclude"])
+            eligible = eligible.without(excluded[excluded >= 0])
+        if filters["allow"] is not None:
+            allowed = self.indices(filters["allow"])
+            # Another request may have grown the catalogue meanwhile.
+            allowed = allowed[(allowed >= 0) & (allowed < len(eligible.blocked))]
+            eligible = eligible._replace(candidates=np.unique(allowed))
+        return eligible
+
+    def _scope(self, filters: Filters) -> Eligible:
         with self._lock:
             # Unknown tags all mean the same, and must not fill the cache with a caller's text.
-            wanted = frozenset(tag if tag in self._tagged else "" for tag in tags)
-            unwanted = frozenset(tag for tag in exclude_tags if tag in self._tagged)
-            scope = self._scopes.pop((wanted, unwanted), None) or self._build_scope(wanted, unwanted)
-            self._scopes[wanted, unwanted] = scope
+            one_of, all_of, none_of = (
+                frozenset(tag if tag in self._tagged else "" for tag in tags)
+                for tags in (filters["tags"], filters["all_tags"], filters["exclude_tags"])
+            )
+            boosts = tuple(sorted(pair for pair in filters["boost"].items() if pair[0] in self._tagged))
+            key = one_of, all_of, none_of, boosts
+            scope = self._scopes[key] = self._scopes.pop(key, None) or self._build_scope(*key)
             if len(self._scopes) > _CACHED_SCOPES:
                 del self._scopes[next(iter(self._scopes))]
             return scope
 
-    def _build_scope(self, wanted: frozenset[str], unwanted: frozenset[str]) -> Scope:
-        blocked = np.full(len(self.ids), bool(wanted))
-        for tag in wanted & self._tagged.keys():
-            blocked[self._members(tag)] = False
-        for tag in unwanted:
-            blocked[self._members(tag)] = True
-        blocked |= self.visible.blocked
-        rare = len(blocked) - np.count_nonzero(blocked) <= _RARE * len(blocked)
-        return Scope(blocked, np.flatnonzero(~blocked) if rare else None)
+    def _build_scope(self, one_of: _Tags, all_of: _Tags, none_of: _Tags, boosts: _Boosts) -> Eligible:
+        def having(tags: Iterable[str]) -> Mask:
+            found = np.zeros(len(self.ids), np.bool_)
+            for tag in tags:
+                found[self.members(tag)] = True
+            return found
 
-    def _members(self, tag: str) -> Indices:
-        if tag not in self._tagged_arrays:
-            self._tagged_arrays[tag] = np.fromiter(self._tagged[tag], np.int64)
-        return self._tagged_arrays[tag]
+        blocked = self.visible.blocked | having(none_of)
+        for tags in filter(None, [one_of, *([tag] for tag in all_of)]):
+            blocked |= ~having(tags)
+        gains = np.ones(len(blocked) if boosts else 0)
+        for tag, factor in boosts:
+            gains[self.members(tag)] = np.minimum(gains[self.members(tag)] * factor, _MOST_GAIN)
+        rare = len(blocked) - np.count_nonzero(blocked) <= _RARE * len(blocked)
+        boost = Boost(gains, float(gains.max(initial=1)))
+        return Eligible(blocked, NO_ITEMS, np.flatnonzero(~blocked) if rare else None, boost)

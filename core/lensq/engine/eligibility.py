@@ -1,13 +1,21 @@
-"""Which items one answer may hold."""
+"""Which items one answer may hold, and how their scores are boosted."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lensq.arrays import Indices, Mask
-from lensq.engine.catalogue import Catalogue
-from lensq.engine.scoring import NO_ITEMS
-from lensq.requests import Restrictions
+from lensq.arrays import Floats, Indices, Mask
+from lensq.engine.scoring import NO_ITEMS, NO_VALUES
+
+
+class Boost(NamedTuple):
+    """What multiplies each item's score, if that is positive. It may be empty. `most` is at least 1."""
+
+    gains: Floats = NO_VALUES
+    most: float = 1.0
+
+    def apply(self, items: Indices, scores: Floats) -> Floats:
+        return np.where(scores > 0, scores * self.gains[items], scores) if len(self.gains) else scores
 
 
 class Eligible(NamedTuple):
@@ -19,9 +27,16 @@ class Eligible(NamedTuple):
     blocked: Mask
     banned: Indices = NO_ITEMS
     candidates: Indices | None = None
+    boost: Boost = Boost()
 
     def without(self, items: Indices) -> "Eligible":
-        return Eligible(self.blocked, np.concatenate((self.banned, items)), self.candidates)
+        return Eligible(self.blocked, np.concatenate((self.banned, items)), self.candidates, self.boost)
+
+    def blocking(self, items: Indices) -> "Eligible":
+        """`without`, for a list that may be long."""
+        blocked = self.blocked.copy()
+        blocked[items[items < len(blocked)]] = True
+        return self._replace(blocked=blocked)
 
     def among(self, items: Indices) -> Mask:
         """Whether each of `items` is eligible."""
@@ -30,25 +45,8 @@ class Eligible(NamedTuple):
 
     def items(self) -> Indices:
         """All of them, in order of index."""
-        if self.candidates is not None:
-            return self.candidates[np.isin(self.candidates, self.banned, invert=True)]
-        eligible = ~self.blocked
-        eligible[self.banned[self.banned < len(eligible)]] = False
-        return np.flatnonzero(eligible)
-
-
-def eligible_items(catalogue: Catalogue, restrictions: Restrictions) -> Eligible:
-    """Apply a request's filters. Ids that the store has never met match nothing."""
-    blocked, candidates = catalogue.scope(restrictions.tags, restrictions.exclude_tags)
-    banned = NO_ITEMS
-    if restrictions.exclude:
-        banned = _known(catalogue.indices(restrictions.exclude), blocked)
-    if restrictions.allow is not None:
-        allowed = _known(catalogue.indices(restrictions.allow), blocked)
-        candidates = np.unique(allowed[~blocked[allowed]])
-    return Eligible(blocked, banned, candidates)
-
-
-def _known(items: Indices, blocked: Mask) -> Indices:
-    # Another request may have grown the catalogue since `blocked` was taken.
-    return items[(items >= 0) & (items < len(blocked))]
+        if self.candidates is None:
+            return np.flatnonzero(~self.blocking(self.banned).blocked)
+        return self.candidates[
+            ~self.blocked[self.candidates] & np.isin(self.candidates, self.banned, invert=True)
+        ]

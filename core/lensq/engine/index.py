@@ -1,55 +1,57 @@
 """Item factors arranged so that most items can be ruled out without being scored.
 
-Items stand in order of falling norm, each with its factors rounded to one byte apiece. The rounded copy is
-a quarter of the size and gives an upper bound on a score. Only an item whose bound is high enough has its
+Items stand in order of falling norm, each with its factors rounded to four bits apiece. The rounded copy is
+an eighth of the size and gives an upper bound on a score. Only an item whose bound is high enough has its
 real factors read, so rounding never changes an answer.
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 
 from lensq.arrays import Array, Floats, Floats32
-from lensq.engine.itemset import Index
 from lensq.jit import kernel, simd_kernel
 
-# F_item = step · codes + e, and `slack` bounds what e and the rounding of a unit vector add to a product.
-_ENTRY = np.dtype([("item", "i4"), ("norm", "f4"), ("step", "f4"), ("slack", "f4")])
-_CODE_LIMIT = 127
-_VECTOR_LIMIT = 32_000
-_CACHE_LINE = 64
-# Factors this much shorter than the longest have no meaningful direction.
-_NOISE = 1e-5
+# Codes are stored across a block of this many items, so that one instruction serves many items.
+BLOCK = 256
+# The rows of `sizes`. An item's scaled factors are step · codes + e, and its slack is at least ‖e‖.
+NORM, STEP, SLACK = range(3)
+# A code is from -8 to 7. It is stored plus 8, four to a word.
+_ZERO = 8
+# The best step for 16 levels of a normal variable, in standard deviations.
+_STEP = 0.335
 # Keeps a bound above the truth after it is rounded to float32.
-MARGIN = 1 + 1e-6
+_MARGIN = 1e-6
+
+# A vector for `bound_block`: its words, where their sum starts, the worth of 1 in it, and its error's length.
+Rounded: TypeAlias = tuple[Array, int, float, float]
 
 
 class ItemIndex:
-    """`entries` and `codes` are by position in the order of norms. `positions` is by item."""
+    """Item j stands for scales[j] · factors[j]. `order`, `sizes` and `codes` are by position."""
 
-    def __init__(self, factors: Array) -> None:
+    def __init__(self, factors: Array, scales: Array | None = None) -> None:
         self.factors: Floats32 = read_only(factors, np.float32)
         size, rank = self.factors.shape
-        norms = np.sqrt(np.einsum("jd,jd->j", self.factors, self.factors, dtype=np.float64))
-        order = np.argsort(-norms, kind="stable")
+        self.scales: Floats32 = read_only(np.ones(size) if scales is None else scales, np.float32)
+        norms = row_norms(self.factors) * self.scales
+        self.order = np.argsort(-norms, kind="stable").astype(np.int32)
         self.positions = np.empty(size, np.int32)
-        self.positions[order] = np.arange(size)
-        self.entries = np.empty(size, _ENTRY)
-        self.entries["item"] = order
-        self.entries["norm"] = norms[order] * MARGIN
-        self.codes = _aligned_bytes(size * rank).reshape(size, rank)
-        _encode(self.factors, self.entries, self.codes)
+        self.positions[self.order] = np.arange(size)
+        blocks = -(-size // BLOCK)
+        self.sizes = np.zeros((3, blocks * BLOCK), np.float32)
+        self.sizes[NORM, :size] = norms[self.order] * (1 + _MARGIN)
+        self.codes = _aligned_words((blocks, -(-rank // 4), BLOCK))
+        self.longest_code = _encode(self.factors, self.scales, self.order, self.sizes, self.codes)
 
     def __len__(self) -> int:
         return len(self.factors)
 
-    def direction(self, item: int) -> Floats | None:
-        """The item's factors at unit length, or None if they are absent or no more than rounding noise."""
-        if item >= len(self):
-            return None
-        vector = self.factors[item].astype(np.float64)
-        length = float(np.linalg.norm(vector))
-        return vector / length if length > _NOISE * self.entries["norm"][0] else None
+
+def row_norms(factors: Floats32) -> Floats:
+    norms: Floats = np.sqrt(np.einsum("jd,jd->j", factors, factors, dtype=np.float64))
+    return norms
 
 
 def read_only(array: Array, dtype: type[np.number]) -> Array:
@@ -59,60 +61,97 @@ def read_only(array: Array, dtype: type[np.number]) -> Array:
     return view
 
 
-def _aligned_bytes(size: int) -> Array:
-    """A row of 64 codes then costs a draw one cache miss, not two."""
-    buffer = np.empty(size + _CACHE_LINE, np.int8)
-    start = -buffer.ctypes.data % _CACHE_LINE
-    return buffer[start : start + size]
+def _aligned_words(shape: tuple[int, ...]) -> Array:
+    """No load then straddles two cache lines."""
+    buffer = np.zeros(math.prod(shape) + 32, np.uint16)
+    start = -buffer.ctypes.data % 64 // 2
+    return buffer[start : start + math.prod(shape)].reshape(shape)
 
 
 @simd_kernel
-def _encode(factors: Floats32, entries: Array, codes: Array) -> None:
-    rank = factors.shape[1]
-    vector_error = 0.5 * math.sqrt(rank) / _VECTOR_LIMIT
-    for position in range(len(entries)):
-        entry = entries[position]
-        largest = 0.0
+def _encode(factors: Floats32, scales: Floats32, order: Array, sizes: Floats32, codes: Array) -> float:
+    """Fill in the steps, slacks and codes, and return the greatest length of an item's codes."""
+    rank, longest = factors.shape[1], 1.0
+    columns, steps = np.zeros((rank, BLOCK)), np.empty(BLOCK)
+    for block in range(len(codes) if rank else 0):
+        first = block * BLOCK
+        for at in range(min(BLOCK, len(order) - first)):
+            for d in range(rank):
+                columns[d, at] = factors[order[first + at], d] * np.float64(scales[order[first + at]])
+        _spread(columns.reshape(-1), BLOCK)
+        for at in range(BLOCK):
+            sizes[STEP, first + at] = max(_STEP * sizes[NORM, first + at] / math.sqrt(rank), 1e-37)
+            steps[at] = sizes[STEP, first + at]
+        errors, lengths = np.zeros(BLOCK), np.zeros(BLOCK)
         for d in range(rank):
-            largest = max(largest, abs(factors[entry.item, d]))
-        entry.step = max(largest / _CODE_LIMIT, 1e-37)
-        step = np.float64(entry.step)
-        square = 0.0
-        for d in range(rank):
-            code = np.rint(factors[entry.item, d] / step)
-            codes[position, d] = code
-            square += (factors[entry.item, d] - code * step) ** 2
-        error = math.sqrt(square)
-        entry.slack = (error + (entry.norm + error) * vector_error) * MARGIN
-
-
-@kernel
-def inverse_norm(entries: Array, position: Index) -> float:
-    """What turns a product with this item into a cosine: 1 / ‖F_j‖, or 0 if it has no direction."""
-    norm = entries[position].norm
-    return MARGIN / norm if norm > _NOISE * entries[0].norm else 0.0
-
-
-@kernel
-def round_vector(vector: Floats) -> tuple[Array, float]:
-    """The direction of `vector` in 16-bit integers, and its length."""
-    square = 0.0
-    for entry in vector:
-        square += entry * entry
-    length = math.sqrt(square)
-    scale = _VECTOR_LIMIT / length if length else 0.0
-    rounded = np.empty(len(vector), np.int16)
-    for d in range(len(vector)):
-        rounded[d] = np.rint(vector[d] * scale)
-    return rounded, length
+            for at in range(BLOCK):
+                code = min(max(np.rint(columns[d, at] / steps[at]), -8.0), 7.0)
+                errors[at] += (columns[d, at] - code * steps[at]) ** 2
+                lengths[at] += code * code
+                codes[block, d // 4, at] |= (np.int32(code) + _ZERO) << d % 4 * 4
+                columns[d, at] = 0
+        for at in range(BLOCK):
+            sizes[SLACK, first + at] = math.sqrt(errors[at]) * (1 + _MARGIN)
+            longest = max(longest, math.sqrt(lengths[at]))
+    return longest
 
 
 @simd_kernel
-def upper_bound(entries: Array, codes: Array, position: Index, rounded: Array) -> float:
-    """At least F_j·z / ‖z‖, for the item j at `position` and the z that was rounded."""
-    total = np.int32(0)
-    for d in range(codes.shape[1]):
-        # Without the cast the sum widens to 64 bits, and loses the CPU's 16-bit multiply-add.
-        total = np.int32(total + codes[position, d] * rounded[d])
-    bound: float = total * (1 / _VECTOR_LIMIT) * entries[position].step + entries[position].slack
-    return bound
+def _spread(flat: Floats, width: int) -> None:
+    """Rotate each column of a matrix by Hadamard transforms. No entry then stands out, so it rounds well."""
+    span, half = width, math.sqrt(0.5)
+    while 2 * span <= len(flat):
+        span *= 2
+    # If the height is no power of two, one transform takes the first rows and another the last.
+    for first in range(0, len(flat) - span + 1, max(len(flat) - span, 1)):
+        gap = width
+        while gap < span:
+            for start in range(first, first + span, 2 * gap):
+                for at in range(start, start + gap):
+                    upper, lower = np.uint64(at), np.uint64(at + gap)
+                    flat[upper], flat[lower] = (
+                        (flat[upper] + flat[lower]) * half,
+                        (flat[upper] - flat[lower]) * half,
+                    )
+            gap *= 2
+
+
+@kernel
+def round_vector(vector: Floats, length: float, longest_code: float) -> Rounded:
+    """`vector` in whole numbers so small that its product with any item's codes fits 16 bits."""
+    room = 32_767 / longest_code - math.sqrt(len(vector)) / 2
+    unit = length / room if length and room > 0 else length * 2 + 1
+    vector = vector.copy()
+    _spread(vector, 1)
+    words = np.zeros((len(vector) + 3) // 4 * 4, np.int16)
+    square, total, before = 0.0, 0, 0
+    for d in range(len(words)):
+        entry = vector[d] if d < len(vector) else 0.0
+        whole = int(np.rint(entry / unit))
+        square += (entry - whole * unit) ** 2
+        # A shifted word still holds 16 times the codes above, which the next entry takes out again.
+        words[d] = whole - (16 * before if d % 4 else 0)
+        total, before = total + whole, whole
+    return words, -_ZERO * total, unit, math.sqrt(square) + _MARGIN * length
+
+
+@simd_kernel
+def bound_block(
+    sizes: Floats32, codes: Array, block: int, rounded: Rounded, length: float, sums: Array, bounds: Floats
+) -> None:
+    """Set `bounds` to at least the vector's product with each item of a block. `sums` is int16 scratch."""
+    words, start, unit, error = rounded
+    for at in range(BLOCK):
+        sums[at] = start
+    for word in range(codes.shape[1]):
+        a, b, c, d = words[4 * word], words[4 * word + 1], words[4 * word + 2], words[4 * word + 3]
+        for at in range(BLOCK):
+            # This wraps around on the way, but the whole sum fits, and so comes out right.
+            code = codes[block, word, at]
+            sums[at] += code * a + (code >> 4) * b + (code >> 8) * c + (code >> 12) * d
+    first = np.uint64(block * BLOCK)
+    for at in range(BLOCK):
+        position = first + np.uint64(at)
+        norm, slack = sizes[NORM, position], sizes[SLACK, position]
+        bound = sums[at] * unit * sizes[STEP, position] + slack * (length + error) + norm * error
+        bounds[at] = min(bound, norm * length)

@@ -44,3 +44,8 @@ def insert(table: Indices, item: Index) -> bool:
     new: bool = table[slot] == EMPTY
     table[slot] = item
     return new
+
+
+@kernel
+def holds(table: Indices, item: Index) -> bool:
+    return bool(table[slot_of(table, item)] == item)

@@ -1,6 +1,5 @@
-"""Top items, draws and their probabilities from one set of item factors, under any filter."""
+"""Top items and draws from one set of item factors, under any filter."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +7,8 @@ import numpy as np
 from lensq.arrays import Array, Floats, Indices
 from lensq.engine.eligibility import Eligible
 from lensq.engine.index import ItemIndex
-from lensq.engine.proposal import Proposal
-from lensq.engine.rejection import draw_by_rejection
 from lensq.engine.scoring import NO_ITEMS, NO_VALUES, Taste, score
-from lensq.engine.search import search, smallest
-
-_LEAST_TRIALS = 1024
+from lensq.engine.search import NO_DRAWS, search, smallest
 
 
 class Picks(NamedTuple):
@@ -22,55 +17,49 @@ class Picks(NamedTuple):
 
 
 class Ranker:
-    def __init__(self, factors: Array) -> None:
-        self.index = ItemIndex(factors)
+    """With `scales`, item j has the factors scales[j] · factors[j]. Rankers may so share one array."""
 
-    @cached_property
-    def proposal(self) -> Proposal:
-        """Built on first use, so that a one-off top N does not pay for it."""
-        return Proposal(self.index)
+    proposal = None
+
+    def __init__(self, factors: Array, scales: Array | None = None) -> None:
+        self.index = ItemIndex(factors, scales)
 
     def top(self, taste: Taste, eligible: Eligible, count: int) -> Picks:
         """Exactly the best min(count, eligible) items. Of equal scores, the older item's comes first."""
         if count == 0:
             return Picks()
         if eligible.candidates is None:
-            return Picks(*search(self.index, taste, eligible.blocked, eligible.banned, count))
-        items, scores = self._scan(taste, eligible)
+            return Picks(*search(self.index, taste, eligible, count, NO_DRAWS))
+        items, scores = self.scan(taste, eligible)
         best = smallest(-scores, count)
         return Picks(items[best], scores[best])
 
     def draw(self, taste: Taste, eligible: Eligible, count: int, rng: np.random.Generator) -> Picks:
         """Draws by score², without replacement. There are fewer only if fewer items score above zero."""
-        drawn = Picks()
         if count and eligible.candidates is None:
-            # A trial costs about what a scan spends on an item, so beyond this a scan is the cheaper way.
-            trials = max(len(self.index), _LEAST_TRIALS)
-            blocked, banned, _ = eligible
-            drawn = Picks(
-                *draw_by_rejection(self.index, self.proposal, taste, blocked, banned, count, trials, rng)
+            return Picks(
+                *search(self.index, taste, eligible, count, int(rng.bit_generator.random_raw()) >> 2)
             )
-        if len(drawn.items) == count:
-            return drawn
-        items, scores = self._scan(taste, eligible.without(drawn.items))
-        positive = np.flatnonzero(_weights(scores))
-        # Exponential clocks with these rates ring in the order of successive draws without replacement.
-        clocks = np.log(rng.standard_exponential(len(positive))) - 2 * np.log(scores[positive])
-        rest = positive[smallest(clocks, count - len(drawn.items))]
-        return Picks(np.append(drawn.items, items[rest]), np.append(drawn.scores, scores[rest]))
+        items, scores = self.scan(taste, eligible)
+        drawn = draw_among(scores, count, rng)
+        return Picks(items[drawn], scores[drawn])
 
-    def probabilities(self, taste: Taste, eligible: Eligible, drawn: Picks) -> Floats:
-        """The chance that each draw had of giving its item, given the draws before it."""
-        undrawn = _weights(self._scan(taste, eligible.without(drawn.items)).scores).sum()
-        weights = _weights(drawn.scores)
-        # Summing from the last draw back avoids subtracting a heavy item from a total that it dominates.
-        probabilities: Floats = weights / (undrawn + np.cumsum(weights[::-1])[::-1])
-        return probabilities
+    def warm_up(self) -> None:
+        """Compile every kernel, or load it from the disk cache."""
+        taste, eligible = (
+            Taste(np.ones(self.index.factors.shape[1])),
+            Eligible(np.zeros(len(self.index), np.bool_)),
+        )
+        self.top(taste, eligible, 1)
+        self.scan(taste, eligible)
 
-    def _scan(self, taste: Taste, eligible: Eligible) -> Picks:
+    def scan(self, taste: Taste, eligible: Eligible) -> Picks:
+        """Every eligible item, in order of index."""
         items = eligible.items()
-        return Picks(items, score(self.index, taste, items))
+        return Picks(items, eligible.boost.apply(items, score(self.index, taste, items)))
 
 
-def _weights(scores: Floats) -> Floats:
-    return np.square(np.maximum(scores, 0))
+def draw_among(scores: Floats, count: int, rng: np.random.Generator) -> Indices:
+    """The places of draws by score² from the positive `scores`, by the same clocks as in the search."""
+    positive = np.flatnonzero(scores > 0)
+    return positive[smallest(np.sqrt(rng.standard_exponential(len(positive))) / scores[positive], count)]

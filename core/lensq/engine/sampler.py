@@ -2,15 +2,17 @@
 
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Self, Unpack, get_args
+from typing import Self, Unpack
 
 import numpy as np
 
 from lensq import limits, requests
 from lensq.answers import (
     Approximation,
+    Audience,
     Component,
     Filters,
+    History,
     Missing,
     Rating,
     Recommendation,
@@ -22,16 +24,17 @@ from lensq.answers import (
 )
 from lensq.engine import regression
 from lensq.engine.catalogue import Catalogue
-from lensq.engine.eligibility import eligible_items
 from lensq.engine.model import popularity_ranker
 from lensq.engine.ranker import Ranker
-from lensq.engine.slates import SlateMaker, Visitor, generator
+from lensq.engine.regression import Regressions
+from lensq.engine.slates import SlateMaker
+from lensq.engine.steps import finish
 from lensq.engine.swapping import Follower
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.rules import check_id
 from lensq.events.times import format_time
 from lensq.fitting import Description
-from lensq.store import State, Store
+from lensq.store import Row, State, Store
 
 
 class Sampler:
@@ -45,6 +48,7 @@ class Sampler:
     def __init__(self, store: Store, *, background: bool = False) -> None:
         self._store = store
         self._follower = Follower(store, background)
+        self.regressions = Regressions(store, lambda: self._described(store.state()))
         self._live_popularity: tuple[State, Ranker] | None = None
         self._popularity_lock = threading.Lock()
 
@@ -68,22 +72,23 @@ class Sampler:
         user: str | None = None,
         count: int = 10,
         *,
-        history: Mapping[str, float] | None = None,
+        history: History | None = None,
         **options: Unpack[RecommendOptions],
     ) -> Recommendation:
-        """Exactly min(count, eligible) items, for a stored user or for a history of item → value."""
+        """Exactly min(count, eligible) items, for a stored user or for a visitor's history."""
         plan = requests.check_plan(count, options)
         if (user is None) == (history is None):
             raise InvalidInputError("user or history is needed, and only one of them")
         if history is None:
             user = check_id("user", user)
             state, row = self._store.read_row(user)
-            maker = self._slate_maker(state, plan.restrictions)
-            return maker.recommend(Visitor(user, row.items, row.values), plan)
-        ratings = requests.check_values("history", history, limits.LIST_LENGTH)
-        maker = self._slate_maker(self._store.state(), plan.restrictions)
-        items, values = maker.catalogue.indices(ratings), np.fromiter(ratings.values(), np.float64)
-        return maker.recommend(Visitor(None, items[items >= 0], values[items >= 0]), plan)
+            maker = self._slate_maker(state, plan.options)
+            return maker.recommend(user, row, plan)
+        ids, values, times = requests.check_history(history)
+        maker = self._slate_maker(self._store.state(), plan.options)
+        items = maker.catalogue.indices(ids)
+        met = items >= 0
+        return maker.recommend(None, Row(items[met], values[met], times[met], met[met]), plan)
 
     def recommend_many(
         self, users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
@@ -98,26 +103,27 @@ class Sampler:
         users = requests.check_ids("users", users, limits.USERS_PER_CALL)
         plan = requests.check_plan(count, options)
         requests.check_answer_size(plan, len(users))
-        maker = self._slate_maker(self._store.state(), plan.restrictions)
+        maker = self._slate_maker(self._store.state(), plan.options)
 
         def answer(user: str) -> Recommendation:
             state, row = self._store.read_row(user)
             maker.catalogue.follow(state.catalogue)
-            return maker.recommend(Visitor(user, row.items, row.values), plan)
+            return maker.recommend(user, row, plan)
 
         return map(answer, users)
 
     def similar(self, item: str, count: int = 10, **filters: Unpack[Filters]) -> Recommendation:
         """Other items by the cosine of their factors, or popular ones if the description has none for it."""
         item, count = check_id("item", item), requests.check_count(count)
-        restrictions = requests.check_filters(filters)
-        maker = self._slate_maker(self._store.state(), restrictions)
-        return maker.similar(int(maker.catalogue.indices([item])[0]), count)
+        filters = requests.check_filters(filters)
+        maker = self._slate_maker(self._store.state(), filters)
+        return maker.similar(int(maker.catalogue.indices([item])[0]), count, filters["max_per_tag"])
 
     def solve(
         self,
         labels: Mapping[str, float],
         *,
+        auto: bool = False,
         rank: int | None = None,
         missing: Missing = "ignore",
         ridge: float = 0.0,
@@ -131,6 +137,7 @@ class Sampler:
 
         Args:
             labels: The target for each user.
+            auto: Fit an intercept, and choose the rank, the ridge and the scaling of rows by validation.
             rank: Capped at the description's, which is also the default.
             missing: "ignore" fits only labelled users. "zero" labels the others 0, which gives A_k⁺b.
             ridge: The weight of a penalty on ‖x‖².
@@ -140,32 +147,30 @@ class Sampler:
             seed: Makes the draws repeat.
             predict: Users whose labels to predict.
         """
-        labels = requests.check_values("labels", labels, limits.LABELS)
-        rank, ridge, seed = requests.check_rank(rank), requests.check_ridge(ridge), requests.check_seed(seed)
-        requests.check_choice("missing", missing, get_args(Missing))
-        top = None if top is None else requests.check_whole("top", top, 0)
-        draws = requests.check_whole("draws", draws, 0, limits.COUNT)
-        items, predict = requests.check_ids("items", items), requests.check_ids("predict", predict)
-        catalogue, description = self._described(self._store.state())
-        linear = regression.truncate(description.linear, rank)
-        with self._store.snapshot() as snapshot:
-            weights, labelled = regression.fit(snapshot, linear, labels, missing, ridge)
-            predictions = regression.predict(snapshot, weights, predict)
-        ids, shown = catalogue.ids, catalogue.shown(len(weights))
-        largest = catalogue.largest(weights, len(shown) if top is None else min(top, len(shown)))
-        drawn = shown[regression.draw(weights[shown], draws, generator(seed))]
-        entries = regression.take(weights, catalogue.indices(items))
-        return Solution(
-            weights=dict(zip([ids[at] for at in largest.tolist()], weights[largest].tolist(), strict=True)),
-            entries=dict(zip(items, entries.tolist(), strict=True)),
-            draws=[ids[at] for at in drawn.tolist()],
-            predictions=predictions,
-            norm=float(np.linalg.norm(weights)),
-            rank=len(linear.singular_values),
-            labelled=labelled,
-            unknown=len(labels) - labelled,
-            description=description.version,
+        steps = self.regressions.solve(
+            labels,
+            auto=auto,
+            rank=rank,
+            missing=missing,
+            ridge=ridge,
+            top=top,
+            items=items,
+            draws=draws,
+            seed=seed,
+            predict=predict,
         )
+        return finish(steps)
+
+    def audience(
+        self,
+        labels: Mapping[str, float] | None = None,
+        count: int = 10,
+        *,
+        item: str | None = None,
+        auto: bool = True,
+    ) -> Audience:
+        """The unlabelled users with the highest predictions, or the users most likely to want `item`."""
+        return finish(self.regressions.audience(labels, count, item=item, auto=auto))
 
     def spectrum(self) -> Spectrum:
         """The top singular values of the ratings, as they were at the refit."""
@@ -184,7 +189,7 @@ class Sampler:
         # A singular vector's sign is arbitrary, and would otherwise flip from one refit to the next.
         vector = -vector if vector.sum() < 0 else vector
         largest = catalogue.largest(vector, count)
-        items = catalogue.scored(largest, vector[largest])
+        items = catalogue.scored(zip(largest.tolist(), vector[largest].tolist(), strict=True))
         return Component(index, float(values[index]), items, description.version)
 
     def approximate(self, user: str, items: Sequence[str], *, rank: int | None = None) -> Approximation:
@@ -203,10 +208,9 @@ class Sampler:
         state, row = self._store.read_row(user)
         catalogue = self._follower.follow(state).catalogue
         newest = np.lexsort((row.items, row.times))[::-1][:count]
-        items, values, times = (column[newest].tolist() for column in (row.items, row.values, row.times))
         return [
-            Rating(catalogue.ids[item], value, format_time(time), catalogue.titles[item])
-            for item, value, time in zip(items, values, times, strict=True)
+            Rating(catalogue.ids[item], value, format_time(time), catalogue.titles[item], seen)
+            for item, value, time, seen in zip(*(column[newest].tolist() for column in row), strict=True)
         ]
 
     def users(self) -> Iterator[str]:
@@ -223,11 +227,11 @@ class Sampler:
     def status(self) -> Status:
         return self._store.status()
 
-    def _slate_maker(self, state: State, restrictions: requests.Restrictions) -> SlateMaker:
-        catalogue, model, _ = self._follower.follow(state)
+    def _slate_maker(self, state: State, filters: Filters) -> SlateMaker:
+        catalogue, model, _, similarity = self._follower.follow(state)
         popular = self._count_popularity(state) if model is None else model.popular
         # Filters come last, so that they span every item that the rankers have.
-        return SlateMaker(catalogue, model, popular, eligible_items(catalogue, restrictions))
+        return SlateMaker(catalogue, model, similarity, popular, catalogue.eligible(filters))
 
     def _count_popularity(self, state: State) -> Ranker:
         """Before the first refit, popular items come from the store's live counts."""
@@ -237,7 +241,7 @@ class Sampler:
             return self._live_popularity[1]
 
     def _described(self, state: State) -> tuple[Catalogue, Description]:
-        catalogue, model, _ = self._follower.follow(state)
+        catalogue, model, *_ = self._follower.follow(state)
         if model is None:
             raise NotReadyError("there is no usable description yet: run `lensq refit`")
         return catalogue, model.description

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lensq.arrays import Array, Floats, Floats32, Indices
-from lensq.engine.index import ItemIndex, inverse_norm
+from lensq.engine.index import ItemIndex
 from lensq.engine.itemset import EMPTY, Index, set_of, slot_of
 from lensq.jit import kernel, simd_kernel
 
@@ -14,24 +14,17 @@ NO_VALUES: Floats = np.empty(0)
 
 
 class Taste(NamedTuple):
-    """Item j scores F_j·vector. Each of the distinct items in `near` scores its `bonus` on top of that.
-
-    With `cosine` the product is divided by ‖F_j‖. Such a taste has no bonus and is never drawn from.
-    """
+    """Item j scores F_j·vector. Each of the distinct items in `near` scores its `bonus` on top of that."""
 
     vector: Floats
     near: Indices = NO_ITEMS
     bonus: Floats = NO_VALUES
-    cosine: bool = False
 
 
 def score(index: ItemIndex, taste: Taste, items: Indices) -> Floats:
-    """The scores of distinct `items`."""
+    """The scores of distinct `items`, which are in order."""
     scores = np.zeros(len(items))
-    _dots(index.factors, index.entries, index.positions, taste.vector, taste.cosine, items, scores)
-    if len(taste.near):
-        _, here, there = np.intersect1d(items, taste.near, assume_unique=True, return_indices=True)
-        scores[here] += taste.bonus[there]
+    _score(index.factors, index.scales, *taste, items, scores)
     return scores
 
 
@@ -44,19 +37,22 @@ def dot(factors: Floats32, item: Index, vector: Floats) -> float:
 
 
 @simd_kernel
-def _dots(
+def _score(
     factors: Floats32,
-    entries: Array,
-    positions: Array,
+    scales: Floats32,
     vector: Floats,
-    cosine: bool,
+    near: Indices,
+    bonus: Floats,
     items: Indices,
     scores: Floats,
 ) -> None:
     for at in range(len(items)):
         if items[at] < len(factors):
-            scale = inverse_norm(entries, np.int64(positions[items[at]])) if cosine else 1.0
-            scores[at] = dot(factors, items[at], vector) * scale
+            scores[at] = dot(factors, items[at], vector) * scales[items[at]]
+    for at in range(len(near)):
+        place = np.searchsorted(items, near[at])
+        if place < len(items) and items[place] == near[at]:
+            scores[place] += bonus[at]
 
 
 @simd_kernel

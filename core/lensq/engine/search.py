@@ -1,108 +1,190 @@
-"""The exact top N, from as few scores as the index's bounds allow."""
+"""The exact top N and exact draws, from as few scores as the index's bounds allow.
+
+Both are a search for the largest keys. For the top N an item's key is its score. For draws it is
+score / √E, with E an exponential variable of the item's own: E / score² is then a clock with the rate score²,
+and such clocks ring in the order of successive draws without replacement.
+"""
+
+import math
 
 import numpy as np
 
 from lensq.arrays import Array, Floats, Floats32, Indices, Mask
-from lensq.engine.index import ItemIndex, inverse_norm, round_vector, upper_bound
-from lensq.engine.itemset import Index, insert, set_of, slot_of
+from lensq.engine.eligibility import Eligible
+from lensq.engine.heap import beats, offer, sort_heap
+from lensq.engine.index import BLOCK, NORM, SLACK, ItemIndex, bound_block, round_vector
+from lensq.engine.itemset import holds, insert, set_of
 from lensq.engine.scoring import Taste, dot
-from lensq.jit import kernel, simd_kernel
+from lensq.jit import kernel, prefetch_row, simd_kernel
+
+NO_DRAWS = -1
+# Scoring an item costs about as much as bounding this many.
+_BOUNDS_PER_SCORE = 24
+_MOST_WAITING = 16 * BLOCK
+# Items are scored in batches, with rows fetched ahead, so that their cache misses overlap.
+_SKIPS_AT_ONCE, _AHEAD = 64, 6
 
 
 def search(
-    index: ItemIndex, taste: Taste, blocked: Mask, banned: Indices, count: int
+    index: ItemIndex, taste: Taste, eligible: Eligible, count: int, seed: int
 ) -> tuple[Indices, Floats]:
-    """The best items and their scores, best first. Of two equal scores the lower index wins.
+    """The items with the largest keys, in order, and their scores. Of two equal keys the lower index wins.
 
-    `blocked` covers the whole catalogue, which may have grown past the index. Newer items score 0.
+    The catalogue may have grown past the index. Newer items score only their bonus.
     """
-    items, scores = np.empty(count, np.int64), np.empty(count)
-    found = _search(
-        index.factors, index.entries, index.codes, index.positions, *taste, blocked, banned, items, scores
-    )
-    return items[:found], scores[:found]
+    items, values = np.empty(count, np.int64), np.empty((2, count))
+    arrays = index.factors, index.scales, index.order, index.positions, index.sizes, index.codes
+    blocked, banned, _, boost = eligible
+    found = _search(*arrays, index.longest_code, *taste, blocked, banned, *boost, seed, items, values)
+    return items[:found], values[1, :found]
 
 
 @simd_kernel
 def _search(
     factors: Floats32,
-    entries: Array,
-    codes: Array,
+    scales: Floats32,
+    order: Array,
     positions: Array,
+    sizes: Floats32,
+    codes: Array,
+    longest_code: float,
     vector: Floats,
     near: Indices,
     bonus: Floats,
-    cosine: bool,
     blocked: Mask,
     banned: Indices,
+    gains: Floats,
+    most_gain: float,
+    seed: int,
     items: Indices,
-    scores: Floats,
+    values: Floats,
 ) -> int:
-    # A heap with the worst of the best at its root. Any item beats the places that are still free.
-    for at in range(len(items)):
-        items[at], scores[at] = 0, -np.inf
-    rounded, length = round_vector(vector)
-    settled = set_of(banned, len(near))
+    size, drawing, keys = len(factors), seed != NO_DRAWS, values[0]
+    # A heap with the worst of the best at its root. A free place holds the key that an item must exceed.
+    items[:], keys[:] = -1, 0.0 if drawing else -np.inf
+    length = math.sqrt(np.sum(vector * vector))
+    rounded, settled = round_vector(vector, length, longest_code), set_of(banned, len(near))
+    # Items that wait for a higher bar before they are scored, with their bound, bonus and √E.
+    waiting, details = np.empty(_MOST_WAITING, np.int64), np.empty((_MOST_WAITING, 3))
 
-    for at in range(len(near)):
+    def bar() -> float:
+        return keys[0] / most_gain if keys[0] > 0 else keys[0]
+
+    def consider(item: int, bound: float, extra: float, root: float) -> None:
+        gain = gains[item] if len(gains) else 1.0
+        if not (blocked[item] or beats(items[0], keys[0], item, _boosted(bound, gain) / root)):
+            score = _boosted(extra + (dot(factors, item, vector) * scales[item] if item < size else 0), gain)
+            offer(items, values, len(items), item, score / root, score)
+
+    def wait(count: int, item: int, bound: float, extra: float, root: float) -> int:
+        waiting[count], details[count, 0], details[count, 1], details[count, 2] = item, bound, extra, root
+        return count + 1
+
+    def settle(count: int) -> int:
+        kept = 0
+        for at in range(count):
+            if details[at, 0] >= bar() * details[at, 2] and not holds(settled, waiting[at]):
+                kept = wait(kept, waiting[at], details[at, 0], details[at, 1], details[at, 2])
+        for at in range(-_AHEAD, kept):
+            if at + _AHEAD < kept:
+                prefetch_row(factors, waiting[at + _AHEAD])
+            if at >= 0:
+                consider(waiting[at], details[at, 0], details[at, 1], details[at, 2])
+        return 0
+
+    def root_at(position: int) -> float:
+        return math.sqrt(_exponential(seed + position)) if drawing else 1.0
+
+    def consider_near(at: int, first: int) -> None:
         item = near[at]
-        if not insert(settled, item) or blocked[item]:
-            continue
-        place, needed = np.int64(positions[item]), scores[0] - bonus[at]
-        if entries[place].norm * length < needed:
-            continue
-        if upper_bound(entries, codes, place, rounded) * length >= needed:
-            _offer(items, scores, len(items), item, dot(factors, item, vector) + bonus[at])
+        position = np.int64(positions[item]) if item < size else item
+        if position >= first and item < len(blocked) and insert(settled, item):
+            reach = sizes[NORM, position] * length if item < size else 0.0
+            consider(item, bonus[at] + reach, bonus[at], root_at(position))
 
-    for position in range(len(entries)):
-        # By Cauchy–Schwarz, neither this item nor any after it can enter.
-        if not cosine and entries[position].norm * length < scores[0]:
+    # 1. The largest bonuses go first, to set a high bar. Each block gets a linked list of its own bonuses.
+    largest, largest_bonus = np.full(len(items), -1), np.zeros((2, len(items)))
+    heads, links = np.full(len(codes) if len(near) else 0, -1, np.int32), np.empty(len(near), np.int32)
+    for at in range(len(near)):
+        if bonus[at] > largest_bonus[0, 0]:
+            offer(largest, largest_bonus, len(largest), at, bonus[at], 0.0)
+        if near[at] < size:
+            block = positions[near[at]] // BLOCK
+            links[at], heads[block] = heads[block], at
+    for at in largest:
+        if at >= 0:
+            consider_near(at, 0)
+
+    # 2. Bound whole blocks, while their items have a fair chance. Only likely winners are scored at once.
+    sums, bounds, extras, roots = np.empty(BLOCK, np.int16), np.empty(BLOCK), np.empty(BLOCK), np.ones(BLOCK)
+    hopeful = np.empty(BLOCK, np.bool_)
+    first, count, fair = 0, 0, _BOUNDS_PER_SCORE**-0.5 if drawing else 1.0
+    while first < size and sizes[NORM, first] * length >= bar() * fair and (length > 0 or not drawing):
+        bound_block(sizes, codes, first // BLOCK, rounded, length, sums, bounds)
+        extras[:] = 0
+        link = heads[first // BLOCK] if len(near) else -1
+        while link >= 0:
+            extras[positions[near[link]] - first], link = bonus[link], links[link]
+        for at in range(BLOCK if drawing else 0):
+            # At most √E, with no logarithm.
+            roots[at] = math.sqrt(_uniform(seed + first + at))
+        least = bar()
+        for at in range(BLOCK):
+            hopeful[at] = bounds[at] + extras[at] >= least * roots[at]
+        for at in range(min(BLOCK, size - first)):
+            if hopeful[at]:
+                item, bound, root = np.int64(order[first + at]), bounds[at] + extras[at], root_at(first + at)
+                if bound - sizes[SLACK, first + at] * length < bar() * root:
+                    count = wait(count, item, bound, extras[at], root)
+                elif not holds(settled, item):
+                    consider(item, bound, extras[at], root)
+        first = min(first + BLOCK, size)
+        count = settle(count) if count > _MOST_WAITING - BLOCK else count
+
+    # 3. Past those, by Cauchy–Schwarz, only an item with a bonus can reach the top.
+    for at in range(len(near)):
+        consider_near(at, first)
+    settle(count)
+
+    # 4. Or, in a draw, one with a tiny E. One variable says how far off the next such item is, and its E.
+    counter = seed + len(blocked)
+    while drawing and first < size and sizes[NORM, first] * length > 0:
+        count, most = 0, max((sizes[NORM, first] * length / bar()) ** 2, 1e-300)
+        while count < _SKIPS_AT_ONCE and first < size:
+            gap, counter = _exponential(counter), counter + 1
+            skipped = int(min(gap / most, size))
+            if first + skipped < size:
+                item, bound = np.int64(order[first + skipped]), sizes[NORM, first + skipped] * length
+                count = wait(count, item, bound, 0.0, math.sqrt(max(gap - skipped * most, 1e-300)))
+            first += skipped + 1
+        settle(count)
+
+    # 5. The rest of the newer items score 0.
+    for item in range(size, len(blocked)):
+        if beats(items[0], keys[0], item, 0.0):
             break
-        item = np.int64(entries[position].item)
-        if blocked[item]:
-            continue
-        scale = inverse_norm(entries, position) if cosine else 1.0
-        if upper_bound(entries, codes, position, rounded) * length * scale < scores[0]:
-            continue
-        if settled[slot_of(settled, item)] != item:
-            _offer(items, scores, len(items), item, dot(factors, item, vector) * scale)
-
-    for item in range(len(entries), len(blocked)):
-        if scores[0] >= 0:
-            break
-        if not blocked[item] and settled[slot_of(settled, item)] != item:
-            _offer(items, scores, len(items), item, 0.0)
-
-    found = 0
-    for last in range(len(items) - 1, -1, -1):
-        found += scores[0] > -np.inf
-        item, score = items[last], scores[last]
-        worst_item, worst_score = items[0], scores[0]
-        _offer(items, scores, last, item, score)
-        items[last], scores[last] = worst_item, worst_score
-    return found
+        if not holds(settled, item):
+            consider(item, 0.0, 0.0, 1.0)
+    return sort_heap(items, values)
 
 
 @kernel
-def _offer(items: Indices, scores: Floats, size: int, item: Index, score: float) -> None:
-    """Put `item` in place of the root of a heap of `size`, unless the root is better."""
-    if _beats(items[0], scores[0], item, score):
-        return
-    at = 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size and _beats(items[child], scores[child], items[child + 1], scores[child + 1]):
-            child += 1
-        if not _beats(item, score, items[child], scores[child]):
-            break
-        items[at], scores[at] = items[child], scores[child]
-        at = child
-    items[at], scores[at] = item, score
+def _boosted(score: float, gain: float) -> float:
+    return score * gain if score > 0 else score
 
 
 @kernel
-def _beats(item: Index, score: float, other_item: Index, other_score: float) -> bool:
-    return bool(score > other_score or (score == other_score and item < other_item))
+def _uniform(counter: int) -> float:
+    """Output number `counter` of SplitMix64, in (0, 1). Unboxing a Generator would cost more than a draw."""
+    bits = np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@kernel
+def _exponential(counter: int) -> float:
+    return -math.log1p(-_uniform(counter))
 
 
 def smallest(keys: Floats, count: int) -> Indices:

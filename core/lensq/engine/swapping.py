@@ -4,8 +4,12 @@ import logging
 import threading
 from typing import NamedTuple
 
+import numpy as np
+
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.model import Model, warm_kernels
+from lensq.engine.ranker import Ranker
+from lensq.engine.similarity import Similarity
 from lensq.errors import LensqError, NotFoundError, StoreError
 from lensq.fitting import load_description
 from lensq.store import State, Store
@@ -20,6 +24,7 @@ class Edition(NamedTuple):
     catalogue: Catalogue
     model: Model | None = None
     active: int | None = None
+    similarity: Similarity | None = None
 
 
 class Follower:
@@ -38,6 +43,7 @@ class Follower:
         self._thread = threading.Thread(target=self._watch, name="lensq-descriptions", daemon=True)
         if background:
             warm_kernels()
+            Ranker(np.ones((1, 1))).warm_up()
             self._refresh()
             self._thread.start()
 
@@ -87,21 +93,24 @@ class Follower:
 
     def _refresh(self) -> Edition:
         with self._lock:
-            catalogue, model, active = self._edition
+            catalogue, model, active, similarity = self._edition
             if self._went_back(catalogue):
                 _log.warning(
                     "the store has gone back in time, so its catalogue and description are read anew"
                 )
-                catalogue, model, active = Edition(Catalogue(self._store))
+                catalogue, model, active, similarity = Edition(Catalogue(self._store))
             # Read again: the caller's state may be older than what another request has just loaded.
             state = self._store.state()
             # Kernels do not check bounds, so the catalogue must cover a model before any request gets it.
             catalogue.follow(state.catalogue)
             if state.description is None:
-                model = None
+                model = similarity = None
             elif state.description != active:
                 model = self._load(state.description) or model or self._load_older(state.description)
-            self._edition = Edition(catalogue, model, state.description)
+                similarity = model and Similarity(model)
+                if similarity and self._background:
+                    _ = similarity.ranker
+            self._edition = Edition(catalogue, model, state.description, similarity)
             return self._edition
 
     def _load_older(self, version: int) -> Model | None:
@@ -114,7 +123,5 @@ class Follower:
         except (StoreError, NotFoundError) as error:
             _log.error("not serving description %d: %s", version, error)
             return None
-        if self._background:
-            model.prepare_draws()
         _log.info("serving description %d", version)
         return model

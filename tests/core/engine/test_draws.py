@@ -12,7 +12,7 @@ from tests.support.statistics import chi_square_p
 def assert_pairs_follow(sampler, user, weights, **options):
     """The first two draws, against two steps of drawing by `weights` without replacement."""
     counts = np.zeros((len(weights),) * 2)
-    for seed in range(5000):
+    for seed in range(5000, 10_000):
         counts[tuple(numbers(sampler.recommend(user, 2, mode="draw", seed=seed, **options)))] += 1
 
     def p_values(weights):

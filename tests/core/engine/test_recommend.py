@@ -29,7 +29,14 @@ def grown_shop(request, tmp_path_factory):
 item_lists = st.lists(st.integers(0, ITEMS + 5).map("i{}".format), max_size=60)
 tag_lists = st.lists(st.sampled_from([*TAGS, "rare", "unheard of"]), max_size=2)
 filters = st.fixed_dictionaries(
-    {}, optional={"exclude": item_lists, "allow": item_lists, "tags": tag_lists, "exclude_tags": tag_lists}
+    {},
+    optional={
+        "exclude": item_lists,
+        "allow": item_lists,
+        "tags": tag_lists,
+        "all_tags": tag_lists,
+        "exclude_tags": tag_lists,
+    },
 )
 
 
@@ -40,6 +47,7 @@ def passing(filters, seen=()):
             f"i{item}" not in filters.get("exclude", ())
             and f"i{item}" in filters.get("allow", [f"i{item}"])
             and tags & set(filters.get("tags") or tags)
+            and tags >= set(filters.get("all_tags", ()))
             and not tags & set(filters.get("exclude_tags", ()))
         )
 
@@ -176,8 +184,8 @@ def test_ratings_come_newest_first(store):
     )
     sampler.record([{"op": "item", "item": "i3", "title": "Three"}])
     assert [msgspec.structs.astuple(rating) for rating in sampler.ratings("ann", 2)] == [
-        ("i3", 3.0, "2020-01-03T00:00:00Z", "Three"),
-        ("i2", 2.0, "2020-01-02T00:00:00Z", ""),
+        ("i3", 3.0, "2020-01-03T00:00:00Z", "Three", True),
+        ("i2", 2.0, "2020-01-02T00:00:00Z", "", True),
     ]
     assert sampler.ratings("bob") == []
     assert sampler.status().ratings == 3

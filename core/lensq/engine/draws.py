@@ -1,0 +1,105 @@
+"""The drawn slots of an answer: by score², with a share for new items, or by Tang's Algorithm 3."""
+
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from lensq.algorithms.errors import CancellationError, ZeroNormError
+from lensq.arrays import Floats, Indices
+from lensq.engine.eligibility import Eligible
+from lensq.engine.filling import Slate, Stream
+from lensq.engine.ranker import Picks, Ranker, draw_among
+from lensq.engine.scoring import Taste
+from lensq.linear import LinearFactors, algorithm3_row
+from lensq.store import Row
+
+# Algorithm 3 knows no filter, so its draws are sifted. These bound the search for eligible ones.
+_SIFTING_ROUNDS = 8
+_DRAWS_PER_ROUND = 256
+
+# Its methods hold a lock, so threads can share it.
+_UNSEEDED = np.random.default_rng()
+
+
+def generator(seed: int | None, user: str | None = None) -> np.random.Generator:
+    """One seed gives each user a stream of their own, the same alone as among other users."""
+    if seed is None:
+        return _UNSEEDED
+    return np.random.default_rng([zlib.crc32((user or "").encode()), seed])
+
+
+class Draws(NamedTuple):
+    """A draw is of a new item, evenly, with the chance `new_share`, and otherwise of any item, by score².
+
+    When one of the two ways has no item left, the other takes its turns.
+    """
+
+    ranker: Ranker
+    taste: Taste
+    new_share: float
+    # Gives the new items among the first so many.
+    new_items: Callable[[int], Indices]
+
+    def stream(self, slate: Slate, count: int, rng: np.random.Generator) -> Stream:
+        def draw_new(eligible: Eligible, size: int) -> Picks:
+            items, weights = self._new(eligible)
+            drawn = items[draw_among(weights, size, rng)]
+            known = self.ranker.scan(self.taste, eligible._replace(candidates=np.sort(drawn)))
+            return Picks(drawn, known.scores[known.items.searchsorted(drawn)])
+
+        by_score = slate.stream(
+            lambda eligible, size: self.ranker.draw(self.taste, eligible, size, rng), count
+        )
+        return (
+            _mixed(slate.stream(draw_new, count), by_score, self.new_share, rng)
+            if self.new_share
+            else by_score
+        )
+
+    def probabilities(self, slate: Slate, first: int, eligible: Eligible) -> Floats:
+        """The chance that each slot from `first` had of giving its item. `eligible` is as for that slot."""
+
+        def shares(items: Indices, scores: Floats) -> Floats:
+            return slate.shares(first, items, np.square(np.maximum(scores, 0, out=scores), out=scores))
+
+        by_score = shares(*self.ranker.scan(self.taste, eligible))
+        if not self.new_share:
+            return by_score
+        new = shares(*self._new(eligible))
+        mixed = self.new_share * new + (1 - self.new_share) * by_score
+        return np.where(np.isnan(mixed), np.fmax(new, by_score), mixed)
+
+    def _new(self, eligible: Eligible) -> Picks:
+        """Each counts as scoring 1, so that a boost acts on it as on any draw."""
+        items = self.new_items(len(eligible.blocked))
+        items = items[eligible.among(items)]
+        return Picks(items, eligible.boost.apply(items, np.ones(len(items))))
+
+
+def _mixed(first: Stream, second: Stream, share: float, rng: np.random.Generator) -> Stream:
+    while True:
+        chosen, other = (first, second) if rng.random() < share else (second, first)
+        if (pick := next(chosen, None) or next(other, None)) is None:
+            return
+        yield pick
+
+
+def sift_algorithm3(
+    linear: LinearFactors, row: Row, rng: np.random.Generator, eligible: Eligible, count: int
+) -> Picks:
+    """The first distinct, eligible items with a positive estimate in a stream of Algorithm 3's draws."""
+    kept: dict[int, float] = {}
+    # A row with no part in the sketch's span has nothing to draw, and the caller fills its slots.
+    with suppress(ZeroNormError, CancellationError):
+        estimated = algorithm3_row(linear, row.items, np.nan_to_num(row.values, nan=1.0), rng)
+        for attempt in range(_SIFTING_ROUNDS):
+            items = estimated.sample(min((count - len(kept)) * 2 ** (attempt + 1), _DRAWS_PER_ROUND), rng)
+            scores = estimated.entries(items)
+            good = eligible.among(items) & (scores > 0)
+            kept.update(zip(items[good].tolist(), scores[good].tolist(), strict=True))
+            if len(kept) >= count:
+                break
+    return Picks(np.fromiter(kept, np.int64)[:count], np.fromiter(kept.values(), np.float64)[:count])
