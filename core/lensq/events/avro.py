@@ -7,7 +7,7 @@ In the copy, recursion is unrolled up to the limit on nesting, and every value t
 import json
 from collections.abc import Callable, Collection, Iterable
 from io import BytesIO
-from typing import Any, NoReturn
+from typing import Any
 
 from fastavro import parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
@@ -104,26 +104,24 @@ def _logical(schema: dict[str, Any]) -> dict[str, Any]:
     """Our logical types in place of fastavro's, which fail on a date such as Postgres's `infinity`."""
     name = schema.get("logicalType") or schema.get("connect.name")
     if name in TIME_UNITS and schema["type"] in ("int", "long"):
-        return {"logicalType": "lensq-time", "unit": TIME_UNITS[name]}
+        return {"logicalType": "lensq", "unit": TIME_UNITS[name]}
     if name == "decimal" and schema["type"] in ("bytes", "fixed"):
-        return {"logicalType": "lensq-decimal", "scale": int(schema.get("scale", 0))}
+        return {"logicalType": "lensq", "scale": int(schema.get("scale", 0))}
     return {}
 
 
 def _refusal(reason: str) -> dict[str, str]:
-    return {"type": "null", "logicalType": "lensq-refusal", "reason": reason}
-
-
-def _refuse(_: None, schema: dict[str, Any], __: object) -> NoReturn:
-    raise LimitError(schema["reason"])
+    return {"type": "null", "logicalType": "lensq", "reason": reason}
 
 
 def _describe(error: Exception) -> str:
     return "it ends too soon" if isinstance(error, EOFError) else f"{type(error).__name__} {str(error)[:200]}"
 
 
-LOGICAL_READERS["null-lensq-refusal"] = _refuse
-for _kind in ("int", "long"):
-    LOGICAL_READERS[f"{_kind}-lensq-time"] = lambda count, schema, _: time_of(count, schema["unit"])
-for _kind in ("bytes", "fixed"):
-    LOGICAL_READERS[f"{_kind}-lensq-decimal"] = lambda data, schema, _: decimal_of(data, schema["scale"])
+def _read_logical(data: Any, schema: Any, _: object) -> object:
+    if "reason" in schema:
+        raise LimitError(schema["reason"])
+    return time_of(data, schema["unit"]) if "unit" in schema else decimal_of(data, schema["scale"])
+
+
+LOGICAL_READERS.update({f"{kind}-lensq": _read_logical for kind in ("null", "int", "long", "bytes", "fixed")})

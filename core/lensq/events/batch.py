@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,12 +41,16 @@ class Origin:
 
 @dataclass(frozen=True, slots=True)
 class DeadLetter:
-    """Something that is not a valid event. `time` is its record's, in µs, so that a replay keeps its age."""
+    """Something that is not a valid event. `time` is its record's, in µs, so that a replay keeps its age.
+
+    `type` is that of a set or an add. It is not stored: it lets a type map skip what it has no use for.
+    """
 
     origin: Origin
     time: int
     reason: str
     payload: bytes
+    type: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,9 +61,9 @@ class Batch:
     MERGE_USER is ignored. `times` are µs since the epoch. `partitions` and `offsets` place each event in
     `source`, for the rare one that the store itself must refuse.
 
-    The last three columns are None when no event uses them. `types` indexes `type_names`, with -1 for an
-    event that has none. `unseen` marks a set or an add that leaves its item free to be recommended. `into`
-    indexes `user_ids` for a MERGE_USER, and is -1 elsewhere.
+    The last three columns are None when nothing uses them, not even a dead letter. `types` indexes
+    `type_names`, with -1 for an event that has none. `unseen` marks a set or an add that leaves its item free
+    to be recommended. `into` indexes `user_ids` for a MERGE_USER, and is -1 elsewhere.
     """
 
     user_ids: Sequence[str]
@@ -83,7 +88,7 @@ class Batch:
 
     def take(self, chosen: NDArray[np.bool_] | slice) -> "Batch":
         """The chosen events, with only the ids that they use. The catalogue and the dead letters stay."""
-        columns = {
+        columns: dict[str, Any] = {
             field.name: column[chosen]
             for field in fields(self)
             if isinstance(column := getattr(self, field.name), np.ndarray)

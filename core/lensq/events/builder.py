@@ -53,11 +53,8 @@ class BatchBuilder:
         row = self._users.setdefault(user, len(self._users))
         column = 0 if item is None else self._items.setdefault(item, len(self._items))
         if op <= _ADD:
-            kind = get("type")
-            if kind is None or kind == "":
-                kind = self._default_type
-            if kind is not None:
-                self._types[len(self._values)] = self._number_type(kind)
+            if kind := self._type(get("type")):
+                self._types[len(self._values)] = self._type_names.setdefault(kind, len(self._type_names))
             if get("unseen") is True:
                 self._unseen[len(self._values)] = 1
         elif into is not None:
@@ -65,9 +62,22 @@ class BatchBuilder:
         self._columns += (op, row, column, time, partition, offset)
         self._values.append(value)
 
-    def reject(self, reason: str, payload: bytes, time: int, partition: int, offset: int) -> None:
+    def reject(
+        self,
+        reason: str,
+        payload: bytes,
+        time: int,
+        partition: int,
+        offset: int,
+        event: Mapping[str, Any] | None = None,
+    ) -> None:
+        kind = None
+        if event and (event.get("op") or self._default_op) in ("set", "add"):
+            kind = self._type(event.get("type"))
+        if kind:
+            self._type_names.setdefault(kind, len(self._type_names))
         origin = Origin(self._source, partition, offset)
-        self._rejected.append(DeadLetter(origin, min(time, self.now), reason, payload))
+        self._rejected.append(DeadLetter(origin, min(time, self.now), reason, payload, kind))
 
     def build(self) -> Batch:
         ops, users, items, times, partitions, offsets = np.array(self._columns, np.int64).reshape(-1, 6).T
@@ -85,16 +95,15 @@ class BatchBuilder:
             partitions=partitions,
             offsets=offsets,
             type_names=list(self._type_names),
-            types=self._column(self._types) if self._types else None,
+            types=self._column(self._types) if self._type_names else None,
             unseen=self._column(self._unseen) > 0 if self._unseen else None,
             into=self._column(self._into) if self._into else None,
         )
 
-    def _number_type(self, kind: object) -> int:
-        names = self._type_names
-        if type(kind) is str and kind in names:
-            return names[kind]
-        return names.setdefault(type_name(kind), len(names))
+    def _type(self, kind: object) -> str | None:
+        if kind is None or kind == "":
+            return self._default_type
+        return kind if type(kind) is str and kind in self._type_names else type_name(kind)
 
     def _column(self, entries: dict[int, int]) -> Indices:
         column = np.full(len(self._values), -1, np.int64)

@@ -84,7 +84,7 @@ class Changes:
 
     def _writing(self, row: Event) -> Event:
         if self._catalogue:
-            emptied = {
+            emptied: Event = {
                 key: empty for key, empty in (("title", ""), ("tags", [])) if row.get(key, empty) is None
             }
             return {**row, **emptied, "op": "item", "hidden": row.get("hidden") or False}

@@ -85,28 +85,32 @@ class Decoder:
         self, builder: BatchBuilder, payload: bytes | None, time: int, partition: int, offset: int
     ) -> None:
         """Give the builder each event of one record, or its dead letter."""
+        event = None
         try:
             payload = _check_size(payload)
             if self._changes:
-                for event in self._changed(self._changes, payload):
-                    builder.add(event, time, partition, offset)
+                for change in self._changed(self._changes, payload):
+                    builder.add(change, time, partition, offset)
                 return
             parsed = self._parse(payload)
             if type(parsed) is not list:
-                builder.add(self._event(parsed, payload), time, partition, offset)
+                builder.add(event := self._event(parsed, payload), time, partition, offset)
                 return
             if len(parsed) > limits.EVENTS_PER_RECORD:
                 raise LimitError(f"record has more than the limit of {limits.EVENTS_PER_RECORD} events")
         except InvalidInputError as error:
-            builder.reject(str(error), payload or b"", time, partition, offset)
+            builder.reject(str(error), payload or b"", time, partition, offset, event)
             return
         for position, element in enumerate(parsed):
+            event = None
             try:
-                builder.add(self._event(element, payload), time, partition, offset)
+                builder.add(event := self._event(element, payload), time, partition, offset)
             except InvalidInputError as error:
                 # Only the bad element is kept, so that a replay cannot count its neighbours twice.
                 reason = f"event {position} of the array: {error}"
-                builder.reject(reason, msgspec.json.encode(element, enc_hook=str), time, partition, offset)
+                builder.reject(
+                    reason, msgspec.json.encode(element, enc_hook=str), time, partition, offset, event
+                )
 
     def _parse(self, payload: bytes) -> Any:
         if payload[:1] != _FRAMED:

@@ -132,7 +132,7 @@ def _message(message: Any, depth: int) -> Any:
         return timestamp_of(message)
     if descriptor.file.name == "google/protobuf/wrappers.proto":
         return message.value
-    record = {}
+    record: dict[str, Any] = {}
     for field, value in message.ListFields():
         if field.message_type and field.message_type.GetOptions().map_entry:
             inner = field.message_type.fields_by_name["value"]

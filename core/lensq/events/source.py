@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 Format: TypeAlias = Literal["json", "protobuf", "avro", "debezium"]
 
 _URL = re.compile(
-    r"https?://(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?)(:\d{1,5})?(/[\w.~%/:-]*)?", re.ASCII
+    r"https?://(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?)(:(?P<port>\d{1,5}))?(/[\w.~%/:-]*)?",
+    re.ASCII,
 )
 
 
@@ -30,7 +31,8 @@ class RegistrySettings:
     key: str | Path | None = None
 
     def __post_init__(self) -> None:
-        if not _URL.fullmatch(self.url):
+        found = _URL.fullmatch(self.url)
+        if not found or int(found["port"] or 0) >= 2**16:
             # The text is not repeated, since it may hold a password.
             raise InvalidInputError(
                 "--registry must be like https://HOST:PORT, with any password in --registry-password"

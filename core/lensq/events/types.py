@@ -75,9 +75,13 @@ class TypeMap:
             unseen=unseen[types] if batch.unseen is None else unseen[types] | batch.unseen,
             type_names=(),
             types=None,
+            rejected=[
+                letter for letter in batch.rejected if letter.type is None or letter.type in self.weights
+            ],
         )
         skipped = np.isnan(weighed.values)
-        return (weighed.take(~skipped) if skipped.any() else weighed), int(skipped.sum())
+        count = int(skipped.sum()) + len(batch.rejected) - len(weighed.rejected)
+        return (weighed.take(~skipped) if skipped.any() else weighed), count
 
 
 def _entries(text: str) -> list[str]:

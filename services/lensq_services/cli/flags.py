@@ -101,14 +101,6 @@ keep = flag("--keep", type=click.IntRange(1), default=3, help="How many descript
 op = flag(
     "--op", type=click.Choice(["set", "add"]), default="set", help="What an event that names no op does."
 )
-record_format = flag(
-    "--format",
-    "record_format",
-    type=click.Choice(["json", "protobuf"]),
-    default="json",
-    help="How records are written.",
-)
-
 
 FIELD_FLAGS = (
     flag("--user-field", metavar="NAME", help="The user's column, or dotted path in JSON."),

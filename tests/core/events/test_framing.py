@@ -319,7 +319,8 @@ def test_tls_and_a_password(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "url", ["127.0.0.1:8081", "ftp://127.0.0.1", "http://me:secret@127.0.0.1", "http://"]
+    "url",
+    ["127.0.0.1:8081", "ftp://127.0.0.1", "http://me:secret@127.0.0.1", "http://", "http://127.0.0.1:65536"],
 )
 def test_a_bad_url_is_refused_and_not_repeated(url):
     with pytest.raises(InvalidInputError, match="--registry must be") as refused:

@@ -46,6 +46,19 @@ def test_an_unlisted_type_is_skipped_and_leaves_no_id_behind():
     assert events_of(batch) == [merge, event(op="add", value=4)]
 
 
+def test_an_unlisted_type_is_no_dead_letter_whatever_else_it_lacks(store):
+    payloads = (
+        b'{"type": "page", "user": 1}',
+        b'[{"type": "page"}, {"type": "buy"}, {"type": "page", "op": "x"}]',
+    )
+    batch = Decoder().decode("t", [(0, at, 1, payload) for at, payload in enumerate(payloads)])
+    store.apply(batch)
+    assert (store.status().skipped, store.status().rejected) == (0, 4)
+    store.set_types({"buy": 1})
+    store.apply(batch)
+    assert (store.status().skipped, store.status().rejected) == (2, 4 + 2)
+
+
 @pytest.mark.parametrize(
     "kind", ["view", "", 7, 1.5, None, True, ["a"], {"a": 1}, "\0", "\ud800", "x" * 9999]
 )

@@ -1,11 +1,15 @@
 import json
+import re
+from pathlib import Path
 
 import click
 import pytest
 
 from lensq.events.fields import Fields
 from lensq.events.source import RegistrySettings, Source
-from lensq_services.cli import lensq
+from lensq.events.types import TypeMap
+from lensq_services.cli import flags, lensq, sources
+from lensq_services.cli.config import offer_config
 from tests.support.commands import run
 
 SHOP = """
@@ -43,20 +47,17 @@ def config(tmp_path, monkeypatch):
 @pytest.fixture
 def sources_of(monkeypatch):
     """The sources that a command like the agent would get."""
-    from lensq_services.cli import flags, sources
-    from lensq_services.cli.config import offer_config
-
     got = []
     stand_in = flags.command("agent")(
-        flags.kafka(sources.sources(lambda kafka, sources: got.append(sources)))
+        flags.kafka(flags.types(sources.sources(lambda **given: got.append(given))))
     )
     offer_config(stand_in)
     monkeypatch.setitem(lensq.commands, "agent", stand_in)
 
-    def get(*args, **environment):
+    def get(*args, part="sources", **environment):
         result = run("agent", *args, **environment)
         assert result.code == 0, result.err
-        return got.pop()
+        return got.pop()[part]
 
     return get
 
@@ -82,6 +83,23 @@ def test_flags_and_the_environment_go_over_a_topics_table(config, sources_of):
     assert [each.topic for each in sources_of("--topic", "a, b,a", "--kafka", "127.0.0.1:9")] == ["a", "b"]
     both = sources_of("--config", config('topic = "ratings"\n[topics.views]'))
     assert [each.topic for each in both] == ["ratings", "views"]
+
+
+def test_the_manuals_file_reads_its_topics(config, sources_of):
+    manual = (Path(__file__).parents[3] / "docs" / "events.md").read_text()
+    path = config(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
+    decoders = {each.topic: each.decoder() for each in sources_of("--config", path)}
+
+    def read(topic, record):
+        return decoders[topic].decode(topic, [(0, 0, 1, json.dumps(record).encode())])
+
+    assert read("views", {"actor": {"id": 7}, "sku": "a"}).type_names == ["view"]
+    assert read("logins", {"anonymous_id": "guest", "user_id": "ada"}).user_ids == ["guest", "ada"]
+    product = {"op": "c", "after": {"sku": "a", "name": "Anvil"}}
+    assert read("shop.public.products", product).catalogue[0].title == "Anvil"
+    assert sources_of("--config", path, part="types") == TypeMap({"view": 1, "buy": 4}, ["buy"])
+    path = config("types.view = 1\nseen-types = []")
+    assert sources_of("--config", path, part="types") == TypeMap({"view": 1}, [])
 
 
 def test_a_flag_beats_the_environment_then_the_commands_table_then_the_top(config, tmp_path):
