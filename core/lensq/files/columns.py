@@ -52,7 +52,8 @@ class Role:
     """`tiers` holds the usual names, the surest first. `given` is what the caller passed to `flag`.
 
     A `spare` role is taken only where it is plain: never by position, and never at the cost of a refusal.
-    Beside the role called `unless`, a role is found by its own name alone.
+    Beside the role called `unless`, a role is found by its own name only.
+    If a role can stand `alone`, a file of one column needs no other.
     """
 
     name: str
@@ -62,6 +63,7 @@ class Role:
     given: str | None = None
     spare: bool = False
     unless: str = ""
+    alone: bool = False
 
 
 _USER = Role(
@@ -110,10 +112,11 @@ def rating_roles(options: ReadOptions) -> list[Role]:
     ]
 
 
-def label_roles(options: ReadOptions) -> list[Role]:
+def label_roles(options: ReadOptions, *, listed: bool = False) -> list[Role]:
+    """With `listed`, a file of one column is a list of users."""
     values = ({"value", "label", "target", "y"}, {"rating", "outcome", "response", "b"}, *_VALUES[1:])
     return [
-        replace(_USER, tiers=(*_USER.tiers, {"id"}), given=options.fields.user),
+        replace(_USER, tiers=(*_USER.tiers, {"id"}), given=options.fields.user, alone=listed),
         Role("value", values, "--value-field", required=True, given=options.fields.value),
     ]
 

@@ -86,7 +86,7 @@ class Converter:
         return pc.if_else(typed, cells, None), unlisted
 
     def _read_values(self, cells: Cells, rates: Mask, types: Cells, faults: Faults) -> Array:
-        self._reading.mark_missing("value", cells, rates & is_mark(cells, self._options.missing), faults)
+        self._reading.mark_missing("value", cells, rates & is_mark(cells, self._options.na), faults)
         if self._options.types or self._options.fields.type:
             # A view has no amount, as an event with no value has none.
             cells = pc.if_else(pc.and_(types.is_valid(), pc.equal(cells, "")), "1", cells)

@@ -38,7 +38,7 @@ def missing_ids(table: Table, role: str, cells: Cells, given: str | None) -> Mas
     if not marks.any() or (not table.grid.typed and matching(cells.filter(~marks), r".*\d.*").all()):
         return marks
     mark = cells.filter(marks)[0].as_py()
-    table.grid.warn(f"the {role} {mark!r} is kept as an id; if it marks a missing one, pass --missing {mark}")
+    table.grid.warn(f"the {role} {mark!r} is kept as an id; if it marks a missing one, pass --na {mark}")
     return np.zeros(len(cells), bool)
 
 
@@ -63,7 +63,7 @@ class Doubts:
             if role in self._counting and not self._goes_on_counting(role, ids):
                 self._counting.remove(role)
             if "list" not in self._odd and (holds_byte(ids, ord("[")) or holds_byte(ids, ord("{"))):
-                self._note_odd("list", role, events, r"(?s)[\[{].*[,\d].*[\]}]")
+                self._note_odd("list", role, events, r"(?s)[\[{](.*[,'].*|[\d\s]+)[\]}]")
             if "break" not in self._odd and holds_byte(ids, ord("\n")) and not self._table.grid.typed:
                 self._note_odd("break", role, events, r"(?s).*\n.*")
         if self._stars is not None:

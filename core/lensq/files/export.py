@@ -22,7 +22,7 @@ def export_ratings(store: "Store", out: IO[bytes], *, progress: Progress | None 
     """
     count = 0
     with store.snapshot() as snapshot:
-        links = sorted(snapshot.links()) if hasattr(snapshot, "links") else []
+        links = sorted(snapshot.links())
         marked = not all(ratings.seen.all() for ratings in snapshot.scan())
         named = (
             snapshot.user_ids(np.arange(snapshot.shape[0])),

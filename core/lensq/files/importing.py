@@ -129,18 +129,15 @@ def _write(
     """Returns how many events the store itself refused, since their sum grew too large."""
     spool, files = ratings.spool, ratings.files
     catalogues = [_aside(each.events, each.letters) for each in ratings.catalogues]
-    weights = store.types() if types is None else types
-    with store.write() as transaction:
-        if types is not None:
-            transaction.set_setting("types", types.to_json())
+    with store.write(
+        chain(catalogues, spool.in_order(""), [_gathered(files, ())]), types=types
+    ) as transaction:
         for batch in catalogues:
             transaction.apply(batch)
         firsts = [transaction.claim(file.key) for file in files]
         spool.left_out = {at for at, file in enumerate(files) if file.adds and not (firsts[at] or again)}
-        before = transaction.state.rejected
-        for batch in _counted(spool.by_user(ratings.name), "Writing", spool.count, progress):
-            transaction.apply(weights.apply(batch)[0])
-        refused = transaction.state.rejected - before
+        batches = _counted(spool.by_user(ratings.name), "Writing", spool.count, progress)
+        refused = sum(transaction.apply(batch).refused for batch in batches)
         applied = [file for at, file in enumerate(files) if at not in spool.left_out]
         transaction.apply(_gathered(applied, list(compress(files, firsts))))
     return refused

@@ -1,6 +1,7 @@
 """The labels of a regression: one number for each user."""
 
 import math
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -20,14 +21,20 @@ def read_labels(
     path: Data,
     options: ReadOptions | None = None,
     *,
+    listed: bool = False,
     progress: Progress | None = None,
     reported: Reported | None = None,
 ) -> dict[str, float]:
-    """Read a `user,value` file. Bad rows are left out, and `reported` is told of them."""
+    """Read a `user,value` file. Bad rows are left out, and `reported` is told of them.
+
+    With `listed`, a file of one column gives each of its users the label 1.
+    """
     labels: dict[str, float] = {}
     with open_package(path, options or ReadOptions()) as package:
         report = read_parts(
-            package, Pass.start(label_roles, progress), lambda reading: _read(reading, labels)
+            package,
+            Pass.start(partial(label_roles, listed=listed), progress),
+            lambda reading: _read(reading, labels),
         )
     if reported:
         reported(report)
@@ -41,7 +48,7 @@ def _read(reading: Reading, labels: dict[str, float]) -> FileReport:
         faults: Faults = {}
         every = np.ones(len(chunk.lines), bool)
         reading.check_ids("user", chunk, every, faults)
-        values = numbers.read(chunk.cells["value"], every, faults)
+        values = numbers.read(chunk.cells["value"], every, faults) if "value" in chunk.cells else every * 1.0
         good = reading.sift(chunk, faults)
         labels.update(zip(chunk.cells["user"].filter(good).to_pylist(), values[good].tolist(), strict=True))
         rows += int(good.sum())

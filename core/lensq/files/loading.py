@@ -43,8 +43,8 @@ def load(
     if types is None and seen_types is not None:
         raise InvalidInputError("seen_types needs types")
     fields = Fields(*(None if (name := options.pop(key, None)) is None else str(name) for key in _FIELDS))
-    if options.get("missing") is not None:
-        options["missing"] = str(options["missing"])
+    if options.get("na") is not None:
+        options["na"] = str(options["na"])
     reading = ReadOptions(fields, types=None if types is None else TypeMap(types, seen_types), **options)
     report = import_file(store, source, reading, items=items, dry_run=dry_run, again=again)
     for file in report.files:

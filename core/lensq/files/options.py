@@ -21,7 +21,7 @@ class ReadOptions:
     A field is a column's name, or its number from 1. The value, time and type fields may also be "none".
     `op` is what a row does when it names none. `sheet` picks a workbook's sheet, an .npz file's array, a
     JSON object's list, or a file of a zip or folder. The three fields after it are those of a catalogue.
-    `missing` is the one mark of a missing cell. `transpose` swaps users and items.
+    `na` is the one mark of a missing cell. `transpose` swaps users and items.
     """
 
     fields: Fields = field(default_factory=Fields)
@@ -36,7 +36,7 @@ class ReadOptions:
     title_field: str | None = None
     tags_field: str | None = None
     layout: Layout | None = None
-    missing: str | None = None
+    na: str | None = None
     transpose: bool = False
     quotes: bool = True
     types: TypeMap | None = None

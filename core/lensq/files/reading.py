@@ -27,7 +27,7 @@ from lensq.files.source import EmptyError, RefusedError, Source
 from lensq.files.table import BadRow, Cells, Chunk
 
 PREVIEW_ROWS = 5
-_MISSING = "only marks a missing cell (see --missing)"
+_MISSING = "only marks a missing cell (see --na)"
 
 
 class Pass(NamedTuple):
@@ -72,9 +72,7 @@ class Reading:
     def check_ids(self, role: str, chunk: Chunk, needed: Mask, faults: Faults) -> None:
         cells = chunk.cells[role]
         check_ids(role, cells, needed, faults)
-        self.mark_missing(
-            role, cells, missing_ids(self.table, role, cells, self.options.missing) & needed, faults
-        )
+        self.mark_missing(role, cells, missing_ids(self.table, role, cells, self.options.na) & needed, faults)
 
     def mark_missing(self, role: str, cells: Cells, missing: Mask, faults: Faults) -> None:
         for row in np.flatnonzero(missing).tolist():

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
         type=click.Choice(["table", "lists", "wide", "baskets"]),
         help="A row is one rating, a user and then items, a user's value for each item, or items alone.",
     ),
-    flag("--missing", metavar="TEXT", help="What marks a missing cell, such as 99 or NULL."),
+    flag("--na", metavar="TEXT", help="What marks a missing cell, such as 99 or NULL."),
     switch("--transpose", help="Swap users and items."),
     flag("--header/--no-header", default=None, help="Whether the first row names the columns."),
     flag("--delimiter", metavar="TEXT", help="What separates columns, such as ';' or tab."),
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 def reading(
     fields: Any,
     layout: Any,
-    missing: Any,
+    na: Any,
     transpose: Any,
     quotes: Any,
     header: Any,
@@ -56,7 +56,7 @@ def reading(
         dates=dates,
         sheet=sheet,
         layout=layout,
-        missing=missing,
+        na=na,
         transpose=transpose,
         quotes=quotes,
     )

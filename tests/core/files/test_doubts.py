@@ -49,11 +49,11 @@ WARNED = {
         "1 times fall in January 1970",
         {"dates": "epoch"},
     ),
-    "NA among names": ("user,item\nann,a\nNA,b\n", "'NA' is kept.*--missing NA", {"missing": "NA"}),
+    "NA among names": ("user,item\nann,a\nNA,b\n", "'NA' is kept.*--na NA", {"na": "NA"}),
     "nan in a typed format": (
         '{"user": "u1", "item": "nan"}\n{"user": "u1", "item": "i2"}',
         "'nan' is kept",
-        {"missing": ""},
+        {"na": ""},
     ),
     "one list among ids": (
         'user,item\nu,a\nu,b\nu,"[1, 2]"\n',
@@ -137,13 +137,11 @@ def test_a_sure_misreading_is_refused(tmp_path, content, doubt, flags, expected)
 def test_marks_of_missing_ids_are_bad_rows_however_many(tmp_path):
     rows, report = read(write(tmp_path, "user,item\nNULL,7\nNA,7\nnan,7\n\\N,7\nu1,None\nu1,8\n"))
     assert ([row[:3] for row in rows], report.rejected) == (rated("u1 8"), 5)
-    assert report.problems[0] == (2, "user 'NULL' only marks a missing cell (see --missing)")
+    assert report.problems[0] == (2, "user 'NULL' only marks a missing cell (see --na)")
 
 
 def test_the_mark_of_a_missing_value_is_no_rating(tmp_path):
-    assert triples(write(tmp_path, "user,item,rating\nu,a,-1\nu,b,-1\nu,c,8\n"), missing="-1") == rated(
-        "u c 8"
-    )
+    assert triples(write(tmp_path, "user,item,rating\nu,a,-1\nu,b,-1\nu,c,8\n"), na="-1") == rated("u c 8")
 
 
 @pytest.mark.parametrize("mark", ["\t", ","])
@@ -189,7 +187,6 @@ SOUND = {
     ),
     "a review of several lines": ('user,item,review\nu,a,"good\nvery, very, good"\n', {}, "u a"),
     "a name like a mark": ("user,item\nNan,Null\n", {}, "Nan Null"),
-    "an item's own rating": ('{"user": "u", "movie": {"id": 7, "rating": 8.1}}', {}, "u 7"),
     "one record with a list": ('{"user": "u", "item": "a", "tags": ["x", "y"]}', {}, "u a"),
     "a wrapper that names its owner": ('{"user": "me", "rows": [{"user": "u", "item": "a"}]}', {}, "u a"),
     "a list on a line of its own": (

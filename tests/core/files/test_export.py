@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from lensq.events.times import EARLIEST, format_time
 from lensq.files import export_ratings, import_file
 from lensq.store import Store
-from tests.support.files import triples, write
+from tests.support.files import read, triples, write
 from tests.support.oracle import contents
 
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", " =1", "\t=1", "\r=1", '=HYPERLINK("a","b")']
@@ -84,3 +84,37 @@ def test_apostrophes_in_other_files_are_kept(tmp_path, quoting):
     rows = [["user", "item", "value", "timestamp"], ["'=1", "'Til Tuesday", 1, 0]]
     csv.writer(text, quoting=quoting).writerows(rows)
     assert triples(write(tmp_path, text.getvalue())) == [("'=1", "'Til Tuesday", 1)]
+
+
+@pytest.mark.parametrize("member", ["ada", "=ada"])
+def test_seen_marks_and_guest_links_survive(store, tmp_path, member):
+    store.set_types({"view": 1, "buy": 4}, seen=["buy"])
+    store.record(
+        [
+            {"user": "guest", "item": "a", "type": "view", "timestamp": 10},
+            {"user": member, "item": "b", "type": "buy", "timestamp": 20},
+            {"op": "merge_user", "user": "guest", "into": member, "timestamp": 30},
+        ]
+    )
+    exported = export(store)
+    assert [line.split(",")[4:6] for line in exported.decode().splitlines()] == [
+        ["unseen", "op"],
+        ["true", ""],
+        ["", ""],
+        ["", "merge_user"],
+    ]
+    assert_round_trip(store, tmp_path)
+    import_file(store, write(tmp_path, exported))
+    assert export(store) == exported
+    with Store(tmp_path / "copy.db") as copy:
+        copy.record([{"user": "guest", "item": "c"}])
+        assert (member, "c") in contents(copy)
+
+
+def test_nothing_in_an_export_is_doubted(tmp_path):
+    ids = ["[1, 2]", "[3]", "[4, 5]", "NULL", "u,1,2\nv,3,4"]
+    for chosen in (ids[:3], ids[3:]):
+        with Store(tmp_path / f"{len(chosen)}.db") as store:
+            store.record({"user": "u1", "item": item, "timestamp": 0} for item in chosen)
+            rows, report = read(write(tmp_path, export(store)))
+        assert ({row[1] for row in rows}, report.notes) == (set(chosen), [])

@@ -169,3 +169,8 @@ def test_labels_need_a_value_and_report_bad_rows(tmp_path):
     reports = []
     read_labels(write(tmp_path, "user,value\nu,1\nv,?\n"), reported=reports.append)
     assert reports[0].problems == [(3, "value must be a number, not '?'")]
+
+
+@pytest.mark.parametrize("content", ["customer\n7\n8\n", "7\n8\n", "Kunden\n7\n8\n7\n", "user,y\n7,1\n8,1\n"])
+def test_a_list_of_users_labels_each_with_one(tmp_path, content):
+    assert read_labels(write(tmp_path, content), listed=True) == {"7": 1, "8": 1}

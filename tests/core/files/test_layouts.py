@@ -198,9 +198,9 @@ def test_a_doubtful_layout_is_refused_by_name_until_it_is_given(tmp_path, name):
 @pytest.mark.parametrize(
     ("content", "options", "expected"),
     [
-        ("2,99.00,-7.5,3\n1,1.25,99,99\n", {"layout": "wide", "missing": "99"}, "1 2 -7.5; 1 3 3; 2 1 1.25"),
-        ("user,a,b\nann,0,2\n", {"layout": "wide", "missing": ""}, "ann a 0; ann b 2"),
-        ("film,ann,bob\nUp,5,?\n", {"layout": "wide", "missing": "?"}, "ann Up 5"),
+        ("2,99.00,-7.5,3\n1,1.25,99,99\n", {"layout": "wide", "na": "99"}, "1 2 -7.5; 1 3 3; 2 1 1.25"),
+        ("user,a,b\nann,0,2\n", {"layout": "wide", "na": ""}, "ann a 0; ann b 2"),
+        ("film,ann,bob\nUp,5,?\n", {"layout": "wide", "na": "?"}, "ann Up 5"),
         (
             ",ann,bob\nUp,5,\nBig,1,2\n",
             {"layout": "wide", "transpose": True},

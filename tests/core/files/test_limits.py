@@ -3,6 +3,7 @@ import json
 import tracemalloc
 import zipfile
 
+import numpy as np
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 
 from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq.files import read_batches, read_labels, source
+from lensq.files import import_file, read_labels, source
 from lensq.files.formats.scanner import Scanner
 from tests.support.files import read, triples, write
 
@@ -52,8 +53,7 @@ def test_an_endless_line_is_refused_before_its_end_is_read(tmp_path, start, fill
     )
     message, peak = refusal_and_peak(path)
     assert f"longer than the limit of {limits.RECORD_BYTES} bytes" in message
-    # The tokenizer reserves more than it touches.
-    assert peak < 400 * MIB
+    assert peak < 150 * MIB
 
 
 @pytest.mark.parametrize("row", [b"u,i,%s\n", b'{"user": "u", "item": "i", "note": "%s"}\n'])
@@ -93,19 +93,24 @@ def test_one_large_object_is_read_in_bounded_memory(tmp_path, monkeypatch, shape
     monkeypatch.setattr(limits, "RECORD_BYTES", 2**14)
     monkeypatch.setattr(source, "BLOCK_BYTES", 2**14)
     monkeypatch.setattr("lensq.files.formats.json_shapes.CHUNK_ROWS", 200)
-    monkeypatch.setattr("lensq.files.formats.scanner._RUN_VALUES", 200)
-    rows = [{"user": f"u{at:0400}", "item": f"i{at % 7}"} for at in range(10_000)]
-    top = {
-        "wrapped": {"count": 1, "rows": rows, "next": None},
-        "columns": {role: dict(enumerate(row[role] for row in rows)) for role in ("user", "item")},
-        "keyed": {row["user"]: {row["item"]: 1} for row in rows},
-    }[shape]
-    path, peaks = write(tmp_path, json.dumps(top)), []
-    assert triples(path) == [(row["user"], row["item"], 1) for row in rows]
-    tracemalloc.start()
-    next(read_batches(path, reported=lambda _: peaks.append(tracemalloc.get_traced_memory()[1])))
-    tracemalloc.stop()
-    assert peaks[0] < path.stat().st_size
+
+    def size_and_peak(count):
+        rows = [{"user": f"u{at:0400}", "item": f"i{at % 7}"} for at in range(count)]
+        top = {
+            "wrapped": {"count": 1, "rows": rows, "next": None},
+            "columns": {role: dict(enumerate(row[role] for row in rows)) for role in ("user", "item")},
+            "keyed": {row["user"]: {row["item"]: 1} for row in rows},
+        }[shape]
+        path = write(tmp_path, json.dumps(top))
+        assert triples(path) == [(row["user"], row["item"], 1) for row in rows]
+        tracemalloc.start()
+        import_file(None, path, dry_run=True)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return np.array([path.stat().st_size, peak])
+
+    more_bytes, more_memory = size_and_peak(4000) - size_and_peak(2000)
+    assert more_memory < more_bytes / 2
 
 
 VALUES = st.recursive(

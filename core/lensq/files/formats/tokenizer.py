@@ -74,7 +74,7 @@ def _split_block(text: bytes, mark: Array, quotes: bool, line: int, final: bool)
     # Sized for the worst case. Pages that the kernel never touches cost nothing.
     content = np.empty(len(text), np.uint8)
     offsets = np.empty(len(text) + 3, np.int32)
-    table = np.empty((len(text) // 2 + 1, 6), np.int64)
+    table = np.empty((text.count(b"\n") + text.count(b"\r") + 1, 6), np.int64)
     count, cells, used, line = _split(
         np.frombuffer(text, np.uint8), mark, quotes, line, final, content, offsets, table
     )

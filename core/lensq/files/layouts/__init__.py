@@ -22,6 +22,8 @@ def lay_out(
 ) -> Table:
     """`constants` are the columns in a part's path. `prefix` and a line's number make up a user."""
     rated = wants_ratings(roles)
+    if roles[0].alone and max((row.width for row in grid.first_rows()), default=0) == 1:
+        roles = [replace(roles[0], given="1"), *(replace(role, required=False) for role in roles[1:])]
     layout = "table"
     if rated and grid.places is None and not grid.exact:
         layout = options.layout or recognise(grid, roles, options.header)

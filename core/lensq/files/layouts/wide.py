@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from lensq.arrays import Mask
 from lensq.files.cells import MISSING, as_mask, elements, is_mark, lists_of
-from lensq.files.columns import Role, roles_named
+from lensq.files.columns import Role, roles_named, unnamed
 from lensq.files.header import NUMBER, below_remarks, column, counting, distinct, kind, kinds
 from lensq.files.layouts.lists import line_users
 from lensq.files.layouts.spreading import whole_rows
@@ -41,15 +41,23 @@ def find_pivot(grid: Grid, roles: Sequence[Role], header: bool | None) -> Pivot:
     if top.width + 1 == widest and body and kinds(body, 0) == {"word"} and top.line:
         # R leaves out the corner.
         top = Row(top.line, ["", *top.cells])
-    labels = top.cells[1 : top.width]
-    if header is None or grid.names is not None:
-        header = grid.names is not None or (all(labels) and len(set(labels)) == len(labels) == widest - 1)
-    if not header:
+    if grid.names is None and not (_can_head(top, body, widest) if header is None else header):
         return Pivot(None, "", rows)
     if body and body[0].width == 1 and roles_named(body[0].cells[:1], roles[:2]):
         # Under several levels of columns, pandas gives the rows' name a line of its own.
         return Pivot(top, body[0].cells[0], body[1:])
     return Pivot(top, top.cells[0], body)
+
+
+def _can_head(top: Row, body: Sequence[Row], widest: int) -> bool:
+    """Whether the row names every column once, and does not read as values like those below it."""
+    labels = top.cells[1 : top.width]
+    if not len(set(labels) - {"", *MISSING}) == len(labels) == widest - 1:
+        return False
+    if not all(map(NUMBER.fullmatch, top.cells[: top.width])) or unnamed(top.cells):
+        return True
+    values = [int(cell) for row in body for cell in row.cells if cell.isdecimal()]
+    return all(map(str.isdecimal, labels)) and min(map(int, labels), default=0) > max(values, default=10)
 
 
 def _is_title(row: Row, widest: int) -> bool:
@@ -64,13 +72,11 @@ def lay_out(grid: Grid, roles: Sequence[Role], options: ReadOptions, prefix: str
         raise EmptyError("has no rows")
     width = top.width if top else max(row.width for row in body)
     named = _has_ids(pivot, roles, options)
-    counted = not named and all(_is_counted(row, options.missing) for row in body)
+    counted = not named and all(_is_counted(row, options.na) for row in body)
     first = int(named or counted)
     names = top.cells[:width] if top else []
     columns = Columns(names, {"user": 0, "value": first}, first_line=body[0].line, rest="value")
-    missing = _missing_mark(
-        grid, [cell for row in body for cell in _padded(row, width)[first:]], options.missing
-    )
+    missing = _missing_mark(grid, [cell for row in body for cell in _padded(row, width)[first:]], options.na)
     ids = pa.array([name.strip() for name in names[first:]], pa.string())
     across = "user" if roles_named([corner], roles[1:2]) and not options.transpose else "item"
     down = "item" if across == "user" else "user"
@@ -134,9 +140,9 @@ def _missing_mark(grid: Grid, cells: Sequence[str], given: str | None) -> str | 
     if given is not None or not cells or {"", *MISSING} & set(cells):
         return given
     if is_mark(pa.array(cells), "0").any():
-        grid.notes.append("no cell is empty, so 0 is taken for no rating; if it is one, pass --missing ''")
+        grid.notes.append("no cell is empty, so 0 is taken for no rating; if it is one, pass --na ''")
         return "0"
     mark, count = Counter(cells).most_common(1)[0]
     if 5 * count > len(cells) > 20:
-        grid.warn(f"no cell is empty, and many hold {mark!r}; if that means no rating, pass --missing {mark}")
+        grid.warn(f"no cell is empty, and many hold {mark!r}; if that means no rating, pass --na {mark}")
     return None
