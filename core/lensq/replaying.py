@@ -4,7 +4,7 @@ import math
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
@@ -12,13 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from lensq import files, requests
-from lensq.arrays import Array, Indices, Mask
+from lensq.arrays import Indices, Mask
 from lensq.engine import Sampler
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.search import smallest
 from lensq.errors import InvalidInputError, NotReadyError
-from lensq.events.batch import Batch, ItemEvent, Op
+from lensq.events.batch import Batch, Op
 from lensq.events.decode import batch_of
+from lensq.events.types import TypeMap
 from lensq.fitting import FitSettings, refit
 from lensq.ranking.progress import Progress, ignore_progress
 from lensq.store import Store
@@ -57,6 +58,7 @@ def replay(
     refits: int = 10,
     max_events: int | None = 20_000,
     include_seen: bool = False,
+    types: TypeMap | None = None,
     progress: Progress = ignore_progress,
 ) -> Replay:
     """Load a log's oldest events into a scratch store. Before each later like, ask for that user's top items.
@@ -70,6 +72,7 @@ def replay(
         refits: How many refits to spread over that part. The first comes before it.
         max_events: Ask before a random sample of this many events. All are recorded.
         include_seen: Let the lists hold items that the user has seen. Otherwise a repeat is a miss.
+        types: What each type of event weighs, such as a store's `types()`.
     """
     started, rng = time.perf_counter(), rng or np.random.default_rng(0)
     count, refits = requests.check_count(count), requests.check_whole("refits", refits, 1)
@@ -77,8 +80,10 @@ def replay(
         requests.check_whole("max_events", max_events, 1)
     if not 0 < share < 1:
         raise InvalidInputError(f"share must be between 0 and 1, not {share!r}")
-    events = _joined(list(files.read_batches(log) if isinstance(log, str | PathLike) else log))
-    events = _taken(events, np.lexsort((rng.random(len(events)), events.times)), events.catalogue)
+    if isinstance(log, str | PathLike):
+        log = files.read_batches(log, files.ReadOptions(types=types))
+    events = _joined([types.apply(batch)[0] if types else batch for batch in log])
+    events = events.take(np.lexsort((rng.random(len(events)), events.times)))  # type: ignore[arg-type]
     first = int(len(events) * (1 - share))
     if not 0 < first < len(events):
         raise NotReadyError(f"nothing to replay: {len(events)} events are too few to both fit and guess")
@@ -87,6 +92,8 @@ def replay(
 
     places = []
     with tempfile.TemporaryDirectory(prefix="lensq-replay-") as folder, Store(Path(folder, "db")) as store:
+        if types:
+            store.set_types(types.weights, types.seen)
         player = _Player(store, events, count, include_seen)
         for number, (start, stop) in enumerate(pairwise(bounds), 1):
             stage = f"Replaying, refit {number} of {len(bounds) - 1}"
@@ -110,9 +117,11 @@ class _Player:
 
     def __init__(self, store: Store, events: Batch, count: int, include_seen: bool) -> None:
         self.liked: Mask = np.zeros(len(events), np.bool_)
-        self._store, self._events, self._count, self._include_seen = store, events, count, include_seen
+        self._store, self._count, self._include_seen = store, count, include_seen
         self._sampler = Sampler(store)
         self._recorded = self._counted = 0
+        # After a merge, one user's events change another's row.
+        self._merges = Op.MERGE_USER in events.ops
         self._numbers = {item: number for number, item in enumerate(events.item_ids)}
         hidden = {event.item: event.hidden for event in events.catalogue if event.hidden is not None}
         self._shown = np.array([not hidden.get(item) for item in events.item_ids])
@@ -121,13 +130,14 @@ class _Player:
         with store.database.session() as session:
             # Nothing here has to outlive a crash, and waiting for the disk would be half of the time.
             session.run("PRAGMA synchronous = OFF")
-        store.apply(_taken(events, slice(0), events.catalogue))
-        self._catalogue = Catalogue(store)
+        store.apply(events.take(slice(0)))
+        self._events = replace(events, catalogue=())
+        self._catalogue = Catalogue(store, store.state().era)
 
     def refit(self, at: int, settings: FitSettings | None, rng: np.random.Generator) -> None:
         """Fit to the events before `at`. The description then says which values are likes."""
         self._record_until(at)
-        like = refit(self._store, settings, rng).ranking.settings.like
+        like = refit(self._store, settings, rng, warm=True).ranking.likes
         self.liked = (self._events.ops <= Op.ADD) & (like(self._events.values) > 0)
         self._likes[:] = self._counted = 0
 
@@ -136,14 +146,14 @@ class _Player:
         events = self._events
         user, item = events.user_ids[events.users[at]], events.item_ids[events.items[at]]
         # An answer reads no row but the asker's, so other users' events can wait and share one write.
-        if events.users[at] in events.users[self._recorded : at]:
+        if self._merges or events.users[at] in events.users[self._recorded : at]:
             self._record_until(at)
         answer = self._sampler.recommend(user, self._count, include_seen=self._include_seen)
         lists = [[scored.item for scored in answer.items], *self._plain_lists(at, user)]
         return [items.index(item) if item in items else math.inf for items in lists]
 
     def _record_until(self, stop: int) -> None:
-        self._store.apply(_taken(self._events, slice(self._recorded, stop)))
+        self._store.apply(self._events.take(slice(self._recorded, stop)))
         self._recorded = stop
 
     def _plain_lists(self, at: int, user: str) -> Iterator[list[str]]:
@@ -155,53 +165,43 @@ class _Player:
         eligible = self._shown & (self._likes[0] > 0)
         if not self._include_seen:
             state, row = self._store.read_row(user)
-            self._catalogue.follow(state.catalogue)
-            eligible[[self._numbers[self._catalogue.ids[item]] for item in row.items.tolist()]] = False
+            self._catalogue.follow(state)
+            eligible[[self._numbers[self._catalogue.ids[item]] for item in row.items[row.seen].tolist()]] = (
+                False
+            )
         items = np.flatnonzero(eligible)
         for likes in self._likes:
             yield [events.item_ids[item] for item in items[smallest(-likes[items], self._count)]]
 
 
-def _columns(batch: Batch) -> dict[str, Array]:
-    """Whatever a batch holds for each event."""
-    values = {field.name: getattr(batch, field.name) for field in fields(batch)}
-    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-
-
 def _joined(batches: Sequence[Batch]) -> Batch:
-    users: dict[str, int] = {}
-    items: dict[str, int] = {}
-    parts = [
-        _columns(batch)
-        | {"users": _numbered(batch.user_ids, users)[batch.users]}
-        | {"items": _numbered(batch.item_ids, items)[batch.items]}
-        for batch in batches
-        if len(batch)
-    ] or [{}]
-    return replace(
-        batch_of(()),
-        user_ids=list(users),
-        item_ids=list(items),
-        catalogue=[event for batch in batches for event in batch.catalogue],
-        **{name: np.concatenate([part[name] for part in parts]) for name in parts[0]},  # type: ignore[arg-type]
+    """All the events as one batch. Their types have been weighed already."""
+    user_numbers: dict[str, int] = {}
+    item_numbers: dict[str, int] = {}
+    parts = []
+    for batch in (batch_of(()), *batches):
+        users, items = _numbered(batch.user_ids, user_numbers), _numbered(batch.item_ids, item_numbers)
+        unseen = np.zeros(len(batch), np.bool_) if batch.unseen is None else batch.unseen
+        into = np.full(len(batch), -1) if batch.into is None else users[batch.into]
+        parts.append(
+            (batch.ops, users[batch.users], items[batch.items], batch.values, batch.times, unseen, into)
+        )
+    ops, users, items, values, times, unseen, into = map(np.concatenate, zip(*parts, strict=True))
+    catalogue = [event for batch in batches for event in batch.catalogue]
+    return Batch(
+        list(user_numbers),
+        list(item_numbers),
+        ops,
+        users,
+        items,
+        values,
+        times,
+        catalogue,
+        unseen=unseen,
+        into=into,
     )
 
 
 def _numbered(ids: Sequence[str], numbers: dict[str, int]) -> Indices:
-    # The spare entry serves a batch of nothing but delete_user, which has no item ids.
-    return np.array([numbers.setdefault(each, len(numbers)) for each in ids] + [0])
-
-
-def _taken(batch: Batch, places: Indices | slice, catalogue: Sequence[ItemEvent] = ()) -> Batch:
-    """These events, with only the ids that they name, so that the store meets no item before its time."""
-    columns = {name: column[places] for name, column in _columns(batch).items()}
-    users, columns["users"] = np.unique(columns["users"], return_inverse=True)
-    items = np.unique(columns["items"][columns["ops"] <= Op.DELETE])
-    columns["items"] = np.minimum(items.searchsorted(columns["items"]), max(len(items) - 1, 0))
-    return replace(
-        batch,
-        user_ids=[batch.user_ids[user] for user in users.tolist()],
-        item_ids=[batch.item_ids[item] for item in items.tolist()],
-        catalogue=catalogue,
-        **columns,  # type: ignore[arg-type]
-    )
+    # The spare entry keeps a -1 as it is, and serves a batch that names no item.
+    return np.array([numbers.setdefault(each, len(numbers)) for each in ids] + [-1])

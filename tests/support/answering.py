@@ -4,10 +4,12 @@ import re
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from benchmarks.synthetic import Chunk
 from lensq.fitting import FitSettings, refit
 from lensq.ranking import RankingSettings
+from lensq.ranking.tags import NO_TAGS
 
 TAGS = ("red", "green", "blue")
 
@@ -38,15 +40,15 @@ def fit(store, seed=0, **ranking):
     return refit(store, settings, np.random.default_rng(seed))
 
 
-def plain_scores(description, row):
-    """Every item's score for a dense row. Items newer than the description score 0."""
-    ranking = description.ranking
-    factors = ranking.factors.astype(float)
-    likes = ranking.settings.like(row[: len(factors)])
-    scores = factors @ (factors.T @ (likes * ranking.input_weights))
-    if ranking.neighbours is not None:
-        scores += likes @ ranking.neighbours.toarray()
-    return np.pad(scores, (0, len(row) - len(scores)))
+def plain_scores(description, row, tags=NO_TAGS):
+    """Every item's score for a dense row with no times, from the formula that the fit and `evaluate` use."""
+    scores = description.ranking.scores(sparse.csr_array(row[None].astype(float)), "next", tags)[0]
+    return np.pad(scores.astype(float), (0, len(row) - len(scores)))
+
+
+def shop_tags(store):
+    """The tags as they are now, for `plain_scores`."""
+    return NO_TAGS.updated({item.index: (item.tags, item.title) for item in store.catalogue_since(0)})
 
 
 def numbers(answer):

@@ -12,7 +12,8 @@ from lensq.engine.eligibility import Boost, Eligible
 from lensq.engine.scoring import NO_ITEMS
 from lensq.engine.search import smallest
 from lensq.options import Filters
-from lensq.store import CatalogueItem, Store
+from lensq.ranking.tags import NO_TAGS
+from lensq.store import CatalogueItem, RewoundError, State, Store
 
 _CACHED_SCOPES = 16
 # Below this share of the catalogue, scoring every member beats searching for them.
@@ -25,12 +26,17 @@ _Boosts: TypeAlias = tuple[tuple[str, float], ...]
 
 
 class Catalogue:
-    """Requests read it without a lock: the lists only grow, and `visible` is replaced, never changed."""
+    """The items of one era of the store. After a rewind the same indices may stand for other items.
 
-    def __init__(self, store: Store) -> None:
+    Requests read it without a lock: the lists only grow, and `visible` is replaced, never changed.
+    """
+
+    def __init__(self, store: Store, era: int) -> None:
+        self.era = era
         self.ids: list[str] = []
         self.titles: list[str] = []
         self.visible = Eligible(np.zeros(0, np.bool_))
+        self.tag_table = NO_TAGS
         self.revision = 0
         self._store = store
         self._indices: dict[str, int] = {}
@@ -40,13 +46,16 @@ class Catalogue:
         self._scopes: dict[tuple[_Tags, _Tags, _Tags, _Boosts], Eligible] = {}
         self._lock = threading.RLock()
 
-    def follow(self, revision: int) -> None:
-        """Catch up with at least this revision of the store's catalogue."""
+    def follow(self, state: State) -> None:
+        """Catch up with at least this state of the store, so that the indices read with it can be named."""
+        if state.era != self.era:
+            raise RewoundError("the database went back in time during the request: try it again")
+        revision = state.catalogue
         if revision <= self.revision:
             return
         with self._lock:
             if revision > self.revision:
-                changes = self._store.catalogue_since(self.revision)
+                changes = self._store.catalogue_since(self.revision, self.era)
                 self._apply(changes)
                 self.revision = max(revision, max((change.revision for change in changes), default=0))
 
@@ -63,6 +72,7 @@ class Catalogue:
                 self._retag(change.index, tuple(change.tags))
         self.visible = Eligible(hidden)
         self._scopes = {}
+        self.tag_table = self.tag_table.updated({each.index: (each.tags, each.title) for each in changes})
         # Last, so that any index that a request can find is within the arrays.
         self._indices.update((change.item, change.index) for change in changes)
 

@@ -1,56 +1,61 @@
 """A description made ready to serve. All that is derived from one lives here, and is freed with it."""
 
-import weakref
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Indices
+from lensq.arrays import Array
 from lensq.engine.eligibility import Eligible
+from lensq.engine.index import row_norms
 from lensq.engine.personal import Personaliser
 from lensq.engine.ranker import Ranker
 from lensq.engine.scoring import Taste
 from lensq.fitting import Description
 from lensq.ranking import RankingFactors
 from lensq.ranking.links import Links
-from lensq.ranking.tags import NO_TAGS
+from lensq.ranking.tags import NO_TAGS, TagTable
 from lensq.ranking.terms import TERMS
 from lensq.ranking.weights import starting_weights
 from lensq.store import Row
 
 # Popularity is a model of rank one in which everyone has this taste, so it needs no code of its own.
 EVERYONE = Taste(np.ones(1))
+# Factors this much shorter than the longest have no meaningful direction.
+_NOISE = 1e-5
 
 
 def popularity_ranker(counts: Array) -> Ranker:
     return Ranker(counts[:, None])
 
 
-class _Untimed:
-    def __init__(self, model: "Model") -> None:
-        self.ranker, self._model = model.plain, weakref.proxy(model)
-
-    def taste(self, items: Indices, values: Floats) -> Taste | None:
-        found = self._model.taste(Row(items, values, 0 * items, items >= 0), "next", NO_TAGS)
-        return found[1] if found else None
-
-    def contributions(self, items: Indices, values: Floats, targets: Indices) -> Floats:
-        shares = self._model.contributions(
-            Row(items, values, 0 * items, items >= 0), "next", NO_TAGS, targets
-        )
-        return sum((each for each in shares.values() if each.ndim == 2), np.zeros((len(targets), len(items))))
-
-
 class Model(Personaliser):
     def __init__(self, description: Description) -> None:
         super().__init__(description.ranking)
         self.description = description
-        self.personal = _Untimed(self)
         self.popular = popularity_ranker(description.ranking.trending)
 
-    def prepare_draws(self) -> None:
-        """Build now what the first draw would otherwise wait for."""
-        _ = self.plain.proposal, self.popular.proposal
+    @cached_property
+    def directions(self) -> Ranker:
+        """Each item's factors, with its evidence for a length. Only `similar` needs them."""
+        factors = self.plain.index.factors
+        norms = row_norms(factors)
+        directed = norms > _NOISE * norms.max(initial=0)
+        return Ranker(factors, np.divide(self.evidence, norms, out=np.zeros(len(norms)), where=directed))
+
+    def likeness(self, item: int, tags: TagTable) -> Taste | None:
+        """The taste that finds similar items among the `directions`, or None if nothing is known of the item.
+
+        As far as its own evidence falls short of 1, its tags and item-item links speak for it.
+        """
+        index = self.directions.index
+        placed = item < len(index) and index.scales[item] > 0
+        trust = float(self.evidence[item]) if placed else 0.0
+        related = self.related(item, tags) if trust < 1 else None
+        if not placed:
+            return related
+        vector = index.factors[item].astype(np.float64) * index.scales[item]
+        return Taste(vector) if related is None else Taste(vector, related.near, related.bonus * (1 - trust))
 
 
 def warm_kernels() -> None:
@@ -64,8 +69,9 @@ def warm_kernels() -> None:
     tags = NO_TAGS.updated({0: (["tag"], ""), 1: (["tag"], "")})
     row = Row(items[:1], one, items[:1], np.zeros(1, np.bool_))
     personal.contributions(row, "next", tags, items)
+    personal.related(0, tags)
     found = personal.taste(row, "next", tags)
     assert found is not None
-    eligible = Eligible(np.zeros(2, np.bool_))
-    personal.plain.top(found[1], eligible, 1)
-    personal.plain.draw(found[1], eligible, 1, np.random.default_rng(0))
+    (ranker, taste), eligible = found, Eligible(np.zeros(2, np.bool_))
+    ranker.top(taste, eligible, 1)
+    ranker.scan(taste, eligible)

@@ -19,8 +19,6 @@ class Picks(NamedTuple):
 class Ranker:
     """With `scales`, item j has the factors scales[j] · factors[j]. Rankers may so share one array."""
 
-    proposal = None
-
     def __init__(self, factors: Array, scales: Array | None = None) -> None:
         self.index = ItemIndex(factors, scales)
 
@@ -43,15 +41,6 @@ class Ranker:
         items, scores = self.scan(taste, eligible)
         drawn = draw_among(scores, count, rng)
         return Picks(items[drawn], scores[drawn])
-
-    def warm_up(self) -> None:
-        """Compile every kernel, or load it from the disk cache."""
-        taste, eligible = (
-            Taste(np.ones(self.index.factors.shape[1])),
-            Eligible(np.zeros(len(self.index), np.bool_)),
-        )
-        self.top(taste, eligible, 1)
-        self.scan(taste, eligible)
 
     def scan(self, taste: Taste, eligible: Eligible) -> Picks:
         """Every eligible item, in order of index."""

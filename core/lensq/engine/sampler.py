@@ -43,6 +43,8 @@ class Sampler:
     It picks up a new description by itself. By default the request that notices one loads it, so an answer
     after a refit always uses that refit. With `background`, a thread loads it and no request ever waits;
     call `close` to stop that thread. The store stays the caller's to close.
+
+    It follows a failover or a restore too. A request that one overtakes raises UnavailableError.
     """
 
     def __init__(self, store: Store, *, background: bool = False) -> None:
@@ -82,10 +84,9 @@ class Sampler:
         if history is None:
             user = check_id("user", user)
             state, row = self._store.read_row(user)
-            maker = self._slate_maker(state, plan.options)
-            return maker.recommend(user, row, plan)
+            return self._slate_maker(plan.options, state).recommend(user, row, plan)
         ids, values, times = requests.check_history(history)
-        maker = self._slate_maker(self._store.state(), plan.options)
+        maker = self._slate_maker(plan.options, self._store.state())
         items = maker.catalogue.indices(ids)
         met = items >= 0
         return maker.recommend(None, Row(items[met], values[met], times[met], met[met]), plan)
@@ -103,20 +104,20 @@ class Sampler:
         users = requests.check_ids("users", users, limits.USERS_PER_CALL)
         plan = requests.check_plan(count, options)
         requests.check_answer_size(plan, len(users))
-        maker = self._slate_maker(self._store.state(), plan.options)
+        maker = self._slate_maker(plan.options, self._store.state())
 
         def answer(user: str) -> Recommendation:
             state, row = self._store.read_row(user)
-            maker.catalogue.follow(state.catalogue)
+            maker.catalogue.follow(state)
             return maker.recommend(user, row, plan)
 
         return map(answer, users)
 
     def similar(self, item: str, count: int = 10, **filters: Unpack[Filters]) -> Recommendation:
-        """Other items by the cosine of their factors, or popular ones if the description has none for it."""
+        """Other items by the cosine of their factors, or by tags and links; popular ones if it has none."""
         item, count = check_id("item", item), requests.check_count(count)
         filters = requests.check_filters(filters)
-        maker = self._slate_maker(self._store.state(), filters)
+        maker = self._slate_maker(filters, self._store.state())
         return maker.similar(int(maker.catalogue.indices([item])[0]), count, filters["max_per_tag"])
 
     def solve(
@@ -227,21 +228,23 @@ class Sampler:
     def status(self) -> Status:
         return self._store.status()
 
-    def _slate_maker(self, state: State, filters: Filters) -> SlateMaker:
-        catalogue, model, _, similarity = self._follower.follow(state)
+    def _slate_maker(self, filters: Filters, state: State) -> SlateMaker:
+        catalogue, model, _ = self._follower.follow(state)
         popular = self._count_popularity(state) if model is None else model.popular
         # Filters come last, so that they span every item that the rankers have.
-        return SlateMaker(catalogue, model, similarity, popular, catalogue.eligible(filters))
+        return SlateMaker(catalogue, model, popular, catalogue.eligible(filters))
 
     def _count_popularity(self, state: State) -> Ranker:
         """Before the first refit, popular items come from the store's live counts."""
         with self._popularity_lock:
             if self._live_popularity is None or self._live_popularity[0] != state:
-                self._live_popularity = state, popularity_ranker(self._store.popularity()[: state.item_slots])
+                with self._store.snapshot(era=state.era) as snapshot:
+                    likes = snapshot.popularity()[: state.item_slots]
+                self._live_popularity = state, popularity_ranker(likes)
             return self._live_popularity[1]
 
     def _described(self, state: State) -> tuple[Catalogue, Description]:
-        catalogue, model, *_ = self._follower.follow(state)
+        catalogue, model, _ = self._follower.follow(state)
         if model is None:
             raise NotReadyError("there is no usable description yet: run `lensq refit`")
         return catalogue, model.description

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from lensq.answers import Recommendation, ScoredItem
-from lensq.arrays import Floats, Indices
+from lensq.arrays import Indices
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.draws import Draws, sift_algorithm3
 from lensq.engine.draws import generator as generator
@@ -18,7 +18,6 @@ from lensq.engine.model import EVERYONE, Model
 from lensq.engine.ranker import Ranker
 from lensq.engine.reasons import explain
 from lensq.engine.scoring import Taste
-from lensq.engine.similarity import Similarity
 from lensq.errors import NotReadyError
 from lensq.requests import Plan
 from lensq.store import Row
@@ -29,7 +28,6 @@ class SlateMaker(NamedTuple):
 
     catalogue: Catalogue
     model: Model | None
-    similarity: Similarity | None
     popular: Ranker
     eligible: Eligible
 
@@ -37,33 +35,27 @@ class SlateMaker(NamedTuple):
         model, options = self.model, plan.options
         if options["mode"] == "algorithm3" and model and model.description.linear.sketch is None:
             raise NotReadyError('mode "algorithm3" needs a description from refit --method modfkv')
-        taste = model.personal.taste(row.items, np.nan_to_num(row.values, nan=1.0)) if model else None
-        if model is None or taste is None:
+        tags = self.catalogue.tag_table
+        found = model.taste(row, options["goal"], tags) if model else None
+        if model is None or found is None:
             strategy, items = "popular", self._fill(self.popular, EVERYONE, user, row, plan)
             if options["explain"]:
                 items = [replace(item, remainder=item.score) for item in items]
         else:
-            strategy = "mixed" if 0 < plan.draws < plan.count else options["mode"]
-            if strategy == "top" and plan.draws:
-                strategy = "draw"
-            items = self._fill(model.personal.ranker, taste, user, row, plan)
+            strategy = "mixed" if 0 < plan.draws < plan.count else "draw" if plan.draws else "top"
+            if options["mode"] == "algorithm3":
+                strategy = "algorithm3"
+            items = self._fill(*found, user, row, plan)
             if options["explain"]:
-
-                def shares(targets: Indices) -> dict[str, Floats]:
-                    return {
-                        "taste": model.personal.contributions(
-                            row.items, np.nan_to_num(row.values, nan=1.0), targets
-                        )
-                    }
-
+                shares = partial(model.contributions, row, options["goal"], tags)
                 items = explain(items, row, shares, self.catalogue, self.eligible.boost, options["explain"])
         return Recommendation(user, items, strategy, self._version())
 
     def similar(self, item: int, count: int, limits: Mapping[str, int]) -> Recommendation:
         """`item` is -1 if the store has never met it."""
         ranker, taste, strategy = self.popular, EVERYONE, "popular"
-        if item >= 0 and self.similarity and (alike := self.similarity.taste(item)) is not None:
-            ranker, taste, strategy = self.similarity.ranker, alike, "similar"
+        if item >= 0 and self.model and (alike := self.model.likeness(item, self.catalogue.tag_table)):
+            ranker, taste, strategy = self.model.directions, alike, "similar"
         eligible = self.eligible.without(np.array([item])) if item >= 0 else self.eligible
         slate = Slate(self.catalogue, eligible, limits)
         slate.fill(slate.stream(partial(ranker.top, taste), count), count)

@@ -4,18 +4,15 @@ import logging
 import threading
 from typing import NamedTuple
 
-import numpy as np
-
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.model import Model, warm_kernels
-from lensq.engine.ranker import Ranker
-from lensq.engine.similarity import Similarity
 from lensq.errors import LensqError, NotFoundError, StoreError
 from lensq.fitting import load_description
 from lensq.store import State, Store
 
 _log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.5
+_NO_ERA = -1
 
 
 class Edition(NamedTuple):
@@ -24,40 +21,39 @@ class Edition(NamedTuple):
     catalogue: Catalogue
     model: Model | None = None
     active: int | None = None
-    similarity: Similarity | None = None
 
 
 class Follower:
     """A swap replaces one reference. A request keeps the edition it began with, and the last one frees it.
 
     In the background a thread does the loading, and requests go on with the old edition meanwhile.
-    Otherwise the first request to notice a new description loads it.
+    Otherwise the first request to notice a new description loads it. After a failover or a restore has
+    rewound the store, the old edition would name the wrong items, so every request waits for a new one.
     """
 
     def __init__(self, store: Store, background: bool) -> None:
         self._store = store
         self._background = background
-        self._edition = Edition(Catalogue(store))
+        self._edition = Edition(Catalogue(store, _NO_ERA))
         self._lock = threading.Lock()
         self._wake, self._closed = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._watch, name="lensq-descriptions", daemon=True)
         if background:
             warm_kernels()
-            Ranker(np.ones((1, 1))).warm_up()
             self._refresh()
             self._thread.start()
 
     def follow(self, state: State) -> Edition:
-        """The edition for a request that saw `state`, with a catalogue at least as new."""
+        """The edition for a request that saw `state`, with a catalogue of its era and at least as new."""
         edition = self._edition
-        if state.catalogue < edition.catalogue.revision and self._went_back(edition.catalogue):
+        if state.era > edition.catalogue.era:
             edition = self._refresh()
         elif state.description != edition.active:
             if self._background:
                 self._wake.set()
             else:
                 edition = self._refresh()
-        edition.catalogue.follow(state.catalogue)
+        edition.catalogue.follow(state)
         return edition
 
     def current(self) -> Edition:
@@ -87,39 +83,36 @@ class Follower:
                 self._wake.wait(_POLL_SECONDS)
                 self._wake.clear()
 
-    def _went_back(self, catalogue: Catalogue) -> bool:
-        """Whether a backup was restored under us. Reading the revision first rules out a mere race."""
-        return catalogue.revision > self._store.state().catalogue
-
     def _refresh(self) -> Edition:
         with self._lock:
-            catalogue, model, active, similarity = self._edition
-            if self._went_back(catalogue):
-                _log.warning(
-                    "the store has gone back in time, so its catalogue and description are read anew"
-                )
-                catalogue, model, active, similarity = Edition(Catalogue(self._store))
             # Read again: the caller's state may be older than what another request has just loaded.
             state = self._store.state()
+            catalogue, model, active = self._edition
+            if state.era != catalogue.era:
+                if catalogue.era != _NO_ERA:
+                    _log.warning(
+                        "the store has gone back in time, so its catalogue and description are read anew"
+                    )
+                catalogue, model, active = Edition(Catalogue(self._store, state.era))
             # Kernels do not check bounds, so the catalogue must cover a model before any request gets it.
-            catalogue.follow(state.catalogue)
+            catalogue.follow(state)
             if state.description is None:
-                model = similarity = None
+                model = None
             elif state.description != active:
-                model = self._load(state.description) or model or self._load_older(state.description)
-                similarity = model and Similarity(model)
-                if similarity and self._background:
-                    _ = similarity.ranker
-            self._edition = Edition(catalogue, model, state.description, similarity)
+                version, era = state.description, state.era
+                model = self._load(version, era) or model or self._load_older(version, era)
+            if model and self._background:
+                _ = model.directions, model.prepare(catalogue.tag_table)
+            self._edition = Edition(catalogue, model, state.description)
             return self._edition
 
-    def _load_older(self, version: int) -> Model | None:
-        older = (self._load(info.version) for info in self._store.descriptions() if info.version < version)
-        return next(filter(None, older), None)
+    def _load_older(self, version: int, era: int) -> Model | None:
+        older = (info.version for info in self._store.descriptions() if info.version < version)
+        return next(filter(None, (self._load(each, era) for each in older)), None)
 
-    def _load(self, version: int) -> Model | None:
+    def _load(self, version: int, era: int) -> Model | None:
         try:
-            model = Model(load_description(self._store, version))
+            model = Model(load_description(self._store, version, era))
         except (StoreError, NotFoundError) as error:
             _log.error("not serving description %d: %s", version, error)
             return None

@@ -1,20 +1,21 @@
 """The command that judges the sampler on a log, event by event."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from lensq.errors import NotFoundError
 from lensq_services.cli import files, fitting, flags, output
-from lensq_services.cli.flags import FILE, command, flag, switch
+from lensq_services.cli.flags import command, flag, switch
 
 if TYPE_CHECKING:
     from lensq.files import ReadOptions
 
 
 @command("replay", "lensq replay ratings.csv", "lensq replay ratings.csv --max-events 2000 --rank 64 --json")
-@click.argument("file", type=FILE)
+@click.argument("file", type=files.DATA)
 @flags.db
 @files.items
 @flag("-n", "--count", default=10, help="Measure the top this many.")
@@ -42,7 +43,7 @@ def replay(
 ) -> None:
     """Guess each next event of a log, beside the popular and trending lists.
 
-    The log goes through a scratch store in order of time. --db, if it exists, only lends its saved settings.
+    The log goes through a scratch store in order of time. --db, if it exists, lends its settings and types.
     """
     import numpy as np
 
@@ -53,6 +54,7 @@ def replay(
     settings = fitting._settings(None, **chosen | {"defaults": True})  # type: ignore[arg-type]
     with suppress(NotFoundError), Store(db, create=False) as store:
         settings = fitting._settings(store, **chosen)
+        options = replace(options, types=store.types()) if options.types is None else options
     log = list(read_batches(file, options, items=items, reported=files.report_file))
     with output.progress() as progress:
         found = replaying.replay(
@@ -64,6 +66,7 @@ def replay(
             refits=refits,
             max_events=max_events,
             include_seen=include_seen,
+            types=options.types,
             progress=lambda done, total, stage: progress(stage, done, total),
         )
     if as_json:
