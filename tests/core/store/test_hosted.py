@@ -1,9 +1,7 @@
 """Postgres as it is hosted: pooled, replicated, restricted, and behind networks that go quiet."""
 
-import secrets
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import psycopg
 import pytest
@@ -14,23 +12,9 @@ from lensq.errors import AccessError, StoreError, UnavailableError
 from lensq.store import Store
 from lensq.store.verify import verify
 from tests.support.oracle import values
+from tests.support.postgres import backends, role
 
 PLAY = [{"op": "add", "user": "u", "item": "i"}]
-
-
-@contextmanager
-def role(postgres, url, rights):
-    """The URL for a new role that has `rights` on the tables that exist now."""
-    name = f"role_{secrets.token_hex(4)}"
-    with psycopg.connect(url, autocommit=True) as owner:
-        owner.execute(f"CREATE ROLE {name} LOGIN PASSWORD '{postgres.password}'")
-        owner.execute(f"GRANT {rights} ON ALL TABLES IN SCHEMA public TO {name}")
-    yield url.replace("//lensq:", f"//{name}:")
-
-
-def backends(postgres, url, where="true"):
-    name = url.rpartition("/")[2]
-    return postgres.ask(f"SELECT count(*) FROM pg_stat_activity WHERE datname = '{name}' AND {where}")
 
 
 def test_pgbouncer_in_transaction_mode_works_and_keeps_no_setting_of_ours(postgres_url, pgbouncer):
@@ -125,7 +109,7 @@ def test_a_wrong_password_is_not_worth_retrying(postgres, postgres_url, pgbounce
 def test_a_read_only_role_reads_and_is_told_why_it_cannot_write(postgres, postgres_url):
     with Store(postgres_url) as owner:
         owner.record(PLAY)
-    with role(postgres, postgres_url, "SELECT") as url, Store(url) as store:
+    with Store(role(postgres, postgres_url, "SELECT")) as store:
         with pytest.raises(AccessError, match="permission denied"):
             store.record(PLAY)
         assert values(store) == {("u", "i"): 1}

@@ -3,16 +3,25 @@
 import gzip
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import psycopg
 import pytest
 
+from harness.postgres import through
+from harness.processes import environment
 from lensq import Sampler, Store, refit
+from lensq.errors import AccessError, UnavailableError
 from lensq.store.migrations import REVISIONS
 from lensq.store.verify import verify
 from tests.core.store.released.make import HERE, REQUEST, observe
-from tests.support.oracle import values
+from tests.support.oracle import contents, values
+from tests.support.postgres import role
+
+FIRST_RELEASE = "31b577b"
+MERGE = [{"op": "merge_user", "user": "guest", "into": "u3"}]
 
 
 def restore(db, version):
@@ -42,3 +51,85 @@ def test_a_released_database_opens(db_url, version):
         assert values(store) == before | {("heavy 😀", "i139"): 1.1}
         assert refit(store).version == Sampler(store).recommend("u3").description == 3
         assert verify(store) == []
+
+
+def is_whole(store):
+    ratings = json.loads((HERE / "v1.json").read_bytes())["exact"]["ratings"]
+    assert contents(store) == {(user, item): (value, time) for user, item, value, time in ratings}
+    assert (store.status().description, verify(store)) == (2, [])
+    return Sampler(store).recommend("u3").description == 2
+
+
+def test_roles_that_cannot_migrate_read_the_first_version_and_keep_their_rights(postgres, postgres_url):
+    restore(postgres_url, 1)
+    urls = [role(postgres, postgres_url, rights) for rights in ("SELECT", "SELECT, INSERT, UPDATE, DELETE")]
+    with Store(urls[0]) as reader, Store(urls[1]) as writer:
+        assert is_whole(reader)
+        with pytest.raises(AccessError, match="owner must open it once"):
+            writer.record(MERGE)
+        Store(postgres_url).close()
+        writer.record(MERGE)
+        assert len(reader.read_row("guest")[1].items) == 6
+
+
+def test_a_replica_reads_the_first_version_and_follows_the_migration(postgres, postgres_url):
+    restore(postgres_url, 1)
+    with postgres.standby() as standby, Store(through(postgres_url, standby.port)) as replica:
+        assert is_whole(replica)
+        with Store(postgres_url) as primary:
+            primary.record(MERGE)
+        standby.catch_up()
+        assert len(replica.read_row("guest")[1].items) == 6
+
+
+def test_a_backup_from_before_the_upgrade_is_restored_under_a_running_store(postgres, postgres_url, tmp_path):
+    restore(postgres_url, 1)
+    postgres.dump(postgres_url, tmp_path / "backup")
+    with Store(postgres_url) as store:
+        store.record(MERGE)
+        postgres.restore(postgres_url, tmp_path / "backup")
+        with pytest.raises(UnavailableError, match="being restored"):
+            store.status()
+        assert is_whole(store)
+        store.record([{"user": "guest", "item": "i0"}])
+        assert (len(store.read_row("guest")[1].items), verify(store)) == (1, [])
+
+
+OLD_WRITER = """
+import sys
+from lensq import Store
+store = Store(sys.argv[1])
+for line in sys.stdin:
+    try:
+        print(store.record([{"op": "add", "user": "guest", "item": "i"}]), flush=True)
+    except Exception as error:
+        print(repr(error), flush=True)
+"""
+
+
+@pytest.fixture(scope="module")
+def first_release(tmp_path_factory):
+    archive = subprocess.run(
+        ["git", "archive", FIRST_RELEASE, "core"], cwd=HERE.parents[3], capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip("this needs the repository's history")
+    folder = tmp_path_factory.mktemp("first-release")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder / "core"
+
+
+def test_a_process_of_the_first_release_that_is_still_running_cannot_write(db_url, first_release):
+    options = {"env": environment({"PYTHONPATH": str(first_release)}), "text": True}
+    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", OLD_WRITER, db_url], **pipes, **options) as old:
+
+        def write():
+            print(file=old.stdin, flush=True)
+            return old.stdout.readline()
+
+        assert "Recorded" in write()
+        with Store(db_url) as store:
+            store.record(MERGE)
+            assert re.match("StoreError.*Upgrade lensq", write())
+            assert (values(store), verify(store)) == ({("u3", "i"): 1}, [])

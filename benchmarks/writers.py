@@ -1,0 +1,178 @@
+"""Writers side by side, on durable databases and generated ratings. Each part can be run alone."""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from itertools import count
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import psycopg
+
+from benchmarks.importing import write_csv
+from benchmarks.ingest import produce
+from benchmarks.synthetic import Chunk, Population
+from harness.kafka import Kafka
+from harness.postgres import Postgres
+from harness.processes import Process, service
+from lensq.events.batch import Batch
+from lensq.store import Store
+from lensq.store.postgres import _Session
+
+_BATCH = 250_000
+
+
+def waits(store: Store, going: Callable[[], bool]) -> list[float]:
+    """The seconds that each Record takes, 20 ms apart. They rate items that the other writer rates too."""
+    seconds = []
+    for number in count():
+        if not going():
+            break
+        started = time.perf_counter()
+        store.record([{"user": caller(number), "item": f"i{number % 500}"}])
+        seconds.append(time.perf_counter() - started)
+        time.sleep(0.02)
+    return seconds
+
+
+def caller(number: int) -> str:
+    """Every other call is for a user who is new."""
+    return f"caller {number * (number % 2)}"
+
+
+def during_import(folder: Path, scale: float) -> None:
+    rows = int(4e6 * scale)
+    write_csv(folder / "ratings.csv", rows, False)
+    with Postgres() as postgres, Store(url := postgres.create_database()) as store:
+        store.record([{"user": "caller 0", "item": "i0"}])
+        started = time.perf_counter()
+        with service("import", folder / "ratings.csv", "--db", url, log=folder / "log") as importer:
+            seconds = waits(store, lambda: importer.running)
+            took = time.perf_counter() - started
+            assert importer.wait() == 0 and store.state().ratings >= rows, importer.output
+    print(
+        f"| the slowest of {len(seconds)} `Record`s of other users during an import of {rows:,} rows, Postgres "
+        f"| {max(seconds):.2f} s | the import: {took:.1f} s | 1/{took / max(seconds):.0f} | under 1/20 |"
+    )
+
+
+def backlog(events: int, size: int) -> Iterator[Batch]:
+    """Ratings in order of time, so each batch touches users from all over the matrix."""
+    chunks = list(Population(events // 22 + 100).chunks())
+    names = "users", "items", "values", "times"
+    columns = [np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in names]
+    order = np.argsort(columns[-1])[:events]
+    for start in range(0, events, size):
+        yield Chunk(*(column[order[start : start + size]] for column in columns)).batch()
+
+
+def share_under_lock(store: Store, batches: Iterator[Batch]) -> float:
+    """From each taking of the common lock to the end of its commit, over all the time spent applying."""
+    held, taken, run = [], [], _Session.run
+
+    def timed(session: _Session, sql: str, *parameters: object) -> int:
+        changed = run(session, sql, *parameters)
+        if "advisory" in sql:
+            taken.append(time.perf_counter())
+        elif sql == "COMMIT" and taken:
+            held.append(time.perf_counter() - taken.pop())
+        return changed
+
+    total = 0.0
+    # The vacuum that follows a large write is no part of it, and would flatter the share.
+    vacuum = store.database._committed
+    with patch.object(_Session, "run", timed), patch.object(store.database, "_committed") as committed:
+        for batch in batches:
+            started = time.perf_counter()
+            store.apply(batch)
+            total += time.perf_counter() - started
+            vacuum(sum(call.args[0] for call in committed.call_args_list))
+            committed.reset_mock()
+    return sum(held) / total
+
+
+def postgres_bytes(url: str) -> tuple[int, int]:
+    """The size of the tables and indexes as the writer left them, and once compacted."""
+    query = "SELECT sum(pg_total_relation_size(relid))::bigint FROM pg_stat_user_tables"
+    with psycopg.connect(url, autocommit=True) as connection:
+        ((left,),) = connection.execute(query)
+        connection.execute("VACUUM FULL")
+        ((compact,),) = connection.execute(query)
+    return left, compact
+
+
+def under_lock(folder: Path, scale: float) -> None:
+    events = int(3e6 * scale)
+    with Postgres() as postgres, Store(url := postgres.create_database()) as store:
+        store.record([{"user": "u0", "item": "i0"}])
+        share = share_under_lock(store, backlog(events, _BATCH))
+        print(f"| time under the common lock, batches of {_BATCH:,} | {share:.0%} | | | at most 20% |")
+        left, compact = (size / events for size in postgres_bytes(url))
+        for size in (10_000, 100):
+            batches = (batch for batch, _ in zip(backlog(events, size), range(20), strict=False))
+            print(f"| the same, batches of {size:,} | {share_under_lock(store, batches):.0%} | | | |")
+    print(
+        f"| Postgres after a backlog of {events:,} in order of time | {left:.1f} bytes a rating "
+        f"| after `VACUUM FULL`: {compact:.1f} | | under 60 |"
+    )
+
+
+def start_agents(stack: ExitStack, kafka: Kafka, topic: str, db: str, logs: list[Path]) -> list[Process]:
+    where = "--db", db, "--kafka", kafka.address, "--topic", topic
+    return [stack.enter_context(service("agent", *where, log=log)) for log in logs]
+
+
+def two_agents(folder: Path, scale: float) -> None:
+    events, rates = int(1.5e6 * scale), []
+    with Kafka() as kafka, Postgres() as postgres:
+        topic = produce(kafka, Population(100_000), events, 0)
+        for agents in (1, 2):
+            with Store(url := postgres.create_database()) as store, ExitStack() as stack:
+                logs = [folder / f"agent-{agents}-{number}" for number in range(agents)]
+                running = start_agents(stack, kafka, topic, url, logs)
+                for agent in running:
+                    agent.wait_for_output("assigned partitions")
+                started, before = time.perf_counter(), store.state().events
+                running[0].wait_until(lambda: store.state().events == events, "the backlog", 3600)
+                rates.append((events - before) / (time.perf_counter() - started))
+    print(
+        f"| two agents on a keyed topic, Postgres | {rates[1]:,.0f} events/s | one: {rates[0]:,.0f} "
+        f"| {rates[1] / rates[0]:.2f}× | above 1× |"
+    )
+
+
+def on_sqlite(folder: Path, scale: float) -> None:
+    events, db = int(1.5e6 * scale), str(folder / "lensq.db")
+    with Kafka() as kafka, Store(db) as store, ExitStack() as stack:
+        topic = produce(kafka, Population(100_000), events, 0)
+        store.record([{"user": "caller 0", "item": "i0"}])
+        (agent,) = start_agents(stack, kafka, topic, db, [folder / "agent"])
+        agent.wait_for_output("assigned partitions")
+        started = time.perf_counter()
+        seconds = waits(store, lambda: agent.running and sum(store.offsets(topic).values()) < events)
+        rate = events / (time.perf_counter() - started)
+        assert agent.running, agent.output
+    print(
+        f"| the slowest of {len(seconds)} `Record`s while an agent drains a backlog, SQLite | {max(seconds):.2f} s "
+        f"| the agent meanwhile: {rate:,.0f} events/s | | bounded |"
+    )
+
+
+_PARTS = {"import": during_import, "lock": under_lock, "agents": two_agents, "sqlite": on_sqlite}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=_PARTS, action="append", help="all of them by default")
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the number of events")
+    arguments = parser.parse_args()
+    for part in arguments.part or _PARTS:
+        with tempfile.TemporaryDirectory() as folder:
+            _PARTS[part](Path(folder), arguments.scale)
+
+
+if __name__ == "__main__":
+    main()
