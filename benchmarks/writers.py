@@ -25,14 +25,14 @@ from lensq.store.postgres import _Session
 _BATCH = 250_000
 
 
-def waits(store: Store, going: Callable[[], bool]) -> list[float]:
+def waits(store: Store, going: Callable[[], bool], prefix: str) -> list[float]:
     """The seconds that each Record takes, 20 ms apart. They rate items that the other writer rates too."""
     seconds = []
     for number in count():
         if not going():
             break
         started = time.perf_counter()
-        store.record([{"user": caller(number), "item": f"i{number % 500}"}])
+        store.record([{"user": caller(number), "item": f"{prefix}{number % 500}"}])
         seconds.append(time.perf_counter() - started)
         time.sleep(0.02)
     return seconds
@@ -50,7 +50,7 @@ def during_import(folder: Path, scale: float) -> None:
         store.record([{"user": "caller 0", "item": "i0"}])
         started = time.perf_counter()
         with service("import", folder / "ratings.csv", "--db", url, log=folder / "log") as importer:
-            seconds = waits(store, lambda: importer.running)
+            seconds = waits(store, lambda: importer.running, "")
             took = time.perf_counter() - started
             assert importer.wait() == 0 and store.state().ratings >= rows, importer.output
     print(
@@ -59,14 +59,18 @@ def during_import(folder: Path, scale: float) -> None:
     )
 
 
-def backlog(events: int, size: int) -> Iterator[Batch]:
-    """Ratings in order of time, so each batch touches users from all over the matrix."""
+def backlog(events: int) -> Callable[[int, int, int], Iterator[Batch]]:
+    """Gives spans of ratings in order of time, so each batch touches users from all over the matrix."""
     chunks = list(Population(events // 22 + 100).chunks())
     names = "users", "items", "values", "times"
     columns = [np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in names]
-    order = np.argsort(columns[-1])[:events]
-    for start in range(0, events, size):
-        yield Chunk(*(column[order[start : start + size]] for column in columns)).batch()
+    order = np.argsort(columns[-1])
+
+    def batches(first: int, end: int, size: int) -> Iterator[Batch]:
+        for start in range(first, end, size):
+            yield Chunk(*(column[order[start : min(start + size, end)]] for column in columns)).batch()
+
+    return batches
 
 
 def share_under_lock(store: Store, batches: Iterator[Batch]) -> float:
@@ -108,12 +112,16 @@ def under_lock(folder: Path, scale: float) -> None:
     events = int(3e6 * scale)
     with Postgres() as postgres, Store(url := postgres.create_database()) as store:
         store.record([{"user": "u0", "item": "i0"}])
-        share = share_under_lock(store, backlog(events, _BATCH))
+        batches = backlog(events)
+        share = share_under_lock(store, batches(0, events, _BATCH))
         print(f"| time under the common lock, batches of {_BATCH:,} | {share:.0%} | | | at most 20% |")
         left, compact = (size / events for size in postgres_bytes(url))
-        for size in (10_000, 100):
-            batches = (batch for batch, _ in zip(backlog(events, size), range(20), strict=False))
-            print(f"| the same, batches of {size:,} | {share_under_lock(store, batches):.0%} | | | |")
+        first = events
+        for size in (100, 1000, 10_000):
+            share = share_under_lock(
+                store, batches(first, first := first + min(20 * size, events // 50), size)
+            )
+            print(f"| the same, batches of {size:,} | {share:.0%} | | | |")
     print(
         f"| Postgres after a backlog of {events:,} in order of time | {left:.1f} bytes a rating "
         f"| after `VACUUM FULL`: {compact:.1f} | | under 60 |"
@@ -152,7 +160,7 @@ def on_sqlite(folder: Path, scale: float) -> None:
         (agent,) = start_agents(stack, kafka, topic, db, [folder / "agent"])
         agent.wait_for_output("assigned partitions")
         started = time.perf_counter()
-        seconds = waits(store, lambda: agent.running and sum(store.offsets(topic).values()) < events)
+        seconds = waits(store, lambda: agent.running and sum(store.offsets(topic).values()) < events, "i")
         rate = events / (time.perf_counter() - started)
         assert agent.running, agent.output
     print(

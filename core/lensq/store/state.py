@@ -58,8 +58,3 @@ def parse(numbers: list[int], era: int) -> State:
 
 def write(session: Session, state: State) -> None:
     session.run(_UPDATE, *state[:-1])
-
-
-def read_state(session: Session) -> State:
-    ((text,),) = session.fetch(f"SELECT {AS_TEXT} FROM {schema.state.name} s")
-    return parse(list(map(int, text.split())), 0)
