@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL = $(BIN)/uv pip install --quiet --system-certs --compile-bytecode --python $(BIN)/python -c constraints.txt $(1) \
 	|| $(BIN)/python -m pip install --quiet -c constraints.txt $(1)
 
-.PHONY: demo install test lint kafka soak bench docker-check constraints
+.PHONY: demo install test lint kafka soak bench docker-check cdc-check constraints
 
 demo: install
 	$(BIN)/lensq demo
@@ -33,6 +33,9 @@ bench: .venv/installed-bench
 
 docker-check: .venv/installed-dev
 	$(BIN)/python -m docker.check $(ARGS)
+
+cdc-check: .venv/installed-dev
+	$(BIN)/pytest -s tests/system/check_debezium.py
 
 constraints: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet --system-certs --universal --python-version 3.11 --all-extras \

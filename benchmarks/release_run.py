@@ -1,6 +1,7 @@
 """One turn of benchmarks.release. It uses only what every release has, and prints its times as JSON."""
 
 import gzip
+import inspect
 import json
 import sys
 import tempfile
@@ -38,10 +39,11 @@ def main() -> None:
     ends = [0, *(int(len(events) * (1 - 0.05 * left)) for left in range(_REFITS + 1, -1, -1))]
     with tempfile.TemporaryDirectory() as folder, lensq.Store(Path(folder) / "lensq.db") as store:
         refits = []
+        as_the_refitter = {"warm": True} if "warm" in inspect.signature(lensq.refit).parameters else {}
         for first, last in pairwise(ends):
             for start in range(first, last, _AT_ONCE):
                 store.record(events[start : min(start + _AT_ONCE, last)])
-            refits.append(seconds(partial(lensq.refit, store, rng=rng)))
+            refits.append(seconds(partial(lensq.refit, store, rng=rng, **as_the_refitter)))
         sampler = lensq.Sampler(store)
         users = rng.choice(list(sampler.users()), 500).tolist()
         answers = [

@@ -69,7 +69,9 @@ def search(rival: Rival, task: Task, start: Settings) -> tuple[Settings, int]:
         before = start
         for name, values in grid.items():
             at = values.index(start[name])
-            steps = (start | {name: value} for value in values[max(at - 1, 0) : at + 2])
+            # One held-out item for each user is noisy enough to hide a single step's gain.
+            reach = 3 if task.in_order else 1
+            steps = (start | {name: value} for value in values[max(at - reach, 0) : at + reach + 1])
             start = max(start, *steps, key=lambda settings: ndcg(*settings.items()))
         if start == before:
             return start, ndcg.cache_info().currsize

@@ -46,7 +46,7 @@ def run(task: Task, settings: lensq.FitSettings, seed: int, *, usual: bool) -> t
             lensq.refit(store, settings, rng)
             add(store, task.train[new])
         started = time.perf_counter()
-        lensq.refit(store, settings, rng)
+        lensq.refit(store, settings, rng, warm=usual)
         seconds = time.perf_counter() - started
         if task.in_order:
             add(store, task.later)

@@ -102,7 +102,7 @@ RIVALS = {
             {"factors": factors, "iterations": iterations}
             for factors, iterations in ((64, 2), (96, 2), (96, 3), (128, 3), (256, 3), (256, 8), (1024, 5))
         ],
-        {"alpha": (1, 3, 10, 20, 30, 50, 100), "regularization": (3, 10, 20, 40, 60, 100, 200, 400)},
+        {"alpha": (1, 3, 10, 20, 30, 50, 100, 200), "regularization": (3, 10, 20, 40, 60, 100, 200, 400)},
         {"alpha": 30, "regularization": 60},
     ),
     "EASE": Rival(ease, [{}], {"regularization": (30, 100, 300, 900, 2700, 8100)}, {"regularization": 300}),

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from lensq.client import AsyncClient, Client
     from lensq.engine import Sampler
     from lensq.errors import LensqError
+    from lensq.files import load, recommend_all
     from lensq.fitting import FitSettings, refit
     from lensq.fitting.measuring import evaluate, tune
     from lensq.ranking import RankingSettings
@@ -26,6 +27,8 @@ __all__ = [
     "Sampler",
     "Store",
     "evaluate",
+    "load",
+    "recommend_all",
     "refit",
     "replay",
     "tune",
@@ -41,6 +44,8 @@ _HOMES = {
     "Sampler": "engine",
     "Store": "store",
     "evaluate": "fitting.measuring",
+    "load": "files",
+    "recommend_all": "files",
     "refit": "fitting",
     "replay": "replaying",
     "tune": "fitting.measuring",

@@ -27,18 +27,6 @@ class Plan(NamedTuple):
     draws: int = 0
     options: RecommendOptions = cast(RecommendOptions, _DEFAULTS)
 
-    @property
-    def restrictions(self) -> Any:
-        return Restrictions(self.options)
-
-    def __getattr__(self, name: str) -> Any:
-        return cast(Any, self.options)[name]
-
-
-class Restrictions(dict[str, Any]):
-    def __getattr__(self, name: str) -> Any:
-        return self[name]
-
 
 class Visit(NamedTuple):
     """A history, checked, with each item once. A value that was not given is NaN, and means a plain like.
@@ -51,9 +39,9 @@ class Visit(NamedTuple):
     times: Indices
 
 
-def check_filters(filters: Mapping[str, object]) -> Any:
+def check_filters(filters: Mapping[str, object]) -> Filters:
     """Every filter, with its default if it was not given."""
-    return Restrictions(_check_options(filters, declared(Filters)))
+    return cast(Filters, _check_options(filters, declared(Filters)))
 
 
 def check_plan(count: object, given: Mapping[str, object]) -> Plan:

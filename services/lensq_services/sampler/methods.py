@@ -8,6 +8,7 @@ from google.protobuf.descriptor_pb2 import MethodOptions
 from google.protobuf.message import Message
 
 from lensq.engine import Sampler
+from lensq.engine.steps import Stepped
 from lensq.errors import InvalidInputError
 from lensq.events.protobuf import event_to_mapping
 from lensq.requests import check_count
@@ -44,11 +45,16 @@ class Methods:
     def Similar(self, request: wire.SimilarRequest) -> wire.SimilarResponse:
         return responses.similar(self._sampler.similar(**_arguments(request, item="")))
 
-    def Solve(self, request: wire.SolveRequest) -> wire.SolveResponse:
-        return responses.solution(self._sampler.solve(**_arguments(request, labels={})))
+    def Solve(self, request: wire.SolveRequest) -> Iterator[wire.SolveResponse]:
+        steps = Stepped(self._sampler.regressions.solve(**_arguments(request, labels={})))
+        yield from (wire.SolveResponse() for _ in steps)
+        yield responses.solution(steps.answer)
 
-    def Audience(self, request: wire.AudienceRequest) -> wire.AudienceResponse:
-        return responses.audience(self._sampler.audience(**_arguments(request)))
+    def Audience(self, request: wire.AudienceRequest) -> Iterator[wire.AudienceResponse]:
+        arguments = _arguments(request) if request.HasField("item") else _arguments(request, labels={})
+        steps = Stepped(self._sampler.regressions.audience(**arguments))
+        yield from (wire.AudienceResponse() for _ in steps)
+        yield responses.audience(steps.answer)
 
     def Spectrum(self, _: wire.SpectrumRequest) -> wire.SpectrumResponse:
         return responses.plain(wire.SpectrumResponse, self._sampler.spectrum())

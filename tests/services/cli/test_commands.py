@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 import click
+import pandas
 import pytest
 
 from benchmarks.synthetic import Population
@@ -140,6 +141,58 @@ def test_solve_prints_every_weight_as_json_and_says_when_the_rank_is_capped(shop
     solved = run("solve", "labels.csv", "--rank", 9, "--json")
     assert (len(solved.json["weights"]), solved.json["rank"]) == (30, 4)
     assert "Used rank 4" in solved.err
+
+
+def test_solve_says_when_it_is_no_better_than_the_mean(shop):
+    Path("years.csv").write_text("".join(f"{user},{2000 + at % 2}\n" for at, user in enumerate(USERS)))
+    plain, auto = run("solve", "years.csv", "--json"), run("solve", "years.csv", "--auto", "--json")
+    assert plain.json["r2"] < -100 and "no better than its mean" in plain.err and "--auto" in plain.err
+    assert auto.json["r2"] > -0.5 and "--auto" not in auto.err
+
+
+def test_every_users_prediction_and_top_items_go_to_a_file_here_or_from_a_server(shop):
+    predicted = run("solve", "labels.csv", "--auto", "--predict", "u7", "--json").json["predictions"]
+    with running_sampler(shop) as server:
+        for where in ((), ("--server", server.address)):
+            assert run("solve", "labels.csv", "--auto", "--output", "all.csv", *where).code == 0
+            written = pandas.read_csv("all.csv", index_col="user").prediction
+            assert list(written.index) == USERS and written["u7"] == pytest.approx(predicted["u7"])
+
+            assert run("recommend", "--all", "-n", 2, "--output", "top.parquet", *where).code == 0
+            top = pandas.read_parquet("top.parquet").groupby("user").item.agg(list)
+            assert len(top) == len(USERS)
+            assert top["u7"] == [
+                each["item"] for each in run("recommend", "u7", "-n", 2, "--json").json["items"]
+            ]
+
+
+def test_an_audience_leaves_out_those_who_are_in_it_already(shop):
+    Path("customers.csv").write_text("user\nu1\nu2\nu3\nu4\n")
+    assert set(run("audience", "customers.csv", "-n", 100, "--json").json["users"]) == {USERS[0], *USERS[5:]}
+    rated = run("ratings", "u1", "--json").json["ratings"][0]["item"]
+    wanting = run("audience", "--item", rated, "-n", 100, "--json").json["users"]
+    assert wanting and "u1" not in wanting
+    assert run("audience").code == 2
+
+
+def test_a_requests_rules_have_flags(shop):
+    def top(*flags):
+        return [
+            int(each["item"][1:]) for each in run("recommend", "u1", "-n", 4, *flags, "--json").json["items"]
+        ]
+
+    assert all(item % 2 for item in top("--all-tags", "odd"))
+    assert all(item % 2 == 0 for item in top("--boost", "even=1000"))
+    assert sorted(item % 2 for item in top("--max-per-tag", "o=1", "--max-per-tag", "e=1")) == [0, 1]
+    assert "TAG=FACTOR" in run("recommend", "u1", "--boost", "even").err
+
+
+def test_a_visitors_ratings_have_an_order_only_if_told(shop):
+    def scores(*rated, order=()):
+        return run("recommend", *(f"--rated={item}" for item in rated), *order, "--json").json["items"]
+
+    assert scores("i1", "i2") == scores("i2", "i1") == scores("i1=5", "i2=5")
+    assert scores("i1", "i2", order=["--in-order"]) != scores("i2", "i1", order=["--in-order"])
 
 
 def test_algorithm_3_needs_a_modfkv_description(shop):

@@ -12,6 +12,7 @@ from lensq.client import Client
 from lensq.engine import Sampler
 from lensq.errors import LensqError
 from lensq.fitting import FitSettings, refit
+from lensq.options import Filters, RecommendOptions, declared
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq_services.sampler.methods import SERVICE
@@ -26,6 +27,14 @@ CALLS = {
     "history": lambda s: s.recommend(history={"i1": 5, "i2": 1.5}, count=4),
     "empty history": lambda s: s.recommend(history={}),
     "numeric id": lambda s: s.recommend(7),
+    "ordered history": lambda s: s.recommend(history=["i9", {"item": "i2", "value": 4}, "i1"], explain=2),
+    "timed history": lambda s: s.recommend(
+        history=[{"item": "i9", "timestamp": "2024-01-02"}, {"item": "i2", "timestamp": 1_600_000_000}]
+    ),
+    "taste": lambda s: s.recommend("u1", goal="taste"),
+    "rules": lambda s: s.recommend("u2", boost={"odd": 3, "even": 0.5}, max_per_tag={"o": 2}),
+    "all tags": lambda s: s.similar("i3", all_tags=["odd"]),
+    "new share": lambda s: s.recommend("u1", 3, mode="draw", new_share=0.25, seed=1, probabilities=True),
     "draws": lambda s: s.recommend("u1", 5, mode="draw", seed=2**64 - 1, probabilities=True),
     "seed zero": lambda s: s.recommend("u1", 5, mode="draw", seed=0),
     "mixed": lambda s: s.recommend("u1", 5, draws=2, seed=1),
@@ -49,6 +58,12 @@ CALLS = {
         seed=3,
         predict=["u9", "u1"],
     ),
+    "auto": lambda s: s.solve(
+        {user: value // 3 for user, value in LABELS.items()}, auto=True, predict=["u1"]
+    ),
+    "audience": lambda s: s.audience(dict(list(LABELS.items())[:30]), 4),
+    "plain audience": lambda s: s.audience(dict(list(LABELS.items())[:30]), auto=False),
+    "item's audience": lambda s: s.audience(item="i3"),
     "no weights": lambda s: s.solve(LABELS, top=0),
     "spectrum": lambda s: s.spectrum(),
     "component": lambda s: s.component(1, 3),
@@ -72,6 +87,10 @@ MISTAKES = {
     "NaN label": lambda s: s.solve({"u1": float("nan")}),
     "no labels": lambda s: s.solve({}),
     "bad missing": lambda s: s.solve(LABELS, missing="mean"),
+    "auto with a ridge": lambda s: s.solve(LABELS, auto=True, ridge=1),
+    "no audience": lambda s: s.audience(),
+    "audience of no labels": lambda s: s.audience({}),
+    "audience of no item": lambda s: s.audience(item="nothing"),
     "no such component": lambda s: s.component(500),
     "bad event": lambda s: s.record([{"user": "a", "item": "b"}, {"user": "a"}]),
 }
@@ -128,6 +147,12 @@ def test_users_come_once_each_across_pages_even_past_an_empty_one(tmp_path):
         assert list(client.users()) == users[:900] + users[2100:]
 
 
+@pytest.mark.parametrize("options", [Filters, RecommendOptions])
+def test_each_option_is_declared_once_on_each_side(options):
+    messages = [wire.Filters] if options is Filters else [wire.Filters, wire.RecommendOptions]
+    assert set(declared(options)) == {field.name for each in messages for field in each.DESCRIPTOR.fields}
+
+
 def test_absent_fields_take_their_defaults(stub):
     response = stub.Recommend(wire.RecommendRequest(user="u1"))
     assert (len(response.items), response.strategy, response.description) == (10, "top", 1)
@@ -139,6 +164,7 @@ def test_a_client_that_knows_only_reflection_calls_every_method(shop):
         "RecommendMany": ({"users": ["u1", "u2", "u3"]}, "recommendations", 3),
         "Similar": ({"item": "i1", "filters": {"allow": {"items": ["i2"]}}}, "items", 1),
         "Solve": ({"labels": LABELS, "top": 4}, "weights", 4),
+        "Audience": ({"item": "i1", "count": 3}, "users", 3),
         "Spectrum": ({}, "description", "1"),
         "Component": ({"index": 0, "count": 5}, "items", 5),
         "Approximate": ({"user": "u1", "items": ["i1", "i2"]}, "entries", 2),

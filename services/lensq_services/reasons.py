@@ -1,0 +1,18 @@
+"""A reason in the words that the command line and the dashboard show."""
+
+from lensq.answers import Reason
+
+_WORDS = {
+    "recency": "just had {}",
+    "next": "follows {}",
+    "neighbours": "goes with {}",
+    "tags": "tagged like {}",
+    "new": "new, and tagged like {}",
+    "own": "looked at before",
+    "trend": "trending",
+    "boost": "boosted",
+}
+
+
+def in_words(reason: Reason) -> str:
+    return _WORDS.get(reason.term, "{}").format(reason.title or reason.item or reason.term)
