@@ -76,11 +76,11 @@ def solve(
         _print_solution(solution)
 
 
-def _read_labels(path: str, reading: "ReadOptions") -> dict[str, float]:
+def _read_labels(path: str, reading: "ReadOptions", *, listed: bool = False) -> dict[str, float]:
     from lensq.files import read_labels
 
     with output.progress() as progress:
-        return read_labels(path, reading, progress=progress, reported=report_file)
+        return read_labels(path, reading, listed=listed, progress=progress, reported=report_file)
 
 
 def _doubt(r2: float | None, advice: str) -> None:
@@ -152,11 +152,12 @@ def audience(
 ) -> None:
     """The unlabelled users with the highest predictions, or an item's likeliest users.
 
-    LABELS is a file of user,value. If every value is the same, it finds others like those users.
+    LABELS is a file of user,value, or a list of users to find the likes of.
     """
     if (labels is None) == (item is None):
         raise click.UsageError("give a file of labels, or --item: one of the two")
-    found = sampler.audience(None if labels is None else _read_labels(labels, reading), count, item=item)
+    read = None if labels is None else _read_labels(labels, reading, listed=True)
+    found = sampler.audience(read, count, item=item)
     if labels:
         _doubt(found.r2, "these ratings say little about it")
     if as_json:
