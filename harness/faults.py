@@ -1,6 +1,4 @@
-"""Faults for the tests and the soak. Each leaves no agent running, and checks the result."""
-
-import signal
+"""Faults for agents alone. Each leaves no agent running, and checks the result."""
 
 from harness.processes import Process
 from harness.trial import PARTITIONS, Trial
@@ -30,32 +28,6 @@ def kill_one_of_two(trial: Trial) -> None:
     trial.wait_for_progress(victim)
     victim.kill()
     trial.finish(survivor)
-
-
-def freeze(trial: Trial) -> None:
-    """An agent freezes at a random moment, and wakes after another has been given its partitions."""
-    sleeper, other = two_agents(trial)
-    trial.wait_for_progress(sleeper)
-    sleeper.send(signal.SIGSTOP)
-    other.wait_until(lambda: len(assigned(other)) == PARTITIONS, "the partitions to move")
-    if trial.postgres:  # It takes the write lock away from a frozen holder, which SQLite cannot.
-        trial.catch_up(other)
-    sleeper.send(signal.SIGCONT)
-    trial.wait_for_progress(sleeper)
-    trial.stop(other)
-    trial.finish(sleeper)
-
-
-def restart_broker(trial: Trial, *, crash: bool) -> None:
-    agent = trial.agent()
-    trial.wait_for_progress(agent)
-    trial.kafka.stop(crash=crash)
-    try:
-        agent.wait_for_output("waiting: cannot reach Kafka")
-    finally:
-        trial.kafka.start()
-    trial.workload.produce(500)
-    trial.finish(agent)
 
 
 def restart_postgres(trial: Trial, *, crash: bool) -> None:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Self
 from harness.errors import MissingToolError
 from harness.jars import fetch_jars, java
 from harness.processes import Process, free_port, wait_until
+from harness.proxy import Proxy
 
 # `make kafka` installs no test packages, so they are imported only where a test asks for them.
 if TYPE_CHECKING:
@@ -26,7 +27,8 @@ _SETTINGS = {
     "node.id": 1,
     "controller.listener.names": "CONTROLLER",
     "inter.broker.listener.name": "PLAINTEXT",
-    "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL",
+    "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,PROXIED:PLAINTEXT,SSL:SSL,"
+    "SASL_SSL:SASL_SSL",
     "offsets.topic.replication.factor": 1,
     "offsets.topic.num.partitions": 1,
     "transaction.state.log.replication.factor": 1,
@@ -47,7 +49,8 @@ class Kafka:
     """Runs inside its context. Its data survives a restart, but not the context.
 
     `address` is plain text. With `secure` there are also `tls_address`, which demands a client certificate,
-    and `sasl_address`, which takes `username` and `password` by PLAIN or SCRAM over TLS.
+    and `sasl_address`, which takes `username` and `password` by PLAIN or SCRAM over TLS. Clients that
+    start at `proxied_address` make every connection through `proxy`.
     """
 
     username = "lensq"
@@ -58,6 +61,8 @@ class Kafka:
         self.address = f"127.0.0.1:{port or free_port()}"
         self.tls_address = f"127.0.0.1:{free_port()}"
         self.sasl_address = f"127.0.0.1:{free_port()}"
+        self.proxy = Proxy(free_port())
+        self.proxied_address = f"127.0.0.1:{self.proxy.port}"
         self.password = secrets.token_hex(12)
 
     def __enter__(self) -> Self:
@@ -75,9 +80,11 @@ class Kafka:
         cluster = f"--cluster-id={secrets.token_hex(11)}"
         self.tool("kafka.tools.StorageTool", "format", cluster, "--config", self._config, *users)
         self.start()
+        self.proxy.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.proxy.__exit__()
         self.stop(crash=True)
         shutil.rmtree(self._folder)
 
@@ -147,8 +154,8 @@ class Kafka:
         return {
             **_SETTINGS,
             **(self._security_settings() if self._secure else {}),
-            "listeners": f"{listeners},CONTROLLER://{controller}",
-            "advertised.listeners": listeners,
+            "listeners": f"{listeners},PROXIED://127.0.0.1:{self.proxy.target},CONTROLLER://{controller}",
+            "advertised.listeners": f"{listeners},PROXIED://{self.proxied_address}",
             "controller.quorum.voters": f"1@{controller}",
             "log.dirs": self._folder / "data",
         }

@@ -1,6 +1,7 @@
-"""Puts seeded faults to real agents on both databases, until enough have been killed.
+"""Puts seeded faults to real agents, refitters and samplers under load, in several lanes at once.
 
-`python -m harness.soak`. After each fault, the export must equal the events below the stored offsets.
+`python -m harness.soak`. After each fault every service must do new work and pass its probes, and the export
+must equal the events that were sent.
 """
 
 import argparse
@@ -10,85 +11,98 @@ import tempfile
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
 
-from harness import faults
 from harness.errors import MissingToolError
 from harness.kafka import Kafka
-from harness.postgres import Postgres
-from harness.trial import Trial
+from harness.lanes import Lane, Lanes
 
-Fault = Callable[[Trial], None]
-
-_KILLS: dict[str, Fault] = {"SIGKILL": faults.kill, "SIGKILL of one of two": faults.kill_one_of_two}
-_OTHERS: dict[str, Fault] = {
-    "SIGTERM": faults.terminate,
-    "freeze": faults.freeze,
-    "restore": faults.restore,
-    "broker restart": partial(faults.restart_broker, crash=False),
-    "broker SIGKILL": partial(faults.restart_broker, crash=True),
-}
-_POSTGRES: dict[str, Fault] = {
-    "Postgres restart": partial(faults.restart_postgres, crash=False),
-    "Postgres crash": partial(faults.restart_postgres, crash=True),
+_MIXED = {
+    "sqlite": Lanes.sqlite,
+    "failover": Lanes.failover,
+    "pooler": Lanes.pooler,
+    "writers": Lanes.writers,
 }
 
 
-def plan(trial: Trial, kills: int) -> list[tuple[str, Fault]]:
-    """`kills` kills, and each other fault once for every fifty of them, in random order."""
-    chosen = trial.random.choices(list(_KILLS.items()), (19, 1), k=kills)
-    chosen += list((_OTHERS | _POSTGRES if trial.postgres else _OTHERS).items()) * max(kills // 50, 1)
-    trial.random.shuffle(chosen)
-    return chosen
+class Soak:
+    """The mixed lanes draw from one stock of faults, so that they end together."""
 
+    def __init__(self, faults: int, folder: Path) -> None:
+        self._stock = threading.Semaphore(faults)
+        self._folder = folder
+        self.ended = threading.Event()
+        self.passed: Counter[str] = Counter()
 
-def soak(database: str, kills: int, seed: int, folder: Path, ended: threading.Event) -> str:
-    """One database's run, with a broker of its own. Returns its row of the table."""
-    folder.mkdir()
-    done: Counter[str] = Counter()
-    with (
-        Kafka() as kafka,
-        Postgres() if database == "Postgres" else nullcontext() as postgres,
-        Trial(kafka, postgres, folder, seed) as trial,
-    ):
-        for name, fault in plan(trial, kills):
-            if ended.is_set():
-                return f"| {database} | interrupted |"
-            done[name] += 1
-            print(f"{database} {done.total()}: {name}", file=sys.stderr, flush=True)
-            fault(trial)
-        trial.finish(trial.agent())
-        status = trial.store.status()
-    counts = ", ".join(f"{name} {count}" for name, count in done.most_common())
-    return f"| {database} | {counts} | {status.events:,} | {status.rejected:,} |"
+    def run(self, name: str, build: Callable[[Lanes], Lane], kafka: Kafka, seed: int) -> str:
+        """Returns the lane's row of the table."""
+        (folder := self._folder / name).mkdir()
+        mixed, done = name in _MIXED, Counter[str]()
+        with ExitStack() as resources:
+            lane = build(Lanes(resources, kafka, folder, seed))
+            for fault in self._plan(lane, mixed):
+                started = time.monotonic()
+                try:
+                    with lane.stack.load(*lane.writers) if mixed else nullcontext():
+                        lane.faults[fault][1](lane.stack)
+                    lane.stack.check()
+                except Exception as error:
+                    error.add_note(f"in lane {name}, at fault {done.total() + 1}: {fault}")
+                    raise
+                done[fault] += 1
+                self.passed[name] += 1
+                seconds = time.monotonic() - started
+                print(f"{self.passed.total()} {name}: {fault}, {seconds:.1f} s", file=sys.stderr, flush=True)
+            status = lane.stack.trial.store.status()
+        counts = ", ".join(f"{fault} {count}" for fault, count in done.most_common())
+        return f"| {name} | {counts} | {status.events:,} | {lane.stack.answers:,} |"
+
+    def _plan(self, lane: Lane, mixed: bool) -> Iterator[str]:
+        """Every fault comes up once before any comes again."""
+        deck = [name for name, (share, _) in lane.faults.items() for _ in range(share - 1)]
+        faults = list(lane.faults)
+        while faults and not self.ended.is_set() and (not mixed or self._stock.acquire(blocking=False)):
+            yield faults.pop()
+            if mixed and not faults:
+                faults = [*lane.faults, *deck]
+                lane.stack.trial.random.shuffle(faults)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=200, help="SIGKILLs of an agent, half on each database")
+    parser.add_argument("--faults", type=int, default=1000, help="how many, beside the long waits")
+    parser.add_argument("--wait", type=float, default=315, help="seconds of each long wait")
+    parser.add_argument("--lanes", nargs="+", choices=[*_MIXED, "outages", "standby"], help="default: all")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    folder, started, ended = Path(tempfile.mkdtemp(prefix="lensq-soak-")), time.monotonic(), threading.Event()
-    print(f"The agents log to {folder}, which is kept if a check fails.", file=sys.stderr)
-    with ThreadPoolExecutor() as pool:
-        runs = [
-            pool.submit(
-                soak, database, (options.kills + 1) // 2, 2 * options.seed + number, folder / database, ended
-            )
-            for number, database in enumerate(("SQLite", "Postgres"))
-        ]
-        try:
-            rows = [run.result() for run in as_completed(runs)]
-        except MissingToolError as error:
-            sys.exit(str(error))
-        finally:
-            ended.set()
-    print("| database | faults | events | dead letters |", *rows, sep="\n")
-    print(f"Every check passed, in {(time.monotonic() - started) / 60:.1f} minutes.")
+    lanes = _MIXED | {
+        "outages": partial(Lanes.long_outages, seconds=options.wait),
+        # Twice as long also passes the ten minutes after which a broker closes an idle connection.
+        "standby": partial(Lanes.long_standby, seconds=2 * options.wait),
+    }
+    folder, started = Path(tempfile.mkdtemp(prefix="lensq-soak-")), time.monotonic()
+    print(f"The services log to {folder}, which is kept if a check fails.", file=sys.stderr)
+    soak = Soak(options.faults, folder)
+    try:
+        with Kafka() as kafka, ThreadPoolExecutor(len(lanes)) as pool:
+            runs = [
+                pool.submit(soak.run, name, build, kafka, len(lanes) * options.seed + number)
+                for number, (name, build) in enumerate(lanes.items())
+                if name in (options.lanes or lanes)
+            ]
+            try:
+                for run in as_completed(runs):
+                    run.result()
+            finally:
+                soak.ended.set()
+    except MissingToolError as error:
+        sys.exit(str(error))
+    print("| lane | faults | events | answers checked |", *(run.result() for run in runs), sep="\n")
+    print(f"{soak.passed.total():,} faults passed, in {(time.monotonic() - started) / 60:.1f} minutes.")
     shutil.rmtree(folder)
 
 

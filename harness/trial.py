@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import Self
 
 from harness.kafka import Kafka
-from harness.postgres import Postgres
+from harness.postgres import Postgres, through
 from harness.processes import Process, lensq, service
-from harness.workload import Workload
+from harness.workload import Rating, Workload
 from lensq.files import export_ratings
 from lensq.store import Store
 from lensq.store.verify import verify
 
 PARTITIONS = 4
+# Users whose names begin so are left out of the comparison, since a rewind may take their ratings.
+PROBE = "probe-"
 _BACKLOG = 2000
 # Small transactions keep an agent busy for long, so that a fault is likely to land inside one.
 _FLAGS = ("--batch-records", 40, "--session-timeout", 2)
@@ -27,13 +29,17 @@ _FLAGS = ("--batch-records", 40, "--session-timeout", 2)
 class Trial:
     """Uses a new database on `postgres`, or else a SQLite file. Leaving its context kills its agents."""
 
-    def __init__(self, kafka: Kafka, postgres: Postgres | None, folder: Path, seed: int) -> None:
+    def __init__(
+        self, kafka: Kafka, postgres: Postgres | None, folder: Path, seed: int, *, shop: bool = False
+    ) -> None:
         self.kafka = kafka
         self.postgres = postgres
         self.folder = folder
         self.random = random.Random(seed)
         self.topic = self.group = kafka.create_topic(PARTITIONS)
-        self.workload = Workload(kafka, self.topic, PARTITIONS, seed)
+        self.workload = Workload(kafka, self.topic, PARTITIONS, seed, shop=shop)
+        # What was stored by another way than the topic.
+        self.besides: list[Rating] = []
         self._started = 0
 
     def __enter__(self) -> Self:
@@ -41,12 +47,22 @@ class Trial:
         self.db = str(self.folder / "lensq.db")
         if self.postgres:
             self.db = self.postgres.create_database()
-            self._resources.callback(self.postgres.drop_database, self.db)
+            self._resources.callback(self._drop, self.postgres)
         self.store = self._resources.enter_context(Store(self.db))
         return self
 
     def __exit__(self, *_: object) -> None:
         self._resources.close()
+
+    def follow(self, postgres: Postgres) -> None:
+        """Go on with a promoted standby."""
+        self.store.close()
+        self.postgres, self.db = postgres, through(self.db, postgres.port)
+        self.store = self._resources.enter_context(Store(self.db))
+
+    def _drop(self, postgres: Postgres) -> None:
+        if postgres is self.postgres:
+            postgres.drop_database(self.db)
 
     def agent(self, *flags: object) -> Process:
         """Start `lensq agent`. A later flag overrides an earlier one."""
@@ -121,9 +137,11 @@ class Trial:
 
     def _compare(self, export: str) -> None:
         offsets = self.offsets()
-        expected = self.workload.expected(offsets)
+        expected = self.workload.expected(offsets, self.besides)
         found = {
-            (row["user"], row["item"]): float(row["value"]) for row in csv.DictReader(io.StringIO(export))
+            (row["user"], row["item"]): float(row["value"])
+            for row in csv.DictReader(io.StringIO(export))
+            if not row["user"].startswith(PROBE)
         }
         wrong = found.items() ^ expected.ratings.items()
         assert not wrong, f"{len(wrong)} ratings differ at offsets {offsets}, such as {sorted(wrong)[:4]}"

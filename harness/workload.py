@@ -1,13 +1,16 @@
 """Seeded `add` events for a real topic, and the sums that they must come to.
 
 An `add` shows both a loss and a replay. Values are small multiples of 1/4, so sums are exact in any order.
+So are those of typed events, and of guests who are merged into members at any time.
 Nothing here imports lensq: librdkafka produces, and a dict adds.
 """
 
 import json
 import random
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaException
@@ -16,6 +19,8 @@ from harness.kafka import Kafka
 
 Rating = tuple[str, str, float]
 
+WEIGHTS = {"view": 0.25, "buy": 4.0, "refund": -2.0}
+
 
 class Expected(NamedTuple):
     ratings: dict[tuple[str, str], float]
@@ -23,57 +28,93 @@ class Expected(NamedTuple):
 
 
 class Workload:
-    """Records go to random partitions, so any two agents write the same users."""
+    """Records go to random partitions, so any two agents write the same users.
 
-    def __init__(self, kafka: Kafka, topic: str, partitions: int, seed: int) -> None:
-        self._kafka, self._topic, self._partitions = kafka, topic, partitions
+    With `shop`, some events have a type of `WEIGHTS` or one that is not listed, and some come from guests.
+    """
+
+    def __init__(self, kafka: Kafka, topic: str, partitions: int, seed: int, *, shop: bool = False) -> None:
+        self._kafka, self._topic, self._partitions, self._shop = kafka, topic, partitions, shop
         self._random = random.Random(seed)
         self._records = 0
-        # The ratings at each offset of each partition. A bad record has none.
-        self.log: dict[int, dict[int, list[Rating]]] = defaultdict(dict)
+        # At each offset of each partition: its ratings, the guest that it merges, or None if it is bad.
+        self.log: dict[int, dict[int, list[Rating] | str | None]] = defaultdict(dict)
+        # Every item that was ever sent for a member, or for a guest of theirs.
+        self.items_of: dict[str, set[str]] = defaultdict(set)
 
     def produce(self, count: int, config: Mapping[str, object] | None = None, padding: int = 0) -> None:
         """Send `count` records: mostly one event, some an array of events, and a few that are not JSON."""
-        producer = self._kafka.producer(config)
+        producer = self._kafka.producer(config) if config else self._producer
         for _ in range(count):
-            self._records += 1
-            ratings = [self._rating() for _ in range(self._random.choices((0, 1, 3), (1, 190, 9))[0])]
-            events = [
-                {"op": "add", "user": user, "item": item, "value": value} for user, item, value in ratings
-            ]
-            value = json.dumps(events if len(events) > 1 else events[0]) if events else "{not json"
+            value, meaning = self._record()
 
-            def note(error: Any, record: Any, ratings: list[Rating] = ratings) -> None:
+            def note(error: Any, record: Any, meaning: list[Rating] | str | None = meaning) -> None:
                 if error:
                     raise KafkaException(error)
-                self.log[record.partition()][record.offset()] = ratings
+                self.log[record.partition()][record.offset()] = meaning
 
-            producer.produce(
-                self._topic,
-                value + " " * padding,
-                partition=self._random.randrange(self._partitions),
-                on_delivery=note,
-            )
+            partition = self._random.randrange(self._partitions)
+            producer.produce(self._topic, value + " " * padding, partition=partition, on_delivery=note)
         producer.flush()
+
+    @cached_property
+    def _producer(self) -> Any:
+        return self._kafka.producer()
 
     def ends(self) -> dict[int, int]:
         return {partition: max(self.log[partition], default=-1) + 1 for partition in range(self._partitions)}
 
-    def expected(self, offsets: Mapping[int, int] | None = None) -> Expected:
-        """The result of the records below `offsets`, or of all."""
+    def expected(self, offsets: Mapping[int, int] | None = None, besides: Iterable[Rating] = ()) -> Expected:
+        """The result of the records below `offsets`, or of all, and of ratings that came another way."""
         offsets = self.ends() if offsets is None else offsets
+        read = [
+            meaning
+            for partition, records in self.log.items()
+            for offset, meaning in records.items()
+            if offset < offsets.get(partition, 0)
+        ]
+        merged = {meaning for meaning in read if isinstance(meaning, str)}
         sums: Counter[tuple[str, str]] = Counter()
-        rejected = 0
-        for partition, records in self.log.items():
-            for offset, ratings in records.items():
-                if offset < offsets.get(partition, 0):
-                    rejected += not ratings
-                    for user, item, value in ratings:
-                        sums[user, item] += value
-        return Expected(dict(sums), rejected)
+        for user, item, value in chain(besides, *(meaning for meaning in read if isinstance(meaning, list))):
+            while user in merged:
+                user = _owner(user)
+            sums[user, item] += value
+        return Expected(dict(sums), read.count(None))
 
-    def _rating(self) -> Rating:
-        # New users keep arriving, and the first few rate enough items to split their pages.
-        user = int((20 + self._records / 200) * self._random.random() ** 4)
-        item = int(400 * self._random.random() ** 3)
-        return f"u{user}", f"i{item}", self._random.randint(1, 20) / 4
+    def rating(self) -> Rating:
+        # New users and items keep arriving, and the first few users rate enough to split their pages.
+        user = f"u{int((20 + self._records / 200) * self._random.random() ** 4)}"
+        item = f"i{int(400 * self._random.random() ** 3)}"
+        if self._shop and self._random.random() < 0.02:
+            item = f"new{self._records}"
+        self.items_of[user].add(item)
+        return user, item, self._random.randint(1, 20) / 4
+
+    def _record(self) -> tuple[str, list[Rating] | str | None]:
+        self._records += 1
+        if self._shop and self._random.random() < 0.02:
+            guest = self._guest(f"u{self._random.randrange(8)}")
+            return json.dumps({"op": "merge_user", "user": guest, "into": _owner(guest)}), guest
+        events = [self._event() for _ in range(self._random.choices((0, 1, 3), (1, 190, 9))[0])]
+        if not events:
+            return "{not json", None
+        sent = [event for event, _ in events]
+        return json.dumps(sent if len(sent) > 1 else sent[0]), [rating for _, rating in events if rating]
+
+    def _event(self) -> tuple[dict[str, object], Rating | None]:
+        user, item, value = self.rating()
+        if self._shop and self._random.random() < 0.1:
+            user = self._guest(user)
+        if not self._shop or self._random.random() < 0.5:
+            return {"op": "add", "user": user, "item": item, "value": value}, (user, item, value)
+        kind = self._random.choices([*WEIGHTS, "unlisted"], (12, 4, 1, 1))[0]
+        rating = (user, item, WEIGHTS[kind]) if kind in WEIGHTS else None
+        return {"type": kind, "user": user, "item": item}, rating
+
+    def _guest(self, member: str) -> str:
+        """A guest's name says whose it is. One in three belongs to another guest, which makes a chain."""
+        return member + f"/g{self._records // 1000}" * self._random.choice((1, 1, 2))
+
+
+def _owner(guest: str) -> str:
+    return guest.rpartition("/")[0]

@@ -34,13 +34,14 @@ class RefitterSettings:
     """A refit is due after `min_events` events, or after any event once `interval` seconds have passed.
 
     `min_events` defaults to 5% of the stored ratings. `keep` is how many descriptions stay stored. A refit
-    that lasts longer than `timeout` seconds counts as stuck.
+    that lasts longer than `timeout` seconds counts as stuck. `nice` lowers its priority.
     """
 
     min_events: int | None = None
     interval: float = 60.0
     keep: int = KEEP
     timeout: float = 6 * 3600.0
+    nice: int = 10
 
     def __post_init__(self) -> None:
         if self.min_events is not None and self.min_events < 1:
@@ -68,12 +69,12 @@ def run_refitter(store: Store, settings: RefitterSettings, *, stop: threading.Ev
         started = time.monotonic()
         ready.beat(_LOOP, extra=_CALL_SECONDS)
         try:
-            status = store.status()
+            status, era = store.status(), store.state().era
             ready.set()
             # The same ratings would only fail the same way.
-            if settings.is_due(status) and status.events != failed_at:
+            if settings.is_due(status) and (era, status.events) != failed_at:
                 ready.beat(_LOOP, busy=settings.timeout)
-                failed_at = None if _refit(store, settings.keep) else status.events
+                failed_at = None if _refit(store, settings.keep) else (era, status.events)
             complaint = None
         except UnavailableError as error:
             ready.clear()

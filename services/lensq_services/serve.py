@@ -15,12 +15,12 @@ from lensq_stream.health import Health
 from lensq_stream.patience import StoppedError, patiently
 
 if TYPE_CHECKING:
+    from lensq.events.types import TypeMap
     from lensq_services.refitter import RefitterSettings
     from lensq_services.sampler import SamplerSettings
     from lensq_stream.settings import AgentSettings, KafkaSettings
 
 _POLL_SECONDS = 0.1
-_REFITTER_NICENESS = 10
 # Opening a store may migrate it.
 _OPEN_SECONDS = 86_400.0
 
@@ -59,7 +59,7 @@ def refitter_work(
 
     # A refit takes every core that it is given, and answers on the same machine should come first.
     with suppress(AttributeError, OSError):
-        os.nice(_REFITTER_NICENESS)
+        os.nice(settings.nice)
     run_refitter(store, settings, stop=stop, ready=ready)
 
 
@@ -68,6 +68,7 @@ def run_beside_sampler(
     settings: "SamplerSettings",
     others: dict[str, Service],
     *,
+    types: "TypeMap | None" = None,
     stop: threading.Event,
     ready: Health,
 ) -> None:
@@ -75,7 +76,9 @@ def run_beside_sampler(
     from lensq_services.sampler import run_sampler
 
     with suppress(StoppedError), closing(Children(ready)) as children, ThreadPoolExecutor(1) as pool:
-        patiently(partial(Store, db), stop, ready).close()
+        with patiently(partial(Store, db), stop, ready) as store:
+            if types is not None:
+                patiently(partial(store.set_types, types.weights, types.seen), stop, ready)
         for name, service in others.items():
             children.start(name, service)
         sampler = pool.submit(run_sampler, db, settings, stop=stop, ready=ready)

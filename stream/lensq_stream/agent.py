@@ -9,7 +9,7 @@ from functools import partial
 
 from aiokafka.errors import KafkaError
 
-from lensq.errors import UnavailableError
+from lensq.errors import InvalidInputError, UnavailableError
 from lensq.events.source import Source
 from lensq.store import Store
 from lensq_stream.failures import explain
@@ -46,7 +46,10 @@ def run_agent(
             )
             for source in sources
         }
+        if (types := settings.types) is not None:
+            patiently(partial(store.set_types, types.weights, types.seen), stop, ready)
         while not stop.is_set():
+            patiently(partial(_check_types, store, settings), stop, ready)
             writers = {topic: patiently(opener, stop, ready) for topic, opener in openers.items()}
             group = settings.group or patiently(partial(_default_group, store), stop, ready)
             log.info("reading topic %s from %s in group %s", names, kafka.servers, group)
@@ -60,6 +63,16 @@ def run_agent(
                     raise cause from error
                 log.warning("%s; joining the group again", cause)
                 stop.wait(_REJOIN_SECONDS)
+
+
+def _check_types(store: Store, settings: AgentSettings) -> None:
+    """Without a map, views would be stored as plain ratings. A restore may have taken the map away."""
+    if store.types():
+        return
+    if settings.types:
+        store.set_types(settings.types.weights, settings.types.seen)
+    elif any(source.typed for source in settings.sources):
+        raise InvalidInputError("--type-field and --event-type need --types, and the database has none saved")
 
 
 def _default_group(store: Store) -> str:

@@ -1,13 +1,16 @@
 """How to reach a topic, and how the agent reads it. Importing this loads no Kafka client."""
 
 import re
-import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 from lensq.errors import InvalidInputError
 from lensq.events.source import Source
+from lensq.tls import client_context
+
+if TYPE_CHECKING:
+    from lensq.events.types import TypeMap
 
 OnGap = Literal["fail", "earliest", "latest"]
 SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
@@ -63,7 +66,8 @@ class KafkaSettings:
 
     def client_options(self) -> dict[str, Any]:
         """The arguments that kafka-python and aiokafka have in common."""
-        context = self._tls_context() if self.tls or self.ca or self.cert else None
+        secure = self.tls or self.ca or self.cert
+        context = client_context("--kafka", self.ca, self.cert, self.key) if secure else None
         transport = "SSL" if context else "PLAINTEXT"
         options = {
             "bootstrap_servers": [server.strip() for server in self.servers.split(",")],
@@ -76,22 +80,6 @@ class KafkaSettings:
             options["sasl_plain_username"] = self.username
             options["sasl_plain_password"] = self.password
         return options
-
-    def _tls_context(self) -> ssl.SSLContext:
-        try:
-            context = ssl.create_default_context(cafile=self.ca)
-        except OSError as error:
-            raise InvalidInputError(f"--kafka-ca {self.ca} cannot be used: {error.strerror}") from None
-        if self.cert:
-            try:
-                # Without a password of its own, OpenSSL would prompt for an encrypted key's.
-                context.load_cert_chain(self.cert, self.key, password="")
-            except OSError as error:
-                raise InvalidInputError(
-                    "--kafka-cert and --kafka-key must be a PEM certificate and its unencrypted key: "
-                    f"{error.strerror}"
-                ) from None
-        return context
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,7 +110,7 @@ class AgentSettings:
 
     `sources` defaults to the connection's topic, in JSON. `batch_records` bounds a transaction under backlog.
     Kafka moves the partitions of an agent that is silent for `session_timeout` seconds, or that is held up by
-    one batch for `max_poll_interval`.
+    one batch for `max_poll_interval`. `types` is saved at the start.
     """
 
     group: str | None = None
@@ -132,6 +120,7 @@ class AgentSettings:
     batch_records: int = 250_000
     session_timeout: float = 10.0
     max_poll_interval: float = 300.0
+    types: "TypeMap | None" = None
 
     def __post_init__(self) -> None:
         if self.group is not None and not 0 < len(self.group.strip()) <= 249:

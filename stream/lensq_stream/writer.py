@@ -7,7 +7,7 @@ from dataclasses import replace
 from lensq.errors import LensqError, UnavailableError
 from lensq.events.batch import Batch
 from lensq.events.decode import Decoder
-from lensq.store import Store
+from lensq.store import OverdueError, Store
 from lensq_stream.batches import letter
 from lensq_stream.gaps import reconcile, topic_id_key
 from lensq_stream.poll import Poll, Span
@@ -94,18 +94,20 @@ class Writer:
             return False
         try:
             committed = self._commit(part)
-        except UnavailableError:
+        except UnavailableError as error:
             # A database that still answers may only have had too much to do in its time.
             self.offsets = self._store.offsets(self._topic.name)
             self._limit = max(len(part.records) // 2, 1)
-            raise
+            if not isinstance(error, OverdueError) or len(part.records) <= 1:
+                raise
+            return True
         except Exception as error:
             if not _blames_a_record(error) or not part.records:
                 raise
             self._limit = max(len(part.records) // 2, 1)
             return len(part.records) > 1 or self._refuse(part, error)
         self._refusals = 0
-        self._limit = min(self._limit + self._limit // 4 + 1, self._settings.batch_records)
+        self._limit = min(self._limit + self._limit // 8 + 1, self._settings.batch_records)
         return committed
 
     def _refuse(self, part: Poll, error: Exception) -> bool:
@@ -121,25 +123,23 @@ class Writer:
     def _commit(self, poll: Poll) -> bool:
         started = time.monotonic()
         name = self._topic.name
-        ends = {partition: span.end for partition, span in poll.spans.items()}
+        spans = {partition: (span.start, span.end) for partition, span in poll.spans.items()}
         batch = self._decode(poll)
 
-        # 1. Take the write lock. Until the commit, no other agent can move the offsets.
-        with self._store.write() as tx:
-            # 2. Compare. A poll that starts early would count events twice: another agent has had the
-            #    partition, or a commit succeeded unheard. One that starts late would skip events: the
-            #    database was restored.
+        # 1. Lock the batch's users, and write the entries, the tree and the dead letters.
+        with self._store.write([batch], polite=len(poll.records) > 1) as tx:
+            tx.apply(batch)
+            # 2. Compare, under a lock that lasts until the commit. A poll that starts early would count
+            #    events twice: another agent has had the partition, or a commit succeeded unheard. One that
+            #    starts late would skip events: the database went back in time. Either undoes step 1.
             if tx.setting(topic_id_key(name)) != self._topic_id:
                 raise TopicChangedError(name)
-            stored = tx.offsets(name)
-            if any(span.start != stored.get(partition, 0) for partition, span in poll.spans.items()):
-                self.offsets = stored
-                return False
-            # 3. Write the entries, the tree and the dead letters.
-            tx.apply(batch)
-            # 4. Advance the offsets. They commit with step 3, or neither does.
-            tx.set_offsets(name, ends)
-        self.offsets = stored | ends
+            self.offsets = stored = tx.offsets(name)
+            # 3. Advance the offsets. They commit with step 1, or neither does.
+            advanced = tx.advance_offsets(name, spans)
+        if not advanced:
+            return False
+        self.offsets = stored | {partition: end for partition, (_, end) in spans.items()}
         count_commit(batch, time.monotonic() - started)
         return True
 

@@ -82,6 +82,17 @@ def test_an_agent_whose_broker_is_silent_is_alive_and_not_ready(kafka, sqlite_st
         goes_on(agent)
 
 
+def test_an_agent_whose_connections_fall_silent_says_so_and_makes_new_ones(
+    kafka, sqlite_store, where, goes_on
+):
+    proxied = KafkaSettings(kafka.proxied_address, where.topic)
+    with running_agent(sqlite_store, proxied, stall_seconds=2, **QUICK) as agent:
+        goes_on(agent)
+        kafka.proxy.silence()
+        agent.wait_until(lambda: not agent.ready.is_set(), "the agent to be unready")
+        goes_on(agent)
+
+
 def test_an_agent_that_faust_starves_says_so_and_starts_again(
     sqlite_store, where, goes_on, monkeypatch, caplog
 ):

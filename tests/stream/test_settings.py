@@ -1,7 +1,7 @@
 import pytest
 
 from lensq.errors import InvalidInputError
-from lensq_stream.settings import AgentSettings, KafkaSettings
+from lensq_stream.settings import AgentSettings, KafkaSettings, Skip
 
 
 def test_servers_may_be_names_or_addresses():
@@ -37,3 +37,9 @@ def test_a_bad_connection_setting_is_named(options, message):
 def test_a_bad_agent_setting_is_named(name, value):
     with pytest.raises(InvalidInputError, match=f"--{name.replace('_', '-')} must"):
         AgentSettings(**{name: value})
+
+
+@pytest.mark.parametrize("text", ["t:0", "t:0:5-4", "t:x:1", "t:0:-1"])
+def test_a_bad_skip_is_named(text):
+    with pytest.raises(InvalidInputError, match="--skip must be"):
+        Skip.parse(text)

@@ -74,6 +74,7 @@ http = flag("--http", metavar="HOST:PORT", help="Serve /healthz, /readyz and /me
         help="Where to go on when a stored offset is not in the topic.",
     ),
     sources,
+    flags.types,
     flag("--skip", metavar="TOPIC:PARTITION:FIRST-LAST", help="Offsets to pass over, with commas between."),
     flag("--batch-records", default=250_000, help="The most records in one transaction."),
     flag("--session-timeout", default=10.0, help="Seconds of silence before Kafka moves our partitions."),
@@ -83,6 +84,7 @@ def consuming(
     group: Any,
     on_gap: Any,
     sources: Any,
+    types: Any,
     skip: str | None,
     batch_records: int,
     session_timeout: float,
@@ -91,7 +93,9 @@ def consuming(
     from lensq_stream.settings import AgentSettings, Skip
 
     skips = tuple(Skip.parse(each.strip()) for each in skip.split(",")) if skip else ()
-    return AgentSettings(group, on_gap, sources, skips, batch_records, session_timeout, max_poll_interval)
+    return AgentSettings(
+        group, on_gap, sources, skips, batch_records, session_timeout, max_poll_interval, types
+    )
 
 
 @flags.bundle(
@@ -100,11 +104,14 @@ def consuming(
     flag("--interval", default=60.0, help="Refit after any event, once this many seconds have passed."),
     flags.keep,
     flag("--refit-timeout", default=21_600.0, help="A refit that takes more seconds counts as stuck."),
+    flag("--nice", type=click.IntRange(0, 19), default=10, help="How far to lower the refitter's priority."),
 )
-def refitting(min_events: int | None, interval: float, keep: int, refit_timeout: float) -> "RefitterSettings":
+def refitting(
+    min_events: int | None, interval: float, keep: int, refit_timeout: float, nice: int
+) -> "RefitterSettings":
     from lensq_services.refitter import RefitterSettings
 
-    return RefitterSettings(min_events, interval, keep, refit_timeout)
+    return RefitterSettings(min_events, interval, keep, refit_timeout, nice)
 
 
 @command(
@@ -183,7 +190,7 @@ def serve(
     others: dict[str, Service] = {"refitter": partial(on_store, db, partial(refitter_work, refitting))}
     if kafka is not None:
         others["agent"] = partial(on_store, db, partial(agent_work, kafka, consuming))
-    run(partial(run_beside_sampler, db, listening, others))
+    run(partial(run_beside_sampler, db, listening, others, types=consuming.types))
 
 
 @command(
