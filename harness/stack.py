@@ -12,7 +12,7 @@ from typing import Self, TypeVar
 
 from harness.processes import Process, free_port, service, wait_until
 from harness.trial import PROBE, Trial
-from harness.workload import WEIGHTS
+from harness.workload import SEEN_TYPE, WEIGHTS
 from lensq import Client, FitSettings, RankingSettings
 from lensq.errors import NotFoundError, NotReadyError, UnavailableError
 from lensq.fitting.settings import save_settings
@@ -27,7 +27,12 @@ QUICK = {
     "LENSQ_DB_TIMEOUT": "4",
     "LENSQ_INTERVAL": "4",
 }
-_TYPES = ("--types", ",".join(f"{name}={weight}" for name, weight in WEIGHTS.items()), "--seen-types", "buy")
+_TYPES = (
+    "--types",
+    ",".join(f"{name}={weight}" for name, weight in WEIGHTS.items()),
+    "--seen-types",
+    SEEN_TYPE,
+)
 _PATIENCE_SECONDS = 240
 _LOAD_STEPS = 40
 

@@ -138,13 +138,16 @@ class Trial:
     def _compare(self, export: str) -> None:
         offsets = self.offsets()
         expected = self.workload.expected(offsets, self.besides)
-        found = {
-            (row["user"], row["item"]): float(row["value"])
+        rows = {
+            (row["user"], row["item"]): row
             for row in csv.DictReader(io.StringIO(export))
-            if not row["user"].startswith(PROBE)
+            if not row.get("op") and not row["user"].startswith(PROBE)
         }
+        found = {key: float(row["value"]) for key, row in rows.items()}
         wrong = found.items() ^ expected.ratings.items()
         assert not wrong, f"{len(wrong)} ratings differ at offsets {offsets}, such as {sorted(wrong)[:4]}"
+        seen = {key for key, row in rows.items() if not row.get("unseen")}
+        assert seen == self.workload.seen(offsets, self.besides), "the seen marks differ"
         assert self.store.status().rejected == expected.rejected
 
     def _locked(self) -> bool:

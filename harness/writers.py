@@ -17,13 +17,15 @@ class Writers:
     def record(self) -> None:
         stack, request_id = self._stack, f"call-{next(self._numbers)}"
         ratings = [stack.trial.workload.rating() for _ in range(3)]
-        events = [{"op": "add", "user": user, "item": item, "value": value} for user, item, value in ratings]
+        events = [
+            {"op": "add", "user": user, "item": item, "value": value} for user, item, value, _ in ratings
+        ]
         stack.wait_until(lambda: stack.client.record(events, request_id=request_id), "Record to work")
         stack.trial.besides.extend(ratings)
 
     def import_(self) -> None:
         stack, path = self._stack, self._stack.trial.folder / "ratings.csv"
         ratings = [stack.trial.workload.rating() for _ in range(40)]
-        path.write_text("user,item,value\n" + "".join(f"{u},{i},{value}\n" for u, i, value in ratings))
+        path.write_text("user,item,value\n" + "".join(f"{u},{i},{value}\n" for u, i, value, _ in ratings))
         stack.wait_until(lambda: import_file(self._store, path, ReadOptions(op="add")), "the import")
         stack.trial.besides.extend(ratings)

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 from prometheus_client import Counter, Histogram
@@ -13,13 +14,12 @@ from lensq.fitting.description import KEEP, publish
 from lensq.fitting.refitting import fit_draft
 from lensq.store import Store
 from lensq_stream.health import Health
+from lensq_stream.patience import StoppedError, patiently
 
 _log = logging.getLogger(__name__)
 
-_LOOP = "the refitter's loop"
+_LOOP = "the refit"
 _POLL_SECONDS = 0.25
-# Longer than the deadline of any call to the database.
-_CALL_SECONDS = 120.0
 _DEFAULT_SHARE = 0.05
 _DURATION = Histogram(
     "lensq_refitter_refit_seconds",
@@ -65,33 +65,29 @@ def run_refitter(store: Store, settings: RefitterSettings, *, stop: threading.Ev
     """Refit whenever one is due, until `stop` is set. A failure is logged, and the last description stays."""
     failed_at, complaint = None, None
     _log.info("watching %s for changes", store.location)
-    while not stop.is_set():
-        started = time.monotonic()
-        ready.beat(_LOOP, extra=_CALL_SECONDS)
-        try:
-            status, era = store.status(), store.state().era
+    with suppress(StoppedError):
+        while not stop.is_set():
+            status, era = patiently(lambda: (store.status(), store.state().era), stop, ready)
+            ready.beat(_LOOP, busy=settings.timeout)
             ready.set()
+            started = time.monotonic()
             # The same ratings would only fail the same way.
             if settings.is_due(status) and (era, status.events) != failed_at:
-                ready.beat(_LOOP, busy=settings.timeout)
-                failed_at = None if _refit(store, settings.keep) else (era, status.events)
-            complaint = None
-        except UnavailableError as error:
-            ready.clear()
-            if complaint != str(error):
-                _log.warning("waiting: %s", error)
-            complaint = str(error)
-        # Resting as long as it worked leaves half the machine to the agent and the sampler.
-        rest = _POLL_SECONDS if complaint else min(time.monotonic() - started, settings.interval)
-        ready.beat(_LOOP, busy=rest)
-        stop.wait(max(_POLL_SECONDS, rest))
-    ready.forget(_LOOP)
+                try:
+                    failed_at, complaint = None if _refit(store, settings) else (era, status.events), None
+                except UnavailableError as error:
+                    if complaint != str(error):
+                        _log.warning("refit interrupted: %s; trying again", error)
+                    complaint = str(error)
+            ready.forget(_LOOP)
+            # Resting as long as it worked leaves half the machine to the agent and the sampler.
+            stop.wait(max(_POLL_SECONDS, min(time.monotonic() - started, settings.interval)))
 
 
-def _refit(store: Store, keep: int) -> bool:
+def _refit(store: Store, settings: RefitterSettings) -> bool:
     started = time.monotonic()
     try:
-        description = publish(store, fit_draft(store), keep=keep, yielding=True)
+        description = publish(store, fit_draft(store, warm=True), keep=settings.keep, yielding=True)
     except (LensqError, MemoryError, ArithmeticError, ValueError) as error:
         _FAILURES.inc()
         if isinstance(error, UnavailableError):

@@ -34,13 +34,16 @@ def on_store(
     stop: threading.Event,
     ready: Health,
 ) -> None:
-    """Wait for the database, then run `work` on its store, with probes and metrics at `http`."""
+    """With probes and metrics at `http`, wait for the database, and then run `work` on its store."""
     with suppress(StoppedError), ExitStack() as stack:
-        store = stack.enter_context(patiently(partial(Store, db), stop, ready, seconds=_OPEN_SECONDS))
+        site = None
         if http is not None:
-            from lensq_services.monitor import start_monitor
+            from lensq_services.monitor import serve_monitor
 
-            stack.enter_context(start_monitor(http, store, ready, access or Access()))
+            site, _ = stack.enter_context(serve_monitor(http, ready, access or Access()))
+        store = stack.enter_context(patiently(partial(Store, db), stop, ready, seconds=_OPEN_SECONDS))
+        if site is not None:
+            site.watch(store)
         work(store, stop=stop, ready=ready)
 
 
@@ -63,6 +66,10 @@ def refitter_work(
     run_refitter(store, settings, stop=stop, ready=ready)
 
 
+def _save_types(types: "TypeMap", store: Store, *, stop: threading.Event, ready: Health) -> None:
+    patiently(partial(store.set_types, types.weights, types.seen), stop, ready)
+
+
 def run_beside_sampler(
     db: str,
     settings: "SamplerSettings",
@@ -75,10 +82,9 @@ def run_beside_sampler(
     """The sampler in this process, and each other service in its own. If one fails, all stop."""
     from lensq_services.sampler import run_sampler
 
-    with suppress(StoppedError), closing(Children(ready)) as children, ThreadPoolExecutor(1) as pool:
-        with patiently(partial(Store, db), stop, ready) as store:
-            if types is not None:
-                patiently(partial(store.set_types, types.weights, types.seen), stop, ready)
+    if types is not None:
+        on_store(db, partial(_save_types, types), settings.http, settings.access, stop=stop, ready=ready)
+    with closing(Children(ready)) as children, ThreadPoolExecutor(1) as pool:
         for name, service in others.items():
             children.start(name, service)
         sampler = pool.submit(run_sampler, db, settings, stop=stop, ready=ready)

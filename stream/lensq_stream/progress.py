@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from prometheus_client import Counter, Gauge, Histogram
 
@@ -32,9 +32,10 @@ def count_commit(batch: Batch, seconds: float) -> None:
 class LagReport:
     """Keeps the gauge, and this agent's partitions in the store's `lag` setting."""
 
-    def __init__(self, store: Store, topic: str) -> None:
+    def __init__(self, store: Store, topic: str, all_topics: Collection[str]) -> None:
         self._store = store
         self._topic = topic
+        self._all_topics = {topic, *all_topics}
         self._gauged: set[int] = set()
         self._saved: dict[int, int] = {}
         self._saved_at = float("-inf")
@@ -54,6 +55,9 @@ class LagReport:
     def _save(self, lags: dict[int, int]) -> None:
         with self._store.write() as tx:
             topics = json.loads(tx.setting("lag") or "{}")
+            if not self._saved:
+                # A topic that is no longer read would look silent for ever. Another agent's is soon back.
+                topics = {name: each for name, each in topics.items() if name in self._all_topics}
             now = now_micros()
             topics.setdefault(self._topic, {}).update({str(p): [lag, now] for p, lag in lags.items()})
             tx.set_setting("lag", json.dumps(topics))

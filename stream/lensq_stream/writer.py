@@ -46,7 +46,7 @@ class Writer:
         self._limit = settings.batch_records
         self._refusals = 0
         self._checked_at = 0.0
-        self._lag = LagReport(store, topic.name)
+        self._lag = LagReport(store, topic.name, [source.topic for source in settings.sources])
         self._topic_id = reconcile(store, topic, settings.on_gap)
         self.offsets = store.offsets(topic.name)
 

@@ -73,6 +73,14 @@ def test_reads_a_backlog_then_new_events_and_reports_them(kafka, store, where, w
     assert metric("dead_letters_total") - letters == workload.expected().rejected > 0
 
 
+def test_a_retired_topic_leaves_the_stored_lag(sqlite_store, where):
+    with sqlite_store.write() as tx:
+        tx.set_setting("lag", json.dumps({"retired": {"0": [5, 0]}}))
+    with running_agent(sqlite_store, where) as agent:
+        agent.wait_until(lambda: where.topic in sqlite_store.setting("lag"), "a report")
+    assert list(json.loads(sqlite_store.setting("lag"))) == [where.topic]
+
+
 def test_a_backlog_is_read_in_polls_of_bounded_count(sqlite_store, where, workload, polls):
     workload.produce(5000)
     with running_agent(sqlite_store, where, batch_records=700) as agent:

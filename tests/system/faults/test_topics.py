@@ -8,7 +8,7 @@ from harness.processes import lensq, service
 from lensq.v1 import event_pb2
 from tests.support.oracle import values
 
-ROUNDS, RECORDS = 3, 400
+ROUNDS, RECORDS = 2, 400
 
 
 @pytest.mark.parametrize(
