@@ -25,7 +25,7 @@ from lensq.ranking.weights import choose, starting_weights, without_time
 _NEWEST_SHARE, _NEWEST_RATINGS = 0.05, 6000
 _RANDOM_SHARE, _RANDOM_USERS = 0.1, 2500
 _FEWEST_RATINGS = 500
-_LIST_LENGTH, _INERTIA = 200, 30
+_LIST_LENGTH, _LISTING_WEIGHT, _INERTIA = 200, 0.3, 30
 _VALIDATION_PASSES, _WARM_PASSES = 3, 1
 # Times count once this share of the ratings is outside the commonest moment, such as that of an import.
 _TIMED_SHARE = 0.2
@@ -128,7 +128,10 @@ def reweighed(ranking: RankingFactors, cases: dict[Goal, Split], tags: TagTable)
         split = split.take(np.flatnonzero((np.diff(split.test.indptr) > 0) & (split.rows.lengths > 0)))
         if split.test.nnz:
             score = ranking.score(goal, links)
-            weights[goal] = choose(score, Shortlists(score, split, _LIST_LENGTH), _INERTIA)
+            # Every term gets to list items, however little it weighs so far.
+            broad = tuple(each._replace(weight=max(each.weight, _LISTING_WEIGHT)) for each in score.summands)
+            lists = Shortlists(score._replace(summands=broad), split, _LIST_LENGTH)
+            weights[goal] = choose(score, lists, _INERTIA)
     return replace(ranking, weights=weights)
 
 

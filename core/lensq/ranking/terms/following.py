@@ -22,7 +22,7 @@ _PRIOR_LIKES = 3.0
 
 class Next(Term):
     name, prefix, sampled = "next", "next", True
-    start = {"next": 0.5}  # noqa: RUF012
+    start = {"next": 0.7}  # noqa: RUF012
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:

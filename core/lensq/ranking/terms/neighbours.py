@@ -22,8 +22,8 @@ _LINKS, _LINKS_AT_A_GIVEN_WEIGHT = 32, 100
 
 class Neighbours(Term):
     name, prefix, sampled = "neighbours", "neighbour", True
-    start = {"next": 0.15, "taste": 0.1}  # noqa: RUF012
-    least = 0.03
+    start = {"next": 0.05, "taste": 0.03}  # noqa: RUF012
+    least = 0.004
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:

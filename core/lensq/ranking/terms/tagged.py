@@ -11,7 +11,7 @@ class Tags(Term):
     """The cosine of an item's tags with those of each rating, for items that had likes at the refit."""
 
     name = "tags"
-    start = {"next": 0.2, "taste": 0.1}  # noqa: RUF012
+    start = {"next": 0.35, "taste": 0.1}  # noqa: RUF012
 
     def amounts(self, profile: Profile) -> Floats:
         return profile.latest

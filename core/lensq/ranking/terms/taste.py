@@ -9,7 +9,7 @@ class Taste(Term):
     """Every rating counts alike, however old."""
 
     name, factored = "taste", True
-    start = {"next": 0.3, "taste": 1.0}  # noqa: RUF012
+    start = {"next": 0.2, "taste": 1.0}  # noqa: RUF012
     least = 0.02
 
     def amounts(self, profile: Profile) -> Floats:
@@ -20,7 +20,7 @@ class Recency(Term):
     """The newest ratings count most."""
 
     name, factored = "recency", True
-    start = {"next": 0.4}  # noqa: RUF012
+    start = {"next": 0.35}  # noqa: RUF012
     # A log in which tastes have not yet changed cannot show that they will.
     least = 0.05
 

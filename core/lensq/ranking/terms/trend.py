@@ -21,7 +21,7 @@ class Trend(Term):
     """It raises the most liked items only, by their lead over the rest, and so stays a short bonus."""
 
     name, prefix, personal = "trend", "trend", False
-    start = {"next": 0.05}  # noqa: RUF012
+    start = {"next": 0.1}  # noqa: RUF012
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
