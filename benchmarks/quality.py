@@ -1,167 +1,181 @@
-"""Ranking quality and fit time on public data, beside ALS, EASE, ModFKV and popularity.
+"""Every figure of docs/quality.md. Public data goes into a real store, and the real sampler is asked.
 
-Whatever is tuned is tuned on the validation splits that `tune` draws from the training ratings, and is
-then fitted to all of them. The test split only ever measures.
+Settings are the defaults unless a row says otherwise. A test file only ever measures.
 """
 
 import argparse
+import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from implicit.als import AlternatingLeastSquares
-from scipy import sparse
-from scipy.linalg import lapack
-from threadpoolctl import threadpool_limits
+import pandas as pd
 
-from benchmarks.datasets import DATA_SETS, data_folder
-from lensq.algorithms.factors import fit_modfkv
-from lensq.algorithms.memory import SparseMatrix
-from lensq.arrays import Sparse
-from lensq.ranking import RankingFactors, RankingSettings, Split, fit_ranking, tune
-from lensq.ranking.decomposition import likes_of, popularity_of
-from lensq.ranking.evaluation import factor_scorer, popularity_scorer
-from lensq.ranking.folds import make_folds
-from lensq.ranking.metrics import Scorer, measurable_users, measure, sample_users
+from benchmarks.datasets import data_folder
+from lensq import FitSettings, RankingSettings, Sampler, Store, refit, tune
+from lensq.events.fields import Fields
+from lensq.files import ReadOptions, load, read_batches
+from lensq.replaying import replay
 
-# Takes training ratings, and gives what scores their users.
-Fit = Callable[[Sparse], Scorer]
-
-_DEFAULTS = RankingSettings()
-# EASE inverts a dense matrix of items × items.
-_EASE_MOST_ITEMS = 25_000
-_EASE_GRID = {"regularization": (100, 300, 900)}
-# Searched one axis at a time, from the first value of each.
-_ALS_GRID = {
-    "alpha": (10, 1, 3, 30, 100),
-    "regularization": (30, 3, 100, 300),
-    "factors": (64, 16, 32, 128, 256),
-}
+_LOGS = {"movietweetings": "movietweetings/ratings.dat", "ml-latest-small": "ml-latest-small/ratings.csv"}
+# The score of lensq 0.1, but for the terms that read times and tags.
+_TASTE_ALONE = FitSettings(ranking=RankingSettings(likes="positive", neighbour_weight=0.0))
+_PAPER = FitSettings(method="modfkv", linear_rank=10, rows=450, columns=4500)
 
 
-@dataclass(frozen=True)
-class Contender:
-    fit: Fit
-    settings: str = ""
+class Run:
+    """`users` limits how many users, or replayed events, each figure is a mean over."""
 
+    def __init__(self, seed: int, users: int | None) -> None:
+        self.seed, self.users, self.folder = seed, users, data_folder()
 
-def als(train: Sparse, *, seed: int, threads: int, **settings: Any) -> Scorer:
-    likes = sparse.csr_matrix(likes_of(train, _DEFAULTS), dtype=np.float32)
-    # implicit asks for one BLAS thread, and runs its own.
-    with threadpool_limits(1, "blas"):
-        model = AlternatingLeastSquares(random_state=seed, num_threads=threads, **settings)
-        model.fit(likes, show_progress=False)
-    return lambda users: model.user_factors[users] @ model.item_factors.T
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
 
-
-def ease(train: Sparse, *, regularization: float) -> Scorer:
-    """Steck 2019: with P = (BᵀB + λI)⁻¹, the weights are −P_ij / P_jj off the diagonal."""
-    likes = likes_of(train, _DEFAULTS).astype(np.float32)
-    gram = (likes.T @ likes).toarray(order="F")
-    gram[np.diag_indices_from(gram)] += regularization
-    factor, _ = lapack.spotrf(gram, overwrite_a=True)
-    upper, _ = lapack.spotri(factor, overwrite_c=True)
-    weights = np.add(upper, np.triu(upper, 1).T, order="C")
-    weights /= -weights.diagonal()
-    np.fill_diagonal(weights, 0)
-    return lambda users: likes[users] @ weights
-
-
-def modfkv(train: Sparse, *, seed: int) -> Scorer:
-    """At the sizes that Arrazola and others published for MovieLens."""
-    linear = fit_modfkv(SparseMatrix(train), 10, np.random.default_rng(seed), rows=450, columns=4500)
-    return factor_scorer(RankingFactors.from_linear(linear.vectors, popularity_of(train)), train)
-
-
-def ours(train: Sparse, *, seed: int, settings: RankingSettings) -> Scorer:
-    return factor_scorer(fit_ranking(train, settings, np.random.default_rng(seed)), train)
-
-
-def tuned_peer(
-    fit: Callable[..., Scorer], grid: Mapping[str, Sequence[float]], train: Sparse, seed: int
-) -> Contender:
-    folds = make_folds(train, _DEFAULTS, np.random.default_rng(seed))
-
-    @cache
-    def ndcg(values: tuple[float, ...]) -> float:
-        settings = dict(zip(grid, values, strict=True))
-        return sum(
-            measure(fit(split.train, **settings), split, users=users).ndcg for split, users, _ in folds
+    def table(self, name: str) -> pd.DataFrame:
+        if name not in _LOGS:
+            return pd.read_csv(self.folder / f"{name}.csv.gz", dtype=str, keep_default_na=False)
+        style: dict[str, Any] = (
+            {"sep": "::", "engine": "python"} if name == "movietweetings" else {"header": 0}
         )
+        names = ["user", "item", "value", "timestamp"]
+        return pd.read_csv(self.folder / _LOGS[name], names=names, dtype={"user": str, "item": str}, **style)
 
-    best = tuple(values[0] for values in grid.values())
-    for axis, values in enumerate(grid.values()):
-        best = max(((*best[:axis], value, *best[axis + 1 :]) for value in values), key=ndcg)
-    chosen = dict(zip(grid, best, strict=True))
-    return Contender(partial(fit, **chosen), _describe(chosen))
+    def fifths(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Every fifth line is for testing. Times are left out."""
+        ratings = self.table(name).drop(columns="timestamp")
+        return ratings[ratings.index % 5 != 4], ratings[ratings.index % 5 == 4]
 
+    def ask(self, store: Store, test: pd.DataFrame, count: int, **options: Any) -> dict[str, list[str]]:
+        """The top items of the test's users, if the store has them."""
+        sampler = Sampler(store)
+        users = sorted(set(test.user) & set(sampler.users()))
+        users = self.rng().permutation(users)[: self.users].tolist()
+        return {
+            user: [each.item for each in sampler.recommend(user, count, **options).items] for user in users
+        }
 
-def tuned_ours(train: Sparse, seed: int) -> Contender:
-    settings = tune(train, _DEFAULTS, np.random.default_rng(seed)).settings
-    names = "rank", "alpha", "beta", "gamma", "taper", "likes", "neighbour_weight"
-    chosen = {name: getattr(settings, name) for name in names}
-    return Contender(partial(ours, seed=seed, settings=settings), _describe(chosen))
-
-
-def contenders(train: Sparse, seed: int, threads: int) -> dict[str, Callable[[], Contender]]:
-    """For each method, what prepares it. Only the tuned ones take time."""
-    seeded_als = partial(als, seed=seed, threads=threads)
-    methods = {
-        "popularity": lambda: Contender(partial(popularity_scorer, settings=_DEFAULTS)),
-        "modfkv": lambda: Contender(partial(modfkv, seed=seed), "rank 10, rows 450, columns 4500"),
-        "als": lambda: Contender(seeded_als),
-        "als-tuned": lambda: tuned_peer(seeded_als, _ALS_GRID, train, seed),
-        "ease-tuned": lambda: tuned_peer(ease, _EASE_GRID, train, seed),
-        "lensq": lambda: Contender(partial(ours, seed=seed, settings=_DEFAULTS)),
-        "lensq-tuned": lambda: tuned_ours(train, seed),
-    }
-    if train.shape[1] > _EASE_MOST_ITEMS:
-        del methods["ease-tuned"]
-    return methods
+    def ndcg(self, store: Store, test: pd.DataFrame, count: int, **options: Any) -> str:
+        return f"{_ndcg(self.ask(store, test, count, **options), test, count):.4f}"
 
 
-def report(name: str, method: str, prepare: Callable[[], Contender], split: Split, most: int | None) -> None:
-    started = time.perf_counter()
-    contender = prepare()
-    prepared = time.perf_counter()
-    scorer = contender.fit(split.train)
-    fitted = time.perf_counter()
-    metrics = measure(
-        scorer, split, users=sample_users(measurable_users(split), most, np.random.default_rng(0))
+def _items_by_user(ratings: pd.DataFrame) -> dict[str, set[str]]:
+    return dict(ratings.groupby("user").item.agg(set))
+
+
+def _ndcg(tops: Mapping[str, list[str]], test: pd.DataFrame, count: int) -> float:
+    wanted, worth = _items_by_user(test), 1 / np.log2(np.arange(count) + 2)
+    gains = [
+        sum(gain for gain, item in zip(worth, top, strict=False) if item in wanted[user])
+        / worth[: len(wanted[user])].sum()
+        for user, top in tops.items()
+    ]
+    return float(np.mean(gains))
+
+
+def _hits(tops: Mapping[str, list[str]], test: pd.DataFrame) -> int:
+    wanted = _items_by_user(test)
+    return sum(len(wanted.get(user, set()).intersection(top)) for user, top in tops.items())
+
+
+@contextmanager
+def _store(source: object, **options: Any) -> Iterator[Store]:
+    with tempfile.TemporaryDirectory() as folder, Store(Path(folder, "lensq.db")) as store:
+        load(store, source, **options)
+        yield store
+
+
+def replayed(run: Run, name: str) -> Iterator[str]:
+    log = read_batches(run.folder / _LOGS[name], ReadOptions(Fields(value="none")))
+    found = replay(log, rng=run.rng(), max_events=run.users)
+    yield f"{found.ndcg:.4f} | trending {found.trending.ndcg:.4f} | popular {found.popularity.ndcg:.4f}"
+
+
+def next_item(run: Run, name: str) -> Iterator[str]:
+    """Fit to `train`, add `valid` with no refit, and guess `test`."""
+    for label, items in (("without tags", None), ("with tags", run.folder / name / "items.csv.gz")):
+        with _store(run.folder / name / "train.csv.gz", items=items) as store:
+            refit(store, rng=run.rng())
+            load(store, run.folder / name / "valid.csv.gz")
+            yield f"{run.ndcg(store, run.table(f'{name}/test'), 10)} | {label}"
+
+
+def stars(run: Run) -> Iterator[str]:
+    train, test = run.fifths("ml-latest-small")
+    liked, disliked = test[test.value >= 4], test[test.value <= 2]
+    with _store(train) as store:
+        for label, settings in (("defaults", FitSettings()), ("--likes positive, taste alone", _TASTE_ALONE)):
+            refit(store, settings, run.rng())
+            tops = run.ask(store, liked, 20)
+            share = 100 * _hits(tops, disliked) / _hits(tops, liked)
+            yield f"{_ndcg(tops, liked, 20):.4f} | {share:.1f} disliked for each 100 liked | {label}"
+
+
+def purchases(run: Run) -> Iterator[str]:
+    types = {"types": {"view": 1, "cart": 2, "buy": 4}, "seen_types": ["buy"]}
+    with _store(run.folder / "taobao" / "events.csv.gz", type_field="event", **types) as store:
+        refit(store, rng=run.rng())
+        yield run.ndcg(store, run.table("taobao/test"), 10)
+
+
+def new_items(run: Run) -> Iterator[str]:
+    """All the tags arrive after the refit, and only the items with no rating compete."""
+    unrated = sorted(set(run.table("citeulike/items").item) - set(run.table("citeulike/train").item))
+    with _store(run.folder / "citeulike" / "train.csv.gz") as store:
+        refit(store, rng=run.rng())
+        load(store, items=run.folder / "citeulike" / "items.csv.gz")
+        yield run.ndcg(store, run.table("citeulike/test"), 20, allow=unrated)
+
+
+def taste(run: Run, name: str) -> Iterator[str]:
+    """A random split with no times and no values: every test item is relevant."""
+    train, test = (
+        (run.table(f"{name}/train"), run.table(f"{name}/test")) if name == "gowalla" else run.fifths(name)
     )
-    search = f"{prepared - started:.0f} s" if method.endswith("tuned") else ""
-    print(
-        f"| {name} | {method} | {metrics.ndcg:.4f} | {metrics.recall:.4f} | {metrics.coverage:.1%} "
-        f"| {fitted - prepared:.2f} s | {search} | {contender.settings} |",
-        flush=True,
-    )
+    with _store(train[["user", "item"]]) as store:
+        yield f"{run.ndcg(store, test, 20)} | popular"
+        for label, settings in (
+            ("modfkv", _PAPER),
+            ("taste alone", _TASTE_ALONE),
+            ("defaults", FitSettings()),
+        ):
+            refit(store, settings, run.rng())
+            yield f"{run.ndcg(store, test, 20)} | {label}"
+        chosen = tune(store, rng=run.rng()).settings
+        refit(store, rng=run.rng())
+        yield f"{run.ndcg(store, test, 20)} | tuned: {chosen}"
 
 
-def _describe(settings: dict[str, Any]) -> str:
-    return ", ".join(f"{name} {value}" for name, value in settings.items())
+FIGURES: dict[str, Callable[[Run], Iterable[str]]] = {
+    **{f"replay:{name}": partial(replayed, name=name) for name in _LOGS},
+    **{f"next:{name}": partial(next_item, name=name) for name in ("beauty", "lastfm-tagging")},
+    "stars:ml-latest-small": stars,
+    "purchases:taobao": purchases,
+    "new:citeulike": new_items,
+    **{f"taste:{name}": partial(taste, name=name) for name in (*_LOGS, "gowalla")},
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", nargs="+", choices=DATA_SETS, default=list(DATA_SETS))
-    parser.add_argument("--methods", nargs="+", help="names from the table; all by default")
-    parser.add_argument("--users", type=int, help="measure on a sample of this many test users")
+    parser.add_argument(
+        "names", nargs="*", help=f"parts of these names; all by default: {', '.join(FIGURES)}"
+    )
+    parser.add_argument("--users", type=int, help="measure on a sample of this many users or events")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--threads", type=int, default=2)
     arguments = parser.parse_args()
-
-    print("| data | method | NDCG@20 | recall@20 | coverage | fit | search | settings |\n" + "|---" * 8 + "|")
-    with threadpool_limits(arguments.threads):
-        # Loads the compiled kernels, so that no fit is charged for it.
-        ours(sparse.eye_array(2, format="csr"), seed=0, settings=RankingSettings(neighbour_weight=1.0))
-        for name in arguments.data:
-            split = DATA_SETS[name](data_folder())
-            for method, prepare in contenders(split.train, arguments.seed, arguments.threads).items():
-                if method in (arguments.methods or [method]):
-                    report(name, method, prepare, split, arguments.users)
+    if unknown := [part for part in arguments.names if not any(part in name for name in FIGURES)]:
+        parser.error(f"no figure is named {unknown[0]}")
+    run = Run(arguments.seed, arguments.users)
+    for name, figures in FIGURES.items():
+        if any(part in name for part in arguments.names or [""]):
+            started = time.perf_counter()
+            for line in figures(run):
+                print(f"| {name} | {line} | {time.perf_counter() - started:.0f} s |", flush=True)
 
 
 if __name__ == "__main__":

@@ -109,7 +109,7 @@ class RankingFactors:
                 starts, items, values = (arrays[f"{kind.prefix}_{name}"] for name in _LINK_ARRAYS)
                 links = starts.astype(np.int64), items.astype(np.int32), values.astype(np.float32)
                 terms.append(kind(Links(*links, len(factors))))
-            elif kind is Taste or (weights and kind.prefix is None):
+            elif kind is Taste or (weights and not kind.needs_links):
                 terms.append(kind())
         if settings.likes != "auto":
             likes = Likes(settings.likes, settings.threshold)

@@ -10,7 +10,7 @@ from lensq.ranking.terms.term import Term
 class Tags(Term):
     """The cosine of an item's tags with those of each rating, for items that had likes at the refit."""
 
-    name = "tags"
+    name, needs_links = "tags", False
     start = {"next": 0.35, "taste": 0.1}  # noqa: RUF012
 
     def amounts(self, profile: Profile) -> Floats:

@@ -8,7 +8,7 @@ from lensq.ranking.terms.term import Term
 class Taste(Term):
     """Every rating counts alike, however old."""
 
-    name, factored = "taste", True
+    name, factored, needs_links = "taste", True, False
     start = {"next": 0.2, "taste": 1.0}  # noqa: RUF012
     least = 0.02
 
@@ -19,7 +19,7 @@ class Taste(Term):
 class Recency(Term):
     """The newest ratings count most."""
 
-    name, factored = "recency", True
+    name, factored, needs_links = "recency", True, False
     start = {"next": 0.35}  # noqa: RUF012
     # A log in which tastes have not yet changed cannot show that they will.
     least = 0.05

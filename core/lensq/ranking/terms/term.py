@@ -41,6 +41,7 @@ class Term:
         personal: The sources are the row's items, so each rating has a share. Otherwise there is one source.
         sampled: It is fitted to a sample of the rows, when they are many.
         prefix: Of the arrays that hold its links, if it stores any.
+        needs_links: It is left out of a description that holds no links for it.
     """
 
     name: ClassVar[str]
@@ -50,6 +51,7 @@ class Term:
     personal: ClassVar[bool] = True
     sampled: ClassVar[bool] = False
     prefix: ClassVar[str | None] = None
+    needs_links: ClassVar[bool] = True
 
     links: Links | None = None
 
