@@ -90,7 +90,7 @@ def _store(source: object, **options: Any) -> Iterator[Store]:
 
 
 def replayed(run: Run, name: str) -> Iterator[str]:
-    log = read_batches(run.folder / _LOGS[name], ReadOptions(Fields(value="none")))
+    log = read_batches(run.folder / _LOGS[name], ReadOptions(Fields("1", "2", "none", "4")))
     found = replay(log, rng=run.rng(), max_events=run.users)
     yield f"{found.ndcg:.4f} | trending {found.trending.ndcg:.4f} | popular {found.popularity.ndcg:.4f}"
 
