@@ -20,7 +20,7 @@ from harness.postgres import Postgres
 from harness.processes import Process, service
 from lensq.events.batch import Batch
 from lensq.store import Store
-from lensq.store.postgres import _Session
+from lensq.store.postgres_session import PostgresSession
 
 _BATCH = 250_000
 
@@ -54,7 +54,7 @@ def during_import(folder: Path, scale: float) -> None:
             took = time.perf_counter() - started
             assert importer.wait() == 0 and store.state().ratings >= rows, importer.output
     print(
-        f"| the slowest of {len(seconds)} `Record`s of other users during an import of {rows:,} rows, Postgres "
+        f"| the slowest of {len(seconds)} `Record`s during an import of {rows:,} rows, Postgres "
         f"| {max(seconds):.2f} s | the import: {took:.1f} s | 1/{took / max(seconds):.0f} | under 1/20 |"
     )
 
@@ -75,11 +75,11 @@ def backlog(events: int) -> Callable[[int, int, int], Iterator[Batch]]:
 
 def share_under_lock(store: Store, batches: Iterator[Batch]) -> float:
     """From each taking of the common lock to the end of its commit, over all the time spent applying."""
-    held, taken, run = [], [], _Session.run
+    held, taken, run = [], [], PostgresSession.run
 
-    def timed(session: _Session, sql: str, *parameters: object) -> int:
+    def timed(session: PostgresSession, sql: str, *parameters: object) -> int:
         changed = run(session, sql, *parameters)
-        if "advisory" in sql:
+        if sql.startswith("SELECT pg_advisory_xact_lock("):
             taken.append(time.perf_counter())
         elif sql == "COMMIT" and taken:
             held.append(time.perf_counter() - taken.pop())
@@ -87,8 +87,11 @@ def share_under_lock(store: Store, batches: Iterator[Batch]) -> float:
 
     total = 0.0
     # The vacuum that follows a large write is no part of it, and would flatter the share.
-    vacuum = store.database._committed
-    with patch.object(_Session, "run", timed), patch.object(store.database, "_committed") as committed:
+    vacuum = store.database.vacuum.after_write
+    with (
+        patch.object(PostgresSession, "run", timed),
+        patch.object(store.database.vacuum, "after_write") as committed,
+    ):
         for batch in batches:
             started = time.perf_counter()
             store.apply(batch)
@@ -134,7 +137,7 @@ def start_agents(stack: ExitStack, kafka: Kafka, topic: str, db: str, logs: list
 
 
 def two_agents(folder: Path, scale: float) -> None:
-    events, rates = int(1.5e6 * scale), []
+    events, rates, sizes = int(1.5e6 * scale), [], []
     with Kafka() as kafka, Postgres() as postgres:
         topic = produce(kafka, Population(100_000), events, 0)
         for agents in (1, 2):
@@ -146,9 +149,13 @@ def two_agents(folder: Path, scale: float) -> None:
                 started, before = time.perf_counter(), store.state().events
                 running[0].wait_until(lambda: store.state().events == events, "the backlog", 3600)
                 rates.append((events - before) / (time.perf_counter() - started))
+                ratings = store.state().ratings
+            sizes.append([size / ratings for size in postgres_bytes(url)])
     print(
         f"| two agents on a keyed topic, Postgres | {rates[1]:,.0f} events/s | one: {rates[0]:,.0f} "
-        f"| {rates[1] / rates[0]:.2f}× | above 1× |"
+        f"| {rates[1] / rates[0]:.2f}× | above 1× |\n"
+        f"| bytes a rating after that | {sizes[1][0]:.1f} "
+        f"| one: {sizes[0][0]:.1f}; compacted: {sizes[0][1]:.1f} | | under 60 |"
     )
 
 
@@ -164,7 +171,7 @@ def on_sqlite(folder: Path, scale: float) -> None:
         rate = events / (time.perf_counter() - started)
         assert agent.running, agent.output
     print(
-        f"| the slowest of {len(seconds)} `Record`s while an agent drains a backlog, SQLite | {max(seconds):.2f} s "
+        f"| the slowest of {len(seconds)} `Record`s beside a backlog, SQLite | {max(seconds):.2f} s "
         f"| the agent meanwhile: {rate:,.0f} events/s | | bounded |"
     )
 

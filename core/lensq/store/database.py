@@ -76,9 +76,6 @@ class Database(ABC):
     def set_up(self) -> None:  # noqa: B027
         """Make the settings that the database itself keeps."""
 
-    def _committed(self, replaced_bytes: int) -> None:  # noqa: B027
-        pass
-
     def close(self) -> None:
         self.closings += 1
         self._drop_idle()
@@ -92,7 +89,7 @@ class Database(ABC):
         """One read, with the least overhead."""
         closings = self.closings
         with self._place("statement"):
-            session, rows = self._start(lambda session: self._fetch_alone(session, sql, parameters))
+            session, rows = self._start(lambda session: self._fetch_alone(session, sql, parameters), closings)
             self._give_back(session, closings)
         return rows
 
@@ -104,20 +101,15 @@ class Database(ABC):
         """A transaction that sees one moment, and blocks no writer."""
         return self._lend("transaction", lambda session: self._begin_read(session, exported), True)
 
-    @contextmanager
-    def writing(self, *, polite: bool = False) -> Iterator[Session]:
+    def writing(self, *, polite: bool = False) -> AbstractContextManager[Session]:
         """A transaction that may write. A `polite` one fails rather than keep other writers waiting long."""
-        with self._lend("write", lambda session: self._begin_write(session, polite), True) as session:
-            session.page_bytes = 0
-            yield session
-            replaced = session.page_bytes
-        self._committed(replaced)
+        return self._lend("write", lambda session: self._begin_write(session, polite), True)
 
     @contextmanager
     def _lend(self, use: Use, begin: Callable[[Session], object], commit: bool) -> Iterator[Session]:
         closings = self.closings
         with self._place(use):
-            session, _ = self._start(begin)
+            session, _ = self._start(begin, closings)
             try:
                 yield session
                 if commit:
@@ -129,9 +121,10 @@ class Database(ABC):
                 raise
             self._give_back(session, closings)
 
-    def _start(self, first: Callable[[Session], _Result]) -> tuple[Session, _Result]:
+    def _start(self, first: Callable[[Session], _Result], closings: int) -> tuple[Session, _Result]:
         """A connection that has run `first`. One that died or fell silent while idle is replaced."""
-        closings = self.closings
+        if closings != self.closings:
+            raise UnavailableError(f"cannot use {self.location}: the store was closed")
         try:
             idle = self._idle.pop()
         except IndexError:

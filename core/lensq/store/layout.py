@@ -124,6 +124,11 @@ def parent_keys(keys: Indices) -> tuple[Indices, Indices]:
     return keys - nodes + parents, digit
 
 
+def union(*parts: Indices) -> Indices:
+    """The distinct values, in order. Sorting is several times faster here than `np.unique`, which hashes."""
+    return runs(np.sort(np.concatenate(parts)))[0]
+
+
 def runs(keys: Indices) -> tuple[Indices, Indices]:
     """The distinct values of sorted `keys`, and the bounds of each one's run."""
     starts = np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))

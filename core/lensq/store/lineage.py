@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from lensq.errors import UnavailableError
 from lensq.store import migrations, schema, state
 from lensq.store.database import Database
+from lensq.store.errors import RewoundError
 from lensq.store.session import Session
 from lensq.store.state import State
 
@@ -133,6 +134,12 @@ class Lineage:
     def committed(self, before: State, after: State) -> bool:
         """Take in our own commit. Only if this is true will its loss be noticed."""
         return self._admit(_mark(before), _mark(after))
+
+
+def check_era(found: State, era: int | None) -> State:
+    if era not in (None, found.era):
+        raise RewoundError("the database went back in time, by a failover or a restore")
+    return found
 
 
 def _mark(found: State) -> _Mark:

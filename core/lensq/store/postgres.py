@@ -2,10 +2,8 @@
 
 import re
 import threading
-import time
-import zlib
-from collections.abc import Callable, Generator, Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import psycopg
@@ -15,11 +13,19 @@ from psycopg.conninfo import conninfo_to_dict
 from lensq.errors import AccessError, InvalidInputError, LensqError, StoreError, UnavailableError
 from lensq.store.database import Database, Use, configured
 from lensq.store.errors import OverdueError, ReadOnlyError
+from lensq.store.postgres_session import WRITER_LOCKS, Connection, PostgresSession, rows_of
 from lensq.store.session import Session
 from lensq.store.vacuum import Vacuum
 
-_COMMON_LOCK = int.from_bytes(b"lensq")
-_NAME_LOCKS = int.from_bytes(b"lens")
+# The server's timer for idle transactions does not run while a statement is half sent or half answered.
+# Each writer shows by a shared lock for how many milliseconds it may stall, and those it blocks enforce that.
+_END_STALLED = f"""
+SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+WHERE locktype = 'advisory' AND classid = {WRITER_LOCKS} AND objsubid = 2 AND datname = current_database()
+AND usename = current_user AND wait_event_type = 'Client'
+AND state_change < clock_timestamp() - objid::bigint * interval '1 ms'
+"""
+_LOCK_TIMEOUT = "55P03"
 # By SQLSTATE, or else by its class. Any other error may pass.
 _ERRORS: dict[str, type[LensqError]] = {
     "25006": ReadOnlyError,
@@ -32,70 +38,6 @@ _ERRORS: dict[str, type[LensqError]] = {
 }
 # libpq gives no SQLSTATE for a failure to connect.
 _REFUSED = re.compile("authentication failed|no password supplied|pg_hba.conf|permission denied|to log in")
-
-
-class _Connection(psycopg.Connection[Any]):
-    """Gives up on a server that sends nothing for `patience` seconds, which TCP alone may never notice."""
-
-    patience: float
-    abandoned: Callable[[], bool]
-    # Whether a pooler lends the server's end to others between transactions.
-    pooled = True
-
-    def wait(self, gen: Any, *args: Any, **options: Any) -> Any:
-        return super().wait(self._watch(gen), *args, **options)
-
-    def _watch(self, steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
-        # psycopg resumes this ten times a second, whether or not the socket is ready.
-        try:
-            wanted, heard = next(steps), time.monotonic()
-            while True:
-                if ready := (yield wanted):
-                    heard = time.monotonic()
-                elif self.abandoned():
-                    raise psycopg.OperationalError("the store was closed")
-                elif time.monotonic() - heard > self.patience:
-                    raise psycopg.OperationalError(f"no answer for {self.patience:g} seconds")
-                wanted = steps.send(ready)
-        except StopIteration as done:
-            return done.value
-
-
-class _Session(Session):
-    def fetch(self, sql: str, *parameters: object) -> list[Any]:
-        return _rows(self.driver.execute(sql.replace("?", "%s"), parameters, binary=True))
-
-    def run(self, sql: str, *parameters: object) -> int:
-        if not parameters:
-            return int(self.driver.execute(sql, prepare=False).rowcount)
-        return int(self.driver.execute(sql.replace("?", "%s"), parameters).rowcount)
-
-    def export_snapshot(self) -> str:
-        # This transaction now only waits, for as long as the others work.
-        self.run("SET LOCAL idle_in_transaction_session_timeout = 0")
-        return str(self.fetch("SELECT pg_export_snapshot()")[0][0])
-
-    def allow(self, seconds: float) -> None:
-        self.driver.patience = seconds
-
-    def _among(self, kind: str) -> str:
-        return f"= ANY(ARRAY(SELECT json_array_elements_text(?::json)::{kind}))"
-
-    def _insert_rows(self, table: sa.Table, columns: dict[str, Sequence[Any]], conflict: str) -> None:
-        kinds = (table.c[name].type.compile(self.connection.dialect).split()[0] for name in columns)
-        arrays = ", ".join(f"%b::{kind}[]" for kind in kinds)
-        sql = f"INSERT INTO {table.name} ({', '.join(columns)}) SELECT * FROM unnest({arrays}) {conflict}"
-        self.driver.execute(sql, list(columns.values()))
-
-    def lock_rows(self, table: sa.Table, slots: Sequence[int]) -> None:
-        rows = f"SELECT FROM {table.name} WHERE slot {{}} ORDER BY slot FOR UPDATE"
-        self._for_keys(f"SELECT count(*) FROM ({rows}) locked", slots)
-
-    def lock_name(self, name: str) -> None:
-        self.run(f"SELECT pg_advisory_xact_lock({_NAME_LOCKS}, {zlib.crc32(name.encode()) >> 1})")
-
-    def lock_common(self) -> None:
-        self.run(f"SELECT pg_advisory_xact_lock({_COMMON_LOCK})")
 
 
 class _Places:
@@ -136,9 +78,9 @@ class Postgres(Database):
         self._places: dict[Use, _Places] = {"statement": _Places(self, most)}
         self._places["transaction"] = _Places(self, most - 1, self._places["statement"])
         self._places["write"] = _Places(self, most // 2, self._places["transaction"])
-        self._vacuum = Vacuum(self)
+        self.vacuum = Vacuum(self)
 
-    def _connect(self) -> _Connection:
+    def _connect(self) -> Connection:
         driver, closings = self._dial(), self.closings
         driver.patience, driver.abandoned = self._brief, lambda: closings != self.closings
         try:
@@ -158,17 +100,19 @@ class Postgres(Database):
             raise
         return driver
 
-    def _dial(self) -> _Connection:
-        options: dict[str, Any] = {"connect_timeout": round(max(self._brief, 2)), **self._stated}
+    def _dial(self) -> Connection:
+        # By default psycopg waits 130 s for each host, and a firewall forgets a snapshot that idles.
+        options: dict[str, Any] = {"connect_timeout": round(max(self._brief, 2)), "keepalives_idle": 60}
+        options |= self._stated
         options |= {"client_encoding": "UTF8", "autocommit": True, "prepare_threshold": None}
         if "," in _hosts(self._stated) and "target_session_attrs" not in options:
             # The primary if there is one. Failing that, a standby can still serve reads.
             with suppress(psycopg.OperationalError):
-                return _Connection.connect(**options, target_session_attrs="read-write")
-        return _Connection.connect(**options)
+                return Connection.connect(**options, target_session_attrs="read-write")
+        return Connection.connect(**options)
 
     def _session(self, connection: sa.Connection) -> Session:
-        return _Session(connection)
+        return PostgresSession(connection)
 
     def _place(self, use: Use) -> AbstractContextManager[object]:
         return self._places[use]
@@ -182,7 +126,7 @@ class Postgres(Database):
         cursor.execute(f"{_settings('LOCAL', 0.8 * self._brief)}; {sql.replace('?', '%s')}", parameters)
         while cursor.nextset():
             pass
-        return _rows(cursor)
+        return rows_of(cursor)
 
     def _begin_read(self, session: Session, exported: str | None) -> None:
         if exported and not re.fullmatch("[0-9A-F-]+", exported):
@@ -193,16 +137,32 @@ class Postgres(Database):
     def _begin_write(self, session: Session, polite: bool) -> None:
         # The server frees the locks of a writer that froze or was cut off. A standby refuses the last
         # statement, while it is still safe to try again on another connection.
-        frozen = f"SET LOCAL idle_in_transaction_session_timeout = {round(1500 * self.timeout)}"
-        self._begin(session, "READ COMMITTED", f"{frozen}; SELECT txid_current()")
+        stall = round(1500 * self.timeout)
+        self._begin(
+            session,
+            "READ COMMITTED",
+            f"SET LOCAL idle_in_transaction_session_timeout = {stall}; "
+            f"SELECT pg_advisory_xact_lock_shared({WRITER_LOCKS}, {stall}), txid_current()",
+        )
+
+    @contextmanager
+    def writing(self, *, polite: bool = False) -> Iterator[Session]:
+        try:
+            with super().writing() as session:
+                session.page_bytes = 0
+                yield session
+                replaced = session.page_bytes
+        except UnavailableError as error:
+            if getattr(error.__cause__, "sqlstate", None) == _LOCK_TIMEOUT:
+                with suppress(LensqError):
+                    self.fetch(_END_STALLED)
+            raise
+        self.vacuum.after_write(replaced)
 
     def _begin(self, session: Session, level: str, then: str) -> None:
         session.allow(self._brief)
         session.run(f"BEGIN ISOLATION LEVEL {level}; {_settings('LOCAL', self.lock_wait)}; {then}")
         session.allow(self.timeout)
-
-    def _committed(self, replaced_bytes: int) -> None:
-        self._vacuum.after_write(replaced_bytes)
 
     def _explain(self, cause: Exception) -> type[LensqError]:
         code = getattr(cause, "sqlstate", None)
@@ -216,11 +176,6 @@ def _settings(scope: str, lock_wait: float) -> str:
     # The server stops waiting for a lock before we stop waiting for the server, so no backend is left behind.
     settings = "enable_seqscan = off", "jit = off", f"lock_timeout = {round(1000 * lock_wait)}"
     return "; ".join(f"SET {scope} {setting}" for setting in settings)
-
-
-def _rows(cursor: Any) -> list[Any]:
-    rows: list[Any] = cursor.fetchall() if cursor.pgresult.nfields else []
-    return rows
 
 
 def _hosts(stated: dict[str, Any]) -> str:

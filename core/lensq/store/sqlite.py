@@ -96,6 +96,9 @@ class Sqlite(Database):
             while self._someone_waits() and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS)
         self._insist(session, "BEGIN IMMEDIATE", knock=not polite)
+        if not polite:
+            with suppress(OSError):
+                self._door.unlink()
         turn_ends = time.monotonic() + TURN_SECONDS
 
         def give_way() -> None:

@@ -24,7 +24,7 @@ from lensq.store.layout import CELL, NODE_MASK, ROW_SHIFT, Row, is_rating, row_o
 from lensq.store.lineage import Beside, Lineage
 from lensq.store.snapshot import Snapshot
 from lensq.store.state import State
-from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, TYPES_KEY, Applied, Transaction, check_era
+from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, TYPES_KEY, Applied, Transaction
 from lensq.store.writing import Writer
 
 _ROOT = f"(coalesce(l.member, u.slot) << {ROW_SHIFT})"
@@ -87,7 +87,7 @@ class Store:
                     yield Snapshot(session, self._lineage.read_past(session))
                     return
                 if found := self._lineage.try_read(session.fetch):
-                    yield Snapshot(session, check_era(found[0], era))
+                    yield Snapshot(session(found[0], era))
                     return
 
     def status(self) -> Status:

@@ -60,5 +60,9 @@ class Totals:
 
 
 def _by_item(items: Indices, ratings: Array, positive: Array) -> tuple[Indices, Array, Array]:
+    # Counting into every item spares a large batch the sort.
+    if items.max(initial=0) < 4 * len(items):
+        distinct = np.flatnonzero(np.bincount(items))
+        return distinct, np.bincount(items, ratings)[distinct], np.bincount(items, positive)[distinct]
     distinct, which = np.unique(items, return_inverse=True)
     return distinct, np.bincount(which, ratings), np.bincount(which, positive)

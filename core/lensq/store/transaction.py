@@ -2,31 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lensq import limits
 from lensq.arrays import Indices
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.batch import Batch, DeadLetter, ItemEvent, Op, Origin
-from lensq.events.encode import encode_event
+from lensq.events.batch import Batch, DeadLetter, ItemEvent
 from lensq.events.types import TypeMap
 from lensq.store import catalogue, dead_letters, ids, schema, state, users
-from lensq.store.errors import RewoundError
 from lensq.store.ids import IdCache
-from lensq.store.lineage import Lineage
+from lensq.store.layout import union
+from lensq.store.lineage import Lineage, check_era
 from lensq.store.session import Session
 from lensq.store.state import State
 from lensq.store.totals import Totals
 
-if TYPE_CHECKING:
-    from lensq.store.rows import Events
-
 SELECT_OFFSETS = f"SELECT partition, next_offset FROM {schema.offsets.name} WHERE topic = ?"
 SELECT_SETTING = f"SELECT value FROM {schema.settings.name} WHERE key = ?"
 TYPES_KEY = "types"
-_TOO_LARGE = f"would take the sum beyond the limit of ±{limits.VALUE_MAGNITUDE:g}"
 
 Axis = Literal["user", "item"]
 
@@ -42,12 +37,6 @@ class Applied(NamedTuple):
 
 class AbandonedError(Exception):
     """Rolls a transaction back, and goes no further than `Store.write`."""
-
-
-def check_era(found: State, era: int | None) -> State:
-    if era not in (None, found.era):
-        raise RewoundError("the database went back in time, by a failover or a restore")
-    return found
 
 
 class Transaction:
@@ -73,16 +62,18 @@ class Transaction:
         self._held = np.empty(0, np.int64)
         self._totals = Totals()
         self._postponed: list[Callable[[], None]] = []
+        self._claimed: set[str] = set()
         self._abandoned = False
 
     def hold(self, rows: Indices) -> bool:
         """Lock these users and their members. False if a merge slipped in, and another order is needed."""
-        wanted = np.union1d(rows, users.members(self.session, rows))
+        wanted = union(rows, users.members(self.session, rows))
         self.session.lock_rows(schema.users, wanted.tolist())
-        self._held = np.union1d(self._held, wanted)
+        self._held = union(self._held, wanted)
         return self._holds(users.members(self.session, rows))
 
     def _holds(self, rows: Indices) -> bool:
+        rows = np.sort(rows)
         return bool((self._held.searchsorted(rows, "right") > self._held.searchsorted(rows)).all())
 
     def lock(self) -> None:
@@ -163,7 +154,7 @@ class Transaction:
         batch, skipped = weigh(batch, self._types)
         self.indices("item", described(batch))
         before = self._totals.steps.copy()
-        refused = self._update_tree(batch, self._events(batch)) if len(batch) else []
+        refused = self._update_tree(batch) if len(batch) else []
         if strict and refused:
             raise LimitError(f"events[{refused[0].origin.offset}].{refused[0].reason}")
         if skipped:
@@ -175,38 +166,14 @@ class Transaction:
         late, ratings = (self._totals.steps[name] - before[name] for name in ("late", "ratings"))
         return Applied(len(refused), skipped, late, ratings)
 
-    def _events(self, batch: Batch) -> "Events":
+    def _update_tree(self, batch: Batch) -> list[DeadLetter]:
         # Imported here, so that a process that only reads never loads the compiler.
-        from lensq.store.rows import Events
+        from lensq.store.applying import apply_batch
 
         rows = self.indices("user", batch.user_ids)
         while not self._holds(rows) and not self.hold(rows):
             pass
-        # A batch of nothing but deletions and merges of users names no item.
-        columns = self.indices("item", batch.item_ids)[batch.items] if len(batch.item_ids) else batch.items
-        if batch.into is not None:
-            columns = np.where(batch.ops == Op.MERGE_USER, rows[batch.into], columns)
-        unseen = np.zeros(len(batch), np.bool_) if batch.unseen is None else batch.unseen
-        return Events(rows[batch.users], columns, batch.ops, batch.values, batch.times, unseen)
-
-    def _update_tree(self, batch: Batch, events: "Events") -> list[DeadLetter]:
-        from lensq.store import fold, tree
-
-        fates, spilled = tree.apply(self.session, events, self._totals)
-        letters = [
-            _letter(batch, at, f"value {_TOO_LARGE}", encode_event(batch, at))
-            for at in np.flatnonzero(fates == fold.REFUSED).tolist()
-        ]
-        for causes, adds in spilled:
-            places = np.arange(len(causes))
-            members = ids.names(self.session, schema.users, adds.rows)
-            items = ids.names(self.session, schema.items, adds.items)
-            lost = Batch(
-                members, items, adds.ops, places, places, adds.values, adds.times, unseen=adds.unseen
-            )
-            reason = f"into has a rating to which the guest's {_TOO_LARGE}"
-            letters += [_letter(batch, at, reason, encode_event(lost, n)) for n, at in enumerate(causes)]
-        return letters
+        return apply_batch(self.session, batch, rows, self.indices("item", batch.item_ids), self._totals)
 
     def _describe_items(self, events: Sequence[ItemEvent]) -> None:
         self._state = self._state.plus(catalogue=1)
@@ -218,6 +185,9 @@ class Transaction:
 
     def claim(self, request_id: str, digest: bytes = b"") -> bool:
         """Take the request id. False if it was taken before, and an error if that was for other content."""
+        if request_id in self._claimed:
+            return False
+        self._claimed.add(request_id)
         self.session.lock_name(request_id)
         for (earlier,) in self.session.fetch_by(schema.requests, "digest", "id", [request_id]):
             if earlier != digest:
@@ -278,11 +248,3 @@ def weigh(batch: Batch, types: Callable[[], TypeMap]) -> tuple[Batch, int]:
 
 def described(batch: Batch) -> list[str]:
     return list(dict.fromkeys(event.item for event in batch.catalogue))
-
-
-def _letter(batch: Batch, position: int, reason: str, payload: bytes) -> DeadLetter:
-    partition = 0 if batch.partitions is None else int(batch.partitions[position])
-    offset = position if batch.offsets is None else batch.offsets[position]
-    return DeadLetter(
-        Origin(batch.source, partition, int(offset)), int(batch.times[position]), reason, payload
-    )

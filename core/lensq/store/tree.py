@@ -40,9 +40,9 @@ def apply(session: Session, events: Events, totals: Totals) -> tuple[Array, list
 def _rate(session: Session, events: Events, totals: Totals) -> Array:
     rows = users.members(session, events.rows)
     timely = events.times >= users.deletions(session, events.rows, rows)
-    fates = np.full(len(rows), LATE, np.int8)
+    events, fates = events._replace(rows=rows), np.full(len(rows), LATE, np.int8)
     if timely.any():
-        change, fates[timely] = apply_events(session, events._replace(rows=rows).take(timely))
+        change, fates[timely] = apply_events(session, events if timely.all() else events.take(timely))
         totals.add(change)
     return fates
 
@@ -77,7 +77,7 @@ def _steps(session: Session, events: Events) -> list[Indices]:
     persons = _persons(session, events)
     order = np.argsort(persons, kind="stable")
     _, bounds = runs(persons[order])
-    earlier = np.cumsum(turning[order]) - turning[order]
+    earlier: Indices = np.cumsum(turning[order]) - turning[order]
     earlier -= np.repeat(earlier[bounds[:-1]], np.diff(bounds))
     turn = 2 * earlier + turning[order]
     by_turn = np.argsort(turn, kind="stable")

@@ -5,6 +5,7 @@ from sqlalchemy import Table
 
 from lensq.arrays import Indices
 from lensq.store import schema
+from lensq.store.layout import union
 from lensq.store.session import Session
 
 NEVER = np.iinfo(np.int64).min
@@ -61,7 +62,7 @@ def _guests_of(session: Session, rows: Indices) -> tuple[Indices, Indices, Indic
 def _column(session: Session, table: Table, name: str, rows: Indices, absent: Indices) -> Indices:
     if len(rows) > _FEW and session.fetch(f"SELECT max(slot) FROM {table.name}")[0][0] is None:
         return absent
-    found = session.fetch_by(table, f"slot, {name}", "slot", np.unique(rows).tolist())
+    found = session.fetch_by(table, f"slot, {name}", "slot", union(rows).tolist())
     if not found:
         return absent
     slots, values = np.array(sorted(found), np.int64).T

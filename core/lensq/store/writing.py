@@ -11,8 +11,9 @@ from lensq.events.types import TypeMap
 from lensq.store import ids
 from lensq.store.database import Database
 from lensq.store.ids import IdCache
-from lensq.store.lineage import Lineage
-from lensq.store.transaction import AbandonedError, Axis, Transaction, check_era, described, weigh
+from lensq.store.layout import union
+from lensq.store.lineage import Lineage, check_era
+from lensq.store.transaction import AbandonedError, Axis, Transaction, described, weigh
 
 # How many new ids are numbered under one hold of the common lock.
 _IDS_AT_ONCE = 10_000
@@ -46,7 +47,7 @@ class Writer:
             batch, _ = weigh(batch, types)
             self._indices("item", described(batch), era)
             self._indices("item", batch.item_ids, era)
-            rows = np.union1d(rows, self._indices("user", batch.user_ids, era))
+            rows = union(rows, self._indices("user", batch.user_ids, era))
         while True:
             with self._transaction(types, era, polite) as transaction:
                 # 2. Lock all the users at once, in order of index, so that no two writers deadlock.

@@ -2,6 +2,7 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import psycopg
 import pytest
@@ -56,6 +57,22 @@ def test_a_write_that_is_silenced_half_way_fails_and_its_lock_is_freed(postgres_
             proxy.silence()
         store.record(PLAY)
         assert store.setting("lost") is None
+
+
+@pytest.mark.timeout(60)
+def test_a_writer_that_stalls_in_mid_statement_loses_its_locks(postgres_url, monkeypatch):
+    monkeypatch.setenv("LENSQ_DB_TIMEOUT", "1")
+
+    def recorded():
+        with suppress(UnavailableError):
+            return store.record(PLAY)
+
+    with Store(postgres_url) as store, Store(postgres_url) as frozen:
+        with pytest.raises(UnavailableError), frozen.write() as transaction:
+            # The answer is never read, so the server is busy sending, and no timer of its own runs.
+            transaction.session.driver.pgconn.send_query(b"SELECT repeat('x', 50000000)")
+            wait_until(recorded, "the lock to be freed", 30)
+        assert values(store) == {("u", "i"): 1}
 
 
 @pytest.mark.timeout(60)

@@ -29,7 +29,7 @@ def test_a_long_write_holds_up_only_its_own_users(postgres, postgres_url):
     batch = batch_of([play("slow"), play("slow", "new"), {"op": "item", "item": "i", "title": "I"}])
     with Store(postgres_url) as store, ThreadPoolExecutor() as pool:
         with store.write([batch]) as transaction:
-            assert transaction.claim("a file")
+            assert [transaction.claim("a file") for _ in range(2)] == [True, False]
             transaction.apply(batch)
             same_user = pool.submit(store.record, [play("slow")])
             wait_until(lambda: backends(postgres, postgres_url, "wait_event_type = 'Lock'"), "the wait")
