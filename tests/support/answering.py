@@ -9,6 +9,7 @@ from scipy import sparse
 from benchmarks.synthetic import Chunk
 from lensq.fitting import FitSettings, refit
 from lensq.ranking import RankingSettings
+from lensq.ranking.rows import Rows
 from lensq.ranking.tags import NO_TAGS
 
 TAGS = ("red", "green", "blue")
@@ -36,19 +37,20 @@ def open_shop(store, users=60, items=80):
 
 
 def fit(store, seed=0, **ranking):
-    settings = FitSettings(linear_rank=8, ranking=RankingSettings(**{"rank": 6} | ranking))
+    settings = FitSettings(
+        linear_rank=8, ranking=RankingSettings(**{"rank": 6, "likes": "positive"} | ranking)
+    )
     return refit(store, settings, np.random.default_rng(seed))
 
 
-def plain_scores(description, row, tags=NO_TAGS):
-    """Every item's score for a dense row with no times, from the formula that the fit and `evaluate` use."""
-    scores = description.ranking.scores(sparse.csr_array(row[None].astype(float)), "next", tags)[0]
-    return np.pad(scores.astype(float), (0, len(row) - len(scores)))
-
-
-def shop_tags(store):
-    """The tags as they are now, for `plain_scores`."""
-    return NO_TAGS.updated({item.index: (item.tags, item.title) for item in store.catalogue_since(0)})
+def plain_scores(description, row, store=None, goal="next", times=None):
+    """Every item's score for a dense row, with no search. `store` has the tags."""
+    items = store.catalogue_since(0) if store else ()
+    tags = NO_TAGS.updated({item.index: (item.tags, item.title) for item in items})
+    rows = Rows.of(sparse.csr_array(row[None].astype(float)))
+    rows = rows if times is None else rows._replace(times=times[rows.items])
+    ranking = description.ranking
+    return ranking.score(goal, ranking.link_tags(tags)).at(rows, np.arange(len(row)))[0]
 
 
 def numbers(answer):

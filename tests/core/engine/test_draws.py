@@ -38,7 +38,7 @@ def assert_pairs_follow(sampler, user, weights, **options):
 def test_draws_follow_the_squares_of_eligible_positive_scores(
     sqlite_store, matrix, sampler, ranking, options
 ):
-    scores = plain_scores(fit(sqlite_store, **ranking), matrix[2])
+    scores = plain_scores(fit(sqlite_store, **ranking), matrix[2], sqlite_store)
     eligible = (matrix[2] == 0) & (np.arange(80) % 3 == 0 if options else True)
     assert_pairs_follow(sampler, "u2", eligible * scores.clip(0) ** 2, **options)
 
@@ -59,7 +59,7 @@ def test_a_seed_fixes_the_draws(sqlite_store, matrix, sampler):
 
 
 def test_the_manuals_inverse_propensity_estimate_is_unbiased(sqlite_store, matrix, sampler):
-    scores = plain_scores(fit(sqlite_store), matrix[2])
+    scores = plain_scores(fit(sqlite_store), matrix[2], sqlite_store)
     manual = {}
     exec(next(example for example in manual_examples() if example.startswith("def estimate")), manual)
     ranked = [item.item for item in sampler.recommend("u2", 80).items]

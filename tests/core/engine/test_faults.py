@@ -60,10 +60,10 @@ def test_a_failed_fit_leaves_the_last_description_serving(sqlite_store, matrix, 
 @pytest.mark.parametrize("growth", [0, 1, 500])
 def test_ids_that_the_description_has_not_met(sqlite_store, matrix, sampler, growth):
     fit(sqlite_store, neighbour_weight=1.0)
-    before = sampler.recommend("u1").items
+    before = sampler.recommend("u1", goal="taste").items
     new = [f"i{80 + number}" for number in range(growth)]
     sampler.record({"user": user, "item": item} for item in new for user in ("u1", "newcomer"))
-    assert ids(sampler.recommend("u1")) == [item.item for item in before]
+    assert ids(sampler.recommend("u1", goal="taste")) == [item.item for item in before]
     for options in MODES:
         assert sampler.recommend("newcomer", **options).strategy == "popular"
         everything = sampler.recommend("u2", 1000, include_seen=True, **options)

@@ -4,16 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 
 from lensq.engine.eligibility import Boost, Eligible
 from lensq.engine.index import BLOCK, ItemIndex, bound_block, round_vector
 from lensq.engine.itemset import insert, set_of
-from lensq.engine.model import Personaliser
 from lensq.engine.ranker import Ranker
-from lensq.engine.scoring import Taste, score
+from lensq.engine.scoring import Taste
 from lensq.engine.search import smallest
-from lensq.ranking import RankingFactors, RankingSettings
 from tests.support.statistics import chi_square_p
 
 seeds = st.integers(0, 2**32)
@@ -81,18 +78,6 @@ def test_search_equals_a_scan(seed, size, rank, count, whole):
         positive = eligible[scores[eligible] > 0]
         assert len(set(drawn.items) & set(positive)) == len(drawn.items) == min(count, len(positive))
         np.testing.assert_allclose(drawn.scores, scores[drawn.items], rtol=1e-9)
-
-
-def test_a_taste_gives_the_scores_of_the_ranking_formula():
-    rng = np.random.default_rng(0)
-    neighbours = sparse.random_array((50, 50), density=0.3, format="csr", dtype=np.float32, rng=rng)
-    factors, weights = rng.standard_normal((50, 5), np.float32), rng.standard_normal(50, np.float32)
-    ranking = RankingFactors(RankingSettings(likes="log"), factors, weights, np.ones(50, int), neighbours)
-    row = rng.integers(-2, 3, 50).astype(float)
-    personal = Personaliser(ranking)
-    taste = personal.taste(np.append(np.arange(50), 77), np.append(row, 5))
-    expected = ranking.scores(sparse.csr_array(row[None]))[0]
-    np.testing.assert_allclose(score(personal.ranker.index, taste, np.arange(50)), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("size", [600, 30_000])

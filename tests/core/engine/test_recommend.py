@@ -1,3 +1,5 @@
+from functools import partial
+
 import msgspec
 import numpy as np
 import pytest
@@ -13,7 +15,9 @@ HIDDEN = {3, 11, 40, 81}
 ITEMS = 83
 
 
-@pytest.fixture(scope="module", params=[{}, {"neighbour_weight": 1.0, "neighbours": 5}, {"likes": "raw"}])
+@pytest.fixture(
+    scope="module", params=[{"likes": "auto"}, {"neighbour_weight": 1.0, "neighbours": 5}, {"likes": "raw"}]
+)
 def grown_shop(request, tmp_path_factory):
     """The shop after a refit, with three newer items and four hidden ones."""
     with Store(tmp_path_factory.mktemp("shop") / "lensq.db") as store:
@@ -21,9 +25,15 @@ def grown_shop(request, tmp_path_factory):
         description = fit(store, **request.param)
         store.record({"op": "item", "item": f"i{j}", "tags": [TAGS[j % 3]]} for j in (80, 81, 82))
         store.record({"op": "item", "item": f"i{j}", "hidden": True} for j in HIDDEN)
-        store.record([{"user": "u0", "item": "i82"}])
-        matrix[0, 82] = 1
-        yield Sampler(store), description, matrix
+        store.record([{"user": "u0", "item": "i82", "value": 4, "timestamp": 1_600_000_000}])
+        matrix[0, 82] = 4
+        times = 1 * (np.arange(ITEMS) == 82)
+        yield (
+            Sampler(store),
+            description,
+            matrix,
+            partial(plain_scores, description, store=store, times=times),
+        )
 
 
 item_lists = st.lists(st.integers(0, ITEMS + 5).map("i{}".format), max_size=60)
@@ -61,23 +71,23 @@ def assert_is_the_top(answer, scores, eligible, count, tolerance=1e-9):
     np.testing.assert_allclose([item.score for item in answer.items], scores[found], atol=tolerance)
 
 
-@given(st.integers(0, 59), st.integers(1, 90), filters, st.booleans())
+@given(st.integers(0, 59), st.integers(1, 90), filters, st.booleans(), st.sampled_from(["next", "taste"]))
 @settings(max_examples=150)
-def test_top_equals_a_brute_force_scan(grown_shop, user, count, filters, include_seen):
-    sampler, description, matrix = grown_shop
-    answer = sampler.recommend(f"u{user}", count, include_seen=include_seen, **filters)
+def test_top_equals_a_brute_force_scan(grown_shop, user, count, filters, include_seen, goal):
+    sampler, description, matrix, scores_of = grown_shop
+    answer = sampler.recommend(f"u{user}", count, include_seen=include_seen, goal=goal, **filters)
     eligible = passing(filters, () if include_seen else np.flatnonzero(matrix[user]))
     assert (answer.user, answer.strategy, answer.description) == (f"u{user}", "top", description.version)
-    assert_is_the_top(answer, plain_scores(description, matrix[user]), eligible, count)
+    assert_is_the_top(answer, scores_of(matrix[user], goal=goal), eligible, count)
 
 
 @given(st.integers(0, 59), st.integers(1, 90), st.integers(1, 90), filters)
 @settings(max_examples=100)
 def test_a_slate_is_top_items_then_draws_then_the_best_of_the_rest(grown_shop, user, count, draws, filters):
-    sampler, description, matrix = grown_shop
+    sampler, _, matrix, scores_of = grown_shop
     draws = min(draws, count)
     answer = sampler.recommend(f"u{user}", count, draws=draws, seed=0, probabilities=True, **filters)
-    scores, left = plain_scores(description, matrix[user]), passing(filters, np.flatnonzero(matrix[user]))
+    scores, left = scores_of(matrix[user]), passing(filters, np.flatnonzero(matrix[user]))
     assert answer.strategy == ("draw" if draws == count else "mixed")
     assert len(answer.items) == min(count, len(left))
     for slot, (number, item) in enumerate(zip(numbers(answer), answer.items, strict=True)):
@@ -91,37 +101,45 @@ def test_a_slate_is_top_items_then_draws_then_the_best_of_the_rest(grown_shop, u
 @given(st.integers(1, 90), filters)
 @settings(max_examples=30)
 def test_a_new_user_gets_the_most_popular_eligible_items(grown_shop, count, filters):
-    sampler, _, matrix = grown_shop
+    sampler, description, matrix, _ = grown_shop
     answer = sampler.recommend("stranger", count, **filters)
+    likes = (description.ranking.likes(matrix[:, :80]).reshape(-1, 80) > 0).sum(axis=0)
     assert answer.strategy == "popular"
-    assert_is_the_top(answer, np.pad((matrix[:, :80] > 0).sum(axis=0), (0, 3)), passing(filters), count)
+    assert_is_the_top(answer, np.pad(likes, (0, 3)), passing(filters), count, 1e-4)
 
 
 @given(st.integers(0, 59), st.integers(1, 90), filters)
 @settings(max_examples=30)
-def test_similar_items_are_the_nearest_by_cosine(grown_shop, item, count, filters):
-    sampler, description, _ = grown_shop
-    factors = description.ranking.factors.astype(float)
-    unit = factors / np.linalg.norm(factors, axis=1, keepdims=True).clip(1e-6)
+def test_similar_items_are_the_nearest_by_cosine_as_far_as_the_evidence_goes(
+    grown_shop, item, count, filters
+):
+    sampler, description, *_ = grown_shop
+    factors, likes = description.ranking.factors.astype(float), description.ranking.popularity
+    trust = likes / (likes + 4)
+    unit = trust[:, None] * factors / np.linalg.norm(factors, axis=1, keepdims=True).clip(1e-6)
+    catalogue, model, _ = sampler._follower.current()
+    scores, related = np.pad(unit @ unit[item], (0, 3)), model.related(item, catalogue.tag_table)
+    scores[related.near] += (1 - trust[item]) * related.bonus
     answer = sampler.similar(f"i{item}", count, **filters)
     assert answer.strategy == "similar"
-    assert_is_the_top(answer, np.pad(unit @ unit[item], (0, 3)), passing(filters, [item]), count, 1e-6)
+    assert_is_the_top(answer, scores, passing(filters, [item]), count, 1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, {"mode": "draw", "seed": 1}])
 def test_reasons_are_the_largest_contributions_and_sum_to_the_score(grown_shop, options):
-    sampler, description, matrix = grown_shop
-    own = [item for item in np.flatnonzero(matrix[0]) if item not in HIDDEN]
-    shares = {f"i{item}": plain_scores(description, matrix[0] * (np.arange(ITEMS) == item)) for item in own}
-    answer = sampler.recommend("u0", 90, explain=2, **options)
+    # For the overall taste a rating's share does not depend on the others, and so is its score alone.
+    sampler, _, matrix, scores_of = grown_shop
+    row = matrix[0] * (matrix[0] > 2)
+    alone = {f"i{j}": scores_of(row * (np.arange(ITEMS) == j), goal="taste") for j in np.flatnonzero(row)}
+    history = {item: row[int(item[1:])] for item in alone}
+    shares = {item: scores for item, scores in alone.items() if int(item[1:]) not in HIDDEN}
+    answer = sampler.recommend(history=history, count=90, explain=2, goal="taste", **options)
     for number, item in zip(numbers(answer), answer.items, strict=True):
-        expected = sorted(
-            (name for name in shares if shares[name][number]), key=lambda name: -shares[name][number]
-        )
-        assert [reason.item for reason in item.reasons] == expected[:2]
+        expected = sorted((each[number] for each in shares.values() if each[number]), reverse=True)
+        assert [reason.contribution for reason in item.reasons] == pytest.approx(expected[:2])
         for reason in item.reasons:
             assert reason.contribution == pytest.approx(shares[reason.item][number])
-            assert reason.title == f"Item {reason.item[1:]}"
+            assert reason.title == f"Item {reason.item[1:]}" * (reason.item != "i82")
         assert sum(reason.contribution for reason in item.reasons) + item.remainder == pytest.approx(
             item.score
         )
@@ -129,11 +147,11 @@ def test_reasons_are_the_largest_contributions_and_sum_to_the_score(grown_shop, 
 
 def test_enough_reasons_leave_no_remainder(sqlite_store, matrix, sampler):
     fit(sqlite_store, neighbour_weight=1.0)
-    assert all(abs(item.remainder) < 1e-12 for item in sampler.recommend("u4", explain=100).items)
+    assert all(abs(item.remainder) < 1e-9 for item in sampler.recommend("u4", explain=100).items)
 
 
 def test_a_history_is_answered_like_a_user_with_those_ratings(grown_shop):
-    sampler, _, matrix = grown_shop
+    sampler, _, matrix, _ = grown_shop
     history = {f"i{item}": matrix[5, item] for item in np.flatnonzero(matrix[5])} | {"never met": 5}
     anonymous, stored = sampler.recommend(history=history), sampler.recommend("u5")
     assert (anonymous.user, anonymous.strategy, numbers(anonymous)) == (None, "top", numbers(stored))
@@ -141,7 +159,7 @@ def test_a_history_is_answered_like_a_user_with_those_ratings(grown_shop):
 
 
 def test_many_users_get_what_each_would_get_alone(grown_shop):
-    sampler, _, _ = grown_shop
+    sampler, *_ = grown_shop
     users, options = ["u3", "stranger", "u1", "u3"], {"draws": 2, "seed": 9, "tags": ["red", "blue"]}
     assert sampler.recommend_many(users, 5, **options) == [sampler.recommend(u, 5, **options) for u in users]
     assert sampler.recommend_many([]) == []

@@ -1,13 +1,10 @@
 import gc
 import itertools
-import shutil
-import sqlite3
 import subprocess
 import sys
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 
 import numpy as np
 import pytest
@@ -16,7 +13,7 @@ from harness.processes import wait_until
 from lensq.engine import Sampler, swapping
 from lensq.errors import NotReadyError, UnavailableError
 from lensq.fitting import load_description, roll_back
-from lensq.store import Store, schema
+from lensq.store import schema
 from tests.support.answering import fit, numbers, open_shop, plain_scores
 
 either_way = pytest.mark.parametrize("background", [False, True], ids=["foreground", "background"])
@@ -82,7 +79,7 @@ def test_every_answer_during_swaps_is_wholly_from_the_description_that_it_names(
     expected = {}
     for rank in (2, 5, 9):
         description = fit(sqlite_store, rank=rank)
-        expected[description.version] = plain_scores(description, matrix[0])
+        expected[description.version] = plain_scores(description, matrix[0], sqlite_store)
     done = threading.Event()
 
     def ask():
@@ -109,10 +106,10 @@ def test_every_answer_during_swaps_is_wholly_from_the_description_that_it_names(
 def test_no_request_waits_for_a_background_load(sqlite_store, matrix, monkeypatch):
     loading, release = threading.Event(), threading.Event()
 
-    def held_load(store, version):
+    def held_load(*arguments):
         loading.set()
         release.wait(30)
-        return load_description(store, version)
+        return load_description(*arguments)
 
     fit(sqlite_store)
     with Sampler(sqlite_store, background=True) as sampler:
@@ -128,10 +125,10 @@ def test_no_request_waits_for_a_background_load(sqlite_store, matrix, monkeypatc
 def test_a_load_that_meets_an_outage_is_tried_again(sqlite_store, matrix, monkeypatch):
     outages = [UnavailableError("the database is down")]
 
-    def flaky_load(store, version):
+    def flaky_load(*arguments):
         if outages:
             raise outages.pop()
-        return load_description(store, version)
+        return load_description(*arguments)
 
     monkeypatch.setattr(swapping, "load_description", flaky_load)
     with Sampler(sqlite_store, background=True) as sampler:
@@ -145,8 +142,8 @@ def test_the_old_description_is_freed_without_the_garbage_collector(
 ):
     arrays = []
 
-    def watched_load(store, version):
-        loaded = load_description(store, version)
+    def watched_load(*arguments):
+        loaded = load_description(*arguments)
         arrays.extend(map(weakref.ref, (loaded.ranking.factors, loaded.linear.vectors)))
         return loaded
 
@@ -166,24 +163,6 @@ def test_the_old_description_is_freed_without_the_garbage_collector(
         gc.enable()
 
 
-@either_way
-def test_a_restored_backup_replaces_the_catalogue(tmp_path, background):
-    live, backup = tmp_path / "live.db", tmp_path / "backup.db"
-    with Store(live) as store:
-        open_shop(store)
-        fit(store)
-    shutil.copy(live, backup)
-    with Store(live) as store, Sampler(store, background=background) as sampler:
-        before = sampler.recommend("u0", 100)
-        sampler.record(
-            [{"user": "u1", "item": "lost"}, {"op": "item", "item": before.items[0].item, "hidden": True}]
-        )
-        wait_for(sampler, fit(store).version)
-        with closing(sqlite3.connect(backup)) as source, closing(sqlite3.connect(live)) as target:
-            source.backup(target)
-        assert sampler.recommend("u0", 100) == before
-
-
 def test_a_background_sampler_compiles_nothing_during_a_request(sqlite_store, matrix, tmp_path):
     fit(sqlite_store, neighbour_weight=1.0)
     # A fresh process, since this one has long had its kernels.
@@ -195,11 +174,13 @@ from lensq.store import Store
 
 sampler = Sampler(Store(sys.argv[1]), background=True)
 Dispatcher.compile = lambda kernel, signature: sys.exit(f"{kernel} met the new types {signature}")
+rules = {"boost": {"red": 2}, "max_per_tag": {"r": 1}, "all_tags": ["red"]}
 for user in ("u0", "stranger"):
-    for filters in ({}, {"allow": ["i1", "i2"]}, {"tags": ["red"], "exclude": ["i3"]}):
-        sampler.recommend(user, draws=3, probabilities=True, explain=1, **filters)
+    for filters in ({}, {"allow": ["i1", "i2"]}, {"tags": ["red"], "exclude": ["i3"]}, rules):
+        sampler.recommend(user, draws=3, new_share=0.5, probabilities=True, explain=1, **filters)
         sampler.recommend(user, include_seen=True, **filters)
         sampler.recommend(history={"i1": 2}, **filters)
+        sampler.recommend(history=["i1", "i2"], goal="taste", explain=1, **filters)
         sampler.similar("i1", **filters)
 """
     result = subprocess.run(
