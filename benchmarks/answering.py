@@ -1,7 +1,8 @@
 """What an answer costs in process, from a real store and a fitted description.
 
-Our times are of `Sampler`, so they include reading the user's row. implicit is handed the same item factors
-and each user's finished vector. Both sides use one thread.
+Our times are of `Sampler`, so they include reading the user's row and every term of the score. implicit is
+handed the same item factors and each user's finished vector. Both sides use one thread. A figure is the
+median of five rounds, with their range.
 """
 
 import argparse
@@ -9,8 +10,10 @@ import itertools
 import statistics
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,13 +22,24 @@ from implicit.cpu.als import AlternatingLeastSquares
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from benchmarks.datasets import data_folder
+from benchmarks.spread import spread
 from benchmarks.synthetic import Chunk, Population
 from lensq.engine import Sampler
-from lensq.fitting import Description, FitSettings, refit, roll_back
+from lensq.events.batch import ItemEvent
+from lensq.events.decode import batch_of
+from lensq.files import import_file
+from lensq.fitting import Description, FitSettings, load_description, refit, roll_back
 from lensq.ranking import RankingSettings
+from lensq.ranking.rows import Rows
 from lensq.store import Store
 
+# Each is called with a number that it has not had before, so many times in a round.
+Works = dict[str, tuple[Callable[[int], object], int]]
+
 SETTINGS = FitSettings(linear_rank=2, budget=None, ranking=RankingSettings(rank=64))
+# What `lensq tune` chooses on Gowalla, as in docs/quality.md.
+TUNED = FitSettings(linear_rank=2, ranking=RankingSettings(rank=1024, beta=0.375, gamma=0.25, taper=0.0))
 SMALL_ITEMS = 10_000
 ROUNDS = 5
 # Ours get a new user on every call, so that no cache has seen their items. implicit scans them all anyway.
@@ -33,107 +47,209 @@ OUR_CALLS, THEIR_CALLS = 400, 20
 
 
 @contextmanager
-def fitted_store(items: int) -> Iterator[tuple[Store, Description]]:
-    """Generated ratings, and one more for each item, so that the whole catalogue is in the fit."""
-    rng = np.random.default_rng(0)
-    users = max(items // 10, 10_000)
-    with tempfile.TemporaryDirectory() as folder, Store(Path(folder) / "lensq.db") as store:
-        raters = np.sort(rng.integers(users, size=items))
-        store.apply(Chunk(raters, np.arange(items), np.ones(items), np.zeros(items, np.int64)).batch())
-        for batch in Population(users, items).batches():
-            store.apply(batch)
-        yield store, refit(store, SETTINGS, rng)
+def _fitted(
+    path: Path | None, fill: Callable[[Store], object], settings: FitSettings
+) -> Iterator[tuple[Store, Description]]:
+    with tempfile.TemporaryDirectory() as folder, Store(path or Path(folder) / "lensq.db") as store:
+        if (version := store.state().description) is None:
+            fill(store)
+            version = refit(store, settings, np.random.default_rng(0)).version
+        yield store, load_description(store, version)
+
+
+def _generate(items: int, tagged: bool, store: Store) -> None:
+    """One more rating for each item puts the whole catalogue in the fit. Half of the items share a tag."""
+    rng, users = np.random.default_rng(0), max(items // 10, 10_000)
+    raters = np.sort(rng.integers(users, size=items))
+    store.apply(Chunk(raters, np.arange(items), np.ones(items), np.zeros(items, np.int64)).batch())
+    for batch in Population(users, items).batches():
+        store.apply(batch)
+    if tagged:
+        tags = ((f"brand:{j % 5003}", f"shelf:{j % 61}", *["on sale"] * (j % 2)) for j in range(items))
+        events = [ItemEvent(f"i{j}", tags=each) for j, each in enumerate(tags)]
+        store.apply(replace(batch_of(()), catalogue=events))
+
+
+@contextmanager
+def fitted_store(items: int, keep: Path | None = None) -> Iterator[tuple[Store, Description]]:
+    with _fitted(keep and keep / f"{items}.db", partial(_generate, items, False), SETTINGS) as fitted:
+        yield fitted
 
 
 def implicit_model(
-    store: Store, description: Description
+    store: Store, description: Description, users: Sequence[str] = ()
 ) -> tuple[AlternatingLeastSquares, sparse.csr_matrix]:
     ranking = description.ranking
     with store.snapshot() as snapshot:
-        users = snapshot.user_indices([f"u{number}" for number in range(ROUNDS * THEIR_CALLS)])
-        rows = sparse.csr_matrix(snapshot.sparse_rows(users))
-    inputs = rows.copy()
-    inputs.data = ranking.settings.like(rows.data) * ranking.input_weights[rows.indices]
-    model = AlternatingLeastSquares(factors=ranking.rank, num_threads=1)
-    model.item_factors, model.user_factors = ranking.factors, inputs.astype(np.float32) @ ranking.factors
-    return model, rows
+        users = users or [f"u{number}" for number in range(ROUNDS * THEIR_CALLS)]
+        rows = snapshot.sparse_rows(snapshot.user_indices(users))
+    model, score = AlternatingLeastSquares(factors=ranking.rank, num_threads=1), ranking.score("next")
+    model.item_factors = ranking.factors
+    model.user_factors = score.vectors(score.profile(Rows.of(rows))).astype(np.float32)
+    return model, sparse.csr_matrix(rows)
 
 
-def median_micros(works: dict[str, tuple[Callable[[int], object], int]]) -> dict[str, float]:
-    """The works take turns, so that a slow spell of the machine falls on all of them."""
-    times: dict[str, list[float]] = {name: [] for name in works}
+def round_micros(works: Works) -> dict[str, list[float]]:
+    """Each round's median. The works take turns, so that a slow spell of the machine falls on all of them."""
+    for work, _ in works.values():
+        work(0)
+    medians: dict[str, list[float]] = {name: [] for name in works}
     for turn, (name, (work, calls)) in itertools.product(range(ROUNDS), works.items()):
+        times = []
         for number in range(turn * calls, (turn + 1) * calls):
-            started = time.perf_counter()
+            started = time.thread_time()
             work(number)
-            times[name].append(time.perf_counter() - started)
-    return {name: 1e6 * statistics.median(taken) for name, taken in times.items()}
+            times.append(time.thread_time() - started)
+        medians[name].append(1e6 * statistics.median(times))
+    return medians
 
 
-def latency(small_store: Store, items: int) -> None:
-    with fitted_store(items) as (store, description), threadpool_limits(1):
-        large, small = Sampler(store), Sampler(small_store)
+def median_micros(works: Works) -> dict[str, float]:
+    return {name: statistics.median(rounds) for name, rounds in round_micros(works).items()}
+
+
+def _report(setting: str, micros: dict[str, list[float]], *pairs: tuple[str, str]) -> None:
+    for ours, theirs in pairs:
+        ratios = np.divide(micros[theirs], micros[ours])
+        faster = np.median(ratios) > 1
+        verdict = f"{spread(ratios, '.1f')}× faster" if faster else f"{spread(1 / ratios, '.2f')}× the time"
+        times = f"{spread(micros[ours], ',.0f')} µs | {theirs}: {spread(micros[theirs], ',.0f')} µs"
+        print(f"| {ours}, {setting} | {times} | {verdict} |", flush=True)
+
+
+def _answers(sampler: Sampler, users: Sequence[str], calls: int = OUR_CALLS, **options: object) -> tuple:
+    return lambda number: sampler.recommend(users[number], **options), calls
+
+
+@contextmanager
+def _gowalla(
+    keep: Path | None,
+) -> Iterator[tuple[Sampler, list[str], AlternatingLeastSquares, sparse.csr_matrix]]:
+    fill = partial(import_file, path=data_folder() / "gowalla" / "train.csv.gz")
+    with _fitted(keep and keep / "gowalla.db", fill, TUNED) as (store, description), threadpool_limits(1):
+        sampler = Sampler(store)
+        users = np.random.default_rng(0).permutation(list(sampler.users())).tolist()
+        model, rows = implicit_model(store, description, users)
+        scanned = description.ranking.scores(sparse.csr_array(rows[:50]))
+        scanned[rows[:50].nonzero()] = -np.inf
+        found = [[item.score for item in answer.items] for answer in sampler.recommend_many(users[:50])]
+        np.testing.assert_allclose(found, -np.sort(-scanned)[:, :10], rtol=1e-4)
+        yield sampler, users, model, rows
+
+
+def tuned(_: int, keep: Path | None) -> None:
+    with _gowalla(keep) as (sampler, users, model, rows):
+        own_rows = [rows[number] for number in range(ROUNDS * THEIR_CALLS)]
+        works: Works = {
+            "exact top 10": _answers(sampler, users),
+            "10 draws": _answers(sampler, users, mode="draw"),
+            "implicit's top 10": (lambda number: model.recommend(number, own_rows[number]), THEIR_CALLS),
+        }
+        pairs = ("exact top 10", "implicit's top 10"), ("10 draws", "exact top 10")
+        _report("Gowalla, tuned", round_micros(works), *pairs)
+
+
+def everyone(_: int, keep: Path | None) -> None:
+    """Each round takes a fifth of the users."""
+    with _gowalla(keep) as (sampler, users, model, rows):
+        size = len(users) // ROUNDS
+        parts = [np.arange(first, first + size) for first in range(0, ROUNDS * size, size)]
+        works: Works = {
+            "every user's top 10": (
+                lambda part: sampler.recommend_many([users[at] for at in parts[part]]),
+                1,
+            ),
+            "implicit's batch": (lambda part: model.recommend(parts[part], rows[parts[part]]), 1),
+        }
+        micros = {name: [each / size for each in rounds] for name, rounds in round_micros(works).items()}
+        _report("Gowalla, tuned, for each user", micros, ("every user's top 10", "implicit's batch"))
+
+
+def large(items: int, keep: Path | None) -> None:
+    users = [f"u{number}" for number in range(ROUNDS * OUR_CALLS)]
+    picked = np.random.default_rng(0).integers(items, size=ROUNDS * THEIR_CALLS).tolist()
+    few = f"from {SMALL_ITEMS:,} items"
+    with (
+        fitted_store(items, keep) as (store, description),
+        fitted_store(SMALL_ITEMS, keep) as (small_store, _),
+        threadpool_limits(1),
+    ):
+        sampler, small = Sampler(store), Sampler(small_store)
         model, rows = implicit_model(store, description)
         own_rows = [rows[number] for number in range(rows.shape[0])]
-        for number, row in enumerate(own_rows[:THEIR_CALLS]):
-            ours = [item.score for item in large.recommend(f"u{number}").items]
-            np.testing.assert_allclose(ours, model.recommend(number, row)[1], rtol=1e-3)
-        micros = median_micros(
-            {
-                "top": (lambda number: large.recommend(f"u{number}"), OUR_CALLS),
-                "draws": (lambda number: large.recommend(f"u{number}", mode="draw"), OUR_CALLS),
-                "small": (lambda number: small.recommend(f"u{number}", mode="draw"), OUR_CALLS),
-                "implicit": (lambda number: model.recommend(number, own_rows[number]), THEIR_CALLS),
-                "similar": (lambda number: large.similar(f"i{number}"), THEIR_CALLS),
-                "implicit similar": (model.similar_items, THEIR_CALLS),
-                "probabilities": (
-                    lambda number: large.recommend(f"u{number}", mode="draw", probabilities=True),
-                    THEIR_CALLS,
-                ),
-            }
+        works: Works = {
+            "exact top 10": _answers(sampler, users),
+            "10 draws": _answers(sampler, users, mode="draw"),
+            f"top 10 {few}": _answers(small, users),
+            f"10 draws {few}": _answers(small, users, mode="draw"),
+            "10 draws with probabilities": _answers(
+                sampler, users, THEIR_CALLS, mode="draw", probabilities=True
+            ),
+            "10 similar": (lambda number: sampler.similar(f"i{picked[number]}"), THEIR_CALLS),
+            "implicit's top 10": (lambda number: model.recommend(number, own_rows[number]), THEIR_CALLS),
+        }
+        ours = ("exact top 10", "10 draws", "10 draws with probabilities", "10 similar")
+        _report(
+            f"{items:,} generated items, rank 64",
+            round_micros(works),
+            *((name, "implicit's top 10") for name in ours),
+            ("exact top 10", f"top 10 {few}"),
+            ("10 draws", f"10 draws {few}"),
         )
 
-    def compare(work: str, ours: str, peer: str, theirs: str, goal: str, *, faster: bool = True) -> None:
-        ratio = micros[theirs] / micros[ours]
-        verdict = f"{ratio:.1f}× faster" if faster else f"{1 / ratio:.1f}× the time"
-        times = f"{micros[ours]:,.0f} µs | {peer}: {micros[theirs]:,.0f} µs"
-        print(f"| {work} from {items:,} items, rank 64 | {times} | {verdict} | {goal} |")
 
-    compare("10 draws", "draws", "implicit's top 10", "implicit", "50× faster")
-    compare("10 draws", "draws", f"from {SMALL_ITEMS:,} items", "small", "at most 3×", faster=False)
-    compare("exact top 10", "top", "implicit's top 10", "implicit", "5× faster")
-    compare("10 similar", "similar", "implicit's `similar_items`", "implicit similar", "none")
-    compare(
-        "10 draws with probabilities", "probabilities", "implicit's top 10", "implicit", "none", faster=False
-    )
+def tags(items: int, keep: Path | None) -> None:
+    """The same ratings, fitted once with tags and once without."""
+    users = [f"u{number}" for number in range(ROUNDS * OUR_CALLS)]
+    with (
+        fitted_store(items, keep) as (bare, _),
+        _fitted(keep and keep / f"{items}-tagged.db", partial(_generate, items, True), SETTINGS) as (
+            store,
+            _,
+        ),
+        threadpool_limits(1),
+    ):
+        sampler = Sampler(store)
+        rules = {"boost": {"on sale": 1.5}, "max_per_tag": {"shelf:": 1}}
+        works: Works = {
+            "plain top 10": _answers(sampler, users),
+            "without tags": _answers(Sampler(bare), users),
+            "top 10 with a boost and a limit for each tag": _answers(sampler, users, **rules),
+        }
+        pairs = (
+            ("plain top 10", "without tags"),
+            ("top 10 with a boost and a limit for each tag", "plain top 10"),
+        )
+        _report(f"{items:,} generated items with tags", round_micros(works), *pairs)
 
 
-def memory(store: Store, swaps: int) -> None:
+def memory(_: int, keep: Path | None, swaps: int = 200) -> None:
     """Each swap loads one of two descriptions anew, while requests go on."""
-    versions = itertools.cycle([store.state().description, refit(store, SETTINGS).version])
     resident = []
-    with Sampler(store, background=True) as sampler:
-        for version in itertools.islice(versions, swaps):
+    with fitted_store(SMALL_ITEMS) as (store, first), Sampler(store, background=True) as sampler:
+        for version in [first.version, refit(store, SETTINGS).version] * (swaps // 2):
             roll_back(store, version)
             while sampler.recommend("u0", draws=5).description != version:
                 time.sleep(0.001)
             resident.append(psutil.Process().memory_info().rss / 2**20)
-    tenth = max(swaps // 10, 1)
+    tenth = swaps // 10
     early, late = max(resident[:tenth]), max(resident[-tenth:])
     print(
         f"| resident memory after {swaps} swaps, {SMALL_ITEMS:,} items | {late:.0f} MB "
-        f"| after {tenth}: {early:.0f} MB | {late / early:.2f}× | flat |"
+        f"| after {tenth}: {early:.0f} MB | {late / early:.2f}× |"
     )
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (memory, tuned, everyone, large, tags)}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--items", type=int, default=1_000_000)
-    parser.add_argument("--swaps", type=int, default=200)
+    parser.add_argument("--keep", type=Path, help="a folder in which fitted stores stay for the next run")
     arguments = parser.parse_args()
-    with fitted_store(SMALL_ITEMS) as (store, _):
-        memory(store, arguments.swaps)
-        latency(store, arguments.items)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in arguments.only:
+            parts[name](arguments.items, arguments.keep or Path(folder))
 
 
 if __name__ == "__main__":
