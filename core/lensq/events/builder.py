@@ -53,9 +53,9 @@ class BatchBuilder:
         row = self._users.setdefault(user, len(self._users))
         column = 0 if item is None else self._items.setdefault(item, len(self._items))
         if op <= _ADD:
-            if kind := self._type(get("type")):
+            if ("type" in event or self._default_type) and (kind := self._type(get("type"))):
                 self._types[len(self._values)] = self._type_names.setdefault(kind, len(self._type_names))
-            if get("unseen") is True:
+            if "unseen" in event and event["unseen"] is True:
                 self._unseen[len(self._values)] = 1
         elif into is not None:
             self._into[len(self._values)] = self._users.setdefault(into, len(self._users))

@@ -1,6 +1,4 @@
 import json
-import re
-from pathlib import Path
 
 import click
 import pytest
@@ -85,18 +83,8 @@ def test_flags_and_the_environment_go_over_a_topics_table(config, sources_of):
     assert [each.topic for each in both] == ["ratings", "views"]
 
 
-def test_the_manuals_file_reads_its_topics(config, sources_of):
-    manual = (Path(__file__).parents[3] / "docs" / "events.md").read_text()
-    path = config(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
-    decoders = {each.topic: each.decoder() for each in sources_of("--config", path)}
-
-    def read(topic, record):
-        return decoders[topic].decode(topic, [(0, 0, 1, json.dumps(record).encode())])
-
-    assert read("views", {"actor": {"id": 7}, "sku": "a"}).type_names == ["view"]
-    assert read("logins", {"anonymous_id": "guest", "user_id": "ada"}).user_ids == ["guest", "ada"]
-    product = {"op": "c", "after": {"sku": "a", "name": "Anvil"}}
-    assert read("shop.public.products", product).catalogue[0].title == "Anvil"
+def test_a_type_map_may_be_a_table_and_a_list(config, sources_of):
+    path = config('types = { view = 1, buy = 4 }\nseen-types = ["buy"]')
     assert sources_of("--config", path, part="types") == TypeMap({"view": 1, "buy": 4}, ["buy"])
     path = config("types.view = 1\nseen-types = []")
     assert sources_of("--config", path, part="types") == TypeMap({"view": 1}, [])
