@@ -49,11 +49,15 @@ def _settings(
     """
     below = list(_commands(command))
     children = command.commands if isinstance(command, click.Group) else {}
-    known = {key for each in below for key in _options(each.params)}
+    known = _options([option for each in below for option in each.params])
     outer: dict[str, Any] = {}
     inner: dict[str, Any] = {}
     for key, value in table.items():
-        if key in children and isinstance(value, dict):
+        is_table = key in children and isinstance(value, dict)
+        if is_table and key in known and _takes_pairs(known[key]):
+            # `types` is both a command and a flag that takes a table.
+            is_table = value.keys() <= _options(children[key].params).keys()
+        if is_table:
             inner |= _settings(children[key], value, running, f"{name}.{key}" if name else key)
         elif key not in known:
             raise _unknown(key, name, [*known, *children, *(() if name else ("topics",))])
@@ -83,7 +87,7 @@ def _topics(tables: object) -> dict[str, dict[str, Any]]:
 
 def _value(option: click.Parameter, value: Any, place: str) -> Any:
     """The value as it would be typed, once the flag has accepted that."""
-    if isinstance(value, dict) and "=" in (option.metavar or ""):
+    if isinstance(value, dict) and _takes_pairs(option):
         value = [f"{name}={each}" for name, each in value.items()]
     parts = value if isinstance(value, list) else [value]
     switch = option.type is click.BOOL or getattr(option, "is_bool_flag", False)
@@ -101,6 +105,10 @@ def _value(option: click.Parameter, value: Any, place: str) -> Any:
     except click.BadParameter as error:
         raise InvalidInputError(f"{place}: {error.message}") from None
     return texts if option.multiple else texts[0]
+
+
+def _takes_pairs(option: click.Parameter) -> bool:
+    return "=" in (option.metavar or "")
 
 
 def _commands(command: click.Command) -> Iterator[click.Command]:

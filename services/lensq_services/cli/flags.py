@@ -10,7 +10,6 @@ import click
 if TYPE_CHECKING:
     from lensq.events.fields import Fields
     from lensq.events.types import TypeMap
-    from lensq.files import ReadOptions
     from lensq_services.access import Access
     from lensq_stream.settings import KafkaSettings
 
@@ -139,36 +138,6 @@ def types(types: str | None, seen_types: str | None) -> "TypeMap | None":
     from lensq.events.types import TypeMap
 
     return TypeMap.parse(types, seen_types)
-
-
-@bundle(
-    "reading",
-    fields,
-    flag("--header/--no-header", default=None, help="Whether the first row names the columns."),
-    flag("--delimiter", metavar="TEXT", help="What separates columns, such as ';' or tab."),
-    flag("--encoding", metavar="NAME", help="The text's encoding, such as cp1252."),
-    flag("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-    flag(
-        "--dates",
-        type=click.Choice(["day-first", "month-first", "year-first", "epoch", "serial"]),
-        help="How times are written.",
-    ),
-    flag("--sheet", metavar="NAME", help="The workbook's sheet, or the .npz file's array."),
-)
-def reading(
-    fields: Any, header: Any, delimiter: Any, encoding: Any, decimal: Any, dates: Any, sheet: Any
-) -> "ReadOptions":
-    from lensq.files import ReadOptions
-
-    return ReadOptions(
-        fields,
-        header=header,
-        delimiter=delimiter,
-        encoding=encoding,
-        decimal=decimal,
-        dates=dates,
-        sheet=sheet,
-    )
 
 
 @bundle(
