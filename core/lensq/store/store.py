@@ -87,7 +87,7 @@ class Store:
                     yield Snapshot(session, self._lineage.read_past(session))
                     return
                 if found := self._lineage.try_read(session.fetch):
-                    yield Snapshot(session(found[0], era))
+                    yield Snapshot(session, check_era(found[0], era))
                     return
 
     def status(self) -> Status:
