@@ -87,10 +87,12 @@ _ITEM = Role(
         {"lineitemname"},
         set(_THINGS.split()) | _compounds(_THINGS, "name title") | {"title"},
         _SKUS,
+        _compounds(_THINGS, "ids") | {"items", "products", "skus", "itemlist"},
     ),
     "--item-field",
     required=True,
 )
+VALUE = Role("value", _VALUES, "--value-field")
 _TITLE = Role("title", ({"title"}, {"name"}, _compounds(_THINGS, "title name")), "--title-field")
 _TAGS = Role("tags", ({"tags"}, {"genres", "genre"}, {"categories", "category", "tag"}), "--tags-field")
 _HIDDEN = Role("hidden", ({"hidden"},))
@@ -104,7 +106,7 @@ def rating_roles(options: ReadOptions) -> list[Role]:
         replace(_ITEM, given=fields.item),
         Role("type", _TYPES, "--type-field", given=fields.type, spare=not weighed),
         # A type's weight is multiplied by the value, which must then not be a guess such as a price.
-        Role("value", _VALUES, "--value-field", given=fields.value, unless="type" if weighed else ""),
+        replace(VALUE, given=fields.value, unless="type" if weighed else ""),
         Role("timestamp", _TIMES, "--time-field", given=fields.time),
         Role("op", ({"op"},)),
         Role("unseen", ({"unseen"},), spare=True),

@@ -3,9 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from itertools import dropwhile
+from itertools import dropwhile, takewhile
 
-from lensq.files.columns import Role, given_columns, listed, match_columns, names_all, roles_named, unnamed
+from lensq.files.columns import (
+    VALUE,
+    Role,
+    given_columns,
+    listed,
+    match_columns,
+    names_all,
+    roles_named,
+    unnamed,
+)
 from lensq.files.numbers import readings
 from lensq.files.source import EmptyError, RefusedError
 from lensq.files.table import Columns, Grid, Row
@@ -14,7 +23,7 @@ _TITLE_ROWS = 50
 
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 # What pandas, R and Excel put above a column of row names.
-CORNER = re.compile(r"|Unnamed: 0|index|__index_level_0__|Row Labels")
+CORNER = re.compile(r"|Unnamed: 0(\.\d)?|index|__index_level_0__|Row Labels")
 # An epoch since 1973, a date in digits, or one that names its month.
 _TIME = re.compile(r"\d{9,}(\.\d*)?$|\d{1,4}([-/.])\d\d?\2\d|.*[A-Za-z]{3}.*\b(19|20)\d\d\b")
 _KINDS = {
@@ -96,6 +105,11 @@ def find_columns(grid: Grid, roles: Sequence[Role], header: bool | None, more: S
     return Columns(names, _by_position(names, body, roles, 0), header=False, first_line=body[0].line)
 
 
+def _corners(names: Sequence[str]) -> int:
+    """How many columns of row names come first. Each round through pandas adds one."""
+    return len(list(takewhile(CORNER.fullmatch, names)))
+
+
 def _numbered(count: int) -> list[str]:
     return [f"column {at + 1}" for at in range(count)]
 
@@ -106,11 +120,10 @@ def _under(
     names = [cell.strip() for cell in top.cells]
     body = [row for row in grid.sample() if row.line > top.line]
     if _lacks_corner(top, body):
-        grid.notes.append("the header is one cell short, so the first column is taken for row names")
+        grid.notes.append("the header is one cell short, so the first column is taken for R's row names")
         names.insert(0, "")
-    if numbered and "0" in names and unnamed(names[names.index("0") :]):
+    if numbered and names[(skipped := _corners(names)) :][:1] == ["0"] and unnamed(names[skipped:]):
         # A flag's number is a position, and must not be caught by a name that is one less.
-        skipped = names.index("0")
         places = _by_position(names := _numbered(len(names)), body, roles, skipped)
         grid.notes.append(f"line {top.line} only numbers the columns; if it is a rating, pass --no-header")
         return Columns(names, places, first_line=top.line + 1)
@@ -120,7 +133,7 @@ def _under(
 def _by_name(
     names: Sequence[str], body: Sequence[Row] | None, grid: Grid, roles: Sequence[Role], more: Sequence[str]
 ) -> Mapping[str, int]:
-    skipped = bool(names and CORNER.fullmatch(names[0]))
+    skipped = _corners(names)
     if unnamed(names[skipped:]) and not all(role.given for role in roles if role.required):
         return _by_position(names, grid.sample() if body is None else body, roles, skipped)
     return match_columns([*names, *more], roles)
@@ -130,17 +143,23 @@ def _lacks_corner(top: Row, body: Sequence[Row]) -> bool:
     """Whether every row has a row name and then a cell for each name, as R writes them."""
     if not body or {row.width for row in body} != {top.width + 1} or not distinct(body):
         return False
-    if top.width < 2 or any(map(NUMBER.fullmatch, top.cells)) or kinds(body, 0) != {"whole"}:
+    if top.width < 2 or any(map(NUMBER.fullmatch, top.cells)):
         return False
     # Otherwise the header may lack its last name, or be a title.
-    unnamed_time = kinds(body, top.width) == {"time"} and not re.search("(?i)time|date|ts|_at", top.cells[-1])
-    return not unnamed_time and (unnamed(top.cells) or len(body) >= 10 or counting(column(body, 0)))
+    last, before = kinds(body, top.width), kinds(body, top.width - 1)
+    if last == {"time"} and not re.search("(?i)time|date|ts|_at", top.cells[-1]):
+        return False
+    shifted = (
+        last <= set(NUMERIC) and not before & set(NUMERIC) and bool(roles_named(top.cells[-1:], [VALUE]))
+    )
+    numbered = kinds(body, 0) == {"whole"} and (len(body) >= 10 or counting(column(body, 0)))
+    return unnamed(top.cells) or shifted or numbered
 
 
 def _is_header(body: Sequence[Row], roles: Sequence[Role]) -> bool:
     """Whether the first row has a usual name, or words above numbers, or is pandas' 0,1,2."""
     first, rest = body[0].cells, body[1:]
-    if first[0] == "" and unnamed(first[1:]):
+    if (skipped := _corners(first)) and unnamed(first[skipped:]):
         return True
     if unnamed(first):
         below = [kinds(rest, at) for at in range(len(first))]

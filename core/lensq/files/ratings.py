@@ -12,7 +12,7 @@ from lensq.events.batch import DeadLetter, ItemEvent, Op
 from lensq.events.times import format_time
 from lensq.files.catalogue import Catalogue, read_catalogue
 from lensq.files.cells import as_mask
-from lensq.files.columns import candidates, listed, rating_roles
+from lensq.files.columns import VALUE, candidates, listed, rating_roles
 from lensq.files.converting import Converter
 from lensq.files.doubts import Doubts
 from lensq.files.formats.frames import Frame, digest_of
@@ -138,7 +138,7 @@ def _read(reading: Reading, ratings: Ratings, repeats: Repeats, types: Counter[s
     doubts.judge()
 
     if "value" not in table.taken and not table.columns.rest and not (options.types and converter.types):
-        others = candidates(table.columns.names, rating_roles(ReadOptions())[3])
+        others = candidates(table.columns.names, VALUE)
         reading.notes.append(
             "no value column, so each row counts as 1; --value-field names one"
             + (f", such as {listed(others)}" if others else "")

@@ -160,6 +160,13 @@ SOUND = {
         {"user": "wer", "item": "was"},
         "1 2; 2 3",
     ),
+    "an optional column": (
+        "wer,was,n,rabatt\n1,501,3,\n2,502,1,5\n",
+        {"user": "wer", "item": "was", "value": "n"},
+        "1 501 3; 2 502 1",
+    ),
+    "a row number first": ("nr,wer,was,n\n1,5,7,3\n2,5,8,1\n", {"user": "wer", "item": "was"}, "5 7; 5 8"),
+    "places": ('user,item\nu,"(40.7, -73.9)"\n', {}, "u (40.7,_-73.9)"),
     "a first pair that counts": ("0,1\n0,12\n1,1\n", {}, "0 1; 0 12; 1 1"),
     "a time on some rows": ("5,11,4,1700000000\n6,12,3,1700000001\n7,11,2\n", {}, "5 11 4; 6 12 3; 7 11 2"),
     "remarks on some rows": (

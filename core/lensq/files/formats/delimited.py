@@ -77,7 +77,7 @@ def _sample(head: bytes, delimiter: str, quotes: bool = True) -> list[Row]:
 def _find_delimiter(head: bytes, roles: Sequence[Role]) -> str:
     """The one that reveals a header, or else gives rows of one width that hold the most numbers."""
 
-    def merit(delimiter: str) -> tuple[bool, bool, int, int]:
+    def merit(delimiter: str) -> tuple[bool, bool, bool, int, int]:
         rows = _sample(head, delimiter)
         width = usual_width(rows)
         split = [row for row in rows if row.width > 1]
@@ -85,14 +85,16 @@ def _find_delimiter(head: bytes, roles: Sequence[Role]) -> str:
             # `ann,Toy Story 2` is not three cells, and nor is `rye bread,green tea`.
             words = [row for row in split if not any(map(NUMBER.fullmatch, row.cells))]
             if 3 * sum(bool(_OTHER_DELIMITER.search("".join(row.cells))) for row in words) > len(rows):
-                return False, False, -1, 0
+                return False, False, False, -1, 0
             split = [row for row in split if not _OTHER_DELIMITER.search(row.cells[0])]
         even = [row for row in split if row.width == width]
         regular = 2 * len(even) > len(rows)
         # Split at spaces, a title such as "user item ratings" would pass for a header.
         named = named_header(rows, roles) is not None and (regular or delimiter != " ")
         numbers = sum(bool(NUMBER.fullmatch(cell)) for row in even for cell in row.cells)
-        return named, regular, numbers, len(even if regular else split)
+        # Rows of uneven length are split at the mark that most of them hold, before they are at spaces.
+        common = not regular and delimiter != " " and 2 * len(split) > len(rows)
+        return named, regular, common, numbers, len(even if regular else split)
 
     present = [mark for mark in _DELIMITERS if mark.encode() in head]
     return max(present, key=merit, default=",")
@@ -148,6 +150,7 @@ def _chunk(rows: Rows, columns: Columns, guarded: bool) -> Chunk:
             reason = "a quote is never closed (see --no-quotes)"
         elif shifted[row]:
             reason = f"the row has {rows.widths[row]} cells, not {width}"
+            reason += "" if columns.header else " (if the rows are lists, see --layout)"
         else:
             reason = "the row is not valid in the file's encoding (see --encoding)"
         broken.append(BadRow(int(rows.lines[row]), reason, rows.raw(row)))

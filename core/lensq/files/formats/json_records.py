@@ -53,12 +53,16 @@ def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
         own += _ITEM_KEYS if "op" in own else ()
         for run in shape.runs():
             keys = set().union(*(record for record in run.records if type(record) is dict))
-            if columns.rest and (late := keys - {path[0] for path in found}):
-                raise RefusedError(f"its first {SAMPLE_VALUES:,} objects lack the keys {listed(late)}")
+            if columns.rest and (late := set(key_paths(run.records)) - set(found)):
+                lacking = listed(map(".".join, sorted(late)))
+                raise RefusedError(f"its first {SAMPLE_VALUES:,} objects lack the keys {lacking}")
             late_paths = {key: (key,) for key in own if key in keys and (key,) not in paths.values()}
             yield _chunk(run, late_paths | paths, wants_ratings(roles))
 
     names = [".".join(path) for path in found]
+    if options.layout == "wide" and len({path[:-1] for path in found[1:]}) == 1:
+        # As in {"user": "ann", "ratings": {"Up": 5}}.
+        names[1:] = [path[-1] for path in found[1:]]
     places = match_columns(names, roles) if shape.keyed else None
     return Grid(
         "JSON Lines" if lined and not shape.keyed else "JSON", names, rows, chunks, text.notes, places

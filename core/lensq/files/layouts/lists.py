@@ -37,7 +37,7 @@ def data_rows(grid: Grid, roles: Sequence[Role], header: bool | None) -> Sequenc
     rows = below_remarks(grid.sample())
     numeric = [all(map(NUMBER.fullmatch, filter(None, row.cells))) for row in rows]
     if header is not False and (first := numeric.index(True) if any(numeric) else 0) and all(numeric[first:]):
-        return rows[first:] if header or len(rows) > first + 1 else rows
+        return rows[first:] if header or len(rows) > first + 1 or rows[0].width == 1 else rows
     stems = [re.sub(r"\(?s?\)?[\s_]*\d*$", "", cell) for cell in rows[0].cells if cell]
     # `user,item1,item2` or `Item 1,Item 2`, but not the basket `book,game`.
     named = roles_named(stems[:1], roles[:1]) or (

@@ -4,23 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple, NoReturn
 
+from lensq.files import header
 from lensq.files.cells import MISSING
-from lensq.files.columns import Role, roles_named, unnamed
-from lensq.files.header import (
-    CORNER,
-    NUMBER,
-    NUMERIC,
-    below_titles,
-    column,
-    counting,
-    distinct,
-    kind,
-    kinds,
-    named_header,
-)
+from lensq.files.columns import Role, given_columns, roles_named, unnamed
+from lensq.files.header import CORNER, NUMBER, column, counting, distinct, kind, kinds, named_header
 from lensq.files.layouts.lists import are_counted, data_rows
-from lensq.files.layouts.wide import find_pivot
+from lensq.files.layouts.wide import Pivot, find_pivot
 from lensq.files.options import Layout
 from lensq.files.source import RefusedError
 from lensq.files.table import Grid, Row
@@ -30,121 +21,158 @@ _PLAIN_WIDTH, _NAMED_WIDTH = 4, 40
 _TOP_STARS = 10
 
 
-def recognise(grid: Grid, roles: Sequence[Role], header: bool | None) -> Layout:
-    usual = [replace(role, given=None) for role in roles]
-    if grid.names and len(grid.names) <= _NAMED_WIDTH and named_header([Row(0, grid.names)], usual):
+class _Look(NamedTuple):
+    """What the numbers of a would-be wide table look like."""
+
+    stars: bool
+    gaps: bool
+    sparse: bool
+
+
+def recognise(grid: Grid, roles: Sequence[Role], headed: bool | None) -> Layout:
+    if grid.names and len(grid.names) <= _NAMED_WIDTH and named_header([Row(0, grid.names)], _usual(roles)):
         return "table"
     rows = grid.first_rows()
     if len(rows) < 2:
         return "table"
-    if any(row.width == 1 and re.fullmatch(r"\d+:", row.cells[0]) for row in rows[:2]) and rows[-1].width > 1:
+    blocks = [row.cells[0].endswith(":") for row in rows]
+    if not all(blocks) and any(re.fullmatch(r"\d+:", "".join(row.cells)) for row in rows[:2]):
         raise RefusedError(
             "is in the Netflix prize's layout, where a line such as '1:' names the item of a block of rows; "
             "write the item into each row"
         )
-    if _is_wide(grid, roles, usual, header):
+    if _is_wide(find_pivot(grid, roles, headed), roles):
         return "wide"
-    return "lists" if grid.names is None and _is_lists(grid, roles, header) else "table"
+    return "lists" if grid.names is None and _is_lists(grid, roles, headed) else "table"
 
 
-def _is_wide(grid: Grid, roles: Sequence[Role], usual: Sequence[Role], header: bool | None) -> bool:
-    top, corner, body = find_pivot(grid, roles, header)
+def _usual(roles: Sequence[Role]) -> list[Role]:
+    return [replace(role, given=None) for role in roles]
+
+
+def _is_wide(pivot: Pivot, roles: Sequence[Role]) -> bool:
+    top, corner, body = pivot
     width = top.width if top else max(row.width for row in body)
     if not body or width < 3 or any(row.width > width for row in body):
         return False
-    cells = [cell for row in body for cell in row.cells[1:width] if cell and cell not in MISSING]
-    if not cells or not all(NUMBER.fullmatch(cell) and kind(cell) in NUMERIC for cell in set(cells)):
+    if not (look := _look(body, range(1, width))):
         return False
-    sizes = [abs(float(cell.replace(",", "."))) for cell in cells]
-    gaps = len(cells) < len(body) * (width - 1)
-    stars = max(sizes) <= _TOP_STARS
-    labels = top.cells[1:width] if top else []
-    given = roles[0].given and roles[1].given
+    if top is None or kind(corner) == "whole":
+        # No list names an item twice, or has a hole.
+        twice = sum(len(set(row.cells[1:])) < len(row.cells) - 1 for row in body)
+        holes = sum("" in row.cells[: row.width] for row in body)
+        matrix = (4 * twice > len(body) and _even(body)) or 2 * holes > len(body)
+        return _refuse_wide() if matrix and width > _PLAIN_WIDTH and not roles[1].given else False
+    if not distinct(body) or _names_ids(top, body, roles):
+        return False
 
-    if top and all(map(NUMBER.fullmatch, labels)) and kind(corner) != "whole" and distinct(body):
-        indexed = CORNER.fullmatch(corner) and unnamed(labels)
-        if (
-            indexed
-            and (width <= _PLAIN_WIDTH + 1 or given)
-            and not ("decimal" in kinds(body, 1) or not _filled(body, 1))
-        ):
-            return False
-        if corner and roles_named([corner], usual[:2]) and not roles[1].given:
-            return True
-        word_above_ids = kind(corner) == "word" and "word" not in kinds(body, 0)
-        wide = CORNER.fullmatch(corner) or word_above_ids or roles_named([corner], usual[:2])
-        if wide and (not indexed or stars or gaps or 2 * sizes.count(0) > len(sizes)):
-            raise _wide_refusal()
-        if indexed:
-            return False
-    elif top and kind(corner) != "whole" and not all(map(NUMBER.fullmatch, labels)):
-        # In a wide table, some title may well be a usual name.
-        named = roles_named(labels, usual) or roles[3].given or (unnamed(labels) and not gaps)
-        sparse = 2 * (len(cells) - sizes.count(0)) < len(body) * (width - 1)
-        rated = (stars or gaps or sparse) and (gaps or width > 3)
-        if distinct(body) and ((not named and rated) or (width > _NAMED_WIDTH and stars and sparse)):
-            raise _wide_refusal()
-        return False
-    repeats = sum(len(set(filled := list(filter(None, row.cells[1:])))) < len(filled) for row in body)
-    inner_gaps = sum("" in row.cells[: row.width] for row in body)
+    labels, by_id = top.cells[1:width], bool(roles_named([corner], _usual(roles)[:2]))
     if (
-        width > _PLAIN_WIDTH
-        and not given
-        and ((4 * repeats > len(body) and _even(body)) or 2 * inner_gaps > len(body))
+        CORNER.fullmatch(corner)
+        and width <= _PLAIN_WIDTH + 1
+        and (unnamed(labels) or counting(column(body, 0)))
     ):
-        raise _wide_refusal()
-    return False
+        # A plain table with pandas' index, unless its first id is missing or is half a star.
+        doubted = unnamed(labels) and (len(column(body, 1)) < len(body) or _has_halves(body))
+        doubted = doubted or (not unnamed(labels) and look.gaps and look.stars)
+    elif all(map(NUMBER.fullmatch, labels)):
+        if by_id and not roles[1].given:
+            return True
+        doubted = any(look) if unnamed(labels) else by_id or bool(CORNER.fullmatch(corner))
+        doubted = doubted or (kind(corner) == "word" and "word" not in kinds(body, 0) and look.stars)
+    elif roles_named(labels, _usual(roles)):
+        # Among thousands of titles, one may well be a usual name.
+        doubted = width > _NAMED_WIDTH and look.stars and look.sparse
+    else:
+        doubted = any(look) and (
+            width > 3 or (not roles[3].given and (look.gaps or (by_id and not roles[1].given)))
+        )
+    return _refuse_wide() if doubted else False
 
 
-def _filled(rows: Sequence[Row], at: int) -> bool:
-    return len(column(rows, at)) == len(rows)
+def _look(rows: Sequence[Row], places: Sequence[int]) -> _Look | None:
+    """None unless these columns hold numbers alone."""
+    cells = [cell for at in places for cell in column(rows, at) if cell not in MISSING]
+    if not cells or any(kind(cell) not in header.NUMERIC for cell in set(cells)):
+        return None
+    sizes = [abs(float(cell.replace(",", "."))) for cell in cells]
+    room = len(rows) * len(places)
+    return _Look(max(sizes) <= _TOP_STARS, len(cells) < room, 2 * (len(cells) - sizes.count(0)) < room)
+
+
+def _has_halves(body: Sequence[Row]) -> bool:
+    return any(re.fullmatch(r"\d\.5", cell) for cell in column(body, 1))
+
+
+def _names_ids(top: Row, body: Sequence[Row], roles: Sequence[Role]) -> bool:
+    """Whether the caller chose columns that cannot be those of a wide table."""
+    if not roles[1].given or unnamed(top.cells[1:]):
+        return False
+    try:
+        given = given_columns(top.cells, roles)
+    except RefusedError:
+        return True
+    chosen = _look(body, [at for role, at in given.items() if role in ("item", "value")])
+    whole = _look(body, range(1, top.width))
+    if given.get("user", 0) > 0 or not chosen or not whole:
+        return True
+    # In a wide table, no column is fuller than the rest for long.
+    return not chosen.gaps and ("value" in given or not any(chosen) or (whole.gaps and len(body) >= 5))
 
 
 def _even(rows: Sequence[Row]) -> bool:
     return len({row.width for row in rows}) == 1
 
 
-def _wide_refusal() -> RefusedError:
-    return RefusedError(
+def _refuse_wide() -> NoReturn:
+    raise RefusedError(
         "looks like a wide table, with a row for each user and a column for each item; pass --layout wide, "
-        "and --transpose too if the rows are the items"
+        "and --transpose too if the rows are the items (--help has the other layouts)"
     )
 
 
-def _is_lists(grid: Grid, roles: Sequence[Role], header: bool | None) -> bool:
-    rows = data_rows(grid, roles, header)
-    top = named_header(grid.sample(), roles) if header is not False else None
+def _is_lists(grid: Grid, roles: Sequence[Role], headed: bool | None) -> bool:
+    rows = data_rows(grid, roles, headed)
+    top = named_header(grid.sample(), roles) if headed is not False else None
     if top and 4 * sum(row.width > top.width for row in rows) <= len(rows):
         return False
-    body = below_titles(rows)
-    if len(rows) < 2 or not _alike(rows) or (len(body) > 1 and _even(body) and body[0].width <= _PLAIN_WIDTH):
+    if (
+        CORNER.fullmatch(grid.sample()[0].cells[0])
+        or len(rows) < 2
+        or max(row.width for row in rows) < 3
+        or not _alike(rows)
+    ):
         return False
-    widths = Counter(row.width for row in rows)
-    uneven = 5 * (len(rows) - max(widths.values())) >= len(rows)
-    if _even(body):
+    if are_counted(rows) and not _even(rows):
+        return True
+    body, chosen = header.below_titles(rows), bool(top or roles[1].given)
+    widths = Counter(row.width for row in (body if roles[3].given else rows))
+    if roles[3].given and len(widths) < 3:
+        return False
+    odd = 1 - max(widths.values()) / widths.total()
+    third = _look(rows, [2])
+    if len(body) > 1 and _even(body):
         # Long lists of one length. A caller who names columns knows better.
-        likely = distinct(rows) and len(rows) > 2 and not roles[1].given and top is None
+        likely = body[0].width > _PLAIN_WIDTH and distinct(rows) and len(rows) > 2 and not chosen
+    elif third and not third.stars and distinct(rows):
+        likely = odd >= 0.05
     else:
         # Two widths may be a table in which some rows lack their value.
-        likely = uneven and (
-            len(widths) > 2 or max(widths) > _PLAIN_WIDTH or (distinct(rows) and len(rows) >= 10)
-        )
-    if not likely or max(widths) < 3:
+        likely = odd >= 0.2 and (len(widths) > 2 or max(widths) > _PLAIN_WIDTH or not (third or chosen))
+    if not likely:
         return False
-    if uneven and are_counted(rows):
-        return True
-    stars = all(cell.isdecimal() and int(cell) <= 5 for cell in column(rows, 2))
-    if len(widths) > 2 and counting(column(rows, 0)) and not stars and not roles[1].given:
+    if len(widths) > 2 and counting(column(rows, 0)) and not (third and third.stars) and not roles[1].given:
         return True
 
     choices = ["--layout lists if each begins with its user", "--layout baskets if they hold only items"]
     items = {cell for row in rows for cell in row.cells[1:]}
     if not distinct(rows) or (kinds(rows, 0) != {"whole"} and items & set(column(rows, 0))):
         choices.reverse()
-    kept = ", or give the columns' numbers with --user-field and --item-field" if _even(body) else ""
+    if _even(body):
+        choices.append("the numbers of --user-field and --item-field if they are a table")
     raise RefusedError(
         f"its lines look like lists of items, not one rating each ({grid.format}); "
-        f"pass {', or '.join(choices)}{kept}"
+        f"pass {', or '.join(choices)}"
     )
 
 
@@ -154,6 +182,7 @@ def _alike(rows: Sequence[Row]) -> bool:
         return False
     found = set()
     for at in range(1, _PLAIN_WIDTH + 1):
+        # The first row may be a header that was not recognised.
         counts = Counter(map(kind, column(rows[len(rows) > 2 :], at)))
         if 5 * counts["decimal"] > counts.total():
             return False

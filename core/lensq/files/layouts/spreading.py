@@ -17,10 +17,12 @@ from lensq.files.source import RefusedError
 from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Table
 
 _SPREAD = ("item", "user", "value", "timestamp", "type")
-_BRACKETS = re.compile(r"\[.*\]|\{[^:]*\}", re.DOTALL)
+_BRACKETS = re.compile(r"\[.*\]|\{[^:]*\}|\([^()]*,[^()]*\)", re.DOTALL)
 _CODE = r"[^\s,;|]*\d[^\s,;|]*"
-# Titles hold commas and spaces, so only ids with digits show a list there. 1,234 is a number.
-_SEPARATED = re.compile(rf"(?!\d{{1,3}}([, ]\d{{3}})+$){_CODE}(([,;] ?| ){_CODE})+|[^|]+(\|[^|]+)+")
+# Titles hold spaces, and commas before spaces, so only ids with digits show a list there. 1,234 is a number.
+_SEPARATED = re.compile(
+    rf"(?!\d{{1,3}}([, ]\d{{3}})+$)({_CODE}(([,;] ?| ){_CODE})+|[^|]+(\|[^|]+)+|[^,;]+([,;][^\s,;][^,;]*)+)"
+)
 
 
 def parse_list(text: str) -> list[str] | None:
@@ -58,7 +60,7 @@ def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
     parsers: dict[str, Callable[[str], list[str] | None]] | None = None if written else {}
     for chunk in table.chunks():
         if parsers is None and len(chunk.lines):
-            parsers = _parsers(chunk, separated and table.columns.rest is None)
+            parsers = _parsers(table.grid, chunk, separated and table.columns.rest is None)
         cells = dict(chunk.cells)
         for role, parse in (parsers or {}).items():
             if role in cells and not _is_list(cells[role]):
@@ -75,7 +77,7 @@ def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
             yield replace(chunk, cells={role: _as_text(column) for role, column in cells.items()})
 
 
-def _parsers(chunk: Chunk, separated: bool) -> dict[str, Callable[[str], list[str] | None]]:
+def _parsers(grid: Grid, chunk: Chunk, separated: bool) -> dict[str, Callable[[str], list[str] | None]]:
     """How to split each column of text whose first cells are mostly lists."""
     texts = {
         role: [text for text in chunk.cells[role][:SAMPLE_ROWS].to_pylist() if text]
@@ -86,29 +88,35 @@ def _parsers(chunk: Chunk, separated: bool) -> dict[str, Callable[[str], list[st
     if {"user", "item"} & set(bracketed):
         return dict.fromkeys(bracketed, parse_list)
     items = texts.get("item", [])
+    bare = [text for text in items if parse_list(text) is None]
+    marks = "|;, " if bare == items else "|"
+    mark = next((mark for mark in marks if any(mark in text for text in bare)), "|")
     if separated:
-        mark = next((mark for mark in "|;, " if any(mark in text for text in items)), "|")
-        roles = [role for role in texts if role != "user" and any(mark in text for text in texts[role])]
-        return dict.fromkeys(roles, partial(_split, mark))
-    lists = list(filter(_SEPARATED.fullmatch, items))
+        # Values go in step with the items, but a comma in one is a decimal mark.
+        valued = mark != "," and any(mark in text for text in texts.get("value", ()))
+        return dict.fromkeys(["item", "value"] if valued else ["item"], partial(_split, mark))
+    lists = list(filter(_SEPARATED.fullmatch, bare))
     # Ids that are made of parts all have as many.
-    parts = {text.count("|") or len(re.findall("[,; ]+", text)) for text in items}
-    if 2 * len(lists) > len(items) and len(parts) > 1:
-        raise RefusedError(
-            f"its items look like lists, such as {lists[0][:40]!r}; --layout lists makes a rating of each "
-            "element (if each is really one id, pass --layout table)"
-        )
+    if 2 * len(lists) >= len(items) and len(parts := {text.count(mark) for text in items}) > 1:
+        doubt = f"its items look like lists, such as {lists[0][:40]!r}; --layout lists splits them"
+        if max(parts) > 1:
+            raise RefusedError(doubt)
+        grid.warn(doubt)
     return {}
 
 
 def _are_lists(texts: list[str]) -> bool:
-    """`[unknown]` and `{6B29FC40-CA47}` are names."""
-    lists = [text for text in texts if parse_list(text) is not None]
-    return 2 * len(lists) > len(texts) and any(re.search(r"""[,'"]|^.[\d\s.]*.$""", text) for text in lists)
+    """`[unknown]` and `{6B29FC40-CA47}` are names, and pairs such as `(40.7, -73.9)` are ids."""
+    lists = {text: found for text in texts if (found := parse_list(text)) is not None}
+    if all(text[0] == "(" for text in lists) and len(set(map(len, lists.values()))) < 2:
+        return False
+    mostly = 2 * sum(text in lists for text in texts) > len(texts)
+    return mostly and any(re.search(r"""[,'"]|^.[\d\s.]*.$""", text) for text in lists)
 
 
 def _split(mark: str, text: str) -> list[str]:
-    return [part.strip() for part in text.split(mark) if part.strip()]
+    found = parse_list(text)
+    return [part.strip() for part in text.split(mark) if part.strip()] if found is None else found
 
 
 def _spread(chunk: Chunk) -> Iterator[Chunk]:
