@@ -21,7 +21,7 @@ from lensq.store.address import open_database
 from lensq.store.catalogue import CatalogueItem
 from lensq.store.descriptions import DescriptionInfo
 from lensq.store.layout import CELL, NODE_MASK, ROW_SHIFT, Row, is_rating, row_of
-from lensq.store.lineage import Beside, Lineage
+from lensq.store.lineage import Beside, Lineage, check_era
 from lensq.store.snapshot import Snapshot
 from lensq.store.state import State
 from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, TYPES_KEY, Applied, Transaction
