@@ -21,14 +21,14 @@ Faults = dict[str, tuple[int, Callable[[Stack], None]]]
 _PROCESSES: Faults = {
     "SIGKILL": (3, outages.kill),
     "SIGTERM": (1, outages.terminate),
-    "freeze": (3, outages.freeze),
-    "lock": (2, outages.lock),
+    "freeze": (7, outages.freeze),
+    "lock": (4, outages.lock),
 }
 _POSTGRES: Faults = {
-    "Postgres restart or crash": (3, outages.restart_postgres),
-    "connections ended": (3, outages.end_connections),
+    "Postgres restart or crash": (5, outages.restart_postgres),
+    "connections ended": (6, outages.end_connections),
 }
-_RESTORE: Faults = {"restore": (4, outages.restore)}
+_RESTORE: Faults = {"restore": (7, outages.restore)}
 # lensq's own timers, but for a refit that comes soon.
 _REAL = {"LENSQ_INTERVAL": "4"}
 
@@ -58,7 +58,7 @@ class Lanes:
         trial = self._trial(pair.primary)
         failovers: Faults = {
             "failover, level": (3, partial(pair.fail_over, behind=False)),
-            "failover, behind": (4, partial(pair.fail_over, behind=True)),
+            "failover, behind": (5, partial(pair.fail_over, behind=True)),
         }
         stack = self._enter(Stack(trial, through(trial.db, *pair.ports)))
         return Lane(stack, _PROCESSES | _POSTGRES | _RESTORE | failovers)
@@ -67,7 +67,7 @@ class Lanes:
         trial = self._trial(self._enter(Postgres(durable=False)))
         pooler = self._enter(PgBouncer(trial.postgres))
         proxy = self._enter(Proxy(pooler.port))
-        restart: Faults = {"PgBouncer killed": (3, partial(outages.restart_pooler, pooler))}
+        restart: Faults = {"PgBouncer killed": (6, partial(outages.restart_pooler, pooler))}
         stack = self._enter(Stack(trial, through(trial.db, proxy.port)))
         return Lane(stack, _PROCESSES | _POSTGRES | _RESTORE | restart | _network("database", proxy))
 
@@ -90,15 +90,18 @@ class Lanes:
         return Lane(self._enter(Stack(trial, timers=_REAL)), faults)
 
     def long_standby(self, seconds: float) -> Lane:
-        stack = self._enter(Stack(self._trial(None), agents=PARTITIONS + 1, timers=_REAL))
+        stack = self._enter(Stack(self._trial(None, partitions=1), agents=2, timers=_REAL))
         return Lane(stack, {f"standby for {seconds:g} s": (1, partial(outages.take_over, seconds))})
 
-    def _trial(self, postgres: Postgres | None, kafka: Kafka | None = None) -> Trial:
-        return self._enter(Trial(kafka or self._kafka, postgres, self._folder, self._seed, shop=True))
+    def _trial(
+        self, postgres: Postgres | None, kafka: Kafka | None = None, partitions: int = PARTITIONS
+    ) -> Trial:
+        where = (kafka or self._kafka, postgres, self._folder)
+        return self._enter(Trial(*where, self._seed, shop=True, partitions=partitions))
 
 
 def _network(peer: str, proxy: Proxy) -> Faults:
     return {
-        f"{peer} connections cut": (3, partial(outages.cut, proxy)),
-        f"{peer} connections silenced": (2, partial(outages.silence, proxy)),
+        f"{peer} connections cut": (7, partial(outages.cut, proxy)),
+        f"{peer} connections silenced": (3, partial(outages.silence, proxy)),
     }

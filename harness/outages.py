@@ -32,7 +32,7 @@ def _any(stack: Stack, services: list[Service] | None = None) -> Service:
 
 
 def kill(stack: Stack) -> None:
-    victim = _any(stack, [*stack.agents, *stack.services])
+    victim = _any(stack, [*stack.agents * 3, *stack.services])
     victim.process.kill()
     victim.start()
 
@@ -47,7 +47,7 @@ def freeze(stack: Stack) -> None:
     """Often for longer than the agents' session, so that the partitions move."""
     process = _any(stack, [*stack.agents, *stack.services]).process
     process.send(signal.SIGSTOP)
-    time.sleep(stack.trial.random.uniform(0.5, 4))
+    time.sleep(stack.trial.random.uniform(0.5, 3))
     process.send(signal.SIGCONT)
 
 
@@ -112,7 +112,7 @@ def locked(stack: Stack) -> Iterator[None]:
 def lock(stack: Stack) -> None:
     _soon(stack)
     with locked(stack):
-        time.sleep(stack.trial.random.uniform(0.5, 5))
+        time.sleep(stack.trial.random.uniform(0.2, 4))
 
 
 @contextmanager

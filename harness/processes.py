@@ -32,13 +32,13 @@ def free_port() -> int:
             return port
 
 
-def wait_until(condition: Callable[[], T], what: str, timeout: float = 120) -> T:
+def wait_until(condition: Callable[[], T], what: str, timeout: float = 120, pause: float = 0.05) -> T:
     """Poll until `condition` gives something true, and return that."""
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {timeout:g} s for {what}")
-        time.sleep(0.05)
+        time.sleep(pause)
     return result
 
 

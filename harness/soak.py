@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 import time
+import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -35,6 +36,7 @@ class Soak:
     def __init__(self, faults: int, folder: Path) -> None:
         self._stock = threading.Semaphore(faults)
         self._folder = folder
+        self._starting = threading.Lock()
         self.ended = threading.Event()
         self.passed: Counter[str] = Counter()
 
@@ -43,7 +45,9 @@ class Soak:
         (folder := self._folder / name).mkdir()
         mixed, done = name in _MIXED, Counter[str]()
         with ExitStack() as resources:
-            lane = build(Lanes(resources, kafka, folder, seed))
+            # So many servers at once would starve each other past their timers.
+            with self._starting:
+                lane = build(Lanes(resources, kafka, folder, seed))
             for fault in self._plan(lane, mixed):
                 started = time.monotonic()
                 try:
@@ -95,12 +99,16 @@ def main() -> None:
                 if name in (options.lanes or lanes)
             ]
             try:
+                # The other lanes go on, so that one run finds all that it can.
                 for run in as_completed(runs):
-                    run.result()
+                    if error := run.exception():
+                        traceback.print_exception(error)
             finally:
                 soak.ended.set()
     except MissingToolError as error:
         sys.exit(str(error))
+    if failed := sum(run.exception() is not None for run in runs):
+        sys.exit(f"{failed} of {len(runs)} lanes failed. Their logs are in {folder}.")
     print("| lane | faults | events | answers checked |", *(run.result() for run in runs), sep="\n")
     print(f"{soak.passed.total():,} faults passed, in {(time.monotonic() - started) / 60:.1f} minutes.")
     shutil.rmtree(folder)

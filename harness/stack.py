@@ -23,9 +23,8 @@ T = TypeVar("T")
 QUICK = {
     "LENSQ_SESSION_TIMEOUT": "2",
     "LENSQ_MAX_POLL_INTERVAL": "10",
-    "LENSQ_STALL_TIMEOUT": "8",
     "LENSQ_DB_TIMEOUT": "4",
-    "LENSQ_INTERVAL": "4",
+    "LENSQ_INTERVAL": "2",
 }
 _TYPES = (
     "--types",
@@ -34,7 +33,7 @@ _TYPES = (
     SEEN_TYPE,
 )
 _PATIENCE_SECONDS = 240
-_LOAD_STEPS = 40
+_LOAD_STEPS = 15
 
 
 def probe(port: int, path: str) -> int | None:
@@ -89,6 +88,8 @@ class Stack:
             save_settings(self.trial.store, FitSettings(linear_rank=4, ranking=RankingSettings(rank=4)))
             address, topic = f"127.0.0.1:{free_port()}", self.trial.topic
             reading = ("--kafka", self._kafka, "--topic", topic, "--group", topic, "--batch-records", 20)
+            if self._timers is QUICK:
+                reading += ("--stall-timeout", 8)
             self.agents = [self._start("agent", *reading, *_TYPES) for _ in range(self._agents)]
             self.refitter = self._start("refitter", "--min-events", 10**9, "--nice", 0)
             self.sampler = self._start("sampler", "--listen", address)
@@ -122,11 +123,11 @@ class Stack:
                 return condition()
             return None
 
-        return wait_until(check, what, _PATIENCE_SECONDS)
+        return wait_until(check, what, _PATIENCE_SECONDS, pause=0.15)
 
     def next_commit(self) -> None:
         before = self.wait_until(self.trial.offsets, "the offsets")
-        self.trial.workload.produce(60)
+        self.trial.workload.produce(40)
         self.wait_until(lambda: self.trial.offsets() != before, "a commit")
 
     @contextmanager
@@ -137,7 +138,7 @@ class Stack:
         def repeat(action: Callable[[], None], steps: int) -> None:
             for _ in range(steps):
                 action()
-                if done.wait(0.1):
+                if done.wait(0.2):
                     return
 
         produce = (lambda: self.trial.workload.produce(5), _LOAD_STEPS)

@@ -30,14 +30,21 @@ class Trial:
     """Uses a new database on `postgres`, or else a SQLite file. Leaving its context kills its agents."""
 
     def __init__(
-        self, kafka: Kafka, postgres: Postgres | None, folder: Path, seed: int, *, shop: bool = False
+        self,
+        kafka: Kafka,
+        postgres: Postgres | None,
+        folder: Path,
+        seed: int,
+        *,
+        shop: bool = False,
+        partitions: int = PARTITIONS,
     ) -> None:
         self.kafka = kafka
         self.postgres = postgres
         self.folder = folder
         self.random = random.Random(seed)
-        self.topic = self.group = kafka.create_topic(PARTITIONS)
-        self.workload = Workload(kafka, self.topic, PARTITIONS, seed, shop=shop)
+        self.topic = self.group = kafka.create_topic(partitions)
+        self.workload = Workload(kafka, self.topic, partitions, seed, shop=shop)
         # What was stored by another way than the topic.
         self.besides: list[Rating] = []
         self._started = 0

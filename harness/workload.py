@@ -72,7 +72,9 @@ class Workload:
         return self._kafka.producer()
 
     def ends(self) -> dict[int, int]:
-        return {partition: max(self.log[partition], default=-1) + 1 for partition in range(self._partitions)}
+        return {
+            partition: next(reversed(self.log[partition]), -1) + 1 for partition in range(self._partitions)
+        }
 
     def expected(self, offsets: Mapping[int, int] | None = None, besides: Iterable[Rating] = ()) -> Expected:
         """The result of the records below `offsets`, or of all, and of ratings that came another way."""
