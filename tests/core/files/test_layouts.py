@@ -27,6 +27,7 @@ RECOGNISED = {
     "a user, then items": (LISTS, LISTED),
     "with commas": (LISTS.replace(" ", ","), LISTED),
     "padded by a spreadsheet": ("0;21;22;23\n1;22;;\n2;24;21;\n3;25;26;27\n", LISTED),
+    "in a Markdown fence": (f"```csv\n{LISTS}```\n", LISTED),
     "under a title": ("Training set\n\n" + LISTS, LISTED),
     "under a short header": ("user_id item_id\n" + LISTS, LISTED),
     "short counted lists": ("3 21 22 23\n1 22\n", "1 21; 1 22; 1 23; 2 22"),
@@ -167,6 +168,7 @@ NAMED = {
         "baskets",
         "2 a; 2 b; 2 c; 3 b; 4 c; 4 a",
     ),
+    "lists padded by pandas": ("0,21,22.0,23.0\n1,22,,\n2,24,21.0,\n3,25,26.0,27.0\n", {}, "lists", LISTED),
     "short lists": ("0 21 22\n1 22\n2 23 21\n", {}, "lists", "0 21; 0 22; 1 22; 2 23; 2 21"),
     "lists between commas": ('user,item\nu,"a,b,c"\nv,d\n', {}, "lists", "u a; u b; u c; v d"),
     "short baskets": (

@@ -71,7 +71,7 @@ def _sample(head: bytes, delimiter: str, quotes: bool = True) -> list[Row]:
     sample = [
         Row(int(line), rows.row(at)) for rows in blocks for at, line in enumerate(rows.lines[:SAMPLE_ROWS])
     ]
-    return sample[:SAMPLE_ROWS]
+    return [row for row in sample[:SAMPLE_ROWS] if row.cells != ["```"]]
 
 
 def _find_delimiter(head: bytes, roles: Sequence[Role]) -> str:

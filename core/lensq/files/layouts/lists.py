@@ -15,6 +15,7 @@ from lensq.files.layouts.spreading import whole_rows
 from lensq.files.source import EmptyError
 from lensq.files.table import BadRow, Cells, Chunk, Columns, Grid, Row, Table
 
+_WHOLE = re.compile(r"\d+(\.0)?")
 _VALUED = re.compile(rf"[^:]+:{NUMBER.pattern}")
 
 
@@ -67,10 +68,14 @@ def lay_out(grid: Grid, roles: Sequence[Role], header: bool | None, prefix: str,
     columns = Columns((), places, first_line=rows[0].line, rest="item")
     listed = [cell for row in rows for cell in row.cells[places["item"] :] if cell]
     valued = bool(listed) and all(map(_VALUED.fullmatch, listed))
+    # pandas pads short lists with NaN, and then writes the same id as 12 in one column and 12.0 in the next.
+    floats = all(map(_WHOLE.fullmatch, listed)) and not all(map(str.isdecimal, listed))
+    if floats:
+        grid.notes.append("items such as '12.0' are read as '12'")
 
     def chunks() -> Iterator[Chunk]:
         for chunk in whole_rows(grid, columns):
-            items = _without_gaps(chunk.cells["item"])
+            items = _tidied(chunk.cells["item"], floats)
             cells = {
                 "user": line_users(chunk, prefix) if baskets or counted else chunk.cells["user"],
                 "item": items,
@@ -91,8 +96,8 @@ def lay_out(grid: Grid, roles: Sequence[Role], header: bool | None, prefix: str,
     return Table(grid, columns, chunks, taken | ({"value": "item:value"} if valued else {}))
 
 
-def _without_gaps(lists: Cells) -> Cells:
-    cells = lists.flatten()
+def _tidied(lists: Cells, floats: bool) -> Cells:
+    cells = pc.replace_substring_regex(lists.flatten(), r"\.0$", "") if floats else lists.flatten()
     filled = as_mask(pc.not_equal(cells, ""))
     owners = pc.list_parent_indices(lists).to_numpy()[filled]
     return lists_of(cells.filter(filled), np.bincount(owners, minlength=len(lists)))

@@ -80,6 +80,8 @@ def _is_wide(pivot: Pivot, roles: Sequence[Role]) -> bool:
             return True
         doubted = any(look) if unnamed(labels) else by_id or bool(CORNER.fullmatch(corner))
         doubted = doubted or (kind(corner) == "word" and "word" not in kinds(body, 0) and look.stars)
+    elif 2 * sum(kind(label) in (*header.NUMERIC, "time") for label in labels) > len(labels):
+        doubted = False
     elif roles_named(labels, _usual(roles)):
         # Among thousands of titles, one may well be a usual name.
         doubted = width > _NAMED_WIDTH and look.stars and look.sparse
@@ -136,14 +138,9 @@ def _is_lists(grid: Grid, roles: Sequence[Role], headed: bool | None) -> bool:
     top = named_header(grid.sample(), roles) if headed is not False else None
     if top and 4 * sum(row.width > top.width for row in rows) <= len(rows):
         return False
-    if (
-        CORNER.fullmatch(grid.sample()[0].cells[0])
-        or len(rows) < 2
-        or max(row.width for row in rows) < 3
-        or not _alike(rows)
-    ):
+    if len(rows) < 2 or max(row.width for row in rows) < 3 or CORNER.fullmatch(grid.sample()[0].cells[0]):
         return False
-    if are_counted(rows) and not _even(rows):
+    if are_counted(rows) and not _even(rows) and not roles[1].given:
         return True
     body, chosen = header.below_titles(rows), bool(top or roles[1].given)
     widths = Counter(row.width for row in (body if roles[3].given else rows))
@@ -151,7 +148,12 @@ def _is_lists(grid: Grid, roles: Sequence[Role], headed: bool | None) -> bool:
         return False
     odd = 1 - max(widths.values()) / widths.total()
     third = _look(rows, [2])
-    if len(body) > 1 and _even(body):
+    alike = _alike(rows)
+    if not alike:
+        # One odd cell or column must not turn lists into a table.
+        timed = any(kinds(rows, at) == {"time"} for at in (2, 3))
+        likely = odd >= 0.2 and len(widths) > 2 and distinct(body) and not (chosen or timed or _even(body))
+    elif len(body) > 1 and _even(body):
         # Long lists of one length. A caller who names columns knows better.
         likely = body[0].width > _PLAIN_WIDTH and distinct(rows) and len(rows) > 2 and not chosen
     elif third and not third.stars and distinct(rows):
@@ -161,7 +163,13 @@ def _is_lists(grid: Grid, roles: Sequence[Role], headed: bool | None) -> bool:
         likely = odd >= 0.2 and (len(widths) > 2 or max(widths) > _PLAIN_WIDTH or not (third or chosen))
     if not likely:
         return False
-    if len(widths) > 2 and counting(column(rows, 0)) and not (third and third.stars) and not roles[1].given:
+    if (
+        alike
+        and len(widths) > 2
+        and counting(column(rows, 0))
+        and not (third and third.stars)
+        and not roles[1].given
+    ):
         return True
 
     choices = ["--layout lists if each begins with its user", "--layout baskets if they hold only items"]
