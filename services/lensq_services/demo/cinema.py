@@ -1,9 +1,11 @@
-"""An invented catalogue of films, and viewers who each favour two genres."""
+"""An invented catalogue of films, and viewers who each favour two genres and drift between them."""
 
 from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
+
+from lensq.events.times import format_time, now_micros
 
 Event = dict[str, object]
 
@@ -29,6 +31,12 @@ _WORDS = {
 }
 GENRES = tuple(_WORDS)
 _VIEWERS = 1500
+# The chance that a viewer turns to their other genre after a film: from their first, and from their second.
+_TURNS = 0.12, 0.22
+
+
+def genre_of(film: str) -> str:
+    return film.rpartition("-")[0]
 
 
 class Cinema:
@@ -50,6 +58,9 @@ class Cinema:
             f"viewer-{number}": rng.choice(GENRES, 2, replace=False).tolist()
             for number in range(1, _VIEWERS + 1)
         }
+        self._moods = (rng.random(_VIEWERS) < _TURNS[0] / sum(_TURNS)).astype(int)
+        # The time of the last rating. Those of one call would otherwise share a time, and have no order.
+        self._clock = 0
 
     @staticmethod
     def film(genre: str, place: int) -> str:
@@ -57,12 +68,12 @@ class Cinema:
 
     def catalogue(self) -> list[Event]:
         return [
-            {"op": "item", "item": film, "title": title, "tags": [film.rpartition("-")[0]]}
+            {"op": "item", "item": film, "title": title, "tags": [genre_of(film)]}
             for film, title in self.titles.items()
         ]
 
     def ratings(self, count: int) -> Iterator[Event]:
-        """Mostly of a viewer's first genre, less often their second, and now and then a poor one of any."""
+        """In spells of a viewer's first genre or their second, with now and then a poor one of any."""
         rng, viewers = self._rng, list(self._tastes)
         for viewer, chance, depth, stars in zip(
             rng.integers(_VIEWERS, size=count),
@@ -72,9 +83,17 @@ class Cinema:
             strict=True,
         ):
             tastes = self._tastes[viewers[viewer]]
-            genre = tastes[int(chance > 0.65)] if chance < 0.92 else GENRES[rng.integers(len(GENRES))]
+            genre = tastes[self._moods[viewer]] if chance < 0.92 else GENRES[rng.integers(len(GENRES))]
             film = self.film(genre, int(depth**2 * len(self._shelves[genre])))
-            yield {"user": viewers[viewer], "item": film, "value": int(stars) + (3 if genre in tastes else 1)}
+            self._moods[viewer] ^= rng.random() < _TURNS[self._moods[viewer]]
+            self._clock = max(self._clock + 1, now_micros())
+            value = int(stars) + (3 if genre in tastes else 1)
+            yield {
+                "user": viewers[viewer],
+                "item": film,
+                "value": value,
+                "timestamp": format_time(self._clock),
+            }
 
     def popcorn(self, count: int) -> dict[str, float]:
         """What some viewers spend on popcorn. Only a taste for horror raises it."""

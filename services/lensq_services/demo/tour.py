@@ -4,6 +4,7 @@ import logging
 import socket
 import tempfile
 import threading
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lensq.answers import Recommendation
 from lensq.client import Client
 from lensq.events.decode import batch_of
 from lensq.fitting import FitSettings, save_settings
@@ -21,7 +23,7 @@ from lensq_services import logs
 from lensq_services.children import Service
 from lensq_services.cli.output import print_table, say
 from lensq_services.cli.queries import print_items
-from lensq_services.demo.cinema import GENRES, Cinema
+from lensq_services.demo.cinema import GENRES, Cinema, genre_of
 from lensq_services.refitter import RefitterSettings
 from lensq_services.sampler import SamplerSettings
 from lensq_services.serve import on_store, refitter_work, run_beside_sampler
@@ -29,7 +31,7 @@ from lensq_stream.patience import StoppedError
 from lensq_stream.settings import KafkaSettings
 
 _RATINGS, _WAVES = 30_000, 3
-_HERO = "ada"
+_HERO, _SCI_FI, _WESTERNS = "ada", 6, 3
 
 
 def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, ready: threading.Event) -> None:
@@ -74,8 +76,8 @@ def feed_kafka(kafka: KafkaSettings, *, stop: threading.Event, ready: threading.
 
 def _tour(client: Client, cinema: Cinema, wait: Callable[[Callable[[], bool]], None]) -> None:
     _step(1, "Ratings stream in over gRPC")
-    first = cinema.film("sci-fi", 4)
-    client.record([*cinema.catalogue(), {"user": _HERO, "item": first, "value": 5}])
+    past = ({"user": _HERO, "item": cinema.film("sci-fi", place), "value": 5} for place in range(_SCI_FI))
+    client.record([*cinema.catalogue(), *past])
     for _ in range(_WAVES):
         client.record(cinema.ratings(_RATINGS // _WAVES))
         status = client.status()
@@ -88,15 +90,18 @@ def _tour(client: Client, cinema: Cinema, wait: Callable[[Callable[[], bool]], N
     values = ", ".join(f"{value:.0f}" for value in spectrum.singular_values[:8])
     say(f"  Description {spectrum.description}, with singular values {values}, …")
 
-    _step(3, f"Ada has rated one film, {cinema.titles[first]}")
+    _step(3, f"Ada has rated {_SCI_FI} films, all of them science fiction")
     before = client.recommend(_HERO, 6, explain=1)
     print_items(f"  Her top six, from description {before.description}:", before.items)
 
-    second = cinema.film("western", 0)
-    _step(4, f"She rates {cinema.titles[second]}, and her very next answer changes")
-    client.record([{"user": _HERO, "item": second, "value": 5}])
-    after = client.recommend(_HERO, 6, explain=1)
-    print_items(f"  Her top six, from description {after.description}:", after.items)
+    _step(4, "Her taste changes. Each western that she rates counts on the very next answer")
+    for place in range(_WESTERNS):
+        film = cinema.film("western", place)
+        client.record([{"user": _HERO, "item": film, "value": 5}])
+        after = client.recommend(_HERO, 6, explain=1)
+        say(f"  After {cinema.titles[film]}: {_genres(after)}")
+    print_items(f"  What comes next for her, from description {after.description}:", after.items)
+    say(f"  Asked for her overall taste instead: {_genres(client.recommend(_HERO, 6, goal='taste'))}")
 
     _step(5, "Draws explore, and each comes with its exact probability")
     print_items("", client.recommend(_HERO, 3, mode="draw", probabilities=True, seed=1).items)
@@ -106,6 +111,11 @@ def _tour(client: Client, cinema: Cinema, wait: Callable[[Callable[[], bool]], N
     print_table(
         "", ({"item": film, "title": cinema.titles[film], "weight": x} for film, x in weights.items())
     )
+
+
+def _genres(answer: Recommendation) -> str:
+    counts = Counter(genre_of(item.item) for item in answer.items)
+    return ", ".join(f"{count} {genre}" for genre, count in counts.most_common())
 
 
 def _step(number: int, text: str) -> None:

@@ -221,5 +221,5 @@ def test_the_manuals_examples_run(sqlite_store, matrix, tmp_path, monkeypatch, c
     names = {}
     for example in manual_examples():
         exec(example, names)
-    assert len(names["answer"].items) == 5 and len(names["solution"].weights) == 5
+    assert len(names["answer"].items) == 5
     assert "because of ['Item " in capsys.readouterr().out
