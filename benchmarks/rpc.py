@@ -1,10 +1,11 @@
-"""Recommend over gRPC beside a bare grpcio echo, its tail while the store is busy, and start-up times.
+"""Recommend over gRPC and HTTP beside a bare grpcio echo, its tail while the store is busy, and start-up times.
 
 Every server is a process of its own on loopback, and both sides of a ratio take turns with the same client.
 """
 
 import argparse
 import itertools
+import json
 import multiprocessing
 import statistics
 import tempfile
@@ -12,22 +13,26 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from http.client import HTTPConnection
 from pathlib import Path
+from typing import NamedTuple
 
 import grpc
 import numpy as np
 import psutil
 
 from benchmarks.datasets import data_folder
+from benchmarks.spread import spread
 from benchmarks.synthetic import Population
-from harness.processes import Process, free_port, lensq, service
+from harness.processes import free_port, lensq, service
 from lensq.client import Client
 from lensq.store import Store
 from lensq.v1.sampler_pb2 import RecommendManyRequest, RecommendRequest, RecommendResponse
 
 Ask = Callable[[str], object]
 
-ROUNDS = 10
+RECOMMEND = "/lensq.v1.SamplerService/Recommend"
+ROUNDS = 7
 THREADS = 8
 # One caller makes the calls in turn. Near its own limit, the tail would measure that caller's backlog.
 REQUESTS_PER_SECOND = 200
@@ -39,11 +44,11 @@ def row(*cells: str) -> None:
 
 
 @contextmanager
-def background(target: Callable[..., None], *arguments: object) -> Iterator[None]:
+def background(target: Callable[..., None], *arguments: object) -> Iterator[psutil.Process]:
     process = multiprocessing.get_context("spawn").Process(target=target, args=arguments)
     process.start()
     try:
-        yield
+        yield psutil.Process(process.pid)
     finally:
         process.kill()
         process.join()
@@ -59,13 +64,19 @@ def serve_echo(address: str) -> None:
     server.wait_for_termination()
 
 
+class Served(NamedTuple):
+    address: str
+    http: str
+    process: psutil.Process
+
+
 @contextmanager
-def sampler(db: Path, folder: Path, workers: int = 1) -> Iterator[tuple[str, Process]]:
-    address = f"127.0.0.1:{free_port()}"
-    flags = ("--db", db, "--listen", address, "--workers", workers)
+def sampler(db: Path, folder: Path, workers: int = 1) -> Iterator[Served]:
+    address, http = f"127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}"
+    flags = ("--db", db, "--listen", address, "--http", http, "--workers", workers)
     with service("sampler", *flags, log=folder / "sampler.log") as process:
         process.wait_for_output("serving gRPC")
-        yield address, process
+        yield Served(address, http, psutil.Process(process.pid))
 
 
 def caller(channel: grpc.Channel, path: str, response: type[RecommendRequest | RecommendResponse]) -> Ask:
@@ -90,42 +101,53 @@ def throughput(ask: Ask, users: Sequence[str]) -> float:
     return len(users) / (time.perf_counter() - start)
 
 
-def beside_echo(address: str, users: Sequence[str]) -> None:
+@contextmanager
+def json_caller(address: str) -> Iterator[Ask]:
+    """The standard library's client, with a kept connection for each call in progress."""
+    connections = [HTTPConnection(address) for _ in range(THREADS)]
+
+    def ask(user: str) -> object:
+        connection = connections.pop()
+        body = json.dumps({"user": user, "count": 10}).encode()
+        connection.request("POST", RECOMMEND, body, {"Content-Type": "application/json"})
+        items = json.loads(connection.getresponse().read())["items"]
+        connections.append(connection)
+        return items
+
+    yield ask
+    for connection in connections:
+        connection.close()
+
+
+def beside_echo(served: Served, users: Sequence[str]) -> None:
     bare = f"127.0.0.1:{free_port()}"
     with (
-        background(serve_echo, bare),
+        background(serve_echo, bare) as echo,
         grpc.insecure_channel(bare) as bare_channel,
-        grpc.insecure_channel(address) as channel,
-        Client(address) as client,
+        grpc.insecure_channel(served.address) as channel,
+        json_caller(served.http) as by_json,
+        Client(served.address) as client,
     ):
         if client.recommend(users[0]).strategy != "top":
             raise SystemExit("the sampler is not answering from a description")
         asks = {
-            "echo": caller(bare_channel, "/bare/Echo", RecommendRequest),
-            "stub": caller(channel, "/lensq.v1.SamplerService/Recommend", RecommendResponse),
-            "client": client.recommend,
+            "a bare grpcio echo": (caller(bare_channel, "/bare/Echo", RecommendRequest), echo),
+            "`Recommend` by gRPC": (caller(channel, RECOMMEND, RecommendResponse), served.process),
+            "the same by `Client`": (client.recommend, served.process),
+            "the same by JSON over HTTP": (by_json, served.process),
         }
-        taken: dict[str, list[float]] = {name: [] for name in asks}
-        rates: dict[str, list[float]] = {name: [] for name in asks}
-        for first, (name, ask) in itertools.product(range(ROUNDS), asks.items()):
-            taken[name] += latencies(ask, users[first::ROUNDS])
-            rates[name].append(throughput(ask, users[first::ROUNDS]))
-    p50 = {name: statistics.median(values) * 1e6 for name, values in taken.items()}
-    rate = {name: statistics.median(values) for name, values in rates.items()}
-    for name, work, goal in (
-        ("stub", "`Recommend` on Gowalla", "within 2×"),
-        ("client", "the same by `Client`", ""),
-    ):
-        ours, echo = p50[name], p50["echo"]
-        row(f"{work}, p50", f"{ours:.0f} µs", f"bare echo: {echo:.0f} µs", f"{ours / echo:.2f}×", goal)
-        ours, echo = rate[name], rate["echo"]
-        row(
-            f"{work}, {THREADS} callers",
-            f"{ours:,.0f}/s",
-            f"bare echo: {echo:,.0f}/s",
-            f"{echo / ours:.2f}×",
-            goal,
-        )
+        p50, rates, cpu = (np.empty((len(asks), ROUNDS)) for _ in range(3))
+        for turn, (at, (ask, server)) in itertools.product(range(ROUNDS), enumerate(asks.values())):
+            some = users[turn::ROUNDS]
+            p50[at, turn] = statistics.median(latencies(ask, some[::4])) * 1e6
+            before = sum(server.cpu_times()[:2])
+            rates[at, turn] = throughput(ask, some)
+            cpu[at, turn] = (sum(server.cpu_times()[:2]) - before) / len(some) * 1e6
+    row("on Gowalla", "p50, µs", f"calls/s, {THREADS} callers", "echo ÷ that", "server's CPU, µs a call")
+    for name, alone, rate, used in zip(asks, p50, rates, cpu, strict=True):
+        ratio = spread(rates[0] / rate, ".2f")
+        row(name, spread(alone, ".0f"), spread(rate, ",.0f"), ratio, spread(used, ".0f"))
+    row("HTTP's rate ÷ gRPC's", "", spread(rates[3] / rates[1], ".2f"), "", "")
 
 
 def bulk_rate(db: Path, users: Sequence[str], workers: int, folder: Path) -> float:
@@ -134,7 +156,7 @@ def bulk_rate(db: Path, users: Sequence[str], workers: int, folder: Path) -> flo
         RecommendManyRequest(users=users[at : at + 100]).SerializeToString()
         for at in range(0, len(users), 100)
     ]
-    with sampler(db, folder, workers) as (address, _), ThreadPoolExecutor(THREADS) as pool:
+    with sampler(db, folder, workers) as (address, *_), ThreadPoolExecutor(THREADS) as pool:
 
         def ask(body: bytes) -> None:
             # A new connection for each call, since the kernel deals connections to workers.
@@ -153,7 +175,6 @@ def several_cores(db: Path, users: Sequence[str], folder: Path) -> None:
         f"{two:,.0f} users/s",
         f"1 worker: {one:,.0f}/s",
         f"{two / one:.2f}×",
-        "several cores",
     )
 
 
@@ -203,20 +224,19 @@ def while_busy(db: Path, address: str, users: Sequence[str], seconds: float, fol
 
     ours, quiet = (np.percentile(values, 99) * 1e3 for values in ([latency for _, latency in busy], idle))
     work = f"p99 at {REQUESTS_PER_SECOND} calls/s, during {EVENTS_PER_SECOND:,} events/s and refits"
-    row(work, f"{ours:.1f} ms", f"idle: {quiet:.1f} ms", f"{ours / quiet:.1f}×", "report it")
+    row(work, f"{ours:.1f} ms", f"idle: {quiet:.1f} ms", f"{ours / quiet:.1f}×")
     worst = max(latency for due, latency in busy if abs(due - swap) <= 1) * 1e3
     row(
         "slowest call within 1 s of the swap",
         f"{worst:.1f} ms",
         f"idle: {max(idle) * 1e3:.1f} ms",
         "",
-        "no stall",
     )
 
 
 def help_time() -> None:
     taken = latencies(lensq, ["--help"] * 11)
-    row("`lensq --help`", f"{statistics.median(taken):.2f} s", "", "", "0.3 s")
+    row("`lensq --help`", f"{statistics.median(taken):.2f} s", "", "")
 
 
 def start_up(db: Path, folder: Path) -> tuple[float, int]:
@@ -224,9 +244,9 @@ def start_up(db: Path, folder: Path) -> tuple[float, int]:
     with Store(db, create=False) as store, store.snapshot() as snapshot:
         (user,) = snapshot.user_ids(np.array([0]))
     start = time.perf_counter()
-    with sampler(db, folder) as (address, process), Client(address) as client:
+    with sampler(db, folder) as (address, _, process), Client(address) as client:
         client.recommend(user)
-        return time.perf_counter() - start, psutil.Process(process.pid).io_counters().read_chars
+        return time.perf_counter() - start, process.io_counters().read_chars
 
 
 def large_start_up(large: Path, small: Path, folder: Path) -> None:
@@ -238,7 +258,6 @@ def large_start_up(large: Path, small: Path, folder: Path) -> None:
         f"{ours:.1f} s, {read / 1e6:.0f} MB read",
         f"on Gowalla: {beside:.1f} s, {read_beside / 1e6:.0f} MB",
         f"{ours / beside:.2f}×",
-        "no read of the whole tree",
     )
 
 
@@ -252,7 +271,8 @@ def generate(db: Path, users: int) -> Path:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--calls", type=int, default=20_000, help="calls for each figure beside the echo")
+    parser.add_argument("--quick", action="store_true", help="only the figures beside the echo")
+    parser.add_argument("--calls", type=int, default=14_000, help="calls for each figure beside the echo")
     parser.add_argument("--seconds", type=float, default=15, help="length of the idle and busy phases")
     parser.add_argument(
         "--users", type=int, default=2_100_000, help="users of the large store, 24 ratings each"
@@ -269,9 +289,11 @@ def main() -> None:
             rows = np.random.default_rng(0).integers(snapshot.state.users, size=arguments.calls)
             users = snapshot.user_ids(rows)
 
-        with sampler(gowalla, folder) as (address, _):
-            beside_echo(address, users)
-            while_busy(gowalla, address, users, arguments.seconds, folder)
+        with sampler(gowalla, folder) as served:
+            beside_echo(served, users)
+            if arguments.quick:
+                return
+            while_busy(gowalla, served.address, users, arguments.seconds, folder)
         several_cores(gowalla, users, folder)
         help_time()
         large_start_up(arguments.db or generate(folder / "large.db", arguments.users), gowalla, folder)

@@ -1,13 +1,14 @@
-"""The dashboard's two plots, as inline SVG."""
+"""The dashboard's plots, as inline SVG."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 from xml.etree.ElementTree import Element
 
 from lensq_services.monitor.markup import tag
 
-_WIDTH, _HEIGHT = 560, 150
-_LEFT, _RIGHT, _TOP, _BOTTOM = 46, _WIDTH - 4, 8, _HEIGHT - 22
+_WIDTH, _HEIGHT = 380, 150
+_LEFT, _RIGHT, _TOP, _BOTTOM = 42, _WIDTH - 4, 8, _HEIGHT - 22
 
 
 def spectrum_chart(singular_values: Sequence[float]) -> Element:
@@ -37,6 +38,32 @@ def rate_chart(rates: Sequence[tuple[float, float]], span: float) -> Element:
         tag("polyline", points=line),
     ]
     return _frame("Events per second", ceiling, f"{span:.0f} s ago", "now", marks)
+
+
+def quality_chart(history: Sequence[Mapping[str, Any]]) -> Element:
+    """One point for each refit, oldest first, on our line and on the trending list's."""
+    ceiling = _ceiling(max(max(live["ndcg"], live["trending_ndcg"]) for live in history))
+    step = (_RIGHT - _LEFT) / len(history)
+    lines = []
+    for key, name in (("trending_ndcg", "trending"), ("ndcg", "lensq")):
+        points = [
+            (round(_LEFT + (at + 0.5) * step, 1), round(_height(live[key], ceiling), 1))
+            for at, live in enumerate(history)
+        ]
+        dots = (
+            tag(
+                "circle",
+                tag("title", f"v{live['description']}, {name}: {live[key]:.3f} on {live['ratings']:,} likes"),
+                cx=x,
+                cy=y,
+                r=round(min(step / 2, 2.5), 1),
+            )
+            for (x, y), live in zip(points, history, strict=True)
+        )
+        line = tag("polyline", points=" ".join(f"{x},{y}" for x, y in points))
+        lines.append(tag("g", line, *dots, class_=name))
+    first, last = (f"v{live['description']}" for live in (history[0], history[-1]))
+    return _frame("NDCG@10 at each refit", ceiling, first, last, lines)
 
 
 def _frame(title: str, ceiling: float, first: str, last: str, marks: list[Element]) -> Element:

@@ -58,14 +58,16 @@ class Dashboard:
     def _main(self, user: str | None) -> Element:
         status, rates = self._store.status(), self._recorder.rates()
         letters = [letter for _, letter in self._store.dead_letters(_DEAD_LETTERS)]
+        stored = self._store.descriptions()
+        plots = panels.ingest(status, rates), panels.quality(stored), panels.spectrum(self._sampler)
         return tag(
             "main",
             panels.figures(status, rates, read_lag(self._store)),
-            tag("div", panels.ingest(status, rates), panels.spectrum(self._sampler), class_="pair"),
+            tag("div", *plots, id="plots"),
             panels.user_box(self._sampler, user),
             tag(
                 "div",
-                panels.descriptions(self._store.descriptions(), status),
+                panels.descriptions(stored, status),
                 panels.dead_letters(letters, status),
                 class_="pair",
             ),

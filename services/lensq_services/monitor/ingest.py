@@ -15,6 +15,8 @@ from lensq.store import Store
 SPAN_SECONDS = 120
 # A live agent renews its partitions' lag every five seconds.
 _SILENT_SECONDS = 30
+# A topic that is this far behind the reports on another is taken to be retired.
+_RETIRED_SECONDS = 86_400
 
 
 class RateRecorder:
@@ -58,9 +60,13 @@ class Lag:
 
 def read_lag(store: Store) -> Lag | None:
     """None if no agent has ever run on this store."""
-    topics = json.loads(store.setting("lag") or "{}")
-    reports = [report for partitions in topics.values() for report in partitions.values()]
-    if not reports:
+    topics = [list(topic.values()) for topic in json.loads(store.setting("lag") or "{}").values() if topic]
+    if not topics:
         return None
+    heard = [max(when for _, when in topic) for topic in topics]
+    retired = max(heard) - _RETIRED_SECONDS * 1_000_000
+    reports = [
+        report for topic, last in zip(topics, heard, strict=True) if last > retired for report in topic
+    ]
     recent = now_micros() - _SILENT_SECONDS * 1_000_000
     return Lag(sum(behind for behind, _ in reports), len(reports), sum(when < recent for _, when in reports))

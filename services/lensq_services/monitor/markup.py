@@ -19,7 +19,7 @@ def tag(name: str, /, *children: Element | str | None, **attributes: object) -> 
     return element
 
 
-def note(text: str) -> Element:
+def note(text: Element | str) -> Element:
     return tag("p", text, class_="note")
 
 

@@ -16,43 +16,40 @@ class StoreMetrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         try:
-            figures = [] if self.store is None else list(self._figures(self.store))
+            figures = [] if self.store is None else list(_figures(self.store))
         except LensqError:
             # The rest of a scrape matters most when the database is down.
             figures = []
         yield GaugeMetricFamily("lensq_store_up", "Whether the database answered.", bool(figures))
         yield from figures
 
-    def _figures(self, store: Store) -> Iterator[Metric]:
-        status = store.status()
-        yield GaugeMetricFamily("lensq_stored_users", "Users with a rating.", status.users)
-        yield GaugeMetricFamily("lensq_stored_items", "Items with a rating.", status.items)
-        yield GaugeMetricFamily("lensq_stored_ratings", "Stored ratings.", status.ratings)
-        yield CounterMetricFamily("lensq_events", "Events applied, from any source.", status.events)
-        yield CounterMetricFamily("lensq_dead_letters", "Events refused, from any source.", status.rejected)
-        yield GaugeMetricFamily(
-            "lensq_events_since_refit",
-            "Events that the active description has not seen.",
-            status.events_since_refit,
-        )
-        yield GaugeMetricFamily(
-            "lensq_description_version", "The active description; 0 if none.", status.description or 0
-        )
-        if status.description_age_seconds is not None:
-            yield GaugeMetricFamily(
-                "lensq_description_age_seconds",
-                "The active description's age.",
-                status.description_age_seconds,
-            )
-        if lag := read_lag(store):
-            yield GaugeMetricFamily(
-                "lensq_kafka_lag", "Records not yet applied, as last reported.", lag.records
-            )
-            yield GaugeMetricFamily(
-                "lensq_kafka_silent_partitions", "Partitions with no live agent.", lag.silent
-            )
-        for newest in store.descriptions()[:1]:
-            if "seconds" in newest.summary:
-                yield GaugeMetricFamily(
-                    "lensq_refit_seconds", "How long the last refit took.", newest.summary["seconds"]
-                )
+
+def _figures(store: Store) -> Iterator[Metric]:
+    status, lag, stored = store.status(), read_lag(store), store.descriptions()
+    counters = {
+        "events": ("Events applied, from any source.", status.events),
+        "dead_letters": ("Events refused, from any source.", status.rejected),
+        "late_events": ("Events that changed nothing, since a newer one had come first.", status.late),
+        "skipped_events": ("Events of a type that the saved map does not list.", status.skipped),
+    }
+    # Those that are None are left out.
+    gauges = {
+        "stored_users": ("Users with a rating.", status.users),
+        "stored_items": ("Items with a rating.", status.items),
+        "stored_ratings": ("Stored ratings.", status.ratings),
+        "events_since_refit": ("Events that the active description has not seen.", status.events_since_refit),
+        "description_version": ("The active description; 0 if none.", status.description or 0),
+        "description_age_seconds": ("The active description's age.", status.description_age_seconds),
+        "refit_seconds": (
+            "How long the last refit took.",
+            stored[0].summary.get("seconds") if stored else None,
+        ),
+        "live_ndcg": ("NDCG@10 of the last outgoing description on later likes.", status.live_ndcg),
+        "trending_ndcg": ("The same for one trending list for everyone.", status.trending_ndcg),
+        "kafka_lag": ("Records not yet applied, as last reported.", lag.records if lag else None),
+        "kafka_silent_partitions": ("Partitions with no live agent.", lag.silent if lag else None),
+    }
+    for family, figures in ((CounterMetricFamily, counters), (GaugeMetricFamily, gauges)):
+        for name, (meaning, value) in figures.items():
+            if value is not None:
+                yield family(f"lensq_{name}", meaning, value)

@@ -9,9 +9,10 @@ from lensq.errors import LensqError
 from lensq.events.batch import DeadLetter
 from lensq.events.times import format_time
 from lensq.store import DescriptionInfo
-from lensq_services.monitor.charts import rate_chart, spectrum_chart
+from lensq_services.monitor.charts import quality_chart, rate_chart, spectrum_chart
 from lensq_services.monitor.ingest import SPAN_SECONDS, Lag
 from lensq_services.monitor.markup import note, table, tag
+from lensq_services.reasons import in_words
 
 if TYPE_CHECKING:
     from lensq.engine import Sampler
@@ -46,7 +47,22 @@ def figures(status: Status, rates: Sequence[tuple[float, float]], lag: Lag | Non
 
 def ingest(status: Status, rates: Sequence[tuple[float, float]]) -> Element:
     plot = rate_chart(rates, SPAN_SECONDS) if rates else note("Measuring…")
-    return _panel("ingest", "Events per second", f"{status.events:,} applied in all", plot)
+    counts = (status.events, "in all"), (status.late, "late"), (status.skipped, "skipped")
+    aside = ", ".join(f"{count:,} {name}" for count, name in counts if count)
+    return _panel("ingest", "Events per second", aside, plot)
+
+
+def quality(stored: Sequence[DescriptionInfo]) -> Element:
+    history = next((info.summary.get("live_history") for info in stored if info.active), None)
+    if not history:
+        waiting = note("Each refit scores the description before it on the likes that came later.")
+        return _panel("quality", "Live NDCG@10", "", waiting)
+    key = tag(
+        "span",
+        tag("span", f"lensq {history[-1]['ndcg']:.3f}", class_="key lensq"),
+        tag("span", f"trending {history[-1]['trending_ndcg']:.3f}", class_="key trending"),
+    )
+    return _panel("quality", "Live NDCG@10", key, quality_chart(history))
 
 
 def spectrum(sampler: "Sampler") -> Element:
@@ -58,7 +74,7 @@ def spectrum(sampler: "Sampler") -> Element:
     if not values:
         return _panel("spectrum", "Spectrum", "", note("The matrix is all zero."))
     share = min(sum(value**2 for value in values) / answer.frobenius_norm**2, 1)
-    aside = f"{len(values)} singular values hold {share:.0%} of the squared norm"
+    aside = f"{len(values)} values hold {share:.0%} of the squared norm"
     return _panel("spectrum", "Spectrum", aside, spectrum_chart(values))
 
 
@@ -143,8 +159,8 @@ def _user(sampler: "Sampler", user: str) -> Element:
 
 
 def _explained(item: ScoredItem) -> Element:
-    reasons = " and ".join(f"{why.title or why.item} ({why.contribution:+.2g})" for why in item.reasons)
-    return tag("span", item.title or item.item, tag("small", f"because of {reasons}") if reasons else None)
+    reasons = "; ".join(f"{in_words(why)} ({why.contribution:+.2g})" for why in item.reasons)
+    return tag("span", item.title or item.item, tag("small", reasons) if reasons else None)
 
 
 def _lag(lag: Lag | None) -> Element:
@@ -160,7 +176,7 @@ def _figure(name: str, value: str, detail: Element | str) -> Element:
     return tag("div", tag("dt", name), tag("dd", value, class_="figure"), tag("dd", detail, class_="note"))
 
 
-def _panel(name: str, title: str, aside: str, body: Element) -> Element:
+def _panel(name: str, title: str, aside: Element | str, body: Element) -> Element:
     return tag("section", tag("header", tag("h2", title), note(aside)), body, id=name, data_live="")
 
 

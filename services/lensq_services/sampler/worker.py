@@ -65,7 +65,7 @@ class Worker(ExitStack):
     @contextmanager
     def serving_grpc(self, address: Address, sampler: Sampler) -> Iterator[Iterator[bool]]:
         """Gives whether the worker can answer, ten times a second until it is told to stop."""
-        pulse = Pulse(self._health, self._calls.crews, partial(sampler.recommend, "lensq", 1))
+        pulse = Pulse(self._health, self._calls.crews, lambda: sampler.recommend("lensq", 1))
 
         def rounds() -> Iterator[bool]:
             while not self._stop.is_set():

@@ -4,7 +4,9 @@ import json
 import shutil
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
+from lensq_services.reasons import in_words
 from playwright.sync_api import expect, sync_playwright
 
 from lensq.client import Client
@@ -13,7 +15,9 @@ from lensq.events.times import now_micros
 from lensq.fitting import refit
 from lensq.store import Store
 from lensq_services.access import Access
-from tests.support.serving import fetch, make_shop, running_sampler
+from lensq_services.monitor import serve_monitor
+from lensq_stream.health import Health
+from tests.support.serving import fetch, make_shop, metric, running_sampler
 
 MARKUP = '"></td></style><script>document.title="run"</script><img src=x onerror="document.title=`run`">&amp;'
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -72,7 +76,7 @@ def test_a_signed_in_visitor_sees_a_users_history_beside_their_answer(browser, t
 
             expect(page.locator("#history td:first-child")).to_have_text([rating.title for rating in ratings])
             expect(page.locator("#recommendations td:first-child")).to_contain_text(
-                [f"{item.title}because of {item.reasons[0].title} (" for item in answer.items]
+                [f"{item.title}{in_words(item.reasons[0])} (" for item in answer.items]
             )
             expect(page.locator("#spectrum rect")).to_have_count(len(spectrum.singular_values))
             history, items = (page.locator(name).bounding_box() for name in ("#history", "#recommendations"))
@@ -104,6 +108,43 @@ def test_the_page_follows_the_store_from_empty_without_disturbing_the_user_box(b
         expect(page.locator("body")).to_have_class("stale")
 
 
+def test_live_quality_and_ignored_events_show_on_the_page_and_in_the_metrics(browser, lived_in):
+    with running_sampler(lived_in) as server, Store(lived_in) as store, visit(browser, server) as page:
+        history = store.descriptions()[0].summary["live_history"]
+        assert len(history) == 3
+        for key, line, name in (
+            ("ndcg", "lensq", "live_ndcg"),
+            ("trending_ndcg", "trending", "trending_ndcg"),
+        ):
+            values = [live[key] for live in history]
+            assert metric(server.http, f"lensq_{name}") == values[-1]
+            expect(page.locator("#quality header")).to_contain_text(f"{line} {values[-1]:.3f}")
+            heights = [-float(dot.get_attribute("cy")) for dot in page.locator(f"g.{line} circle").all()]
+            assert np.corrcoef(heights, values)[0, 1] == pytest.approx(1, abs=0.01)
+
+        expect(page.locator("#ingest header")).to_contain_text("1 late, 2 skipped")
+        assert [metric(server.http, f"lensq_{kind}_events_total") for kind in ("late", "skipped")] == [1, 2]
+
+
+def test_a_page_of_a_named_origin_reads_but_cannot_write_and_any_other_does_neither(browser, tmp_path):
+    call = """([url, body, mode]) => fetch(url, {
+        method: "POST", mode, body: JSON.stringify(body), headers: {"Content-Type": "application/json"},
+    }).then((response) => response.status, () => "blocked")"""
+    write = {"events": [{"user": "a", "item": "b"}]}
+    with (
+        serve_monitor("127.0.0.1:0", Health(), Access()) as (_, shop),
+        running_sampler(make_shop(tmp_path / "shop.db"), cors_origins=(f"http://{shop}",)) as server,
+        browser.new_page() as page,
+    ):
+        url = f"http://{server.http}/lensq.v1.SamplerService"
+        for origin, expected in ((shop, [200, 403]), (f"localhost:{shop.port}", ["blocked", "blocked"])):
+            page.goto(f"http://{origin}/healthz")
+            calls = (f"{url}/Status", {}), (f"{url}/Record", write)
+            assert [page.evaluate(call, [*each, "cors"]) for each in calls] == expected
+            page.evaluate(call, [f"{url}/Record", write, "no-cors"])
+        assert metric(server.http, "lensq_events_total") == 320
+
+
 def test_users_text_stays_text(browser, tmp_path):
     db = make_shop(tmp_path / "shop.db")
     with Store(db) as store:
@@ -115,7 +156,7 @@ def test_users_text_stays_text(browser, tmp_path):
 
         expect(page.get_by_label("User id")).to_have_value(MARKUP)
         expect(page.locator("#history td").first).to_have_text(MARKUP)
-        expect(page.locator("#recommendations small").first).to_contain_text(MARKUP)
+        expect(page.locator("#recommendations")).to_contain_text(MARKUP)
         expect(page.locator("#dead-letters td")).to_contain_text([MARKUP, MARKUP])
         assert (page.title(), page.locator("img").count(), page.locator("script").count()) == ("lensq", 0, 1)
 
