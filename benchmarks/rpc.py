@@ -1,4 +1,4 @@
-"""Recommend over gRPC and HTTP beside a bare grpcio echo, its tail while the store is busy, and start-up times.
+"""Recommend by gRPC and HTTP beside a bare grpcio echo, its tail while the store is busy, and start-up times.
 
 Every server is a process of its own on loopback, and both sides of a ratio take turns with the same client.
 """
