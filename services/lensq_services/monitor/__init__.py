@@ -1,5 +1,5 @@
 """What operators look at: metrics, probes and the dashboard, over HTTP."""
 
-from lensq_services.monitor.site import serve_monitor, start_monitor
+from lensq_services.monitor.site import serve_monitor
 
-__all__ = ["serve_monitor", "start_monitor"]
+__all__ = ["serve_monitor"]

@@ -93,13 +93,6 @@ def serve_monitor(listen: str, health: Health, access: Access) -> Iterator[tuple
         yield site, address
 
 
-@contextmanager
-def start_monitor(listen: str, store: Store, ready: Health, access: Access) -> Iterator[Address]:
-    with serve_monitor(listen, ready, access) as (site, address):
-        site.watch(store)
-        yield address
-
-
 def _probe(word: str, passed: bool) -> web.Response:
     return (
         reply(HTTPStatus.OK, f"{word}\n")

@@ -17,7 +17,7 @@ from lensq.store import Store
 from lensq_services.access import Access
 from lensq_services.monitor import serve_monitor
 from lensq_stream.health import Health
-from tests.support.serving import fetch, make_shop, metric, running_sampler
+from tests.support.serving import ITEMS, fetch, make_shop, metric, running_sampler
 
 MARKUP = '"></td></style><script>document.title="run"</script><img src=x onerror="document.title=`run`">&amp;'
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -148,7 +148,8 @@ def test_a_page_of_a_named_origin_reads_but_cannot_write_and_any_other_does_neit
 def test_users_text_stays_text(browser, tmp_path):
     db = make_shop(tmp_path / "shop.db")
     with Store(db) as store:
-        store.record([{"op": "item", "item": "i1", "title": MARKUP}, {"user": MARKUP, "item": "i1"}])
+        store.record({"op": "item", "item": item, "title": MARKUP} for item in ITEMS)
+        store.record([{"user": MARKUP, "item": "i1", "value": 5}])
         store.apply(Decoder().decode(MARKUP, [(0, 0, 0, MARKUP.encode() + b"\xff")]))
 
     with running_sampler(db) as server, visit(browser, server) as page:
