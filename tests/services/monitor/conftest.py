@@ -14,7 +14,9 @@ def lived_in(tmp_path_factory):
     db = make_shop(tmp_path_factory.mktemp("lived-in") / "shop.db")
     with Store(db) as store:
         for wave in range(3):
-            store.record({"user": user, "item": ITEMS[(at + wave) % 5]} for at, user in enumerate(USERS))
+            store.record(
+                {"user": user, "item": ITEMS[(at + wave) % 5], "value": 5} for at, user in enumerate(USERS)
+            )
             refit(store)
         store.set_types({"buy": 1})
         late = {"user": USERS[0], "item": ITEMS[0], "value": 2, "timestamp": 1}
