@@ -11,6 +11,7 @@ from lensq.ranking.bands import Bands, rank_ladder
 from lensq.ranking.evaluation import factor_scorer
 from lensq.ranking.folds import Fold
 from lensq.ranking.metrics import measurable_users, measure
+from lensq.ranking.probes import Search
 
 POSITIVE = RankingSettings(likes="positive")
 
@@ -96,3 +97,16 @@ def test_a_bad_limit_on_rank_is_named(ratings):
 def test_tuned_quality_on_movielens(data_dir):
     split = movielens(data_dir)
     assert evaluate(split, tune(split.train, POSITIVE, rng()).settings, rng()).ranking.ndcg >= 0.355
+
+
+def test_a_winner_that_is_worse_under_full_ranking_loses_to_the_start(ratings, monkeypatch):
+    """Shortlists can mislead. Here the search is made to end on settings that are plainly bad."""
+    finish, start = Search.finish, RankingSettings(rank=8, neighbour_weight=0.0)
+
+    def misled(search, rank):
+        winner, decompositions = finish(search, rank)
+        return replace(winner, rank=1, neighbour_weight=0.0), decompositions
+
+    monkeypatch.setattr(Search, "finish", misled)
+    tuning = tune(ratings[:100], start, rng(), max_rank=8)
+    assert (tuning.settings, tuning.ndcg) == (start, tuning.starting_ndcg)
