@@ -115,9 +115,9 @@ def test_the_refitter_refuses_a_fit_that_a_flood_has_spoiled(sqlite_store):
     sqlite_store.record(log(follow=False))
     refit(sqlite_store, settings, rng())
     assert fit_draft(sqlite_store, settings, rng()).objection is None
-    sqlite_store.record(
-        [{"user": f"bot{bot}", "item": f"junk{bot % 8}-{item}"} for bot in range(320) for item in range(40)]
-    )
+    # Each bot rates a few items of every genre.
+    bots = [(bot, item) for bot in range(1500) for item in range(bot % 6, 180, 6)]
+    sqlite_store.record([{"user": f"bot{bot}", "item": item} for bot, item in bots])
     assert "check the latest events" in fit_draft(sqlite_store, settings, rng()).objection
 
 

@@ -45,7 +45,7 @@ class Popular(Trend):
     """For a row of nothing but dislikes. They say what to leave out, and this says what is left."""
 
     name = prefix = "popular"
-    start = {"next": 0.3, "taste": 0.3}  # noqa: RUF012
+    start = {"next": 0.05, "taste": 0.05}  # noqa: RUF012
     least = None
 
     @classmethod
