@@ -1,11 +1,13 @@
 """A matrix as ranges of rows. A pass is a function of one range, and `Parts` only maps and sums it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
+
+_GROUP = 8
 
 
 class Parts(ABC, Generic[Part]):
@@ -14,13 +16,17 @@ class Parts(ABC, Generic[Part]):
     It is called as `function(part, *shared)`, and must change neither.
     """
 
-    @abstractmethod
     def map(self, function: Callable[..., Result], *shared: object) -> "Parts[Result]":
-        """The function of each part, computed once and kept where the parts are."""
+        """The function of each part. It is for cheap ones, since it may be computed again on every pass."""
+        return _Mapped(self, function, shared)
+
+    @abstractmethod
+    def keep(self, function: Callable[..., Result], *shared: object) -> "Parts[Result]":
+        """The function of each part, computed now and kept where the parts are."""
 
     @abstractmethod
     def sum(self, function: Callable[..., Result], *shared: object) -> Result:
-        """The function of each part, joined in order by `add`."""
+        """The function of each part, joined by `add` as `fold` does."""
 
 
 class Whole(Parts[Part]):
@@ -32,12 +38,55 @@ class Whole(Parts[Part]):
     def map(self, function: Callable[..., Result], *shared: object) -> "Whole[Result]":
         return Whole(function(self.part, *shared))
 
+    keep = map
+
     def sum(self, function: Callable[..., Result], *shared: object) -> Result:
         return function(self.part, *shared)
 
 
+class _Mapped(Parts[Part]):
+    def __init__(self, source: Parts[Any], function: Callable[..., Part], shared: tuple[object, ...]) -> None:
+        self._source, self._first = source, (function, shared)
+
+    def keep(self, function: Callable[..., Result], *shared: object) -> Parts[Result]:
+        return self._source.keep(_both, *self._first, function, shared)
+
+    def sum(self, function: Callable[..., Result], *shared: object) -> Result:
+        return self._source.sum(_both, *self._first, function, shared)
+
+
+def _both(
+    part: Any,
+    first: Callable[..., Any],
+    its: tuple[Any, ...],
+    then: Callable[..., Result],
+    own: tuple[Any, ...],
+) -> Result:
+    return then(first(part, *its), *own)
+
+
 def as_parts(matrix: Any) -> Parts[Any]:
     return matrix if isinstance(matrix, Parts) else Whole(matrix)
+
+
+def fold(results: Iterable[Any], join: Callable[[Any, Any], Any]) -> Any:
+    """Join them in groups of eight, and those in turn.
+
+    One process holds a partial sum for each level, and a cluster sums groups side by side. Both round alike.
+    """
+    # Each partial sum, with the number of results in it.
+    levels: list[tuple[Any, int]] = []
+    for result in results:
+        levels.append((result, 1))
+        del result
+        unit = 1
+        while len(levels) > 1 and levels[-1][1] == unit and levels[-2][1] < _GROUP * unit:
+            levels[-2:] = [(join(levels[-2][0], levels[-1][0]), levels[-2][1] + unit)]
+            unit *= _GROUP
+    total = levels.pop()[0]
+    while levels:
+        total = join(levels.pop()[0], total)
+    return total
 
 
 def add(left: Any, right: Any) -> Any:

@@ -52,7 +52,7 @@ def truncated_svd(
     width = min(width or search_width(rank), rows, len(used))
     if guess is not None and len(guess) < len(counts):
         guess = np.pad(guess, ((0, len(counts) - len(guess)), (0, 0)))
-    packed = parts.map(_pack, np.argsort(order), len(used), dtype)
+    packed = parts.keep(_pack, np.argsort(order), len(used), dtype)
     values, found = subspace_iteration(
         lambda block: packed.sum(gram_product, block), _start(guess, used, width, dtype, rng), rank, passes
     )
