@@ -7,10 +7,9 @@ import numpy as np
 
 from lensq.arrays import Floats, Indices, Sparse
 from lensq.engine import ridge
-from lensq.engine.steps import Steps
+from lensq.engine.steps import Snapshots, Steps
 from lensq.errors import InvalidInputError
 from lensq.linear import LinearFactors
-from lensq.store import Store
 
 _USERS_AT_ONCE = 4096
 # All labels enter the fit, and about this many of them its validation.
@@ -41,16 +40,18 @@ class Predictor(NamedTuple):
         )
         return predictions
 
-    def predict_users(self, store: Store, users: Sequence[str]) -> Steps[dict[str, float]]:
+    def predict_users(self, snapshots: Snapshots, users: Sequence[str]) -> Steps[dict[str, float]]:
         """A user with no ratings gets the intercept."""
         predictions = np.full(len(users), self.intercept)
-        for places, rows in _rows_of(store, users):
+        for places, rows in _rows_of(snapshots, users):
             predictions[places] = self.predict(rows)
             yield
         return dict(zip(users, predictions.tolist(), strict=True))
 
 
-def fit(store: Store, linear: LinearFactors, labels: dict[str, float], method: Method) -> Steps[Predictor]:
+def fit(
+    snapshots: Snapshots, linear: LinearFactors, labels: dict[str, float], method: Method
+) -> Steps[Predictor]:
     """x = V·z, where z is fitted to the labelled rows' projections on V."""
     vectors = np.ascontiguousarray(linear.vectors)
     rank, targets = vectors.shape[1], np.fromiter(labels.values(), np.float64)
@@ -60,7 +61,7 @@ def fit(store: Store, linear: LinearFactors, labels: dict[str, float], method: M
     scalings = ridge.SCALINGS if method.auto else ("none",)
     designs = {scaling: ridge.Design(rank, intercept=method.auto) for scaling in scalings}
     distinct: set[float] = set()
-    for places, rows in _rows_of(store, list(labels)):
+    for places, rows in _rows_of(snapshots, list(labels)):
         for scaling, design in designs.items():
             scaled = _scaled(rows, len(vectors), scaling)
             design.add(scaled @ vectors, targets[places], float(scaled.data @ scaled.data), validated[places])
@@ -101,10 +102,10 @@ def _scaled(rows: Sparse, width: int, scaling: str) -> Sparse:
     return rows
 
 
-def _rows_of(store: Store, users: Sequence[str]) -> Iterator[tuple[Indices, Sparse]]:
+def _rows_of(snapshots: Snapshots, users: Sequence[str]) -> Iterator[tuple[Indices, Sparse]]:
     """The places in `users` of those with a rating, and their rows, a few at a time."""
     for start in range(0, len(users), _USERS_AT_ONCE):
-        with store.snapshot() as snapshot:
+        with snapshots() as snapshot:
             indices = snapshot.user_indices(users[start : start + _USERS_AT_ONCE])
             known = np.flatnonzero(indices >= 0)
             rows = snapshot.sparse_rows(indices[known])

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, get_args
+from typing import get_args
 
 import numpy as np
 
 from lensq import limits, requests
 from lensq.answers import Audience, Missing, Solution
-from lensq.arrays import Floats, Indices, Sparse
+from lensq.arrays import Floats, Indices
 from lensq.engine import audiences, predictor
 from lensq.engine.catalogue import Catalogue
+from lensq.engine.draws import generator
 from lensq.engine.predictor import Method, Predictor
-from lensq.engine.slates import generator
-from lensq.engine.steps import Steps, finish
+from lensq.engine.steps import Snapshots, Steps, finish
 from lensq.errors import InvalidInputError, NotFoundError, NotReadyError
 from lensq.events.rules import check_id
 from lensq.fitting import Description
+from lensq.fitting.sample import read_rows
 from lensq.linear import LinearFactors
-from lensq.ranking import RankingFactors
+from lensq.ranking.score import Score
 from lensq.store import Snapshot, Store
 
 
@@ -49,9 +50,9 @@ class Regressions:
         top = None if top is None else requests.check_whole("top", top, 0)
         draws = requests.check_whole("draws", draws, 0, limits.COUNT)
         items, predict = requests.check_ids("items", items), requests.check_ids("predict", predict)
-        catalogue, description = self._described()
-        fitted = yield from predictor.fit(self._store, truncate(description.linear, rank), labels, method)
-        predictions = yield from fitted.predict_users(self._store, predict)
+        catalogue, description, snapshots = self._open()
+        fitted = yield from predictor.fit(snapshots, truncate(description.linear, rank), labels, method)
+        predictions = yield from fitted.predict_users(snapshots, predict)
         weights = fitted.weights
         ids, shown = catalogue.ids, catalogue.shown(len(weights))
         largest = catalogue.largest(weights, len(shown) if top is None else min(top, len(shown)))
@@ -84,11 +85,10 @@ class Regressions:
         """The prediction for every user with a rating, a page at a time. The fit is made at once."""
         labels = requests.check_values("labels", labels, limits.LABELS)
         method, rank = _check_method(auto, missing, ridge), requests.check_rank(rank)
-        fitted = finish(
-            predictor.fit(self._store, truncate(self._described()[1].linear, rank), labels, method)
-        )
-        pages = audiences.scan(self._store, partial(_predicted, fitted))
-        return (audiences.named(self._store, *page) for page in pages)
+        _, description, snapshots = self._open()
+        fitted = finish(predictor.fit(snapshots, truncate(description.linear, rank), labels, method))
+        pages = audiences.scan(snapshots, partial(_predicted, fitted))
+        return (audiences.named(snapshots, *page) for page in pages)
 
     def audience(
         self,
@@ -104,24 +104,29 @@ class Regressions:
         if labels is None:
             return (yield from self._item_audience(check_id("item", item), count))
         labels = requests.check_values("labels", labels, limits.LABELS)
-        _, description = self._described()
-        members = yield from audiences.rows_of(self._store, list(labels))
+        _, description, snapshots = self._open()
+        members = yield from audiences.rows_of(snapshots, list(labels))
         if len(members) and len(set(labels.values())) == 1:
-            labels = audiences.against_others(self._store, labels, members)
-        fitted = yield from predictor.fit(self._store, description.linear, labels, method)
-        users = yield from audiences.best_users(self._store, partial(_predicted, fitted), count, members)
+            labels = audiences.against_others(snapshots, labels, members)
+        fitted = yield from predictor.fit(snapshots, description.linear, labels, method)
+        users = yield from audiences.best_users(snapshots, partial(_predicted, fitted), count, members)
         return Audience(users, description.version, fitted.r2, fitted.auc)
 
     def _item_audience(self, item: str, count: int) -> Steps[Audience]:
-        catalogue, description = self._described()
+        catalogue, description, snapshots = self._open()
         (column,) = catalogue.indices([item])
         if column < 0:
             raise NotFoundError(f"item {item!r} is not in the store")
-        if column >= len(description.linear.vectors):
+        ranking = description.ranking
+        if column >= len(ranking.factors) and not catalogue.tags_of(column):
             raise NotReadyError(f"item {item!r} is newer than the description: run `lensq refit`")
-        scorer = partial(_wanting, description.ranking, column)
-        users = yield from audiences.best_users(self._store, scorer, count, np.empty(0, np.int64))
+        scorer = partial(_wanting, ranking.score("next", ranking.link_tags(catalogue.tag_table)), column)
+        users = yield from audiences.best_users(snapshots, scorer, count, np.empty(0, np.int64))
         return Audience(users, description.version)
+
+    def _open(self) -> tuple[Catalogue, Description, Snapshots]:
+        catalogue, description = self._described()
+        return catalogue, description, partial(self._store.snapshot, era=catalogue.era)
 
 
 def _check_method(auto: object, missing: object, ridge: object) -> Method:
@@ -141,14 +146,14 @@ def _predicted(fitted: Predictor, snapshot: Snapshot, users: Indices) -> tuple[I
     return users[rated], fitted.predict(rows)[rated]
 
 
-def _wanting(
-    ranking: RankingFactors, item: int, snapshot: Snapshot, users: Indices
-) -> tuple[Indices, Floats]:
+def _wanting(score: Score, item: int, snapshot: Snapshot, users: Indices) -> tuple[Indices, Floats]:
     """The item's score for each user to whom it could be recommended."""
-    rows = snapshot.sparse_rows(users)[:, : len(ranking.factors)]
-    eligible = (np.diff(rows.indptr) > 0) & (np.diff(rows[:, [item]].indptr) == 0)
-    scores = [ranking.scores(rows[first : first + 64])[:, item].copy() for first in range(0, len(users), 64)]
-    return users[eligible], np.concatenate(scores)[eligible]
+    rows = read_rows(snapshot, users)
+    eligible = rows.lengths > 0
+    eligible[rows.users[rows.seen & (rows.items == item)]] = False
+    if not eligible.any():
+        return users[:0], np.empty(0)
+    return users[eligible], score.at(rows.take(np.flatnonzero(eligible)), np.array([item]))[:, 0]
 
 
 def truncate(linear: LinearFactors, rank: int | None) -> LinearFactors:
@@ -178,60 +183,3 @@ def take(by_item: Floats, items: Indices) -> Floats:
     taken = np.zeros((len(items), *by_item.shape[1:]))
     taken[known] = by_item[items[known]]
     return taken
-
-
-_USERS_AT_ONCE = 16_384
-# A direction this faint, beside the labelled rows themselves, is rounding noise that would blow up a weight.
-_CUTOFF = 1e-10
-
-
-class Fit(NamedTuple):
-    """A weight for each item that the description has, and how many labelled users had a rating."""
-
-    weights: Floats
-    labelled: int
-
-
-def fit(
-    snapshot: Snapshot, linear: LinearFactors, labels: dict[str, float], missing: str, ridge: float
-) -> Fit:
-    """x = V·argmin ‖A V z − b‖² + ridge·‖z‖², over the labelled rows or, with "zero", over all of them."""
-    vectors = np.ascontiguousarray(linear.vectors)
-    targets = np.fromiter(labels.values(), np.float64)
-    # The triangle of a QR decomposition of [A_L V, b]. It stays small, and does not square the condition.
-    triangle = np.zeros((0, vectors.shape[1] + 1))
-    labelled, mass = 0, 0.0
-    for places, rows in _rows(snapshot, list(labels), len(vectors)):
-        block = np.column_stack((rows @ vectors, targets[places]))
-        triangle = np.asarray(np.linalg.qr(np.vstack((triangle, block)), mode="r"))
-        labelled += len(places)
-        mass += float(rows.data @ rows.data)
-    if not labelled:
-        raise InvalidInputError("labels names no user who has a stored rating")
-    design, target = triangle[:, :-1], triangle[:, -1]
-    if missing == "zero":
-        # Over all rows (AV)ᵀAV is Σ², and unlabelled ones add nothing to (AV)ᵀb.
-        coefficients = design.T @ target / (linear.singular_values**2 + ridge)
-    else:
-        left, values, right = np.linalg.svd(design, full_matrices=False)
-        kept = values > _CUTOFF * np.sqrt(mass)
-        coefficients = right[kept].T @ (target @ left[:, kept] * values[kept] / (values[kept] ** 2 + ridge))
-    return Fit(vectors @ coefficients, labelled)
-
-
-def predict(snapshot: Snapshot, weights: Floats, users: Sequence[str]) -> dict[str, float]:
-    """Each user's row times the weights. A user with no ratings gets 0."""
-    predictions = np.zeros(len(users))
-    for places, rows in _rows(snapshot, users, len(weights)):
-        predictions[places] = rows @ weights
-    return dict(zip(users, predictions.tolist(), strict=True))
-
-
-def _rows(snapshot: Snapshot, users: Sequence[str], width: int) -> Iterator[tuple[Indices, Sparse]]:
-    """The places in `users` of those with a rating, and their rows cut to `width`, a few at a time."""
-    for start in range(0, len(users), _USERS_AT_ONCE):
-        indices = snapshot.user_indices(users[start : start + _USERS_AT_ONCE])
-        known = np.flatnonzero(indices >= 0)
-        rows = snapshot.sparse_rows(indices[known])
-        rated = np.flatnonzero(np.diff(rows.indptr))
-        yield start + known[rated], rows[rated][:, :width]

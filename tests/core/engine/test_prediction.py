@@ -2,22 +2,17 @@
 
 import csv
 import datetime
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from lensq.engine import audiences, predictor
-from lensq.engine.regression import Regressions
 from lensq.engine.ridge import Design, area_under_curve
-from lensq.engine.steps import finish
 from lensq.errors import InvalidInputError, NotFoundError, NotReadyError
 from lensq.fitting import refit
 from tests.support.answering import fit, record_matrix
-
-
-@pytest.fixture
-def regressions(sqlite_store, sampler):
-    return Regressions(sqlite_store, lambda: sampler._described(sqlite_store.state()))
 
 
 @pytest.fixture
@@ -42,15 +37,15 @@ def r2(truth, predictions):
 
 @pytest.mark.parametrize("labelled", [5, 20])
 @pytest.mark.parametrize("options", [{}, {"ridge": 30.0}, {"missing": "zero"}])
-def test_r2_is_that_of_really_leaving_each_label_out(regressions, tribes, labelled, options):
+def test_r2_is_that_of_really_leaving_each_label_out(sampler, tribes, labelled, options):
     labels = named(np.random.default_rng(1).normal(3, 1, labelled))
     left_out = [
-        finish(
-            regressions.solve({u: b for u, b in labels.items() if u != user}, predict=[user], **options)
-        ).predictions[user]
+        sampler.solve({u: b for u, b in labels.items() if u != user}, predict=[user], **options).predictions[
+            user
+        ]
         for user in labels
     ]
-    solution = finish(regressions.solve(labels, **options))
+    solution = sampler.solve(labels, **options)
     assert solution.r2 == pytest.approx(r2(list(labels.values()), left_out), rel=1e-6)
     assert (solution.auc, solution.intercept, solution.scaling) == (None, 0, "none")
 
@@ -74,7 +69,7 @@ def test_leaving_out_refits_the_intercept_and_does_not_shrink_it(count):
     np.testing.assert_allclose(found.held_out, left_out, atol=1e-8, rtol=0)
 
 
-def test_auto_predicts_the_year_of_a_first_rating(data_dir, sqlite_store, regressions):
+def test_auto_predicts_the_year_of_a_first_rating(data_dir, sqlite_store, sampler):
     with (data_dir / "ml-latest-small" / "ratings.csv").open(newline="") as file:
         rows = np.array(list(csv.reader(file))[1:], float)
     users, items = (np.unique(rows[:, column], return_inverse=True)[1] for column in (0, 1))
@@ -85,16 +80,16 @@ def test_auto_predicts_the_year_of_a_first_rating(data_dir, sqlite_store, regres
     firsts = (rows[users == user, 3].min() for user in range(610))
     labels = named(datetime.datetime.fromtimestamp(first, datetime.UTC).year for first in firsts)
     held = {user: labels.pop(user) for user in list(labels)[4::5]}
-    solution = finish(regressions.solve(labels, auto=True, predict=list(held)))
+    solution = sampler.solve(labels, auto=True, predict=list(held))
     truth = r2(list(held.values()), solution.predictions.values())
     assert truth >= 0.75
     assert solution.r2 == pytest.approx(truth, abs=0.1)
-    assert finish(regressions.solve(labels)).r2 < 0
+    assert sampler.solve(labels).r2 < 0
 
 
-def test_what_auto_says_that_it_chose_gives_its_predictions(regressions, tribes):
+def test_what_auto_says_that_it_chose_gives_its_predictions(sampler, tribes):
     labels = named(40 + 10 * (np.arange(100) % 3))
-    solution = finish(regressions.solve(labels, auto=True, rank=4, predict=["u140", "stranger"]))
+    solution = sampler.solve(labels, auto=True, rank=4, predict=["u140", "stranger"])
     assert (solution.scaling, solution.auc) == ("unit", None)
     assert solution.rank <= 4
     assert solution.r2 > 0.8
@@ -103,69 +98,69 @@ def test_what_auto_says_that_it_chose_gives_its_predictions(regressions, tribes)
     assert solution.predictions == pytest.approx({"u140": expected, "stranger": solution.intercept})
 
 
-def test_auto_finds_nothing_in_noise_and_says_so(regressions, tribes):
+def test_auto_finds_nothing_in_noise_and_says_so(sampler, tribes):
     coins = np.random.default_rng(2).integers(2, size=(30, 60))
-    solutions = [finish(regressions.solve(named(labels), auto=True)) for labels in coins]
+    solutions = [sampler.solve(named(labels), auto=True) for labels in coins]
     assert np.mean([solution.r2 for solution in solutions]) < -0.03
     assert np.mean([solution.auc for solution in solutions]) == pytest.approx(0.5, abs=0.08)
-    assert finish(regressions.solve(named(np.arange(150) % 3 == 0), auto=True)).auc > 0.99
+    assert sampler.solve(named(np.arange(150) % 3 == 0), auto=True).auc > 0.99
 
 
 def test_auc_counts_a_tie_as_a_half():
     assert area_under_curve(np.array([0, 0, 1, 1]), np.array([1.0, 2, 2, 3])) == 3.5 / 4
 
 
-def test_many_labels_are_all_fitted_and_some_validated(regressions, tribes, monkeypatch):
+def test_many_labels_are_all_fitted_and_some_validated(sampler, tribes, monkeypatch):
     labels = named(np.arange(150) % 3 == 0)
-    whole = finish(regressions.solve(labels))
+    whole = sampler.solve(labels)
     monkeypatch.setattr(predictor, "_MOST_TO_VALIDATE", 60)
     monkeypatch.setattr(predictor, "_USERS_AT_ONCE", 7)
-    sampled = finish(regressions.solve(labels))
+    sampled = sampler.solve(labels)
     assert sampled.weights == pytest.approx(whole.weights)
     assert 0 < abs(sampled.r2 - whole.r2) < 0.1
 
 
 @pytest.mark.parametrize("labels", [{"u1": 7}, {"u1": 7, "u2": 7, "u3": 7, "stranger": 1}])
-def test_labels_that_are_all_the_same_have_no_r2_and_nothing_to_choose(regressions, tribes, labels):
-    assert finish(regressions.solve(labels)).r2 is None
+def test_labels_that_are_all_the_same_have_no_r2_and_nothing_to_choose(sampler, tribes, labels):
+    assert sampler.solve(labels).r2 is None
     with pytest.raises(InvalidInputError, match="gives 7 to every user who has a rating"):
-        finish(regressions.solve(labels, auto=True))
+        sampler.solve(labels, auto=True)
 
 
-def test_two_labels_are_enough_for_auto(regressions, tribes):
-    solution = finish(regressions.solve({"u0": 1, "u1": 0}, auto=True, predict=["u3", "u4"]))
+def test_two_labels_are_enough_for_auto(sampler, tribes):
+    solution = sampler.solve({"u0": 1, "u1": 0}, auto=True, predict=["u3", "u4"])
     assert solution.predictions["u3"] > 0.5 > solution.predictions["u4"]
     assert solution.r2 is solution.auc is None
 
 
-def test_an_audience_is_the_best_unlabelled_predictions(regressions, sqlite_store, tribes, monkeypatch):
+def test_an_audience_is_the_best_unlabelled_predictions(sampler, sqlite_store, tribes, monkeypatch):
     monkeypatch.setattr(audiences, "_USERS_AT_ONCE", 16)
     sqlite_store.record([{"op": "delete_user", "user": "u99"}])
     labels = named(np.arange(60) % 3 == 0)
-    pages = list(regressions.predictions(labels, auto=True))
+    pages = list(sampler.regressions.predictions(labels, auto=True))
     everyone = {user: value for page in pages for user, value in page.items()}
     assert (len(everyone), max(map(len, pages))) == (149, 16)
-    assert everyone == finish(regressions.solve(labels, auto=True, predict=list(everyone))).predictions
-    audience = finish(regressions.audience(labels, 20))
+    assert everyone == sampler.solve(labels, auto=True, predict=list(everyone)).predictions
+    audience = sampler.audience(labels, 20)
     best = sorted(everyone.keys() - labels.keys(), key=everyone.get, reverse=True)[:20]
     assert list(audience.users.items()) == [(user, everyone[user]) for user in best]
     assert audience.auc > 0.95
-    assert len(list(regressions.audience(labels, 20))) >= len(pages), "a step for each page"
-    assert len(finish(regressions.audience(labels, 1000)).users) == 89
+    assert len(list(sampler.regressions.audience(labels, 20))) >= len(pages), "a step for each page"
+    assert len(sampler.audience(labels, 1000).users) == 89
 
 
 @pytest.mark.parametrize("members", [1, 12])
-def test_a_list_of_customers_finds_more_of_their_kind(regressions, tribes, members):
+def test_a_list_of_customers_finds_more_of_their_kind(sampler, tribes, members):
     labels = {f"u{3 * user + 1}": 1 for user in range(members)}
-    users = finish(regressions.audience(labels, 10)).users
+    users = sampler.audience(labels, 10).users
     assert [int(user[1:]) % 3 for user in users] == [1] * 10
     assert not users.keys() & labels.keys()
 
 
-def test_an_items_audience_is_those_who_are_recommended_it_most_strongly(regressions, sampler, tribes):
+def test_an_items_audience_is_those_who_are_recommended_it_most_strongly(sampler, tribes):
     answers = sampler.recommend_many([f"u{user}" for user in range(150)], allow=["i4"])
     scores = {answer.user: answer.items[0].score for answer in answers if answer.items}
-    users = finish(regressions.audience(item="i4", count=8)).users
+    users = sampler.audience(item="i4", count=8).users
     assert list(users) == sorted(scores, key=scores.get, reverse=True)[:8]
     assert users == pytest.approx({user: scores[user] for user in users}, rel=1e-4)
 
@@ -183,13 +178,31 @@ def test_an_items_audience_is_those_who_are_recommended_it_most_strongly(regress
         ({"item": "new"}, NotReadyError, "newer than the description"),
     ],
 )
-def test_an_audience_that_cannot_be_found_says_why(regressions, sampler, tribes, arguments, kind, message):
+def test_an_audience_that_cannot_be_found_says_why(sampler, tribes, arguments, kind, message):
     sampler.record([{"user": "u1", "item": "new"}])
     with pytest.raises(kind, match=message):
-        finish(regressions.audience(**arguments))
+        sampler.audience(**arguments)
 
 
 @pytest.mark.parametrize("options", [{"ridge": 1}, {"missing": "zero"}])
-def test_auto_refuses_what_it_would_ignore(regressions, tribes, options):
+def test_auto_refuses_what_it_would_ignore(sampler, tribes, options):
     with pytest.raises(InvalidInputError, match="drop ridge and missing"):
-        finish(regressions.solve({"u1": 1}, auto=True, **options))
+        sampler.solve({"u1": 1}, auto=True, **options)
+
+
+def test_a_new_item_finds_an_audience_by_its_tags(sampler, sqlite_store, tribes):
+    sampler.record({"op": "item", "item": f"i{j}", "tags": [f"kind {j % 3}"]} for j in range(45))
+    fit(sqlite_store)
+    sampler.record([{"op": "item", "item": "new", "tags": ["kind 2"]}, {"user": "u2", "item": "new"}])
+    users = sampler.audience(item="new").users
+    assert [int(user[1:]) % 3 for user in users] == [2] * 10
+    assert "u2" not in users
+
+
+def test_the_pages_examples_run(sampler, tribes, capsys):
+    page = Path(__file__).parents[3] / "docs" / "regression.md"
+    names = {"sampler": sampler}
+    for example in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        exec(example, names)
+    assert len(names["solution"].weights) == 5
+    assert [line.count("'u") for line in capsys.readouterr().out.splitlines()] == [1, 3, 3, 3]

@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from lensq.engine import Sampler, regression
+from lensq.engine import Sampler, predictor
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.fitting import refit
 from tests.support.answering import fit, numbers, record_matrix
@@ -34,7 +34,7 @@ def exact(sqlite_store):
 @pytest.mark.parametrize("ridge", [0, 500.0])
 @pytest.mark.parametrize("labelled", [2, 25, 60])
 def test_ignore_is_least_squares_on_the_labelled_rows(sampler, exact, labelled, ridge, monkeypatch):
-    monkeypatch.setattr(regression, "_USERS_AT_ONCE", 7)
+    monkeypatch.setattr(predictor, "_USERS_AT_ONCE", 7)
     matrix, _, _, right = exact
     design = np.vstack((matrix[:labelled] @ right[:, :3], np.sqrt(ridge) * np.eye(3)))
     expected = right[:, :3] @ np.linalg.lstsq(design, np.pad(TARGETS[:labelled], (0, 3)))[0]
