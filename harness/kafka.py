@@ -92,7 +92,11 @@ class Kafka:
         command = java("kafka.Kafka", self._config)
         command.insert(1, "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info")
         self.process = Process(command, self._folder / "log")
-        self.process.wait_for_output("Kafka Server started")
+        try:
+            self.process.wait_for_output("Kafka Server started", timeout=300)
+        except BaseException:
+            self.process.kill()
+            raise
 
     def stop(self, *, crash: bool = False) -> None:
         if crash:
