@@ -25,14 +25,16 @@ class Decomposition:
     """It depends on the likes, α and β alone, and serves every rank up to its own.
 
     Attributes:
-        weighted: Â, or a sample of its rows, scaled so that its ÂᵀÂ estimates the whole one.
+        likes: B.
+        weighted: Â.
         item_scales: d_item^β.
         popularity: The number of likes of each item.
         values: Â's singular values, with one past the rank if there is one.
         vectors: Â's right singular vectors. An item that nobody likes has a row of zeros.
     """
 
-    weighted: Sparse
+    likes: Parts[Rows]
+    weighted: Parts[Sparse]
     item_scales: Floats32
     popularity: Indices
     values: Floats
@@ -65,7 +67,7 @@ def decompose(
     counts, popularity, peaks = parts.sum(_tally)
     item_scales = np.maximum(counts, 1) ** settings.beta
     weighting = max(peaks), settings.alpha, item_scales
-    weighted = parts.map(_weigh, *weighting)
+    weighted = parts.map(weigh, *weighting)
     if passes is None:
         passes = min(max(_ENTRIES_TO_READ // max(counts.sum(), 1), _FEWEST_PASSES), _MOST_PASSES)
     # A ModFKV start costs about one more pass, and on sparse data ranks worse than a random one.
@@ -73,12 +75,11 @@ def decompose(
     values, vectors = truncated_svd(
         weighted, rank, rng, passes=passes, width=rank + _EXTRA_DIRECTIONS, guess=guess
     )
-    if likes is None:
-        held = weighted.sum(sparse.csr_array)
-    else:
-        held = _weigh(sample, *weighting)
-        held.data *= np.sqrt(counts.sum() / max(held.nnz, 1))
-    return Decomposition(held, item_scales.astype(np.float32), popularity, values, vectors)
+    if likes is not None and len(sample.values) == counts.sum():
+        # Links are exact only from one piece.
+        parts = Whole(sample)
+        weighted = parts.map(weigh, *weighting)
+    return Decomposition(parts, weighted, item_scales.astype(np.float32), popularity, values, vectors)
 
 
 def popularity_of(likes: Rows) -> Indices:
@@ -90,7 +91,7 @@ def _tally(likes: Rows) -> tuple[Indices, Indices, list[float]]:
     return np.bincount(likes.items, minlength=likes.width), popularity_of(likes), [peak]
 
 
-def _weigh(likes: Rows, peak: float, alpha: float, item_scales: Floats) -> Sparse:
+def weigh(likes: Rows, peak: float, alpha: float, item_scales: Floats) -> Sparse:
     # Scores do not depend on Â's scale, so it is brought to where single precision is safe.
     values, lengths = likes.values / peak, likes.lengths
     squares = np.add.reduceat(np.square(values), likes.starts[:-1][lengths > 0])

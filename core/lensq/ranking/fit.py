@@ -10,6 +10,7 @@ from lensq.linalg.parts import Parts, Whole
 from lensq.options import Goal
 from lensq.ranking.decomposition import Decomposition, decompose
 from lensq.ranking.likes import Likes, decide
+from lensq.ranking.outside import fold_in
 from lensq.ranking.rows import Rows
 from lensq.ranking.score import RankingFactors, Weights
 from lensq.ranking.settings import RankingSettings
@@ -34,13 +35,15 @@ _TIMED_SHARE = 0.2
 class Data(NamedTuple):
     """What a fit reads. `sample` is in memory, and is all that there is unless `parts` hold every row.
 
-    `typed` says that the values are sums of the weights of event types.
+    `typed` says that the values are sums of the weights of event types. `outside` holds the rows that have an
+    item which a budget's sample lacks.
     """
 
     sample: Rows
     tags: TagTable = NO_TAGS
     typed: bool = False
     parts: Parts[Rows] | None = None
+    outside: Parts[Rows] | None = None
 
     @classmethod
     def of(cls, ratings: "Data | Rows | Sparse") -> "Data":
@@ -65,6 +68,8 @@ def fit_ranking(
     sample, parts = likes.of(data.sample), data.parts and data.parts.map(_liked, likes)
     passes, guess = (None, None) if start is None else (_WARM_PASSES, _directions(start))
     decomposition = decompose(sample, settings, fitting, passes, parts, guess)
+    if data.outside is not None:
+        decomposition = fold_in(decomposition, settings, sample, data.outside.map(_liked, likes))
     return assemble(decomposition, settings, likes, sample, weights, parts)
 
 
@@ -83,7 +88,7 @@ def assemble(
     unit = float(np.einsum("jd,jd->j", factors, factors) @ popularity / max(popularity.sum(), 1)) or 1.0
     factors *= scales[:, None]
     recent = recent_likes(sample, parts or Whole(sample))
-    evidence = Evidence(settings, sample, decomposition, recent, unit)
+    evidence = Evidence(settings, decomposition, recent, unit)
     terms = tuple(filter(None, (kind.fit(evidence) for kind in TERMS)))
     return RankingFactors(
         settings, likes, factors, scales**-2, popularity, terms, weights, unit, recent.astype(np.float32)

@@ -4,11 +4,14 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
-from lensq.arrays import Array, Floats, Indices
+from lensq.arrays import Array, Floats, Floats32, Indices
 from lensq.jit import kernel
-from lensq.ranking.links import keep_strongest, strongest
+from lensq.ranking.links import Links, keep_strongest, strongest
 from lensq.ranking.profile import Profile
+from lensq.ranking.rows import Rows
+from lensq.ranking.summed import summed_links
 from lensq.ranking.terms.term import Evidence, Term
 
 _LINKS = 48
@@ -21,26 +24,19 @@ _PRIOR_LIKES = 3.0
 
 
 class Next(Term):
-    name, prefix, sampled = "next", "next", True
+    name = prefix = "next"
     start = {"next": 0.7}  # noqa: RUF012
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
-        likes = evidence.likes.select(evidence.likes.values > 0)
-        if len(likes.times) == 0 or likes.times.min() == likes.times.max():
-            return None
-        order, users = _in_order_of_time(likes.starts.astype(np.int64), likes.times), likes.users
-        items = likes.items[order].astype(np.int32)
-        by_item = likes._replace(starts=np.arange(len(items) + 1), items=items).matrix.T.tocsr()
-        places = by_item.indptr.astype(np.int64), by_item.indices.astype(np.int64)
-
         popularity, recent = evidence.decomposition.popularity, evidence.recent
+        if not popularity.any():
+            return None
         expected = popularity * (recent.sum() / popularity.sum())
         rising = np.sqrt((recent + _PRIOR_LIKES) / (expected + _PRIOR_LIKES))
         counts = np.maximum(popularity, 1)
         weights = (rising * counts**-_TO_POWER).astype(np.float32)
-        log = users, items, likes.times[order]
-        links = strongest(likes.width, _LINKS, partial(_fill_rows, places, log, weights))
+        links = summed_links(evidence.decomposition.likes, _strongest_followers, weights, _LINKS)
         if len(links.values) == 0:
             return None
         links.values[:] *= np.repeat(counts**-_FROM_POWER, np.diff(links.starts))
@@ -48,6 +44,18 @@ class Next(Term):
 
     def amounts(self, profile: Profile) -> Floats:
         return profile.latest
+
+
+def _strongest_followers(likes: Rows, weights: Floats32, count: int) -> Links:
+    likes = likes.select(likes.values > 0)
+    if len(likes.times) == 0 or likes.times.min() == likes.times.max():
+        return Links.of(sparse.csr_array((likes.width, likes.width)))
+    order = _in_order_of_time(likes.starts.astype(np.int64), likes.times)
+    items = likes.items[order].astype(np.int32)
+    by_item = likes._replace(starts=np.arange(len(items) + 1), items=items).matrix.T.tocsr()
+    places = by_item.indptr.astype(np.int64), by_item.indices.astype(np.int64)
+    log = likes.users, items, likes.times[order]
+    return strongest(likes.width, count, partial(_fill_rows, places, log, weights))
 
 
 @kernel

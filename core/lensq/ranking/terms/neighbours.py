@@ -13,6 +13,7 @@ from lensq.jit import kernel
 from lensq.ranking.links import Links, keep_strongest, strongest
 from lensq.ranking.profile import Profile
 from lensq.ranking.rows import Rows
+from lensq.ranking.summed import summed_links
 from lensq.ranking.terms.term import Evidence, Term
 
 # A row costs the square of its length, and a very long one says little about any pair of its items.
@@ -21,7 +22,7 @@ _LINKS, _LINKS_AT_A_GIVEN_WEIGHT = 32, 100
 
 
 class Neighbours(Term):
-    name, prefix, sampled = "neighbours", "neighbour", True
+    name, prefix = "neighbours", "neighbour"
     start = {"next": 0.05, "taste": 0.03}  # noqa: RUF012
     least = 0.004
 
@@ -33,7 +34,7 @@ class Neighbours(Term):
             return None
         scales = decomposition.item_scales
         count = settings.neighbours or (_LINKS if given is None else _LINKS_AT_A_GIVEN_WEIGHT)
-        links = strongest_neighbours(decomposition.weighted, scales, count)
+        links = summed_links(decomposition.weighted, strongest_neighbours, scales, count)
         links.values[:] /= np.repeat(scales, np.diff(links.starts))
         if given is not None:
             return cls(links.scaled(decomposition.tail_gain(settings) / evidence.unit))

@@ -8,6 +8,7 @@ from lensq.arrays import Floats, Indices, Mask
 from lensq.jit import kernel
 from lensq.ranking.links import Links
 from lensq.ranking.profile import Profile
+from lensq.ranking.rows import Rows
 from lensq.ranking.tags import TagLinks
 from lensq.ranking.terms.term import Evidence, Term
 
@@ -23,17 +24,16 @@ class Own(Term):
 
     name = prefix = "own"
     start = {"next": 1.5, "taste": 1.5}  # noqa: RUF012
-    least, sampled, needs_links = None, True, False
+    least, needs_links = None, False
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self:
-        likes = evidence.likes.select(evidence.likes.values > 0)
-        if likes.seen.all() or not likes.seen.any():
+        counts, seen = evidence.decomposition.popularity, evidence.decomposition.likes.sum(_seen_likes)
+        if seen.sum() in (0, counts.sum()):
             return cls()
-        counts, seen = (np.bincount(likes.items, each, likes.width) for each in (None, likes.seen))
-        rates = (seen / likes.seen.mean() + _PRIOR_LIKES) / (counts + _PRIOR_LIKES)
-        items = np.arange(likes.width + 1)
-        return cls(Links(items, items[:-1].astype(np.int32), rates.astype(np.float32), likes.width))
+        rates = (seen * (counts.sum() / seen.sum()) + _PRIOR_LIKES) / (counts + _PRIOR_LIKES)
+        items = np.arange(len(seen) + 1)
+        return cls(Links(items, items[:-1].astype(np.int32), rates.astype(np.float32), len(seen)))
 
     def applies(self, profile: Profile) -> bool:
         return np.count_nonzero(profile.seen) < len(profile.seen)
@@ -48,6 +48,10 @@ class Own(Term):
     def path(self, tags: TagLinks | None) -> tuple[Links, ...]:
         # A path of no steps leaves the feed on the row's own items, even those newer than the description.
         return ()
+
+
+def _seen_likes(likes: Rows) -> Indices:
+    return np.bincount(likes.items[likes.seen & (likes.values > 0)], minlength=likes.width)
 
 
 @kernel

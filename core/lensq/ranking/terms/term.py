@@ -8,19 +8,17 @@ from lensq.options import Goal
 from lensq.ranking.decomposition import Decomposition
 from lensq.ranking.links import Feed, Links
 from lensq.ranking.profile import Profile
-from lensq.ranking.rows import Rows
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.tags import TagLinks
 
 
 class Evidence(NamedTuple):
-    """`likes` are the sampled rows. `recent` counts each item's likes, the newest as 1 and the older as less.
+    """`recent` counts each item's likes, the newest as 1 and the older as less.
 
     `unit` is what a typical item scores for itself in the factors.
     """
 
     settings: RankingSettings
-    likes: Rows
     decomposition: Decomposition
     recent: Floats
     unit: float
@@ -39,7 +37,6 @@ class Term:
         least: Validation does not take the weight below this. None if it cannot judge the term at all.
         factored: The feed goes through the factors.
         personal: The sources are the row's items, so each rating has a share. Otherwise there is one source.
-        sampled: It is fitted to a sample of the rows, when they are many.
         prefix: Of the arrays that hold its links, if it stores any.
         needs_links: It is left out of a description that holds no links for it.
     """
@@ -49,7 +46,6 @@ class Term:
     least: ClassVar[float | None] = 0.0
     factored: ClassVar[bool] = False
     personal: ClassVar[bool] = True
-    sampled: ClassVar[bool] = False
     prefix: ClassVar[str | None] = None
     needs_links: ClassVar[bool] = True
 
