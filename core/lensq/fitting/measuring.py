@@ -1,6 +1,8 @@
 """Measures and tunes the ranking on what a store holds."""
 
 from collections.abc import Iterable
+from contextlib import suppress
+from operator import itemgetter
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,10 +12,21 @@ from lensq import ranking
 from lensq.arrays import Array
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.batch import Batch, Op
-from lensq.fitting.sample import fit_as_a_refit_would, read_sample
+from lensq.fitting.ranges import Range, ranges_of, rows_of, take
+from lensq.fitting.sample import (
+    budget_users,
+    described,
+    fit_as_a_refit_would,
+    fits_in_memory,
+    held_users,
+    over_budget,
+    read_data,
+    read_rows,
+)
 from lensq.fitting.settings import FitSettings, save_settings, saved_settings
 from lensq.options import Goal
-from lensq.ranking import Evaluation, Progress, Rows, Split, Tuning
+from lensq.ranking import Data, Evaluation, Progress, Rows, Split, Tuning
+from lensq.ranking.outside import missing_items, rows_with
 from lensq.ranking.progress import ignore_progress
 from lensq.store import Snapshot, Store
 
@@ -48,18 +61,19 @@ def evaluate(
         raise InvalidInputError(f"split must be random, time or last, not {split!r}")
     if goal not in (None, *get_args(Goal)):
         raise InvalidInputError(f"goal must be next or taste, not {goal!r}")
-    types, later = store.types(), split != "random"
+    types, later, fitted = store.types(), split != "random", None
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
-        data, _ = read_sample(snapshot, None, bool(types), rng)
+        whole = fits_in_memory(snapshot.state, settings.budget)
         if test is not None:
-            parts, later = _against(snapshot, data.sample, (types.apply(batch)[0] for batch in test))
-        elif split == "time":
-            parts = ranking.time_split(data.sample, share)
-        elif split == "last":
-            parts = ranking.last_split(data.sample, rng)
+            parts, later = _against(snapshot, (types.apply(batch)[0] for batch in test), whole, rng)
+            if not whole:
+                fitted, _ = read_data(store, snapshot, settings.budget, rng, None)
+        elif whole:
+            parts = _split(read_rows(snapshot), split, share, rng)
         else:
-            parts = ranking.random_split(data.sample, share, rng)
+            parts, fitted = _split_ranges(store, snapshot, settings.budget, split, share, rng)
+        data = described(store, snapshot, parts.rows)
     return ranking.evaluate(
         parts,
         settings.ranking,
@@ -69,7 +83,7 @@ def evaluate(
         typed=data.typed,
         count=count,
         max_users=max_users,
-        fit=lambda data, _, rng: fit_as_a_refit_would(settings, data, rng),
+        fit=lambda data, _, rng: fit_as_a_refit_would(settings, _widened(fitted, data), rng),
         progress=progress,
     )
 
@@ -86,13 +100,14 @@ def tune(
 ) -> Tuning:
     """Search the ranking settings on a validation split of the stored ratings, starting from `settings`.
 
-    The winner is saved for later refits.
+    It reads the rows that a refit holds in memory, which for a large store are a sample. The winner is saved
+    for later refits.
     """
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
-    typed = bool(store.types())
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
-        data, _ = read_sample(snapshot, settings.budget, typed, rng)
+        users = budget_users(snapshot, settings.budget, rng)
+        data = described(store, snapshot, read_rows(snapshot, users))
     tuning = ranking.tune(data, settings.ranking, rng, count=count, max_rank=max_rank, progress=progress)
     if save:
         refined = replace(settings, method="refined", rows=None, columns=None, sigma=None)
@@ -105,10 +120,71 @@ def _require_ratings(snapshot: Snapshot) -> None:
         raise NotReadyError("nothing to measure: the store holds no rating other than zero")
 
 
-def _against(snapshot: Snapshot, train: Rows, test: Iterable[Batch]) -> tuple[Split, bool]:
+def _split(rows: Rows, split: SplitName, share: float, rng: np.random.Generator) -> Split:
+    if split == "time":
+        return ranking.time_split(rows, share)
+    return ranking.last_split(rows, rng) if split == "last" else ranking.random_split(rows, share, rng)
+
+
+def _split_ranges(
+    store: Store,
+    snapshot: Snapshot,
+    budget: int | None,
+    split: SplitName,
+    share: float,
+    rng: np.random.Generator,
+) -> tuple[Split, Data]:
+    """Every range is split. Gives the split of an even sample of the users, and what a refit would read."""
+    users = held_users(snapshot.state, None, rng)
+    # The sample shows whether this split can be made, and at what moment.
+    known = _split(read_rows(snapshot, users), split, share, rng).rows
+    moment, seed = int(known.times.max()), int(rng.integers(2**63))
+    del known
+    splits = ranges_of(store, snapshot).keep(_split_range, split, share, moment, seed)
+    train, test = splits.map(itemgetter(0)), splits.map(itemgetter(1))
+    parts = Split(take(train, users), take(test, users).matrix)
+    if over_budget(snapshot.state, budget):
+        sample = take(train, budget_users(snapshot, budget, rng))
+        return parts, Data(sample, outside=train.map(rows_of).keep(rows_with, missing_items(sample)))
+    return parts, Data(parts.rows, parts=train.map(rows_of))
+
+
+def _split_range(part: Range, split: SplitName, share: float, moment: int, seed: int) -> tuple[Range, Range]:
+    first, rows = part
+    rng = np.random.default_rng([seed, first])
+    if split == "time":
+        found = Split.holding(rows, rows.times > moment)
+    else:
+        found = Split.holding(rows, np.zeros(len(rows.items), np.bool_))
+        # One range may have no times, though others have.
+        with suppress(InvalidInputError):
+            found = _split(rows, split, share, rng)
+    return Range(first, found.rows), Range(first, Rows.of(found.test))
+
+
+def _widened(fitted: Data | None, data: Data) -> Data:
+    """What to fit to, with a column for each item of the test."""
+    if fitted is None:
+        return data
+    width = data.sample.width
+    return data._replace(
+        sample=_with_width(fitted.sample, width),
+        parts=fitted.parts and fitted.parts.map(_with_width, width),
+        outside=fitted.outside and fitted.outside.map(_with_width, width),
+    )
+
+
+def _with_width(rows: Rows, width: int) -> Rows:
+    return rows._replace(width=width)
+
+
+def _against(
+    snapshot: Snapshot, test: Iterable[Batch], whole: bool, rng: np.random.Generator
+) -> tuple[Split, bool]:
     """The split, and whether nearly all of the test comes after its user's stored ratings.
 
-    Unknown users are dropped. An unknown item gets a column, since missing it is a loss.
+    Unknown users are dropped. An unknown item gets a column, since missing it is a loss. Unless `whole`,
+    it has the rows of only as many of the tested users as fit in memory.
     """
     columns = {item: index for index, item in enumerate(snapshot.item_ids())}
     found: list[tuple[Array, ...]] = [(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))]
@@ -122,7 +198,12 @@ def _against(snapshot: Snapshot, train: Rows, test: Iterable[Batch]) -> tuple[Sp
     keys, values, times = (np.concatenate(column)[::-1] for column in zip(*found, strict=True))
     # Of a pair that comes twice, the last counts.
     keys, last = np.unique(keys, return_index=True)
-    train, (users, items) = train._replace(width=len(columns)), np.divmod(keys, 1 << 32)
+    (users, items), rows = np.divmod(keys, 1 << 32), None
+    if not whole:
+        rows = np.sort(rng.permutation(np.unique(users))[: len(held_users(snapshot.state, None, rng))])
+        kept = np.isin(users, rows)
+        users, items, last = rows.searchsorted(users[kept]), items[kept], last[kept]
+    train = _with_width(read_rows(snapshot, rows), len(columns))
     held = Rows.gather(users, items, values[last], times[last], np.ones(len(last), np.bool_), train.shape)
     newest = np.full(train.shape[0], np.iinfo(np.int64).min)
     np.maximum.at(newest, train.users, train.times)

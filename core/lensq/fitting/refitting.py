@@ -2,22 +2,24 @@
 
 import dataclasses
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from lensq.arrays import Floats, Sparse
-from lensq.errors import NotFoundError, NotReadyError, StoreError
+from lensq.arrays import Floats, Indices, Sparse
+from lensq.errors import InvalidInputError, NotFoundError, NotReadyError, StoreError
 from lensq.events.times import now_micros
 from lensq.fitting.description import KEEP, Description, Summary, load_description, publish
 from lensq.fitting.gate import objection
 from lensq.fitting.live import Review, review
-from lensq.fitting.sample import read_sample
+from lensq.fitting.sample import read_data
 from lensq.fitting.settings import FitSettings, saved_settings
+from lensq.linalg.cluster import connect
+from lensq.linalg.parts import Whole
 from lensq.linear import LinearFactors, fit_modfkv, fit_refined
-from lensq.ranking import Data, RankingFactors, fit_ranking
+from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.store import Snapshot, State, Store
 
 # The weights are chosen anew, by a second fit, once the events have grown by this factor.
@@ -39,12 +41,17 @@ def refit(
     *,
     keep: int = KEEP,
     warm: bool = False,
+    cluster: str | None = None,
+    replica: str | None = None,
 ) -> Description:
     """Fit a description to the store as it is now, and publish it. `settings` defaults to the saved ones.
 
     With `warm` it starts from the active description's factors where it may, as the refitter does.
+    `cluster` is the address of a Dask scheduler, whose workers then make the passes over every row.
+    `replica` is the URL of a Postgres standby to read the ratings from.
     """
-    published = publish(store, fit_draft(store, settings, rng, warm=warm, checked=False), keep=keep)
+    draft = fit_draft(store, settings, rng, warm=warm, checked=False, cluster=cluster, replica=replica)
+    published = publish(store, draft, keep=keep)
     assert published is not None
     return published
 
@@ -56,6 +63,8 @@ def fit_draft(
     *,
     warm: bool = False,
     checked: bool = True,
+    cluster: str | None = None,
+    replica: str | None = None,
 ) -> Description:
     """A description that is not yet published, and so has the version 0.
 
@@ -65,42 +74,49 @@ def fit_draft(
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
     # Streams of their own, so that a seed gives the same factors whatever was there before.
     reviewing, checking = rng.spawn(2)
-    fit, typed = None, bool(store.types())
-    with store.snapshot() as snapshot:
+    found, carried = Review(None), None
+    with ExitStack() as stack:
+        source = stack.enter_context(Store(replica, create=False)) if replica else store
+        workers = stack.enter_context(connect(cluster)) if cluster else None
+        reading = stack.enter_context(ExitStack())
+        snapshot = reading.enter_context(source.snapshot())
         state, norm, now = snapshot.state, snapshot.frobenius_norm(), now_micros()
+        if replica:
+            state = _as_of_replica(snapshot, store)
         if not norm:
             raise NotReadyError("nothing to fit: the store holds no rating other than zero")
+        outgoing = _outgoing(store, state)
         if settings.method == "modfkv":
             fit = _fit_modfkv(snapshot, settings, rng)
         else:
-            data, chances = read_sample(snapshot, settings.budget, typed, rng)
-    # The snapshot is let go first, since SQLite cannot trim its log while a reader needs it.
-    outgoing, found, carried = _outgoing(store, state), Review(None), None
-    if fit is None:
-        if outgoing is not None:
-            found = review(outgoing, data, reviewing)
-            carried = outgoing if _carries_over(outgoing, settings, data, state) else None
-        # A start would keep a trace of a user who has been erased since.
-        start = carried if warm and carried and carried.summary.erasures == state.erasures else None
-        scaled = _unbiased(data.sample.matrix, chances)
-        linear = fit_refined(scaled, settings.linear_rank, rng, start=start and start.linear)
-        weights = found.weights if carried else None
-        ranking = fit_ranking(data, settings.ranking, rng, weights=weights, start=start and start.ranking)
-        fit = _Fit(linear, ranking, data)
+            data, chances = read_data(source, snapshot, settings.budget, rng, workers)
+            if workers is None:
+                # SQLite cannot trim its log while a reader needs it. A cluster may need to read again.
+                reading.close()
+            if outgoing is not None:
+                found = review(outgoing, data, reviewing)
+                carried = outgoing if _carries_over(outgoing, settings, data, state) else None
+            # A start would keep a trace of a user who has been erased since.
+            start = carried if warm and carried and carried.summary.erasures == state.erasures else None
+            scaled, parts = _unbiased(data.sample.matrix, chances), data.parts and data.parts.map(_matrix)
+            linear = fit_refined(scaled, settings.linear_rank, rng, parts, start and start.linear)
+            weights = found.weights if carried else None
+            ranking = fit_ranking(data, settings.ranking, rng, weights=weights, start=start and start.ranking)
+            fit = _Fit(linear, ranking, data)
+        users, counts, newest = (fit.data.parts or Whole(fit.data.sample)).sum(_tally)
     linear, ranking, data = fit
     if not (np.isfinite(linear.vectors).all() and np.isfinite(ranking.factors).all()):
         raise NotReadyError("the fit did not give finite factors, so it was not published")
 
-    sample = data.sample
     history = [*(outgoing.summary.live_history if outgoing else ()), *filter(None, [found.live])]
     summary = Summary(
         method=settings.method,
         settings=replace(settings, ranking=ranking.settings),
         rank=ranking.rank,
         linear_rank=len(linear.singular_values),
-        users=int(np.count_nonzero(sample.lengths)),
-        ratings_share=len(sample.items) / state.ratings,
-        items_share=int(np.count_nonzero(np.bincount(sample.items))) / state.items,
+        users=users,
+        ratings_share=int(counts.sum()) / state.ratings,
+        items_share=int(np.count_nonzero(counts)) / state.items,
         frobenius_norm=norm,
         seconds=time.perf_counter() - started,
         likes=str(ranking.likes),
@@ -108,7 +124,7 @@ def fit_draft(
         validated=carried.summary.validated if carried else state.events,
         tagged=bool(data.tags),
         # One clock that runs ahead must not hide every later rating from the next review.
-        newest=min(int(sample.times.max()), now),
+        newest=min(max(newest), now),
         erasures=state.erasures,
         live=history[-1] if history else None,
         live_history=history[-_LIVE_HISTORY:],
@@ -117,6 +133,25 @@ def fit_draft(
     if checked and outgoing is not None:
         return dataclasses.replace(draft, objection=objection(draft, outgoing, data, checking))
     return draft
+
+
+def _as_of_replica(snapshot: Snapshot, store: Store) -> State:
+    """Its counters, in the store's own era. Another database would give factors for the wrong items."""
+    items = snapshot.item_ids()
+    with store.snapshot() as primary:
+        if snapshot.state.events > primary.state.events or primary.item_ids()[: len(items)] != items:
+            raise InvalidInputError(f"replica is not a copy of {store.location}: name a standby of it")
+        return snapshot.state._replace(era=primary.state.era, description=primary.state.description)
+
+
+def _matrix(rows: Rows) -> Sparse:
+    return rows.matrix
+
+
+def _tally(rows: Rows) -> tuple[int, Indices, list[int]]:
+    """The users with a rating, the ratings of each item, and the newest time."""
+    newest = rows.times.max(initial=np.iinfo(np.int64).min)
+    return int(np.count_nonzero(rows.lengths)), np.bincount(rows.items, minlength=rows.width), [int(newest)]
 
 
 def _outgoing(store: Store, state: State) -> Description | None:

@@ -1,37 +1,76 @@
-"""The rows that a fit reads."""
+"""The rows that a fit reads: all in memory, all in ranges, or a budget's sample."""
 
 import numpy as np
 
 from lensq.algorithms.memory import SparseMatrix
 from lensq.arrays import Floats, Indices
+from lensq.fitting.ranges import Range, is_small, range_size, ranges_of, rows_of, take
 from lensq.fitting.settings import FitSettings
+from lensq.linalg.cluster import Cluster
+from lensq.linalg.parts import Parts, Whole
 from lensq.linear import fit_modfkv
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.decomposition import popularity_of
+from lensq.ranking.outside import missing_items, rows_with
 from lensq.ranking.tags import NO_TAGS
-from lensq.store import Snapshot
+from lensq.store import Snapshot, State, Store
+
+
+def read_data(
+    store: Store, snapshot: Snapshot, budget: int | None, rng: np.random.Generator, cluster: Cluster | None
+) -> tuple[Data, Floats | None]:
+    """What a refit needs of the snapshot. For a budget's sample, also each row's chance of being in it."""
+    if over_budget(snapshot.state, budget):
+        users, chances = snapshot.sample_distinct_rows(budget or 0, rng)
+        sample = read_rows(snapshot, users)
+        missing, outside = missing_items(sample) & (snapshot.popularity() > 0), None
+        if missing.any():
+            outside = ranges_of(store, snapshot, cluster).map(rows_of).keep(rows_with, missing)
+        return described(store, snapshot, sample)._replace(outside=outside), chances
+    if cluster is None and fits_in_memory(snapshot.state, budget):
+        return described(store, snapshot, read_rows(snapshot)), None
+    ranges: Parts[Range] = ranges_of(store, snapshot, cluster).keep(_same)
+    sample = take(ranges, held_users(snapshot.state, budget, rng))
+    return described(store, snapshot, sample)._replace(parts=ranges.map(rows_of)), None
+
+
+def over_budget(state: State, budget: int | None) -> bool:
+    return budget is not None and state.users > budget
+
+
+def fits_in_memory(state: State, budget: int | None) -> bool:
+    return is_small(state) or (budget is not None and state.users <= budget)
+
+
+def held_users(state: State, budget: int | None, rng: np.random.Generator) -> Indices:
+    """Everyone if they fit in memory, and otherwise an even sample of the size of a range."""
+    if fits_in_memory(state, budget):
+        return np.arange(state.user_slots)
+    count = max(state.user_slots * range_size(state) // state.ratings, 1)
+    return np.sort(rng.choice(state.user_slots, count, replace=False))
+
+
+def budget_users(snapshot: Snapshot, budget: int | None, rng: np.random.Generator) -> Indices:
+    """Whose rows a refit holds in memory."""
+    if over_budget(snapshot.state, budget):
+        return snapshot.sample_distinct_rows(budget or 0, rng)[0]
+    return held_users(snapshot.state, budget, rng)
 
 
 def read_rows(snapshot: Snapshot, users: Indices | None = None) -> Rows:
     """Every row, or these distinct ones in rising order."""
+    if users is None or len(users) == snapshot.shape[0]:
+        return Rows.gather(*snapshot.ratings(), snapshot.shape)
     found = snapshot.ratings(users)
-    if users is None:
-        return Rows.gather(*found, snapshot.shape)
     return Rows.gather(users.searchsorted(found.users), *found[1:], (len(users), snapshot.shape[1]))
 
 
-def read_sample(
-    snapshot: Snapshot, budget: int | None, typed: bool, rng: np.random.Generator
-) -> tuple[Data, Floats | None]:
-    """Every row if the users fit the budget. Otherwise a sample, and each row's chance of being in it."""
-    users = chances = None
-    if budget is not None and snapshot.state.users > budget:
-        users, chances = snapshot.sample_distinct_rows(budget, rng)
-    return Data(read_rows(snapshot, users), NO_TAGS.updated(snapshot.described_items()), typed), chances
+def described(store: Store, snapshot: Snapshot, rows: Rows) -> Data:
+    return Data(rows, NO_TAGS.updated(snapshot.described_items()), bool(store.types()))
 
 
 def fit_as_a_refit_would(settings: FitSettings, data: Data, rng: np.random.Generator) -> RankingFactors:
-    """For rows in memory, from which some ratings are held out."""
+    """For rows from which some ratings are held out."""
     train = data.sample.matrix
     if settings.method == "modfkv":
         sizes = {"rows": settings.rows, "columns": settings.columns}
@@ -40,5 +79,10 @@ def fit_as_a_refit_would(settings: FitSettings, data: Data, rng: np.random.Gener
     weights = train.power(2).sum(axis=1)
     if settings.budget is not None and np.count_nonzero(weights) > settings.budget:
         users = rng.choice(len(weights), settings.budget, replace=False, p=weights / weights.sum())
-        data = data._replace(sample=data.sample.take(users))
+        sample = data.sample.take(users)
+        data = data._replace(sample=sample, outside=Whole(rows_with(data.sample, missing_items(sample))))
     return fit_ranking(data, settings.ranking, rng)
+
+
+def _same(part: Range) -> Range:
+    return part

@@ -18,7 +18,7 @@ class FitSettings(msgspec.Struct, frozen=True, kw_only=True):
     Attributes:
         method: "refined", or "modfkv" for Tang's Algorithm 2, whose one set of factors also ranks.
         linear_rank: The most singular vectors of the raw ratings to keep. Regression can use no more.
-        budget: The most users that a refined fit reads. None reads them all.
+        budget: The most users that a refined fit holds in memory. None fits to all, a range at a time.
         rows: How many rows ModFKV samples. None chooses by the rank.
         columns: How many columns ModFKV samples. None chooses by the rank.
         sigma: ModFKV keeps only the singular values above this.

@@ -37,7 +37,11 @@ def fit_flags(run: flags.Function) -> flags.Function:
                 type=int,
                 help=f"The same, for regression.  [default: --rank, up to {_LINEAR_RANK_FOLLOWS_TO}]",
             ),
-            flag("--budget", metavar="USERS|all", help="The most users to read."),
+            flag(
+                "--budget",
+                metavar="USERS|all",
+                help="The most users to fit to. all takes them a range at a time.",
+            ),
             flag(
                 "--likes",
                 type=click.Choice(["auto", "positive", "threshold", "raw", "log"]),
@@ -59,6 +63,16 @@ def fit_flags(run: flags.Function) -> flags.Function:
     ):
         run = each(run)
     return run
+
+
+def cluster_flags(run: flags.Function) -> flags.Function:
+    cluster = flag(
+        "--cluster",
+        metavar="ADDRESS",
+        help="Make the passes over every row on this Dask scheduler's workers.",
+    )
+    replica = flag("--replica", metavar="URL", help="Read the ratings from this Postgres standby.")
+    return cluster(replica(run))
 
 
 def _settings(store: "Store", defaults: bool, **chosen: Any) -> "FitSettings":
@@ -95,15 +109,26 @@ def _steps() -> Iterator[Callable[[int, int, str], None]]:
     "refit",
     "lensq refit",
     "lensq refit --threshold 3.5 --save",
+    "lensq refit --budget all --cluster tcp://scheduler:8786",
     "lensq refit --method modfkv --rank 10 --seed 1",
 )
 @flags.db
 @fit_flags
 @switch("--save", help="Keep these settings for later refits.")
+@cluster_flags
 @flags.keep
 @flags.seed
 @flags.as_json
-def refit(db: str, save: bool, keep: int, seed: int | None, as_json: bool, **chosen: Any) -> None:
+def refit(
+    db: str,
+    save: bool,
+    cluster: str | None,
+    replica: str | None,
+    keep: int,
+    seed: int | None,
+    as_json: bool,
+    **chosen: Any,
+) -> None:
     """Fit a description to the store, and publish it.
 
     A setting that is not given is the saved one, or else the default.
@@ -120,7 +145,9 @@ def refit(db: str, save: bool, keep: int, seed: int | None, as_json: bool, **cho
             output.note("Saved the settings. There are no ratings to fit yet.")
             return
         started = time.perf_counter()
-        description = fitting.refit(store, settings, np.random.default_rng(seed), keep=keep)
+        description = fitting.refit(
+            store, settings, np.random.default_rng(seed), keep=keep, cluster=cluster, replica=replica
+        )
         seconds = time.perf_counter() - started
         if save:
             fitting.save_settings(store, settings)

@@ -1,0 +1,78 @@
+"""A snapshot as ranges of users, which are read in turn here, or side by side on a cluster."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from lensq.arrays import Indices
+from lensq.linalg.cluster import Cluster
+from lensq.linalg.parts import Parts
+from lensq.linalg.spool import InTurn
+from lensq.ranking import Rows
+from lensq.store import Snapshot, State, Store
+
+# A pass over a range ends by adding items × rank numbers, so a range has at least this many ratings an item.
+RANGE_RATINGS, _RATINGS_PER_ITEM = 1_000_000, 20
+
+
+class Range(NamedTuple):
+    """The rows from `first` on."""
+
+    first: int
+    rows: Rows
+
+
+@dataclass(frozen=True)
+class _Exported:
+    address: str = field(repr=False)
+    name: str
+
+
+def is_small(state: State) -> bool:
+    """Whether all of it may be held in memory."""
+    return state.ratings <= 2.5 * range_size(state)
+
+
+def range_size(state: State) -> int:
+    return max(RANGE_RATINGS, _RATINGS_PER_ITEM * state.item_slots)
+
+
+def ranges_of(store: Store, snapshot: Snapshot, cluster: Cluster | None = None) -> Parts[Range]:
+    """Nothing is read until it is summed or kept. A cluster needs the snapshot for as long as it works."""
+    size = range_size(snapshot.state)
+    if cluster is None:
+        return InTurn(snapshot.ranges(size)).map(_read, snapshot)
+    exported = _Exported(store.database.address, snapshot.export())
+    if is_small(snapshot.state):
+        size = snapshot.state.ratings // (2 * cluster.threads()) + 1
+    return cluster.spread(snapshot.ranges(size)).map(_read_exported, exported)
+
+
+def rows_of(part: Range) -> Rows:
+    return part.rows
+
+
+def take(ranges: Parts[Range], users: Indices) -> Rows:
+    """The rows of these users, who are distinct and in rising order."""
+    pieces = ranges.sum(_take, users)
+    starts = np.append(0, np.concatenate([piece.lengths for piece in pieces]).cumsum())
+    columns = (np.concatenate([piece[column] for piece in pieces]) for column in range(1, 5))
+    return Rows._make((starts.astype(pieces[0].starts.dtype), *columns, pieces[0].width))
+
+
+def _take(part: Range, users: Indices) -> list[Rows]:
+    low, high = users.searchsorted([part.first, part.first + part.rows.shape[0]])
+    return [part.rows.take(users[low:high] - part.first)]
+
+
+def _read(bounds: tuple[int, int], snapshot: Snapshot) -> Range:
+    first, end = bounds
+    found = snapshot.read_range(first, end)
+    starts = found.users.searchsorted(np.arange(first, end + 1)).astype(np.int32)
+    return Range(first, Rows(starts, found.items.astype(np.int32), *found[2:], snapshot.shape[1]))
+
+
+def _read_exported(bounds: tuple[int, int], exported: _Exported) -> Range:
+    with Store(exported.address, create=False) as store, store.snapshot(exported.name) as snapshot:
+        return _read(bounds, snapshot)

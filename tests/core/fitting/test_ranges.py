@@ -1,0 +1,228 @@
+"""A fit in ranges, here and on real Dask workers, against the same fit in one piece."""
+
+import errno
+import tempfile
+import tracemalloc
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from benchmarks.synthetic import Chunk, Population
+from harness.cluster import Cluster
+from harness.processes import free_port, lensq
+from lensq.engine import Sampler
+from lensq.errors import InvalidInputError, UnavailableError
+from lensq.fitting import FitSettings, measuring, ranges, refit, refitting
+from lensq.linalg import cluster as clusters
+from lensq.linalg.parts import fold
+from lensq.linalg.spool import InTurn
+from lensq.ranking import RankingSettings
+from lensq.store import Store
+
+ALL = FitSettings(budget=None, linear_rank=6, ranking=RankingSettings(rank=12))
+IN_MEMORY = replace(ALL, budget=10**9)
+
+
+def fill(store, users=3000):
+    for batch in Population(users, items=300, ratings_per_user=12, genres=6).batches():
+        store.apply(batch)
+    return store
+
+
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Makes a store of 30,000 ratings a large one."""
+    monkeypatch.setattr(ranges, "RANGE_RATINGS", 8000)
+
+
+def assert_same_factors(found, expected, tolerance):
+    assert found.linear.singular_values == pytest.approx(expected.linear.singular_values, rel=tolerance)
+    ours, theirs = (each.ranking.factors @ each.ranking.factors.T for each in (found, expected))
+    assert np.linalg.norm(ours - theirs) < tolerance * np.linalg.norm(theirs)
+    assert (found.ranking.popularity == expected.ranking.popularity).all()
+
+
+def test_ranges_give_the_factors_of_every_row_and_nearly_its_links(store, large):
+    whole, ranged = (refit(fill(store) if s is IN_MEMORY else store, s, rng()) for s in (IN_MEMORY, ALL))
+    assert_same_factors(ranged, whole, 1e-3)
+    assert (ranged.summary.users, ranged.summary.ratings_share, ranged.summary.items_share) == (3000, 1, 1)
+    for term in ("neighbours", "next"):
+        ours, exact = (each.ranking.links(term).matrix.toarray() for each in (ranged, whole))
+        assert np.linalg.norm(ours - exact) < 0.2 * np.linalg.norm(exact)
+
+
+def test_a_sum_takes_each_part_once_and_in_order():
+    for count in (1, 8, 9, 64, 75):
+        assert InTurn(range(count)).sum(lambda part: (1, [part])) == (count, list(range(count)))
+    assert fold("abcdefghijk", "({}{})".format) == "((((((((ab)c)d)e)f)g)h)((ij)k))"
+
+
+def test_memory_does_not_grow_with_the_users(tmp_path, large):
+    def peak(users, settings):
+        with Store(tmp_path / f"{users}-{settings.budget}.db") as store:
+            fill(store, users)
+            tracemalloc.start()
+            refit(store, settings, rng())
+            most = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        return most
+
+    peak(700, ALL)  # Loads the kernels.
+    few, many = peak(3000, ALL), peak(60_000, ALL)
+    assert many < 1.2 * few
+    assert peak(60_000, IN_MEMORY) > 2 * few
+
+
+@pytest.mark.parametrize("budget", [None, 1000])
+@pytest.mark.parametrize("split", ["random", "time", "last", "file"])
+def test_evaluate_measures_a_large_store_as_it_does_a_small_one(sqlite_store, request, budget, split):
+    population = next(Population(3000, items=300, ratings_per_user=12, genres=6).chunks())
+    held = np.arange(len(population.users)) % 5 == 0
+    train, test = (Chunk(*(column[side] for column in vars(population).values())) for side in (~held, held))
+    sqlite_store.apply(train.batch())
+    stranger = Chunk(*(np.array([value]) for value in (7, 999, 5.0, 0)))
+
+    def evaluate():
+        options = {"test": [test.batch(), stranger.batch()]} if split == "file" else {"split": split}
+        return measuring.evaluate(sqlite_store, replace(ALL, budget=budget), rng(), **options)
+
+    small = evaluate()
+    request.getfixturevalue("large")
+    found = evaluate()
+    assert found.users < small.users / 2
+    assert found.ranking.ndcg == pytest.approx(small.ranking.ndcg, rel=0.15)
+
+
+def test_tune_reads_a_sample_of_a_large_store(sqlite_store, large, monkeypatch):
+    read, tune = [], measuring.ranking.tune
+    monkeypatch.setattr(
+        measuring.ranking, "tune", lambda data, *a, **k: read.append(data) or tune(data, *a, **k)
+    )
+    tuning = measuring.tune(fill(sqlite_store), ALL, rng(), max_rank=8, save=False)
+    assert tuning.ndcg >= tuning.starting_ndcg > 0
+    assert len(read[0].sample.items) == pytest.approx(8000, rel=0.15)
+
+
+def test_an_item_outside_the_budgets_sample_goes_to_users_like_its_own(store):
+    # Two tribes. A light user of each has an item of their own, and is too light to be drawn.
+    events = [
+        {"user": f"{tribe}{user}", "item": f"{tribe}-{(user + step) % 8}", "value": 5}
+        for tribe in "ab"
+        for user in range(100)
+        for step in range(4)
+    ]
+    for tribe in "ab":
+        events += [{"user": f"light {tribe}", "item": f"{tribe}-{i}", "value": 0.01} for i in (0, "rare")]
+    store.record(events)
+    summary = refit(
+        store, replace(ALL, budget=40, ranking=RankingSettings(rank=2, likes="positive")), rng()
+    ).summary
+    assert (summary.users, summary.items_share) == (40, 16 / 18)
+    for tribe in "ab":
+        own, other = Sampler(store).recommend(f"{tribe}1", allow=["a-rare", "b-rare"], goal="taste").items
+        assert own.item == f"{tribe}-rare"
+        assert own.score > 1e-3 > abs(other.score)
+
+
+def test_a_full_disk_is_named(sqlite_store, large, monkeypatch):
+    def full(**_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", full)
+    with pytest.raises(UnavailableError, match=r"No space left.*TMPDIR"):
+        refit(fill(sqlite_store), ALL)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("cluster")) as running:
+        running.add_workers(2)
+        yield running
+
+
+@pytest.fixture
+def shared(postgres_url):
+    with Store(postgres_url) as store:
+        yield fill(store)
+
+
+def test_workers_read_a_replica_from_the_command_line(cluster, postgres, shared, postgres_url):
+    with postgres.standby() as standby:
+        standby.catch_up()
+        replica = standby.url(postgres_url.rpartition("/")[2])
+        local = refit(shared, ALL, rng())
+        shared_only = shared.state().events
+        standby.hold_back()
+        shared.record([{"user": "late", "item": "i1"}])
+        flags = "--budget", "all", "--rank", 12, "--linear-rank", 6, "--seed", 0
+        lensq("refit", "--db", postgres_url, "--replica", replica, "--cluster", cluster.address, *flags)
+    found = refitting.load_description(shared, local.version + 1)
+    assert found.events == shared_only
+    assert_same_factors(found, local, 1e-4)
+
+
+def test_another_database_is_no_replica(shared, tmp_path):
+    with Store(tmp_path / "other.db") as other:
+        other.record([{"user": "someone", "item": "something"}])
+    with pytest.raises(InvalidInputError, match="replica is not a copy"):
+        refit(shared, ALL, replica=str(tmp_path / "other.db"))
+
+
+def test_a_budgets_missing_items_are_placed_by_the_workers(cluster, shared):
+    local, spread = (
+        refit(shared, replace(ALL, budget=20), rng(), cluster=at) for at in (None, cluster.address)
+    )
+    assert local.summary.items_share < 0.9
+    assert_same_factors(spread, local, 1e-4)
+
+
+def test_a_workers_error_is_raised_here_and_shows_no_password(cluster, shared, postgres, monkeypatch):
+    monkeypatch.setattr(shared.database, "address", postgres.url("no_such_database"))
+    with pytest.raises(Exception, match="no_such_database") as raised:
+        refit(shared, ALL, cluster=cluster.address)
+    logs = "".join(process.output for process in (cluster.scheduler, *cluster.workers))
+    assert "no_such_database" in logs, "the failed task was logged"
+    assert postgres.password not in logs + str(raised.value)
+
+
+@pytest.mark.usefixtures("large")
+def test_a_killed_workers_ranges_are_read_again_at_the_same_moment(cluster, shared, postgres, monkeypatch):
+    local, fit_ranking = refit(shared, ALL, rng()), refitting.fit_ranking
+
+    def after_a_loss(*arguments, **options):
+        shared.record({"op": "delete_user", "user": f"u{user}"} for user in range(0, 3000, 3))
+        cluster.workers[0].kill()
+        return fit_ranking(*arguments, **options)
+
+    monkeypatch.setattr(refitting, "fit_ranking", after_a_loss)
+    found = refit(shared, ALL, rng(), cluster=cluster.address).ranking.to_arrays()
+    for name, array in local.ranking.to_arrays().items():
+        np.testing.assert_allclose(found[name], array, atol=1e-5, err_msg=name)
+    assert "to lose already computed task" in cluster.scheduler.output
+    assert postgres.password not in cluster.scheduler.output
+
+
+def test_a_cluster_that_is_away_leaves_the_last_description(shared, sqlite_store, tmp_path, monkeypatch):
+    version = refit(shared, ALL).version
+    with Cluster(tmp_path) as idle:
+        with pytest.raises(InvalidInputError, match="Postgres"):
+            refit(fill(sqlite_store, 50), ALL, cluster=idle.address)
+        monkeypatch.setattr(clusters, "PATIENCE_SECONDS", 3)
+        with pytest.raises(UnavailableError, match="has no worker"):
+            refit(shared, ALL, cluster=idle.address)
+        monkeypatch.setattr(clusters, "PATIENCE_SECONDS", 10)
+        idle.add_workers(1)
+        monkeypatch.setattr(refitting, "review", lambda *_: idle.scheduler.kill() or refitting.Review(None))
+        with pytest.raises(UnavailableError, match=f"lost the cluster at {idle.address}"):
+            refit(shared, ALL, cluster=idle.address)
+    monkeypatch.setattr(clusters, "PATIENCE_SECONDS", 1)
+    with pytest.raises(UnavailableError, match="cannot reach the cluster"):
+        refit(shared, ALL, cluster=f"tcp://127.0.0.1:{free_port()}")
+    with pytest.raises(InvalidInputError, match="scheduler's address"):
+        refit(shared, ALL, cluster="carrier-pigeon://127.0.0.1:1")
+    assert Sampler(shared).recommend("u1").description == version
