@@ -6,7 +6,7 @@ import numpy as np
 
 from lensq.arrays import Floats, Floats32, Indices
 from lensq.engine.ranker import Ranker
-from lensq.engine.scoring import NO_ITEMS, NO_VALUES, Taste
+from lensq.engine.scoring import Taste
 from lensq.options import Goal
 from lensq.ranking import RankingFactors
 from lensq.ranking.links import Feed, Tally
@@ -64,7 +64,7 @@ class Personaliser:
         for each in score.summands:
             if each.term.personal and not each.term.factored:
                 each.tally(profile, tally)
-        linked, informed = tally.count > 0, tally.goes_beyond(profile.items[profile.seen])
+        linked, informed = tally.count > 0, tally.goes_beyond(profile.items, profile.seen)
         if not informed and vector @ vector > _LEAST_SQUARE:
             informed = not (self._links_tell and (linked or self._is_lone(profile.items)))
         for each in score.summands:
@@ -82,14 +82,14 @@ class Personaliser:
         """Likeness by tags and by the item-item term, up to 1, for an item that the factors cannot place."""
         if self._ranking.weights is None:
             return None
-        source, one = np.array([item]), np.ones(1)
-        tally, links = self._tally(tags, source), self.prepare(tags).links
+        feed = Feed(np.arange(2), np.array([item]), np.ones(1))
+        tally, links = self._tally(tags, feed.sources), self.prepare(tags).links
         if links is not None:
-            _, *own = links.tags.carry(Feed(np.arange(2), source, one))
-            tally.add(links.liked, *own, 1.0)
-            tally.add(links.new, *own, 1.0)
+            own = links.tags.carry(feed, tally.spare(links.tags.width))
+            tally.add(links.liked, own, 1.0)
+            tally.add(links.new, own, 1.0)
         if (neighbours := self._ranking.links(Neighbours.name)) is not None:
-            tally.add(neighbours, source, one, 1.0)
+            tally.add(neighbours, feed, 1.0)
         near, bonus = self._drain(tally)
         near, bonus = near[near != item], bonus[near != item]
         return Taste(np.zeros(self._ranking.rank), near, bonus / max(bonus.max(), 1)) if len(near) else None
@@ -115,7 +115,7 @@ class Personaliser:
         return tally if tally is not None and tally.size >= size else Tally(size + size // 8)
 
     def _drain(self, tally: Tally) -> tuple[Indices, Floats]:
-        drained = tally.drain() if tally.count else (NO_ITEMS, NO_VALUES)
+        drained = tally.drain()
         # Only now is it clear, so one that an error interrupted is never used again.
         self._tallies.append(tally)
         return drained

@@ -36,7 +36,8 @@ def objection(draft: Description, active: Description, data: Data, rng: np.rando
         ours, theirs = (fit_as_a_refit_would(each.settings, rest, rng) for each in (draft, active))
         cause = "its settings differ, so check what `tune` or `refit --save` saved"
     else:
-        ours, theirs = replace(draft.ranking, weights=active.ranking.weights), active.ranking
+        theirs = active.ranking
+        ours = replace(draft.ranking, weights=theirs.weights or draft.ranking.weights)
         cause = "its settings are the same, so check the latest events"
     new, old = (_judge(ranking, split.take(users), data) for ranking in (ours, theirs))
     gap = old - new

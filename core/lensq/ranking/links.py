@@ -1,7 +1,7 @@
 """Sparse links from sources to items, and the sums along them that every sparse term comes to."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,8 @@ from lensq.linalg.threads import pieces, thread_pool
 from lensq.ranking.top import replace_least
 
 _ITEMS_PER_PIECE = 2048
+# Kernels take plain tuples, which numba tells apart faster than named ones.
+_Arrays: TypeAlias = tuple[Array, ...]
 
 
 class Feed(NamedTuple):
@@ -48,17 +50,17 @@ class Links(NamedTuple):
         strongest = np.maximum.reduceat(self.values, self.starts[linked])
         return float(np.average(strongest, weights=np.maximum(counts[linked], 1)))
 
-    def carry(self, feed: Feed) -> Feed:
-        """What reaches the targets, as the feed of a further step."""
-        return Feed(*_carry(*feed, self.starts, self.targets, self.values, self.width))
+    def carry(self, feed: Feed, spare: "Tally | None" = None) -> Feed:
+        """What reaches the targets, as the feed of a further step. A `spare` tally saves making one."""
+        return Feed(*_carry(feed[:], self[:3], (spare or Tally(self.width)).scratch))
 
     def add_to(self, scores: Floats32, feed: Feed, gain: float) -> None:
         """Add to rows × targets. Targets past its last column are left out."""
-        _add_to(*feed, self.starts, self.targets, self.values, gain, scores)
+        _add_to(feed[:], self[:3], gain, scores)
 
     def pick(self, feed: Feed, wanted: Indices) -> Floats:
         """For each row of the feed, what reaches the targets in the same row of `wanted`."""
-        return _pick(*feed, self.starts, self.targets, self.values, self.width, wanted)
+        return _pick(feed[:], self[:3], Tally(self.width).scratch, wanted)
 
 
 class Tally:
@@ -66,22 +68,28 @@ class Tally:
 
     def __init__(self, size: int) -> None:
         self.size, self.count = size, 0
-        self._sums, self._met = np.zeros(size), np.zeros(size, np.bool_)
-        self._touched = np.empty(size + 1, np.int64)
+        # Each target's sum, whether it has been touched, and a list of those that have.
+        self.scratch = np.zeros(size), np.zeros(size, np.bool_), np.empty(size + 1, np.int64)
+        self._spare: Tally | None = None
 
-    def add(self, links: Links, sources: Indices, amounts: Floats, gain: float) -> None:
-        starts, targets, values, _ = links
-        self.count = _tally(
-            sources, amounts, starts, targets, values, gain, self._sums, self._met, self._touched, self.count
-        )
+    def spare(self, size: int) -> "Tally":
+        """Another, for a step on the way to this one."""
+        if self._spare is None or self._spare.size < size:
+            self._spare = Tally(size)
+        return self._spare
 
-    def goes_beyond(self, items: Indices) -> bool:
-        """Whether it has touched any other than these distinct items."""
-        return self.count > len(items) or self.count > np.count_nonzero(self._met[items])
+    def add(self, links: Links, feed: Feed, gain: float) -> None:
+        self.count = _tally(feed[:], 0, links[:3], gain, self.scratch, self.count)
+
+    def goes_beyond(self, items: Indices, counted: Mask) -> bool:
+        """Whether it has touched any other than the `counted` ones of these distinct items."""
+        return self.count > len(items) or self.count > np.count_nonzero(self.scratch[1][items[counted]])
 
     def drain(self) -> tuple[Indices, Floats]:
-        count, self.count = self.count, 0
-        return _drain(self._sums, self._met, self._touched, count)
+        items, totals = np.empty(self.count, np.int64), np.empty(self.count)
+        _drain(self.scratch, self.count, items, totals)
+        self.count = 0
+        return items, totals
 
 
 def strongest(items: int, count: int, fill: Callable[[int, Array, Array], None]) -> Links:
@@ -106,19 +114,9 @@ def keep_strongest(
 
 
 @kernel
-def _tally(
-    sources: Indices,
-    amounts: Floats,
-    starts: Indices,
-    targets: Array,
-    values: Floats32,
-    gain: float,
-    sums: Floats,
-    met: Mask,
-    touched: Indices,
-    count: int,
-) -> int:
-    for at in range(len(sources)):
+def _tally(feed: _Arrays, row: int, links: _Arrays, gain: float, scratch: _Arrays, count: int) -> int:
+    (rows, sources, amounts), (starts, targets, values), (sums, met, touched) = feed, links, scratch
+    for at in range(rows[row], rows[row + 1]):
         source, amount = sources[at], amounts[at] * gain
         if amount != 0 and source < len(starts) - 1:
             for entry in range(np.uint64(starts[source]), np.uint64(starts[source + 1])):
@@ -132,54 +130,31 @@ def _tally(
 
 
 @kernel
-def _drain(sums: Floats, met: Mask, touched: Indices, count: int) -> tuple[Indices, Floats]:
-    items, totals = touched[:count].copy(), np.empty(count)
+def _drain(scratch: _Arrays, count: int, items: Indices, totals: Floats) -> None:
+    sums, met, touched = scratch
     for at in range(count):
-        totals[at] = sums[items[at]]
-        sums[items[at]], met[items[at]] = 0.0, False
-    return items, totals
+        item = items[at] = touched[at]
+        totals[at] = sums[item]
+        sums[item], met[item] = 0.0, False
 
 
 @kernel
-def _carry(
-    rows: Indices,
-    sources: Indices,
-    amounts: Floats,
-    starts: Indices,
-    targets: Array,
-    values: Floats32,
-    width: int,
-) -> tuple[Indices, Indices, Floats]:
-    room = 0
+def _carry(feed: _Arrays, links: _Arrays, scratch: _Arrays) -> tuple[Indices, Indices, Floats]:
+    (rows, sources, amounts), starts, room = feed, links[0], 0
     for at in range(len(sources)):
         if amounts[at] != 0 and sources[at] < len(starts) - 1:
             room += starts[sources[at] + 1] - starts[sources[at]]
     ends, reached, totals = np.zeros(len(rows), np.int64), np.empty(room, np.int64), np.empty(room)
-    sums, met, touched = np.zeros(width), np.zeros(width, np.bool_), np.empty(width + 1, np.int64)
     for row in range(len(rows) - 1):
-        own = slice(rows[row], rows[row + 1])
-        count = _tally(
-            sources[own], amounts[own], starts, targets, values, 1.0, sums, met, touched, np.int64(0)
-        )
+        count = _tally(feed, np.int64(row), links, 1.0, scratch, np.int64(0))
+        _drain(scratch, count, reached[ends[row] :], totals[ends[row] :])
         ends[row + 1] = ends[row] + count
-        for at in range(count):
-            target = touched[at]
-            reached[ends[row] + at], totals[ends[row] + at] = target, sums[target]
-            sums[target], met[target] = 0.0, False
     return ends, reached[: ends[-1]], totals[: ends[-1]]
 
 
 @kernel
-def _add_to(
-    rows: Indices,
-    sources: Indices,
-    amounts: Floats,
-    starts: Indices,
-    targets: Array,
-    values: Floats32,
-    gain: float,
-    scores: Floats32,
-) -> None:
+def _add_to(feed: _Arrays, links: _Arrays, gain: float, scores: Floats32) -> None:
+    (rows, sources, amounts), (starts, targets, values) = feed, links
     for row in range(len(scores)):
         for at in range(rows[row], rows[row + 1]):
             source, amount = sources[at], np.float32(amounts[at] * gain)
@@ -190,26 +165,13 @@ def _add_to(
 
 
 @kernel
-def _pick(
-    rows: Indices,
-    sources: Indices,
-    amounts: Floats,
-    starts: Indices,
-    targets: Array,
-    values: Floats32,
-    width: int,
-    wanted: Indices,
-) -> Floats:
-    picked = np.zeros(wanted.shape)
-    sums, met, touched = np.zeros(width), np.zeros(width, np.bool_), np.empty(width + 1, np.int64)
+def _pick(feed: _Arrays, links: _Arrays, scratch: _Arrays, wanted: Indices) -> Floats:
+    picked, (sums, met, touched) = np.zeros(wanted.shape), scratch
     for row in range(len(wanted)):
-        own = slice(rows[row], rows[row + 1])
-        count = _tally(
-            sources[own], amounts[own], starts, targets, values, 1.0, sums, met, touched, np.int64(0)
-        )
+        count = _tally(feed, np.int64(row), links, 1.0, scratch, np.int64(0))
         for place in range(wanted.shape[1]):
-            if 0 <= wanted[row, place] < width:
+            if 0 <= wanted[row, place] < len(sums):
                 picked[row, place] = sums[wanted[row, place]]
-        for target in touched[:count]:
-            sums[target], met[target] = 0.0, False
+        for at in range(count):
+            sums[touched[at]], met[touched[at]] = 0.0, False
     return picked

@@ -132,21 +132,21 @@ class Summand(NamedTuple):
     def gain(self) -> float:
         return self.weight * self.unit
 
-    def last_step(self, feed: Feed) -> tuple[Links, Feed]:
+    def last_step(self, feed: Feed, tally: Tally | None = None) -> tuple[Links, Feed]:
         """The links that reach the items, and what goes into them."""
         if not self.path:
             places, targets = np.arange(len(feed.sources) + 1), feed.sources.astype(np.int32)
             links = Links(places, targets, np.ones(len(targets), np.float32), int(targets.max(initial=0)) + 1)
             return links, Feed(feed.starts, places[:-1], feed.amounts)
         for links in self.path[:-1]:
-            feed = links.carry(feed)
+            feed = links.carry(feed, tally and tally.spare(links.width))
         return self.path[-1], feed
 
     def tally(self, profile: Profile, tally: Tally) -> None:
         """Add what a term that is not factored gives one row."""
         if self.term.applies(profile):
-            links, feed = self.last_step(self.term.feed(profile))
-            tally.add(links, feed.sources, feed.amounts, self.gain)
+            links, feed = self.last_step(self.term.feed(profile), tally)
+            tally.add(links, feed, self.gain)
 
 
 class Score(NamedTuple):
