@@ -26,6 +26,8 @@ def objection(draft: Description, active: Description, data: Data, rng: np.rando
     changed = draft.settings != active.settings
     rows = data.sample.all_seen()
     if not changed:
+        if active.summary.newest is not None:
+            rows = rows.select(rows.times <= active.summary.newest)
         rows = rows.take(sample_users(np.flatnonzero(rows.lengths > 1), _USERS, rng))
     split = random_split(rows, _HELD_SHARE, rng).relevant(active.ranking.likes)
     users = sample_users(np.flatnonzero(np.diff(split.test.indptr)), _USERS_FOR_NEW_SETTINGS, rng)
