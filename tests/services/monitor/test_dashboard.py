@@ -6,7 +6,6 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from lensq_services.reasons import in_words
 from playwright.sync_api import expect, sync_playwright
 
 from lensq.client import Client
@@ -16,6 +15,7 @@ from lensq.fitting import refit
 from lensq.store import Store
 from lensq_services.access import Access
 from lensq_services.monitor import serve_monitor
+from lensq_services.reasons import in_words
 from lensq_stream.health import Health
 from tests.support.serving import ITEMS, fetch, make_shop, metric, running_sampler
 
