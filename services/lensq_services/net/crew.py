@@ -88,6 +88,10 @@ class Crew:
 
 
 def _deliver(result: "asyncio.Future[Any]", settle: Callable[[Any], None], outcome: object) -> None:
+    def unless_cancelled() -> None:
+        if not result.done():
+            settle(outcome)
+
     # The loop may have closed while the work ran.
     with suppress(RuntimeError):
-        result.get_loop().call_soon_threadsafe(lambda: result.done() or settle(outcome))
+        result.get_loop().call_soon_threadsafe(unless_cancelled)

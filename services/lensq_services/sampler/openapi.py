@@ -89,10 +89,8 @@ class _Schemas:
         if message.full_name == "google.protobuf.Timestamp":
             return {"type": "string", "format": "date-time"}
         if message.name not in self.named:
-            self.named[message.name] = schema = {
-                "type": "object",
-                "description": self.comments[message.full_name],
-            }
+            schema: Schema = {"type": "object", "description": self.comments[message.full_name]}
+            self.named[message.name] = schema
             schema["properties"] = {
                 field.json_name: {**self._field(field), "description": self.comments[field.full_name]}
                 for field in message.fields
