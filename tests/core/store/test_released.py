@@ -21,6 +21,7 @@ from tests.support.oracle import contents, values
 from tests.support.postgres import role
 
 FIRST_RELEASE = "31b577b"
+NOT_IN_THE_FIRST = {"unseen": [], "links": [], "types": "--types none", "ignored": [0, 0]}
 MERGE = [{"op": "merge_user", "user": "guest", "into": "u3"}]
 
 
@@ -34,13 +35,13 @@ def restore(db, version):
         connection.execute(re.sub(r"^\\.*", "", dump, flags=re.MULTILINE))
 
 
-@pytest.mark.parametrize("version", REVISIONS[:1])
+@pytest.mark.parametrize("version", REVISIONS)
 def test_a_released_database_opens(db_url, version):
     restore(db_url, version)
     expected = json.loads((HERE / f"v{version}.json").read_bytes())
     with Store(db_url, create=False) as store:
         found = observe(store)
-        assert found["exact"] == expected["exact"]
+        assert found["exact"] == NOT_IN_THE_FIRST | expected["exact"]
         assert found["scores"] == pytest.approx(expected["scores"], rel=1e-4)
 
         before = values(store)

@@ -6,7 +6,7 @@ from lensq import limits
 from lensq.errors import InvalidInputError, LimitError, NotFoundError
 from lensq.events.decode import Decoder, batch_of
 from lensq.events.fields import Fields
-from lensq.store import Store, ids, rows
+from lensq.store import Store, descriptions, ids, rows
 from lensq.store.mending import replay
 from lensq.store.verify import verify
 from tests.support.oracle import values
@@ -171,3 +171,12 @@ def test_a_mended_dead_letter_counts_once(store):
     assert store.status().rejected == 0
     with pytest.raises(NotFoundError, match="no dead letter 2"):
         replay(store, decoder, [2])
+
+
+def test_status_gives_the_live_quality_of_the_active_description(store):
+    assert store.status().live_ndcg is None
+    with store.write() as transaction:
+        for summary in ({"live": {"ndcg": 0.3, "trending_ndcg": 0.1}}, {}):
+            descriptions.write(transaction.session, descriptions.Packed(summary, {}, 0), 0)
+        transaction.state = transaction.state._replace(description=1)
+    assert (store.status().live_ndcg, store.status().trending_ndcg) == (0.3, 0.1)

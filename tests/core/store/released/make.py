@@ -16,7 +16,7 @@ from lensq import FitSettings, RankingSettings, Sampler, Store, refit
 from lensq.events.decode import Decoder
 from lensq.fitting import roll_back, save_settings, saved_settings
 from lensq.store.migrations import REVISIONS
-from tests.support.oracle import contents
+from tests.support.oracle import contents, seen
 
 HERE = Path(__file__).parent
 REQUEST = [{"op": "add", "user": "007", "item": "i1", "value": 2, "timestamp": 1_700_000_050}]
@@ -40,6 +40,14 @@ def fill(store):
     ]
     store.record([{**event, "timestamp": 1_700_000_000} for event in events])
     store.record(REQUEST, "request-1")
+    store.set_types({"view": 0.5, "buy": 4}, seen=["buy"])
+    visit = [("view", "i5"), ("view", "i6"), ("buy", "i6"), ("scroll", "i7")]
+    events = [{"user": "visitor", "type": kind, "item": item} for kind, item in visit]
+    events += [{"op": "merge_user", "user": "visitor", "into": "007"}]
+    events += [{"user": "u3", "type": "view", "item": f"i{item}"} for item in range(100, 104)]
+    events += [{"op": "item", "item": "unrated", "tags": ["a"]}]
+    store.record([{**event, "timestamp": 1_700_000_100 + at} for at, event in enumerate(events)])
+    store.record([{"user": "007", "item": "i1", "timestamp": 1}])
     batch = Decoder().decode("ratings", [(1, 41, 1_700_000_000_000, b"\xff")])
     with store.write([batch]) as transaction:
         transaction.apply(batch)
@@ -54,7 +62,9 @@ def fill(store):
 def observe(store):
     """What a user of the store would see."""
     sampler, status = Sampler(store), store.status()
-    seen = {
+    with store.snapshot() as snapshot:
+        links = snapshot.links()
+    exact = {
         "ratings": sorted([*key, float(value), int(at)] for key, (value, at) in contents(store).items()),
         "counts": [
             status.users,
@@ -69,6 +79,10 @@ def observe(store):
         "dead letters": [
             [number, letter.origin.offset, letter.payload] for number, letter in store.dead_letters(9)
         ],
+        "unseen": sorted(contents(store).keys() - seen(store)),
+        "links": links,
+        "types": str(store.types()),
+        "ignored": [status.late, status.skipped],
         "saved rank": saved_settings(store).ranking.rank,
     }
     scores = {}
@@ -77,7 +91,7 @@ def observe(store):
         scores |= {f"{version} top {each.item}": each.score for each in sampler.recommend("u3", 5).items}
         weights = sampler.solve({f"u{user}": user for user in range(10)}, top=3).weights
         scores |= {f"{version} weight {item}": weight for item, weight in weights.items()}
-    return msgspec.json.decode(msgspec.json.encode({"exact": seen, "scores": scores}))
+    return msgspec.json.decode(msgspec.json.encode({"exact": exact, "scores": scores}))
 
 
 def main():
