@@ -12,7 +12,7 @@ import psycopg
 from harness.faults import assigned
 from harness.pgbouncer import PgBouncer
 from harness.postgres import Postgres
-from harness.processes import free_port
+from harness.processes import Process, free_port
 from harness.proxy import Proxy
 from harness.stack import Service, Stack
 from lensq.store import schema
@@ -32,15 +32,11 @@ def _any(stack: Stack, services: list[Service] | None = None) -> Service:
 
 
 def kill(stack: Stack) -> None:
-    victim = _any(stack, [*stack.agents * 3, *stack.services])
-    victim.process.kill()
-    victim.start()
+    _any(stack, [*stack.agents * 3, *stack.services]).restart(Process.kill)
 
 
 def terminate(stack: Stack) -> None:
-    victim = _any(stack)
-    stack.trial.stop(victim.process)
-    victim.start()
+    _any(stack).restart(stack.trial.stop)
 
 
 def freeze(stack: Stack) -> None:

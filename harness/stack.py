@@ -52,8 +52,12 @@ class Service:
     launch: Callable[[], Process]
     http: int
     process: Process
+    # The last process that was ended on purpose.
+    dismissed: Process | None = None
 
-    def start(self) -> None:
+    def restart(self, end: Callable[[Process], None]) -> None:
+        self.dismissed = self.process
+        end(self.process)
         self.process = self.launch()
 
     @property
@@ -118,7 +122,10 @@ class Stack:
 
         def check() -> T | None:
             for each in self.services:
-                assert each.process.running, f"a service ended before {what}:\n{each.process.output[-3000:]}"
+                process = each.process
+                assert process.running or process is each.dismissed, (
+                    f"a service ended:\n{process.output[-3000:]}"
+                )
             with suppress(UnavailableError, NotReadyError):
                 return condition()
             return None

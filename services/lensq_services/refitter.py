@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from prometheus_client import Counter, Histogram
 
@@ -34,7 +34,8 @@ class RefitterSettings:
     """A refit is due after `min_events` events, or after any event once `interval` seconds have passed.
 
     `min_events` defaults to 5% of the stored ratings. `keep` is how many descriptions stay stored. A refit
-    that lasts longer than `timeout` seconds counts as stuck. `nice` lowers its priority.
+    that lasts longer than `timeout` seconds counts as stuck. `nice` lowers its priority. `cluster`
+    and `replica` are those of `refit`.
     """
 
     min_events: int | None = None
@@ -42,6 +43,8 @@ class RefitterSettings:
     keep: int = KEEP
     timeout: float = 6 * 3600.0
     nice: int = 10
+    cluster: str | None = None
+    replica: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.min_events is not None and self.min_events < 1:
@@ -87,7 +90,8 @@ def run_refitter(store: Store, settings: RefitterSettings, *, stop: threading.Ev
 def _refit(store: Store, settings: RefitterSettings) -> bool:
     started = time.monotonic()
     try:
-        description = publish(store, fit_draft(store, warm=True), keep=settings.keep, yielding=True)
+        draft = fit_draft(store, warm=True, cluster=settings.cluster, replica=settings.replica)
+        description = publish(store, draft, keep=settings.keep, yielding=True)
     except (LensqError, MemoryError, ArithmeticError, ValueError) as error:
         _FAILURES.inc()
         if isinstance(error, UnavailableError):

@@ -77,6 +77,8 @@ class Fetched:
             batch = data[position:end]
             try:
                 records, following, damage = self._read(batch)
+            except (MemoryError, OSError):
+                raise
             except Exception as error:
                 start = max(first, self.next_fetch_offset)
                 offsets = range(start, max(_following(batch), start + 1))
@@ -91,6 +93,8 @@ class Fetched:
 
     def _read(self, batch: bytes) -> tuple[list[Record], int, str | None]:
         """The records that count, the offset after the batch, and why they cannot be trusted, if so."""
+        if len(batch) != _FRAME.size + _FRAME.unpack_from(batch)[1]:
+            raise ValueError("it is cut short")
         if batch[_MAGIC_AT] < 2:
             old = MemoryRecords(batch).next_batch()
             damage = None if old.validate_crc() else "its checksum in Kafka is wrong"
@@ -180,7 +184,7 @@ def _decompress(codec: int, body: bytes) -> bytes:
     if codec not in _STREAMED:
         raise ValueError(f"compression codec {codec} is unknown")
     # Only the pages that are written take memory.
-    with mmap.mmap(-1, UNPACKED_BYTES) as room:
+    with mmap.mmap(-1, UNPACKED_BYTES, access=mmap.ACCESS_COPY) as room:
         try:
             return room[: _STREAMED[codec].decompress_into(body, room)]
         except cramjam.DecompressionError as error:

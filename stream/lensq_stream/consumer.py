@@ -107,7 +107,7 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
                 self._heard[tp] = (state.timestamp, heard_at := now)
             if state.timestamp is None or now - heard_at > quiet_seconds:
                 where = f"topic {tp.topic} partition {tp.partition} at offset {state._position}"
-                return f"Kafka does not serve {where}"
+                return f"Kafka does not serve {where} (if its log is damaged there, see --skip)"
         return None
 
     def standing_by(self) -> bool:

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import Counter
 from dataclasses import replace
 
 from lensq.errors import LensqError, UnavailableError
@@ -10,7 +11,7 @@ from lensq.events.decode import Decoder
 from lensq.store import OverdueError, Store
 from lensq_stream.batches import letter
 from lensq_stream.gaps import reconcile, topic_id_key
-from lensq_stream.poll import Poll, Span
+from lensq_stream.poll import Poll, Span, Unreadable
 from lensq_stream.progress import LagReport, count_commit
 from lensq_stream.settings import AgentSettings, Skip
 from lensq_stream.topic import Topic
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 _IDLE_CHECK_SECONDS = 0.5
 # When so many records in a row are refused, the fault is not theirs.
 _REFUSALS = 20
+_READS = 10
 
 
 class TopicChangedError(Exception):
@@ -45,6 +47,7 @@ class Writer:
         self._skips = [skip for skip in settings.skip if skip.topic == topic.name]
         self._limit = settings.batch_records
         self._refusals = 0
+        self._failed_reads: Counter[tuple[int, int]] = Counter()
         self._checked_at = 0.0
         self._lag = LagReport(store, topic.name, [source.topic for source in settings.sources])
         self._topic_id = reconcile(store, topic, settings.on_gap)
@@ -63,16 +66,21 @@ class Writer:
         while self._skip() or self._write_part(poll):
             pass
         for each in poll.unreadable:
-            if self.offsets.get(each.partition, 0) == poll.spans[each.partition].end:
-                start = self.offsets.get(each.partition, 0)
-                skip = Skip(self._topic.name, each.partition, range(start, each.offsets.stop))
-                raise UnreadableError(
-                    f"topic {skip.topic} partition {skip.partition} cannot be read at offset {start}: "
-                    f"{each.reason}; pass --skip {skip} to go on without those records"
-                )
+            self._give_up(each, poll.spans[each.partition].end)
         if poll.out_of_range:
             self._recheck()
         self._lag.update({p: span for p, span in poll.spans.items() if span.end == self.offsets.get(p, 0)})
+
+    def _give_up(self, unreadable: Unreadable, start: int) -> None:
+        """Raise once all before `start` is stored, and fetching again has not helped."""
+        place = (unreadable.partition, start)
+        self._failed_reads[place] += self.offsets.get(unreadable.partition, 0) == start
+        if self._failed_reads[place] >= _READS:
+            skip = Skip(self._topic.name, unreadable.partition, range(start, unreadable.offsets.stop))
+            raise UnreadableError(
+                f"topic {skip.topic} partition {skip.partition} cannot be read at offset {start}: "
+                f"{unreadable.reason}; pass --skip {skip} to go on without those records"
+            )
 
     def _skip(self) -> bool:
         """Step over offsets that --skip names, if the database has reached them."""

@@ -5,8 +5,11 @@ from contextlib import contextmanager
 import pytest
 from msgspec.structs import replace
 
-from harness.processes import wait_until
+from harness.processes import free_port, wait_until
+from lensq import FitSettings, Store, refit
 from lensq.answers import Status
+from lensq.fitting.settings import save_settings
+from lensq.linalg import cluster
 from lensq_services.refitter import RefitterSettings, run_refitter
 from lensq_stream.health import Health
 
@@ -78,3 +81,16 @@ def test_a_failed_fit_is_logged_once_and_the_next_change_is_fitted(sqlite_store,
         sqlite_store.record([{"user": "u", "item": "j"}])
         clock.let_it_look()
     assert sqlite_store.status().description == 1
+
+
+def test_a_cluster_that_is_away_leaves_the_last_description(postgres_url, caplog, monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0.5)
+    with Store(postgres_url) as store:
+        store.record([{"user": "u", "item": "i"}])
+        refit(store)
+        save_settings(store, FitSettings(budget=None))
+        store.record([{"user": "v", "item": "j"}])
+        away = f"tcp://127.0.0.1:{free_port()}"
+        with refitter(store, cluster=away):
+            wait_until(lambda: "refit interrupted" in caplog.text, "the warning")
+        assert away in caplog.text and store.status().description == 1

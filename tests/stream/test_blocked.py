@@ -128,6 +128,32 @@ def test_bytes_that_no_client_can_read_are_named_with_the_flag_that_skips_them(k
     assert letters(sqlite_store).keys() == {1, 5}
 
 
+def test_an_offset_that_the_broker_cannot_serve_is_named_and_can_be_skipped(
+    kafka, sqlite_store, where, caplog
+):
+    sent = raw_kafka.batch([add("lost")])
+    raw_kafka.send(kafka, where.topic, sent)
+    overwrite(kafka, where, sent[:12], sent[:8] + bytes(4))
+    with running_agent(sqlite_store, where, stall_seconds=1, session_timeout=1) as agent:
+        named = f"does not serve topic {where.topic} partition 0 at offset 0"
+        agent.wait_until(lambda: named in caplog.text, "the warning")
+        assert not agent.ready.is_set()
+    assert read_to(1, sqlite_store, where, skip=(Skip.parse(f"{where.topic}:0:0"),)) == {}
+
+
+def test_records_larger_than_a_fetch_in_every_partition(kafka, sqlite_store):
+    topic = kafka.create_topic(3, config={"max.message.bytes": str(2**25)})
+    producer = kafka.producer({"message.max.bytes": 2**25})
+    for partition in range(3):
+        for value in (add("before"), b" " * 17 * 2**20, add("after")):
+            producer.produce(topic, value, partition=partition)
+            producer.flush()
+    with running_agent(sqlite_store, KafkaSettings(kafka.address, topic)) as agent:
+        agent.wait_until(lambda: sum(sqlite_store.offsets(topic).values()) == 9, "every record")
+    assert values(sqlite_store) == {("before", "i"): 3, ("after", "i"): 3}
+    assert sqlite_store.status().rejected == 3
+
+
 @given(st.integers(0, 300), st.binary(min_size=1, max_size=4), st.sampled_from(sorted(COMPRESSORS)))
 def test_damage_anywhere_in_a_batch_never_gives_a_wrong_record(position, junk, codec):
     sent = [add("a"), add("b"), add("c")]

@@ -9,6 +9,7 @@ import click
 
 from lensq_services import logs
 from lensq_services.cli import flags
+from lensq_services.cli.fitting import cluster_flags
 from lensq_services.cli.flags import command, flag, switch
 from lensq_services.cli.listening import listening
 from lensq_services.cli.sources import sources
@@ -105,13 +106,20 @@ def consuming(
     flags.keep,
     flag("--refit-timeout", default=21_600.0, help="A refit that takes more seconds counts as stuck."),
     flag("--nice", type=click.IntRange(0, 19), default=10, help="How far to lower the refitter's priority."),
+    cluster_flags,
 )
 def refitting(
-    min_events: int | None, interval: float, keep: int, refit_timeout: float, nice: int
+    min_events: int | None,
+    interval: float,
+    keep: int,
+    refit_timeout: float,
+    nice: int,
+    cluster: Any,
+    replica: Any,
 ) -> "RefitterSettings":
     from lensq_services.refitter import RefitterSettings
 
-    return RefitterSettings(min_events, interval, keep, refit_timeout, nice)
+    return RefitterSettings(min_events, interval, keep, refit_timeout, nice, cluster, replica)
 
 
 @command(
