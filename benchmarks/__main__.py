@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-SPEED = ("ingest", "importing", "refit", "answering", "rpc", "freshness", "growth")
+SPEED = ("ingest", "importing", "refit", "answering", "rpc", "freshness", "growth", "formats", "release")
 
 
 def main() -> int:
