@@ -17,7 +17,7 @@ RUN apt-get update \
 WORKDIR /src
 COPY . .
 RUN python3 -m venv /opt/lensq \
-    && /opt/lensq/bin/pip install --no-cache-dir --constraint constraints.txt .
+    && /opt/lensq/bin/pip install --no-cache-dir --constraint constraints.txt ".[cluster]"
 
 
 FROM interpreter AS runtime

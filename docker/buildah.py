@@ -5,10 +5,11 @@ import os
 import shutil
 import signal
 import subprocess
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 
@@ -16,6 +17,16 @@ from harness.processes import Process
 
 ROOT = Path(__file__).parents[1]
 _SUITE = "bookworm"
+_WRITABLE = ("/data", "/var/cache/lensq", "/tmp", "/var/tmp")
+
+
+class Container(NamedTuple):
+    """With `scratch`, the root is read-only, and only those folders can be written."""
+
+    arguments: Sequence[str]
+    env: Mapping[str, str]
+    entrypoint: Sequence[str] | None = None
+    scratch: Sequence[str] | None = None
 
 
 def make_base(folder: Path) -> None:
@@ -37,6 +48,7 @@ class Image:
 
     def __init__(self, folder: Path, base: Path) -> None:
         self._folder = folder
+        self._volumes: dict[str, list[str]] = {}
         self._buildah = [
             "buildah",
             "--storage-driver=vfs",
@@ -53,11 +65,23 @@ class Image:
         self.config: dict[str, Any] = json.loads(self._call("inspect", "lensq"))["Docker"]["config"]
 
     @contextmanager
-    def start(self, name: str, arguments: Sequence[str], env: Mapping[str, str]) -> Iterator[Process]:
-        """Run the entry point in a new container, as the image's user and on this machine's network."""
+    def start(self, name: str, container: Container) -> Iterator[Process]:
+        """Run a new container, as the image's user and on this machine's network."""
         self._call("from", "--pull-never", "--name", name, "lensq")
-        self._call("config", *(f"--env={key}={value}" for key, value in env.items()), name)
-        command = self._run(name, [*self.config["Entrypoint"], *arguments])
+        self._call("config", *(f"--env={key}={value}" for key, value in container.env.items()), name)
+        self._volumes[name] = []
+        if container.scratch is not None:
+            # buildah cannot mount the root read-only, so this covers each folder that the user could write.
+            root = self._call("mount", name)
+            self._volumes[name] += [
+                f"--volume={root}{path}:{path}:ro" for path in _WRITABLE if path not in container.scratch
+            ]
+            for path in container.scratch:
+                os.chmod(empty := tempfile.mkdtemp(dir=self._folder), 0o777)
+                self._volumes[name].append(f"--volume={empty}:{path}")
+        command = self._run(
+            name, [*(container.entrypoint or self.config["Entrypoint"]), *container.arguments]
+        )
         with Process(command, self._folder / f"{name}.log") as process:
             try:
                 yield process
@@ -72,7 +96,16 @@ class Image:
         )
 
     def _run(self, name: str, command: Sequence[str]) -> list[str]:
-        return [*self._buildah, "run", "--isolation=chroot", "--cap-drop=all", name, "--", *command]
+        return [
+            *self._buildah,
+            "run",
+            "--isolation=chroot",
+            "--cap-drop=all",
+            *self._volumes[name],
+            name,
+            "--",
+            *command,
+        ]
 
     def _call(self, *arguments: str | Path) -> str:
         return subprocess.check_output([*self._buildah, *arguments], text=True).strip()

@@ -11,10 +11,13 @@ x-lensq: &lensq
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
-x-service-environment: &service-environment
+x-database: &database
   # The password stays out of the URL, so it may hold any character.
   LENSQ_DB: postgresql://lensq@postgres:5432/lensq
   PGPASSWORD: ${POSTGRES_PASSWORD:?set it in docker/.env}
+
+x-service-environment: &service-environment
+  <<: *database
   LENSQ_READ_TOKEN: ${LENSQ_READ_TOKEN:?set it in docker/.env}
   LENSQ_LOG_FORMAT: json
 
@@ -81,6 +84,7 @@ services:
     environment:
       <<: *service-environment
       LENSQ_HTTP: 0.0.0.0:8082
+      LENSQ_CLUSTER: ${LENSQ_CLUSTER:-}
     ports: ["127.0.0.1:8082:8082"]
     depends_on:
       postgres: {condition: service_healthy}
@@ -112,6 +116,25 @@ services:
       kafka: {condition: service_healthy}
     healthcheck:
       disable: true
+
+  # Whoever reaches a Dask scheduler can run code on its workers, so neither publishes a port.
+  scheduler: &dask
+    <<: *lensq
+    profiles: [cluster]
+    entrypoint: [dask]
+    command: [scheduler, --host, "tcp://0.0.0.0:8786", --no-dashboard, --dashboard-address, "127.0.0.1:8787"]
+    environment: {}
+    healthcheck:
+      disable: true
+
+  worker:
+    <<: *dask
+    command: [worker, "tcp://scheduler:8786", --nthreads, "1", --no-dashboard, --dashboard-address, "127.0.0.1:8788"]
+    environment: *database
+    deploy:
+      replicas: 2
+    depends_on:
+      postgres: {condition: service_healthy}
 
 volumes:
   kafka:

@@ -11,7 +11,7 @@ from lensq_services.cli import lensq
 
 FOLDER = Path(__file__).parents[2] / "docker"
 SERVICES = yaml.safe_load((FOLDER / "compose.yaml").read_text())["services"]
-OURS = [name for name, service in SERVICES.items() if "build" in service]
+OURS = [name for name, service in SERVICES.items() if "build" in service and "entrypoint" not in service]
 
 
 @pytest.mark.parametrize(
@@ -30,6 +30,11 @@ def test_the_linters_pass(command):
 def test_ports_are_published_on_loopback_only():
     ports = [port for service in SERVICES.values() for port in service.get("ports", [])]
     assert ports and all(port.startswith("127.0.0.1:") for port in ports)
+
+
+def test_dask_is_reached_only_from_inside():
+    cluster = [service for service in SERVICES.values() if service.get("profiles") == ["cluster"]]
+    assert len(cluster) == 2 and not any("ports" in service for service in cluster)
 
 
 def test_no_secret_has_a_default():

@@ -1,0 +1,30 @@
+import os
+import subprocess
+import sys
+
+MODULE = """
+from lensq.jit import kernel
+
+@kernel
+def double(number):
+    return 2 * number
+
+print(double(2), len(double.stats.cache_hits))
+"""
+
+
+def test_a_read_only_cache_is_used(tmp_path):
+    (tmp_path / "module.py").write_text(MODULE)
+    (scratch := tmp_path / "tmp").mkdir()
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "TMPDIR": str(scratch)}
+    # Root writes anywhere, unless it gives that up.
+    limited = ["setpriv", "--bounding-set=-dac_override"] * (os.geteuid() == 0)
+
+    def run():
+        return subprocess.check_output([*limited, sys.executable, "module.py"], cwd=tmp_path, env=env).split()
+
+    assert run() == [b"4", b"0"]
+    for folder, _, _ in os.walk(tmp_path / "cache"):
+        os.chmod(folder, 0o555)
+    assert run() == [b"4", b"1"]
+    assert not list(scratch.iterdir())
