@@ -74,11 +74,36 @@ def measure(load: Callable[[Path, Path], int], path: Path, rows: int) -> tuple[f
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, size / rows
 
 
+def compare_formats(folder: Path, rows: int) -> None:
+    """The reader alone, in CPU time, on the same rows as CSV and as a JSON list inside an object."""
+    import msgspec
+    import pyarrow.csv
+
+    from lensq.files import import_file
+
+    write_csv(text := folder / "rows.csv", rows, False)
+    wrapped = folder / "rows.json"
+    wrapped.write_bytes(msgspec.json.encode({"results": pyarrow.csv.read_csv(text).to_pylist()}))
+    for name, path in (("CSV", text), ("a wrapped JSON list", wrapped)):
+        # The first run loads the kernels.
+        import_file(None, path, dry_run=True)
+        start = time.process_time()
+        import_file(None, path, dry_run=True)
+        print(
+            f"| reading {rows:,} rows as {name} | {rows / (time.process_time() - start):,.0f} rows a second |"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000_000)
-    rows = parser.parse_args().rows
+    parser.add_argument("--formats", action="store_true", help="time the reader on CSV and JSON instead")
+    arguments = parser.parse_args()
+    rows = arguments.rows
     with tempfile.TemporaryDirectory() as folder:
+        if arguments.formats:
+            compare_formats(Path(folder), rows)
+            return
         path = Path(folder, "ratings.csv")
         # The kernels are compiled once for an installation, not once for each import.
         in_own_process(write_csv, path, 10_000, False)

@@ -1,4 +1,4 @@
-"""Builds the Dockerfile, and runs the compose file's and the Kubernetes base's services against local Kafka and Postgres.
+"""Builds the image, and runs the services of the compose file and the Kubernetes base against local servers.
 
 Run it as root on Debian, with debootstrap, buildah and kubectl installed: `python -m docker.check`.
 Commands, environments and health checks are those files' own, and so are the broker's settings.

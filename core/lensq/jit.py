@@ -8,7 +8,11 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from lensq.kernel_cache import make_cache_writable
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+make_cache_writable()
 
 
 def kernel(function: _Function) -> _Function:

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from lensq.arrays import Mask
 from lensq.files.cells import MISSING, as_mask, holds_byte, is_mark, matching
-from lensq.files.columns import candidates, rating_roles
-from lensq.files.header import counting, kind, unnamed
+from lensq.files.columns import candidates, rating_roles, unnamed
+from lensq.files.header import counting, kind
 from lensq.files.options import ReadOptions
 from lensq.files.source import RefusedError
 from lensq.files.table import SAMPLE_ROWS, Cells, Table

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 from urllib.parse import unquote
@@ -97,10 +98,7 @@ def _choose(
     usual: re.Pattern[str],
 ) -> Package:
     def parts(chosen: Sequence[str], options: ReadOptions) -> list[Part]:
-        return [
-            Part(lambda file=file: open_file(file), _suited(file, options), _constants(file))
-            for file in chosen
-        ]
+        return [Part(partial(open_file, file), _suited(file, options), _constants(file)) for file in chosen]
 
     # A later part's rating replaces an earlier one's, so part 10 goes after part 9.
     files = sorted(

@@ -58,6 +58,13 @@ def test_a_play_log_counts_once_whatever_its_name(store, tmp_path):
     assert values(store) == {("ann", "a"): 4, ("bob", "a"): 3}
 
 
+def test_a_log_that_the_first_release_counted_is_not_counted_again(sqlite_store, tmp_path):
+    with sqlite_store.write() as transaction:
+        transaction.claim("import:c90c53f0855c221ab595680eefcb45caea6114648248f0bba91081d33840275b")
+    path = write(tmp_path, "user,event,song\nann,play,a\n")
+    assert import_file(sqlite_store, path, ReadOptions(op="add")).repeated
+
+
 def test_a_sum_that_the_store_refuses_is_counted(sqlite_store, tmp_path):
     report = import_file(sqlite_store, write(tmp_path, "u,i,9e8\nu,i,9e8\n"), ReadOptions(op="add"))
     assert (report.ratings, report.rejected, sqlite_store.dead_letters(1)[0][1].origin.offset) == (1, 1, 2)

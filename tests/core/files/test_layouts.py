@@ -192,6 +192,7 @@ NAMED = {
     ),
     "wide": (WIDE, {}, "wide", WIDE_RATED),
     "wide, with a column named": (WIDE.replace("who", "user"), {"item": "Up"}, "wide", WIDE_RATED),
+    "wide, after an index": (",user,Up,Heat,Big\n0,ann,5,,3\n1,bob,4,2,\n", {}, "wide", WIDE_RATED),
     "wide, with no corner": (WIDE.replace("who", ""), {}, "wide", WIDE_RATED),
     "wide, of R": ('"Up" "Heat" "Big"\n"ann" 5 NA 3\n"bob" 4 2 NA\n', {}, "wide", WIDE_RATED),
     "wide, with totals": (
@@ -237,6 +238,8 @@ def test_a_doubtful_layout_is_refused_by_name_until_it_is_given(tmp_path, name):
         ('{"Up": {"ann": 5, "bob": 2}}', {"transpose": True}, "ann Up 5; bob Up 2"),
         ("book,game\ntea\n", {"layout": "baskets"}, "1 book; 1 game; 2 tea"),
         ("user,item1,item2\nann,a,b\n", {"layout": "lists"}, "ann a; ann b"),
+        (",0,1\n0,tea,jam\n1,figs,\n", {"layout": "baskets"}, "2 tea; 2 jam; 3 figs"),
+        ("user1,a,b\nuser2,c\n", {"layout": "lists"}, "user1 a; user1 b; user2 c"),
         ("1 21\n2 22\n", {"layout": "lists"}, "1 21; 2 22"),
         ('user,item\nann,"[1, 2]"\n', {"layout": "table"}, "ann [1,_2]"),
         (

@@ -26,6 +26,9 @@ SOURCES = {
     "categories": FRAME.astype({"userId": "category", "movieId": "Int64"}),
     "pivot": FRAME.pivot(index="userId", columns="movieId", values="rating"),
     "pivot of two levels": FRAME.pivot_table(index="userId", columns="movieId"),
+    "pivot with a column of users": FRAME.pivot(
+        index="userId", columns="movieId", values="rating"
+    ).reset_index(),
     "lists": FRAME.groupby("userId").agg(list),
     "polars": pl.DataFrame(COLUMNS).with_columns(
         pl.col("userId").cast(pl.String), pl.col("movieId").cast(pl.String).cast(pl.Categorical)

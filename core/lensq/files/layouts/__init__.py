@@ -10,6 +10,7 @@ from lensq.files.columns import Role, wants_ratings
 from lensq.files.header import find_columns
 from lensq.files.layouts import lists, wide
 from lensq.files.layouts.recognising import recognise
+from lensq.files.layouts.row_numbers import without_index
 from lensq.files.layouts.spreading import spread
 from lensq.files.options import ReadOptions
 from lensq.files.table import Chunk, Grid, Table
@@ -24,15 +25,17 @@ def lay_out(
     rated = wants_ratings(roles)
     if roles[0].alone and max((row.width for row in grid.first_rows()), default=0) == 1:
         roles = [replace(roles[0], given="1"), *(replace(role, required=False) for role in roles[1:])]
-    layout = "table"
+    layout, bare = "table", grid
     if rated and grid.places is None and not grid.exact:
-        layout = options.layout or recognise(grid, roles, options.header)
+        bare = without_index(grid, roles, baskets=options.layout == "baskets")
+        layout = options.layout or recognise(bare, roles, options.header)
     if layout == "wide":
-        table = wide.lay_out(grid, roles, options, prefix)
+        table = wide.lay_out(bare, roles, options, prefix)
     elif layout == "table" or (layout == "lists" and lists.in_one_cell(grid, roles)):
         table = _table(grid, roles, options.header, constants)
     else:
-        table = lists.lay_out(grid, roles, options.header, prefix, baskets=layout == "baskets")
+        header = bare is not grid or options.header
+        table = lists.lay_out(bare, roles, header, prefix, baskets=layout == "baskets")
 
     def chunks() -> Iterator[Chunk]:
         written = rated and not grid.exact and options.layout != "table"

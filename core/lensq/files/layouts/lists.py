@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from lensq.files.cells import as_mask, lists_of
 from lensq.files.columns import Role, roles_named
-from lensq.files.header import NUMBER, below_remarks, distinct, named_header
+from lensq.files.header import NUMBER, below_remarks, named_header
 from lensq.files.layouts.spreading import whole_rows
 from lensq.files.source import EmptyError
 from lensq.files.table import BadRow, Cells, Chunk, Columns, Grid, Row, Table
@@ -36,20 +36,23 @@ def data_rows(grid: Grid, roles: Sequence[Role], header: bool | None) -> Sequenc
     if grid.names is not None or not grid.sample():
         return grid.sample()
     rows = below_remarks(grid.sample())
+    if header is not None:
+        return rows[header:]
     numeric = [all(map(NUMBER.fullmatch, filter(None, row.cells))) for row in rows]
-    if header is not False and (first := numeric.index(True) if any(numeric) else 0) and all(numeric[first:]):
-        return rows[first:] if header or len(rows) > first + 1 or rows[0].width == 1 else rows
-    stems = [re.sub(r"\(?s?\)?[\s_]*\d*$", "", cell) for cell in rows[0].cells if cell]
-    # `user,item1,item2` or `Item 1,Item 2`, but not the basket `book,game`.
-    named = roles_named(stems[:1], roles[:1]) or (
-        len(set(stems)) == 1 and re.match("(?i)item|product", stems[0])
+    first = numeric.index(True) if any(numeric) else 0
+    if first and all(numeric[first:]) and (len(rows) > first + 1 or rows[0].width == 1):
+        return rows[first:]
+    # `user,item1,item2` or `Item 1,Item 2`, but not the basket `book,game`, nor the list `user1,a,b`.
+    stems = [_stem(cell) for cell in rows[0].cells if cell] or [""]
+    named = roles_named(stems[:1], roles[:1]) or set(map(str.lower, stems)) in ({"item"}, {"product"})
+    like_data = any(map(str.isdecimal, rows[0].cells)) or any(
+        _stem(row.cells[0]) == stems[0] for row in rows[1:]
     )
-    headed = (
-        bool(named)
-        and not any(map(str.isdecimal, rows[0].cells))
-        and not any(re.sub(r"[\s_]*\d*$", "", row.cells[0]) == stems[0] for row in rows[1:])
-    )
-    return rows[headed if header is None else header :]
+    return rows[bool(named) and not like_data :]
+
+
+def _stem(cell: str) -> str:
+    return re.sub(r"(\(s\))?[\s_]*\d*$", "", cell)
 
 
 def are_counted(rows: Sequence[Row]) -> bool:
@@ -62,9 +65,7 @@ def lay_out(grid: Grid, roles: Sequence[Role], header: bool | None, prefix: str,
     if not rows:
         raise EmptyError("has no rows")
     counted = are_counted(rows)
-    # pandas' index, which has no name.
-    indexed = baskets and grid.names is not None and not grid.names[0] and distinct(rows)
-    places = {"item": int(indexed)} if baskets and not counted else {"user": 0, "item": 1}
+    places = {"item": 0} if baskets and not counted else {"user": 0, "item": 1}
     columns = Columns((), places, first_line=rows[0].line, rest="item")
     listed = [cell for row in rows for cell in row.cells[places["item"] :] if cell]
     valued = bool(listed) and all(map(_VALUED.fullmatch, listed))
