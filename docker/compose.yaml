@@ -11,13 +11,10 @@ x-lensq: &lensq
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
-x-database: &database
+x-service-environment: &service-environment
   # The password stays out of the URL, so it may hold any character.
   LENSQ_DB: postgresql://lensq@postgres:5432/lensq
   PGPASSWORD: ${POSTGRES_PASSWORD:?set it in docker/.env}
-
-x-service-environment: &service-environment
-  <<: *database
   LENSQ_READ_TOKEN: ${LENSQ_READ_TOKEN:?set it in docker/.env}
   LENSQ_LOG_FORMAT: json
 
@@ -130,11 +127,11 @@ services:
   worker:
     <<: *dask
     command: [worker, "tcp://scheduler:8786", --nthreads, "1", --no-dashboard, --dashboard-address, "127.0.0.1:8788"]
-    environment: *database
+    # A refit sends its LENSQ_DB along, which holds no password.
+    environment:
+      PGPASSWORD: ${POSTGRES_PASSWORD:?set it in docker/.env}
     deploy:
       replicas: 2
-    depends_on:
-      postgres: {condition: service_healthy}
 
 volumes:
   kafka:

@@ -22,7 +22,7 @@ from lensq.files.table import SAMPLE_ROWS, Cells, Table
 _IDS = ("user", "item")
 _FEBRUARY_1970 = 31 * 86_400 * 10**6
 _STARS = r"(\d|10)([.,][05]0?)?"
-_FORMATTED_NUMBER = re.compile(r"\d+[.,]0+|\d[.,]\d+[eE]\+\d+")
+_FORMATTED_NUMBER = re.compile(r"\d+[.,]0+|\d[.,]\d+[eE]\+\d+|\d{1,3}([,\s]\d{3})+")
 _VAGUE = re.compile(r"(?i)(location|place|venue|app|content|business)[ _]?(name)?")
 _ODD_IDS = {
     "list": "is one id, though it looks like a list; --layout lists makes a rating of each element",
@@ -97,7 +97,7 @@ class Doubts:
                 f"{self._early:,} times fall in January 1970; pass --time-field none if they are no times, "
                 "or --dates epoch if they only give the order"
             )
-        ids = (row[role] for row in self._first[:5] for role in _IDS)
+        ids = (row[role] for row in self._first for role in _IDS)
         if odd := next(filter(_FORMATTED_NUMBER.fullmatch, ids), None):
             warn(f"ids are exact text, so {odd!r} is kept as it is, though it looks reformatted")
 

@@ -25,7 +25,7 @@ NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 # What pandas, R and Excel put above a column of row names.
 CORNER = re.compile(r"|Unnamed: 0(\.\d)?|index|__index_level_0__|Row Labels")
 # An epoch since 1973, a date in digits, or one that names its month.
-_TIME = re.compile(r"\d{9,}(\.\d*)?$|\d{1,4}([-/.])\d\d?\2\d|.*[A-Za-z]{3}.*\b(19|20)\d\d\b")
+_TIME = re.compile(r"\d{9,}(\.\d*)?$|\d{1,4}([-/.])\d\d?\2\d|.{0,40}[A-Za-z]{3}.{0,40}\b(19|20)\d\d\b")
 _KINDS: dict[str, Callable[[str], object]] = {
     "time": _TIME.match,
     "whole": re.compile(r"[+-]?\d+").fullmatch,

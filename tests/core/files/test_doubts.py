@@ -212,6 +212,12 @@ def test_a_sound_file_raises_no_alarm(tmp_path, name):
     assert ([row[:3] for row in rows], report.rejected, warnings(report)) == (rated(expected), 0, "")
 
 
+@pytest.mark.parametrize("item", ["12.0", "1,200", "1\u00a0200", "9.78E+12"])
+def test_an_id_that_a_spreadsheet_reformatted_is_doubted(tmp_path, item):
+    content = table("user;item\n", lambda at: f"u;{at + 20}") + f"u;{item}\n"
+    assert f"{item!r} is kept as it is" in warnings(read(write(tmp_path, content))[1])
+
+
 def test_a_short_row_is_still_a_bad_row(tmp_path):
     rows, report = read(write(tmp_path, "1,10,4\n2,11\n3,12,5\n"))
     assert (len(rows), report.problems) == (2, [(2, "value is empty")])

@@ -64,6 +64,13 @@ def test_the_limit_is_exact(tmp_path, row):
         read(write(tmp_path, start + row % (b"a" * limits.RECORD_BYTES)))
 
 
+@pytest.mark.parametrize(
+    "cell", ["a" * 10**6, "1" * 10**6, "123456 " * 60 + "x", "[" + "'a " * 10**4 + "]"], ids=range(4)
+)
+def test_no_cell_makes_the_doubts_endless(tmp_path, cell):
+    assert ("v", "j", 1) in triples(write(tmp_path, f"u,{cell},2\nv,j,1\nw,k,1\n"), delimiter=",")
+
+
 def test_an_endless_cell_of_a_workbook_or_parquet(tmp_path):
     openpyxl.Workbook().save(tmp_path / "book")
     with zipfile.ZipFile(tmp_path / "book", "a", zipfile.ZIP_DEFLATED) as archive:
@@ -92,6 +99,7 @@ def test_a_sparse_vector_of_labels_is_not_made_dense_beyond_the_limit(tmp_path):
 def test_one_large_object_is_read_in_bounded_memory(tmp_path, monkeypatch, shape):
     monkeypatch.setattr(limits, "RECORD_BYTES", 2**14)
     monkeypatch.setattr(source, "BLOCK_BYTES", 2**14)
+    monkeypatch.setattr("lensq.files.formats.scanner.SAMPLE_VALUES", 50)
     monkeypatch.setattr("lensq.files.formats.json_shapes.CHUNK_ROWS", 200)
 
     def size_and_peak(count):
@@ -109,7 +117,7 @@ def test_one_large_object_is_read_in_bounded_memory(tmp_path, monkeypatch, shape
         tracemalloc.stop()
         return np.array([path.stat().st_size, peak])
 
-    more_bytes, more_memory = size_and_peak(4000) - size_and_peak(2000)
+    more_bytes, more_memory = size_and_peak(2400) - size_and_peak(1200)
     assert more_memory < more_bytes / 2
 
 

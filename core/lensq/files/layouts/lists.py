@@ -52,7 +52,7 @@ def data_rows(grid: Grid, roles: Sequence[Role], header: bool | None) -> Sequenc
 
 
 def _stem(cell: str) -> str:
-    return re.sub(r"(\(s\))?[\s_]*\d*$", "", cell)
+    return re.sub(r"(\(s\))?[\s_]*\d*$", "", cell[:40])
 
 
 def are_counted(rows: Sequence[Row]) -> bool:

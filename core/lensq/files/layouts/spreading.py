@@ -18,7 +18,7 @@ from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, BadRow, Cells, Chunk, Col
 
 _SPREAD = ("item", "user", "value", "timestamp", "type")
 _BRACKETS = re.compile(r"\[.*\]|\{[^:]*\}|\([^()]*,[^()]*\)", re.DOTALL)
-_CODE = r"[^\s,;|]*\d[^\s,;|]*"
+_CODE = r"[^\s,;|\d]*+\d[^\s,;|]*+"
 # Titles hold spaces, and commas before spaces, so only ids with digits show a list there. 1,234 is a number.
 _SEPARATED = re.compile(
     rf"(?!\d{{1,3}}([, ]\d{{3}})+$)({_CODE}(([,;] ?| ){_CODE})+|[^|]+(\|[^|]+)+|[^,;]+([,;][^\s,;][^,;]*)+)"
@@ -33,7 +33,7 @@ def parse_list(text: str) -> list[str] | None:
         return list(map(cell_text, msgspec.json.decode(f"[{text[1:-1]}]", type=list[str | int | float])))
     inner = re.sub(r"\bnp\.\w+\((.*?)\)(?=,|$)", r"\1", text[1:-1])
     bare = r"[^,\s][^,]*" if "," in inner else r"\S+"
-    found = re.findall(rf"""(['"])(.*?)\1(?=\s*,|\s+['"]|\s*$)|({bare})""", inner)
+    found = re.findall(rf"""(['"])(.{{0,600}}?)\1(?=\s*,|\s+['"]|\s*$)|({bare})""", inner)
     # NumPy leaves out the middle of a long array, and inner lists are not ids.
     sound = not any(plain == "..." or plain.startswith(("[", "{", "(")) for _, _, plain in found)
     return [quoted or plain.strip() for _, quoted, plain in found] if sound else None

@@ -56,8 +56,8 @@ def _can_head(top: Row, body: Sequence[Row], widest: int) -> bool:
         return False
     if not all(map(NUMBER.fullmatch, top.cells[: top.width])) or unnamed(top.cells):
         return True
-    values = [int(cell) for row in body for cell in row.cells if cell.isdecimal()]
-    return all(map(str.isdecimal, labels)) and min(map(int, labels), default=0) > max(values, default=10)
+    values = [float(cell) for row in body for cell in row.cells if cell.isdecimal()]
+    return all(map(str.isdecimal, labels)) and min(map(float, labels), default=0) > max(values, default=10)
 
 
 def _is_title(row: Row, widest: int) -> bool:
