@@ -23,6 +23,7 @@ from lensq.store import Store
 from lensq.store.postgres_session import PostgresSession
 
 _BATCH = 250_000
+_RATINGS_PER_USER = 22
 
 
 def waits(store: Store, going: Callable[[], bool], prefix: str) -> list[float]:
@@ -61,7 +62,7 @@ def during_import(folder: Path, scale: float) -> None:
 
 def backlog(events: int) -> Callable[[int, int, int], Iterator[Batch]]:
     """Gives spans of ratings in order of time, so each batch touches users from all over the matrix."""
-    chunks = list(Population(events // 22 + 100).chunks())
+    chunks = list(Population(events // _RATINGS_PER_USER + 100).chunks())
     names = "users", "items", "values", "times"
     columns = [np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in names]
     order = np.argsort(columns[-1])
@@ -139,7 +140,7 @@ def start_agents(stack: ExitStack, kafka: Kafka, topic: str, db: str, logs: list
 def two_agents(folder: Path, scale: float) -> None:
     events, rates, sizes = int(1.5e6 * scale), [], []
     with Kafka() as kafka, Postgres() as postgres:
-        topic = produce(kafka, Population(100_000), events, 0)
+        topic = produce(kafka, Population(events // _RATINGS_PER_USER), events, 0)
         for agents in (1, 2):
             with Store(url := postgres.create_database()) as store, ExitStack() as stack:
                 logs = [folder / f"agent-{agents}-{number}" for number in range(agents)]
@@ -162,7 +163,7 @@ def two_agents(folder: Path, scale: float) -> None:
 def on_sqlite(folder: Path, scale: float) -> None:
     events, db = int(1.5e6 * scale), str(folder / "lensq.db")
     with Kafka() as kafka, Store(db) as store, ExitStack() as stack:
-        topic = produce(kafka, Population(100_000), events, 0)
+        topic = produce(kafka, Population(events // _RATINGS_PER_USER), events, 0)
         store.record([{"user": "caller 0", "item": "i0"}])
         (agent,) = start_agents(stack, kafka, topic, db, [folder / "agent"])
         agent.wait_for_output("assigned partitions")
