@@ -60,7 +60,7 @@ class Personaliser:
         score = self.prepare(tags).scores[goal]
         profile = self._profile(score, row)
         vector = score.vectors(profile)[0]
-        tally = self._tally(tags, profile.items)
+        tally = self._tally()
         for each in score.summands:
             if each.term.personal and not each.term.factored:
                 each.tally(profile, tally)
@@ -83,7 +83,7 @@ class Personaliser:
         if self._ranking.weights is None:
             return None
         feed = Feed(np.arange(2), np.array([item]), np.ones(1))
-        tally, links = self._tally(tags, feed.sources), self.prepare(tags).links
+        tally, links = self._tally(), self.prepare(tags).links
         if links is not None:
             own = links.tags.carry(feed, tally.spare(links.tags.width))
             tally.add(links.liked, own, 1.0)
@@ -105,14 +105,11 @@ class Personaliser:
         popularity = self._ranking.popularity
         return bool(popularity[items[items < len(popularity)]].max(initial=0) <= 1)
 
-    def _tally(self, tags: TagTable, items: Indices) -> Tally:
-        size = max(len(self.evidence), len(tags.starts), int(items.max()) + 1 if len(items) else 0)
+    def _tally(self) -> Tally:
         try:
-            tally = self._tallies.pop()
+            return self._tallies.pop()
         except IndexError:
-            tally = None
-        # Spare room, so that a growing catalogue seldom needs another.
-        return tally if tally is not None and tally.size >= size else Tally(size + size // 8)
+            return Tally(len(self.evidence))
 
     def _drain(self, tally: Tally) -> tuple[Indices, Floats]:
         drained = tally.drain()

@@ -18,6 +18,8 @@ COUNT = 10
 _LIST_LENGTH = 64
 # Each case costs a scan of the factors. So there are fewer where those are large.
 _FEWEST_CASES, _MOST_CASES, _FACTORS_TO_SCAN = 300, 2000, 4 * 10**9
+# Long rows cost more, so the cases may hold only this many times the ratings.
+_READINGS, _LEAST_ROOM = 6, 300_000
 # One refit moves the weights half way to the best only with this many hopeful cases, and never further.
 _INERTIA = 200
 
@@ -37,7 +39,8 @@ def review(outgoing: Description, data: Data, rng: np.random.Generator) -> Revie
     newer = np.flatnonzero(rows.times > outgoing.summary.newest)
     newer = newer[ranking.likes(rows.values[newer]) > 0]
     most = min(max(_FACTORS_TO_SCAN // max(ranking.factors.size, 1), _FEWEST_CASES), _MOST_CASES)
-    cases = cases_before(rows, newer, rng.random(len(rows.times)), most, rng)
+    room = max(_READINGS * len(rows.times), _LEAST_ROOM)
+    cases = cases_before(rows, newer, rng.random(len(rows.times)), most, rng, room)
     if cases.test.nnz == 0:
         return Review(ranking.weights)
 

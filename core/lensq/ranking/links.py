@@ -79,17 +79,28 @@ class Tally:
         return self._spare
 
     def add(self, links: Links, feed: Feed, gain: float) -> None:
+        if links.width > self.size:
+            self._grow(links.width)
         self.count = _tally(feed[:], 0, links[:3], gain, self.scratch, self.count)
 
     def goes_beyond(self, items: Indices, counted: Mask) -> bool:
         """Whether it has touched any other than the `counted` ones of these distinct items."""
-        return self.count > len(items) or self.count > np.count_nonzero(self.scratch[1][items[counted]])
+        if self.count > len(items):
+            return True
+        return self.count > np.count_nonzero(self.scratch[1][items[counted & (items < self.size)]])
 
     def drain(self) -> tuple[Indices, Floats]:
         items, totals = np.empty(self.count, np.int64), np.empty(self.count)
         _drain(self.scratch, self.count, items, totals)
         self.count = 0
         return items, totals
+
+    def _grow(self, size: int) -> None:
+        # Spare room, so that a growing catalogue seldom needs more.
+        larger = Tally(size + size // 8)
+        for old, new in zip(self.scratch, larger.scratch, strict=True):
+            new[: len(old)] = old
+        self.size, self.scratch = larger.size, larger.scratch
 
 
 def strongest(items: int, count: int, fill: Callable[[int, Array, Array], None]) -> Links:

@@ -11,6 +11,7 @@ from lensq.ranking.likes import Likes
 
 # The rating at place p from the newest, counted from 1, weighs p to the minus this.
 _POWER = 1.15
+_PLACES = np.arange(1, 1025) ** -_POWER
 # Older ratings would cost an answer more than they add to it.
 _LATEST = 20
 
@@ -23,6 +24,7 @@ class Profile(NamedTuple):
             are equal, or the goal is "taste", they are the likes.
         latest: `recent` for the 20 newest ratings and any tied with them, and zero for the others.
         mass: Each row's Σ |like|. A term that does not grow with the row is multiplied by it.
+        dislikes: The `mass` of a row that has no like above zero, and otherwise zero.
     """
 
     starts: Indices
@@ -32,26 +34,32 @@ class Profile(NamedTuple):
     recent: Floats
     latest: Floats
     mass: Floats
+    dislikes: Floats
 
 
 def profile_of(
     starts: Array, items: Array, values: Floats, times: Indices, seen: Mask, likes: Likes, goal: Goal
 ) -> Profile:
     # Copies, because a read-only or strided view is another type to a kernel.
-    starts, worth = starts.astype(np.int64), likes(values)
+    starts, worth = starts.astype(np.int64, copy=False), likes(values)
     weighed = _weigh(starts, times.copy(), worth, goal == "next")
     return Profile(starts, items.astype(np.int64), seen.copy(), worth, *weighed)
 
 
 @kernel
-def _weigh(starts: Indices, times: Indices, likes: Floats, timed: bool) -> tuple[Floats, Floats, Floats]:
+def _weigh(
+    starts: Indices, times: Indices, likes: Floats, timed: bool
+) -> tuple[Floats, Floats, Floats, Floats]:
     recent, latest, mass = likes.copy(), likes.copy(), np.zeros(len(starts) - 1)
+    dislikes = np.zeros(len(mass))
     for row in range(len(mass)):
         first, end = starts[row], starts[row + 1]
-        tied = True
+        tied, liking = True, False
         for at in range(first, end):
             mass[row] += abs(likes[at])
             tied &= times[at] == times[first]
+            liking |= likes[at] > 0
+        dislikes[row] = 0.0 if liking else mass[row]
         if tied or not timed or mass[row] == 0:
             continue
         order = first + np.argsort(-times[first:end])
@@ -62,7 +70,7 @@ def _weigh(starts: Indices, times: Indices, likes: Floats, timed: bool) -> tuple
             while tail < len(order) and times[order[tail]] == times[order[head]]:
                 if likes[order[tail]] != 0:
                     place += 1
-                    weight += place**-_POWER
+                    weight += _PLACES[place - 1] if place <= len(_PLACES) else place**-_POWER
                 tail += 1
             for at in order[head:tail]:
                 recent[at] *= weight / max(place - newer, 1)
@@ -72,4 +80,4 @@ def _weigh(starts: Indices, times: Indices, likes: Floats, timed: bool) -> tuple
         for at in range(first, end):
             recent[at] *= mass[row] / total if total else 0.0
             latest[at] *= mass[row] / total if total else 0.0
-    return recent, latest, mass
+    return recent, latest, mass, dislikes

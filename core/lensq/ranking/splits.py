@@ -76,19 +76,26 @@ def last_split(rows: Rows, rng: np.random.Generator) -> Split:
     return Split.holding(rows, held)
 
 
-def cases_before(rows: Rows, entries: Indices, ties: Floats, most: int, rng: np.random.Generator) -> Split:
+def cases_before(
+    rows: Rows,
+    entries: Indices,
+    ties: Floats,
+    most: int,
+    rng: np.random.Generator,
+    room: int = _ENTRIES_IN_CASES,
+) -> Split:
     """A row for each of at most `most` of these entries: the user's earlier ratings, and it held out.
 
-    `ties` orders the entries that have the same time.
+    `ties` orders the entries that have the same time. The rows hold at most `room` entries in all.
     """
-    entries = rng.permutation(entries)[: 4 * most]
+    entries, room = rng.permutation(entries)[: 4 * most], min(room, _ENTRIES_IN_CASES)
     users = np.searchsorted(rows.starts, entries, "right") - 1
     order = np.argsort(users, kind="stable")
     turns = np.empty(len(users), np.int64)
     turns[order] = np.arange(len(users)) - np.searchsorted(users[order], users[order])
     sizes = rows.starts[users + 1] - rows.starts[users]
-    kept = np.flatnonzero(turns < np.minimum(_CASES_OF_A_USER, _ENTRIES_IN_CASES // 10 // sizes))[:most]
-    kept = kept[sizes[kept].cumsum() <= _ENTRIES_IN_CASES]
+    kept = np.flatnonzero(turns < np.minimum(_CASES_OF_A_USER, room // 10 // sizes))[:most]
+    kept = kept[sizes[kept].cumsum() <= room]
     entries, users = entries[kept], users[kept]
     known, own = rows.entries_of(users)[1], np.repeat(entries, sizes[kept])
     then, now = rows.times[known], rows.times[own]

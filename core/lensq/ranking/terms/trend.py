@@ -5,7 +5,6 @@ from typing import Self
 import numpy as np
 
 from lensq.arrays import Floats, Indices
-from lensq.jit import kernel
 from lensq.linalg.parts import Parts
 from lensq.ranking.links import Feed, Links
 from lensq.ranking.profile import Profile
@@ -13,6 +12,7 @@ from lensq.ranking.rows import Rows
 from lensq.ranking.terms.term import Evidence, Term
 
 _ITEMS = 128
+_ONE_ROW = np.arange(2), np.zeros(1, np.int64)
 # A like loses half its weight over this share of all likes. A lesser part of it fades ten times more slowly.
 _HALF_LIFE, _SHORTEST_HALF_LIFE, _SLOW_PART = 0.004, 100, 0.03
 
@@ -38,7 +38,8 @@ class Trend(Term):
 
     def feed(self, profile: Profile) -> Feed:
         rows = len(profile.mass)
-        return Feed(np.arange(rows + 1), np.zeros(rows, np.int64), self.amounts(profile))
+        starts, sources = _ONE_ROW if rows == 1 else (np.arange(rows + 1), np.zeros(rows, np.int64))
+        return Feed(starts, sources, self.amounts(profile))
 
 
 class Popular(Trend):
@@ -53,19 +54,10 @@ class Popular(Trend):
         return super().fit(evidence) if evidence.settings.likes == "auto" else None
 
     def applies(self, profile: Profile) -> bool:
-        return np.count_nonzero(self.amounts(profile)) > 0
+        return np.count_nonzero(profile.dislikes) > 0
 
     def amounts(self, profile: Profile) -> Floats:
-        return _mass_without_likes(profile.starts, profile.likes, profile.mass)
-
-
-@kernel
-def _mass_without_likes(starts: Indices, likes: Floats, mass: Floats) -> Floats:
-    amounts = mass.copy()
-    for row in range(len(mass)):
-        for at in range(starts[row], starts[row + 1]):
-            amounts[row] *= likes[at] <= 0
-    return amounts
+        return profile.dislikes
 
 
 def recent_likes(sample: Rows, likes: Parts[Rows]) -> Floats:
