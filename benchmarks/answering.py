@@ -167,7 +167,6 @@ def everyone(_: int, keep: Path | None) -> None:
 
 def large(items: int, keep: Path | None) -> None:
     users = [f"u{number}" for number in range(ROUNDS * OUR_CALLS)]
-    picked = np.random.default_rng(0).integers(items, size=ROUNDS * THEIR_CALLS).tolist()
     few = f"from {SMALL_ITEMS:,} items"
     with (
         fitted_store(items, keep) as (store, description),
@@ -177,6 +176,8 @@ def large(items: int, keep: Path | None) -> None:
         sampler, small = Sampler(store), Sampler(small_store)
         model, rows = implicit_model(store, description)
         own_rows = [rows[number] for number in range(rows.shape[0])]
+        # As often as they are rated, like product pages. Most other items have one rating, and cost less.
+        pages = [sampler.ratings(user, 1)[0].item for user in users[: len(own_rows)]]
         works: Works = {
             "exact top 10": _answers(sampler, users),
             "10 draws": _answers(sampler, users, mode="draw"),
@@ -185,7 +186,7 @@ def large(items: int, keep: Path | None) -> None:
             "10 draws with probabilities": _answers(
                 sampler, users, THEIR_CALLS, mode="draw", probabilities=True
             ),
-            "10 similar": (lambda number: sampler.similar(f"i{picked[number]}"), THEIR_CALLS),
+            "10 similar": (lambda number: sampler.similar(pages[number]), THEIR_CALLS),
             "implicit's top 10": (lambda number: model.recommend(number, own_rows[number]), THEIR_CALLS),
         }
         ours = ("exact top 10", "10 draws", "10 draws with probabilities", "10 similar")

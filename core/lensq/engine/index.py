@@ -24,12 +24,12 @@ _STEP = 0.335
 # Keeps a bound above the truth after it is rounded to float32.
 _MARGIN = 1e-6
 
-# A vector for `bound_block`: its words, where their sum starts, the worth of 1 in it, and its error's length.
+# A rounded vector: its words, where their sum starts, the worth of 1 in it, and its error's length.
 Rounded: TypeAlias = tuple[Array, int, float, float]
 
 
 class ItemIndex:
-    """Item j stands for scales[j] · factors[j]. `order`, `sizes` and `codes` are by position."""
+    """Item j stands for scales[j] · factors[j]. `order`, `sizes` and the codes are by position."""
 
     def __init__(self, factors: Array, scales: Array | None = None) -> None:
         self.factors: Floats32 = read_only(factors, np.float32)
@@ -39,11 +39,14 @@ class ItemIndex:
         self.order = np.argsort(-norms, kind="stable").astype(np.int32)
         self.positions = np.empty(size, np.int32)
         self.positions[self.order] = np.arange(size)
-        blocks = -(-size // BLOCK)
+        blocks, words = -(-size // BLOCK), -(-rank // 4)
         self.sizes = np.zeros((3, blocks * BLOCK), np.float32)
         self.sizes[NORM, :size] = norms[self.order] * (1 + _MARGIN)
-        self.codes = _aligned_words((blocks, -(-rank // 4), BLOCK))
+        self.codes = _aligned_words((blocks, words, BLOCK))
         self.longest_code = _encode(self.factors, self.scales, self.order, self.sizes, self.codes)
+        # The same codes an item at a time, for a search that jumps.
+        self.code_rows = _aligned_words((blocks * BLOCK, words))
+        self.code_rows.reshape(blocks, BLOCK, words)[:] = self.codes.transpose(0, 2, 1)
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -123,14 +126,14 @@ def round_vector(vector: Floats, length: float, longest_code: float) -> Rounded:
     unit = length / room if length and room > 0 else length * 2 + 1
     vector = vector.copy()
     _spread(vector, 1)
-    words = np.zeros((len(vector) + 3) // 4 * 4, np.int16)
+    words = np.zeros((5, (len(vector) + 3) // 4), np.int16)
     square, total, before = 0.0, 0, 0
-    for d in range(len(words)):
+    for d in range(4 * words.shape[1]):
         entry = vector[d] if d < len(vector) else 0.0
         whole = int(np.rint(entry / unit))
         square += (entry - whole * unit) ** 2
         # A shifted word still holds 16 times the codes above, which the next entry takes out again.
-        words[d] = whole - (16 * before if d % 4 else 0)
+        words[d % 4, d // 4] = whole - (16 * before if d % 4 else 0)
         total, before = total + whole, whole
     return words, -_ZERO * total, unit, math.sqrt(square) + _MARGIN * length
 
@@ -144,14 +147,37 @@ def bound_block(
     for at in range(BLOCK):
         sums[at] = start
     for word in range(codes.shape[1]):
-        a, b, c, d = words[4 * word], words[4 * word + 1], words[4 * word + 2], words[4 * word + 3]
+        a, b, c, d = words[0, word], words[1, word], words[2, word], words[3, word]
         for at in range(BLOCK):
-            # This wraps around on the way, but the whole sum fits, and so comes out right.
-            code = codes[block, word, at]
-            sums[at] += code * a + (code >> 4) * b + (code >> 8) * c + (code >> 12) * d
-    first = np.uint64(block * BLOCK)
+            sums[at] += _product(codes[block, word, at], a, b, c, d)
     for at in range(BLOCK):
-        position = first + np.uint64(at)
-        norm, slack = sizes[NORM, position], sizes[SLACK, position]
-        bound = sums[at] * unit * sizes[STEP, position] + slack * (length + error) + norm * error
-        bounds[at] = min(bound, norm * length)
+        bounds[at] = _bound(sizes, np.uint64(block * BLOCK + at), sums[at] * unit, length, error)
+
+
+@simd_kernel
+def bound_one(sizes: Floats32, code_rows: Array, position: int, rounded: Rounded, length: float) -> float:
+    """The same for one item."""
+    words, start, unit, error = rounded
+    # Two loops, with the last row of `words` between them, are vectorised where one is not.
+    for word in range(code_rows.shape[1]):
+        a, b, c, d = words[0, word], words[1, word], words[2, word], words[3, word]
+        words[4, word] = _product(code_rows[position, word], a, b, c, d)
+    total = start
+    for word in range(code_rows.shape[1]):
+        total += words[4, word]
+    return _bound(sizes, np.uint64(position), np.int16(total) * unit, length, error)
+
+
+@kernel
+def _product(code: int, a: int, b: int, c: int, d: int) -> int:
+    """In 16 bits a sum of these wraps around on the way, but the whole sum fits, and so comes out right."""
+    return code * a + (code >> 4) * b + (code >> 8) * c + (code >> 12) * d
+
+
+@simd_kernel
+def _bound(sizes: Floats32, position: np.uint64, product: float, length: float, error: float) -> float:
+    norm, slack = sizes[NORM, position], sizes[SLACK, position]
+    bound: float = min(
+        product * sizes[STEP, position] + slack * (length + error) + norm * error, norm * length
+    )
+    return bound

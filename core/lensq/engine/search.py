@@ -12,14 +12,12 @@ import numpy as np
 from lensq.arrays import Array, Floats, Floats32, Indices, Mask
 from lensq.engine.eligibility import Eligible
 from lensq.engine.heap import beats, offer, sort_heap
-from lensq.engine.index import BLOCK, NORM, SLACK, ItemIndex, bound_block, round_vector
+from lensq.engine.index import BLOCK, NORM, SLACK, ItemIndex, bound_block, bound_one, round_vector
 from lensq.engine.itemset import holds, insert, set_of
 from lensq.engine.scoring import Taste, dot
 from lensq.jit import kernel, prefetch_row, simd_kernel
 
 NO_DRAWS = -1
-# Scoring an item costs about as much as bounding this many.
-_BOUNDS_PER_SCORE = 24
 _MOST_WAITING = 16 * BLOCK
 # Items are scored in batches, with rows fetched ahead, so that their cache misses overlap.
 _SKIPS_AT_ONCE, _AHEAD = 64, 6
@@ -35,7 +33,9 @@ def search(
     items, values = np.empty(count, np.int64), np.empty((2, count))
     arrays = index.factors, index.scales, index.order, index.positions, index.sizes, index.codes
     blocked, banned, _, boost = eligible
-    found = _search(*arrays, index.longest_code, *taste, blocked, banned, *boost, seed, items, values)
+    found = _search(
+        *arrays, index.code_rows, index.longest_code, *taste, blocked, banned, *boost, seed, items, values
+    )
     return items[:found], values[1, :found]
 
 
@@ -47,6 +47,7 @@ def _search(
     positions: Array,
     sizes: Floats32,
     codes: Array,
+    code_rows: Array,
     longest_code: float,
     vector: Floats,
     near: Indices,
@@ -99,8 +100,10 @@ def _search(
         item = near[at]
         position = np.int64(positions[item]) if item < size else item
         if position >= first and item < len(blocked) and insert(settled, item):
-            reach = sizes[NORM, position] * length if item < size else 0.0
-            consider(item, bonus[at] + reach, bonus[at], root_at(position))
+            root, reach = root_at(position), sizes[NORM, position] * length if item < size else 0.0
+            if reach > 0 and bonus[at] + reach >= bar() * root:
+                reach = bound_one(sizes, code_rows, position, rounded, length)
+            consider(item, bonus[at] + reach, bonus[at], root)
 
     # 1. The largest bonuses go first, to set a high bar. Each block gets a linked list of its own bonuses.
     largest, largest_bonus = np.full(len(items), -1), np.zeros((2, len(items)))
@@ -118,7 +121,9 @@ def _search(
     # 2. Bound whole blocks, while their items have a fair chance. Only likely winners are scored at once.
     sums, bounds, extras, roots = np.empty(BLOCK, np.int16), np.empty(BLOCK), np.empty(BLOCK), np.ones(BLOCK)
     hopeful = np.empty(BLOCK, np.bool_)
-    first, count, fair = 0, 0, _BOUNDS_PER_SCORE**-0.5 if drawing else 1.0
+    # Jumping to an item costs as much as bounding 12 in a block at rank 64, and 4 at rank 1,024.
+    jump = (2 * len(vector) + 2200) / (len(vector) + 128)
+    first, count, fair = 0, 0, jump**-0.5 if drawing else 1.0
     while first < size and sizes[NORM, first] * length >= bar() * fair and (length > 0 or not drawing):
         bound_block(sizes, codes, first // BLOCK, rounded, length, sums, bounds)
         extras[:] = 0
@@ -154,9 +159,13 @@ def _search(
             gap, counter = _exponential(counter), counter + 1
             skipped = int(min(gap / most, size))
             if first + skipped < size:
-                item, bound = np.int64(order[first + skipped]), sizes[NORM, first + skipped] * length
-                count = wait(count, item, bound, 0.0, math.sqrt(max(gap - skipped * most, 1e-300)))
+                prefetch_row(code_rows, first + skipped)
+                count = wait(count, first + skipped, 0.0, 0.0, math.sqrt(max(gap - skipped * most, 1e-300)))
             first += skipped + 1
+        for at in range(count):
+            # Until here they have waited by position, while their codes were fetched.
+            details[at, 0] = bound_one(sizes, code_rows, waiting[at], rounded, length)
+            waiting[at] = order[waiting[at]]
         settle(count)
 
     # 5. The rest of the newer items score 0.

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lensq.engine.eligibility import Boost, Eligible
-from lensq.engine.index import BLOCK, ItemIndex, bound_block, round_vector
+from lensq.engine.index import BLOCK, ItemIndex, bound_block, bound_one, round_vector
 from lensq.engine.itemset import insert, set_of
 from lensq.engine.ranker import Ranker
 from lensq.engine.scoring import Taste
@@ -44,6 +44,8 @@ def test_the_rounded_bound_is_above_every_score_and_close_to_it(seed, rank):
         length, bounds = np.linalg.norm(vector), np.empty(BLOCK)
         rounded = round_vector(vector, length, index.longest_code)
         bound_block(index.sizes, index.codes, 0, rounded, length, np.empty(BLOCK, np.int16), bounds)
+        singly = [bound_one(index.sizes, index.code_rows, at, rounded, length) for at in range(40)]
+        np.testing.assert_allclose(singly, bounds[:40])
         assert (bounds[:40] >= factors @ vector).all()
         assert (bounds[:40] <= factors @ vector + 0.4 * np.linalg.norm(factors, axis=1) * length).all()
 
