@@ -10,8 +10,7 @@ from msgspec.structs import replace
 from lensq.answers import Recommendation, ScoredItem
 from lensq.arrays import Indices
 from lensq.engine.catalogue import Catalogue
-from lensq.engine.draws import Draws, sift_algorithm3
-from lensq.engine.draws import generator as generator
+from lensq.engine.draws import Draws, generator, sift_algorithm3
 from lensq.engine.eligibility import Eligible
 from lensq.engine.filling import Slate
 from lensq.engine.model import EVERYONE, Model
