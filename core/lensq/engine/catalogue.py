@@ -140,7 +140,8 @@ class Catalogue:
             )
             boosts = tuple(sorted(pair for pair in filters["boost"].items() if pair[0] in self._tagged))
             key = one_of, all_of, none_of, boosts
-            scope = self._scopes[key] = self._scopes.pop(key, None) or self._build_scope(*key)
+            scope = self._scopes.pop(key) if key in self._scopes else self._build_scope(*key)
+            self._scopes[key] = scope
             if len(self._scopes) > _CACHED_SCOPES:
                 del self._scopes[next(iter(self._scopes))]
             return scope

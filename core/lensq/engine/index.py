@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lensq.arrays import Array, Floats, Floats32
+from lensq.engine.itemset import Index
 from lensq.jit import kernel, simd_kernel
 
 # Codes are stored across a block of this many items, so that one instruction serves many items.
@@ -155,7 +156,7 @@ def bound_block(
 
 
 @simd_kernel
-def bound_one(sizes: Floats32, code_rows: Array, position: int, rounded: Rounded, length: float) -> float:
+def bound_one(sizes: Floats32, code_rows: Array, position: Index, rounded: Rounded, length: float) -> float:
     """The same for one item."""
     words, start, unit, error = rounded
     # Two loops, with the last row of `words` between them, are vectorised where one is not.

@@ -13,7 +13,7 @@ from lensq.arrays import Array, Floats, Floats32, Indices, Mask
 from lensq.engine.eligibility import Eligible
 from lensq.engine.heap import beats, offer, sort_heap
 from lensq.engine.index import BLOCK, NORM, SLACK, ItemIndex, bound_block, bound_one, round_vector
-from lensq.engine.itemset import holds, insert, set_of
+from lensq.engine.itemset import Index, holds, insert, set_of
 from lensq.engine.scoring import Taste, dot
 from lensq.jit import kernel, prefetch_row, simd_kernel
 
@@ -69,15 +69,15 @@ def _search(
     waiting, details = np.empty(_MOST_WAITING, np.int64), np.empty((_MOST_WAITING, 3))
 
     def bar() -> float:
-        return keys[0] / most_gain if keys[0] > 0 else keys[0]
+        return float(keys[0] / most_gain if keys[0] > 0 else keys[0])
 
-    def consider(item: int, bound: float, extra: float, root: float) -> None:
+    def consider(item: Index, bound: float, extra: float, root: float) -> None:
         gain = gains[item] if len(gains) else 1.0
         if not (blocked[item] or beats(items[0], keys[0], item, _boosted(bound, gain) / root)):
             score = _boosted(extra + (dot(factors, item, vector) * scales[item] if item < size else 0), gain)
             offer(items, values, len(items), item, score / root, score)
 
-    def wait(count: int, item: int, bound: float, extra: float, root: float) -> int:
+    def wait(count: int, item: Index, bound: float, extra: float, root: float) -> int:
         waiting[count], details[count, 0], details[count, 1], details[count, 2] = item, bound, extra, root
         return count + 1
 
@@ -93,7 +93,7 @@ def _search(
                 consider(waiting[at], details[at, 0], details[at, 1], details[at, 2])
         return 0
 
-    def root_at(position: int) -> float:
+    def root_at(position: Index) -> float:
         return math.sqrt(_exponential(seed + position)) if drawing else 1.0
 
     def consider_near(at: int, first: int) -> None:
@@ -169,11 +169,11 @@ def _search(
         settle(count)
 
     # 5. The rest of the newer items score 0.
-    for item in range(size, len(blocked)):
-        if beats(items[0], keys[0], item, 0.0):
+    for newer in range(size, len(blocked)):
+        if beats(items[0], keys[0], newer, 0.0):
             break
-        if not holds(settled, item):
-            consider(item, 0.0, 0.0, 1.0)
+        if not holds(settled, newer):
+            consider(newer, 0.0, 0.0, 1.0)
     return sort_heap(items, values)
 
 
@@ -183,7 +183,7 @@ def _boosted(score: float, gain: float) -> float:
 
 
 @kernel
-def _uniform(counter: int) -> float:
+def _uniform(counter: Index) -> float:
     """Output number `counter` of SplitMix64, in (0, 1). Unboxing a Generator would cost more than a draw."""
     bits = np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -192,7 +192,7 @@ def _uniform(counter: int) -> float:
 
 
 @kernel
-def _exponential(counter: int) -> float:
+def _exponential(counter: Index) -> float:
     return -math.log1p(-_uniform(counter))
 
 

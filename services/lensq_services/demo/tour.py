@@ -27,6 +27,7 @@ from lensq_services.demo.cinema import GENRES, Cinema, genre_of
 from lensq_services.refitter import RefitterSettings
 from lensq_services.sampler import SamplerSettings
 from lensq_services.serve import on_store, refitter_work, run_beside_sampler
+from lensq_stream.health import Health
 from lensq_stream.patience import StoppedError
 from lensq_stream.settings import KafkaSettings
 
@@ -34,7 +35,7 @@ _RATINGS, _WAVES = 30_000, 3
 _HERO, _SCI_FI, _WESTERNS = "ada", 6, 3
 
 
-def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, ready: threading.Event) -> None:
+def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, ready: Health) -> None:
     """Show the loop. With `http`, stay up afterwards and serve the dashboard there."""
     logs.set_levels(logging.WARNING)
     settings = SamplerSettings(listen or _free_address(), http)
@@ -66,7 +67,7 @@ def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, rea
             services.result()
 
 
-def feed_kafka(kafka: KafkaSettings, *, stop: threading.Event, ready: threading.Event) -> None:
+def feed_kafka(kafka: KafkaSettings, *, stop: threading.Event, ready: Health) -> None:
     from lensq_stream.producer import publish
 
     cinema = Cinema(np.random.default_rng(0))
