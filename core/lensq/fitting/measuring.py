@@ -62,18 +62,19 @@ def evaluate(
     if goal not in (None, *get_args(Goal)):
         raise InvalidInputError(f"goal must be next or taste, not {goal!r}")
     types, later, fitted = store.types(), split != "random", None
+    typed = bool(types)
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
         whole = fits_in_memory(snapshot.state, settings.budget)
         if test is not None:
             parts, later = _against(snapshot, (types.apply(batch)[0] for batch in test), whole, rng)
             if not whole:
-                fitted, _ = read_data(store, snapshot, settings.budget, rng, None)
+                fitted, _ = read_data(snapshot, settings.budget, typed, rng)
         elif whole:
             parts = _split(read_rows(snapshot), split, share, rng)
         else:
-            parts, fitted = _split_ranges(store, snapshot, settings.budget, split, share, rng)
-        data = described(store, snapshot, parts.rows)
+            parts, fitted = _split_ranges(snapshot, settings.budget, split, share, rng)
+        data = described(snapshot, parts.rows, typed)
     return ranking.evaluate(
         parts,
         settings.ranking,
@@ -104,10 +105,11 @@ def tune(
     for later refits.
     """
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
+    typed = bool(store.types())
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
         users = budget_users(snapshot, settings.budget, rng)
-        data = described(store, snapshot, read_rows(snapshot, users))
+        data = described(snapshot, read_rows(snapshot, users), typed)
     tuning = ranking.tune(data, settings.ranking, rng, count=count, max_rank=max_rank, progress=progress)
     if save:
         refined = replace(settings, method="refined", rows=None, columns=None, sigma=None)
@@ -127,7 +129,6 @@ def _split(rows: Rows, split: SplitName, share: float, rng: np.random.Generator)
 
 
 def _split_ranges(
-    store: Store,
     snapshot: Snapshot,
     budget: int | None,
     split: SplitName,
@@ -140,7 +141,7 @@ def _split_ranges(
     known = _split(read_rows(snapshot, users), split, share, rng).rows
     moment, seed = int(known.times.max()), int(rng.integers(2**63))
     del known
-    splits = ranges_of(store, snapshot).keep(_split_range, split, share, moment, seed)
+    splits = ranges_of(snapshot).keep(_split_range, split, share, moment, seed)
     train, test = splits.map(itemgetter(0)), splits.map(itemgetter(1))
     parts = Split(take(train, users), take(test, users).matrix)
     if over_budget(snapshot.state, budget):

@@ -24,9 +24,11 @@ class Range(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Exported:
+class Workers:
+    """A cluster, and the address at which it finds the database."""
+
+    cluster: Cluster
     address: str = field(repr=False)
-    name: str
 
 
 def is_small(state: State) -> bool:
@@ -38,15 +40,15 @@ def range_size(state: State) -> int:
     return max(RANGE_RATINGS, _RATINGS_PER_ITEM * state.item_slots)
 
 
-def ranges_of(store: Store, snapshot: Snapshot, cluster: Cluster | None = None) -> Parts[Range]:
+def ranges_of(snapshot: Snapshot, workers: Workers | None = None) -> Parts[Range]:
     """Nothing is read until it is summed or kept. A cluster needs the snapshot for as long as it works."""
     size = range_size(snapshot.state)
-    if cluster is None:
+    if workers is None:
         return InTurn(snapshot.ranges(size)).map(_read, snapshot)
-    exported = _Exported(store.database.address, snapshot.export())
+    exported = snapshot.export()
     if is_small(snapshot.state):
-        size = snapshot.state.ratings // (2 * cluster.threads()) + 1
-    return cluster.spread(snapshot.ranges(size)).map(_read_exported, exported)
+        size = snapshot.state.ratings // (2 * workers.cluster.threads()) + 1
+    return workers.cluster.spread(snapshot.ranges(size)).map(_read_exported, workers.address, exported)
 
 
 def rows_of(part: Range) -> Rows:
@@ -73,6 +75,6 @@ def _read(bounds: tuple[int, int], snapshot: Snapshot) -> Range:
     return Range(first, Rows(starts, found.items.astype(np.int32), *found[2:], snapshot.shape[1]))
 
 
-def _read_exported(bounds: tuple[int, int], exported: _Exported) -> Range:
-    with Store(exported.address, create=False) as store, store.snapshot(exported.name) as snapshot:
+def _read_exported(bounds: tuple[int, int], address: str, exported: str) -> Range:
+    with Store(address, create=False) as store, store.snapshot(exported) as snapshot:
         return _read(bounds, snapshot)

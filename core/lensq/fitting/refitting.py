@@ -14,6 +14,7 @@ from lensq.events.times import now_micros
 from lensq.fitting.description import KEEP, Description, Summary, load_description, publish
 from lensq.fitting.gate import objection
 from lensq.fitting.live import Review, review
+from lensq.fitting.ranges import Workers
 from lensq.fitting.sample import read_data
 from lensq.fitting.settings import FitSettings, saved_settings
 from lensq.linalg.cluster import connect
@@ -74,10 +75,10 @@ def fit_draft(
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
     # Streams of their own, so that a seed gives the same factors whatever was there before.
     reviewing, checking = rng.spawn(2)
-    found, carried = Review(None), None
+    fit, found, carried, typed = None, Review(None), None, bool(store.types())
     with ExitStack() as stack:
         source = stack.enter_context(Store(replica, create=False)) if replica else store
-        workers = stack.enter_context(connect(cluster)) if cluster else None
+        workers = Workers(stack.enter_context(connect(cluster)), source.database.address) if cluster else None
         reading = stack.enter_context(ExitStack())
         snapshot = reading.enter_context(source.snapshot())
         state, norm, now = snapshot.state, snapshot.frobenius_norm(), now_micros()
@@ -85,14 +86,15 @@ def fit_draft(
             state = _as_of_replica(snapshot, store)
         if not norm:
             raise NotReadyError("nothing to fit: the store holds no rating other than zero")
-        outgoing = _outgoing(store, state)
         if settings.method == "modfkv":
             fit = _fit_modfkv(snapshot, settings, rng)
         else:
-            data, chances = read_data(source, snapshot, settings.budget, rng, workers)
-            if workers is None:
-                # SQLite cannot trim its log while a reader needs it. A cluster may need to read again.
-                reading.close()
+            data, chances = read_data(snapshot, settings.budget, typed, rng, workers)
+        if workers is None:
+            # SQLite cannot trim its log while a reader needs it. A cluster may need to read again.
+            reading.close()
+        outgoing = _outgoing(store, state)
+        if fit is None:
             if outgoing is not None:
                 found = review(outgoing, data, reviewing)
                 carried = outgoing if _carries_over(outgoing, settings, data, state) else None

@@ -4,20 +4,23 @@ import numpy as np
 
 from lensq.algorithms.memory import SparseMatrix
 from lensq.arrays import Floats, Indices
-from lensq.fitting.ranges import Range, is_small, range_size, ranges_of, rows_of, take
+from lensq.fitting.ranges import Range, Workers, is_small, range_size, ranges_of, rows_of, take
 from lensq.fitting.settings import FitSettings
-from lensq.linalg.cluster import Cluster
 from lensq.linalg.parts import Parts, Whole
 from lensq.linear import fit_modfkv
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.decomposition import popularity_of
 from lensq.ranking.outside import missing_items, rows_with
 from lensq.ranking.tags import NO_TAGS
-from lensq.store import Snapshot, State, Store
+from lensq.store import Snapshot, State
 
 
 def read_data(
-    store: Store, snapshot: Snapshot, budget: int | None, rng: np.random.Generator, cluster: Cluster | None
+    snapshot: Snapshot,
+    budget: int | None,
+    typed: bool,
+    rng: np.random.Generator,
+    workers: Workers | None = None,
 ) -> tuple[Data, Floats | None]:
     """What a refit needs of the snapshot. For a budget's sample, also each row's chance of being in it."""
     if over_budget(snapshot.state, budget):
@@ -25,13 +28,13 @@ def read_data(
         sample = read_rows(snapshot, users)
         missing, outside = missing_items(sample) & (snapshot.popularity() > 0), None
         if missing.any():
-            outside = ranges_of(store, snapshot, cluster).map(rows_of).keep(rows_with, missing)
-        return described(store, snapshot, sample)._replace(outside=outside), chances
-    if cluster is None and fits_in_memory(snapshot.state, budget):
-        return described(store, snapshot, read_rows(snapshot)), None
-    ranges: Parts[Range] = ranges_of(store, snapshot, cluster).keep(_same)
+            outside = ranges_of(snapshot, workers).map(rows_of).keep(rows_with, missing)
+        return described(snapshot, sample, typed)._replace(outside=outside), chances
+    if workers is None and fits_in_memory(snapshot.state, budget):
+        return described(snapshot, read_rows(snapshot), typed), None
+    ranges: Parts[Range] = ranges_of(snapshot, workers).keep(_same)
     sample = take(ranges, held_users(snapshot.state, budget, rng))
-    return described(store, snapshot, sample)._replace(parts=ranges.map(rows_of)), None
+    return described(snapshot, sample, typed)._replace(parts=ranges.map(rows_of)), None
 
 
 def over_budget(state: State, budget: int | None) -> bool:
@@ -65,8 +68,8 @@ def read_rows(snapshot: Snapshot, users: Indices | None = None) -> Rows:
     return Rows.gather(users.searchsorted(found.users), *found[1:], (len(users), snapshot.shape[1]))
 
 
-def described(store: Store, snapshot: Snapshot, rows: Rows) -> Data:
-    return Data(rows, NO_TAGS.updated(snapshot.described_items()), bool(store.types()))
+def described(snapshot: Snapshot, rows: Rows, typed: bool) -> Data:
+    return Data(rows, NO_TAGS.updated(snapshot.described_items()), typed)
 
 
 def fit_as_a_refit_would(settings: FitSettings, data: Data, rng: np.random.Generator) -> RankingFactors:
