@@ -75,7 +75,7 @@ def cluster_flags(run: flags.Function) -> flags.Function:
     return cluster(replica(run))
 
 
-def _settings(store: "Store", defaults: bool, **chosen: Any) -> "FitSettings":
+def settings_from(store: "Store | None", defaults: bool, **chosen: Any) -> "FitSettings":
     from msgspec.structs import replace
 
     from lensq.fitting import FitSettings, saved_settings
@@ -89,7 +89,7 @@ def _settings(store: "Store", defaults: bool, **chosen: Any) -> "FitSettings":
         given["budget"] = None if given["budget"] == "all" else int(given["budget"])
     if given.get("method") == "refined":
         given = {"rows": None, "columns": None, "sigma": None} | given
-    base = FitSettings() if defaults else saved_settings(store)
+    base = FitSettings() if defaults or store is None else saved_settings(store)
     ranking = replace(
         base.ranking, **{name: given.pop(name) for name in base.ranking.__struct_fields__ if name in given}
     )
@@ -139,7 +139,7 @@ def refit(
     from lensq.store import Store
 
     with Store(db, create=save) as store:
-        settings = _settings(store, **chosen)
+        settings = settings_from(store, **chosen)
         if save and not store.state().ratings:
             fitting.save_settings(store, settings)
             output.note("Saved the settings. There are no ratings to fit yet.")
@@ -223,7 +223,7 @@ def evaluate(
     with Store(db, create=False) as store, _steps() as progress:
         found = measuring.evaluate(
             store,
-            _settings(store, **chosen),
+            settings_from(store, **chosen),
             np.random.default_rng(seed),
             split=split,
             share=share,

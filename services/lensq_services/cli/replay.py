@@ -51,9 +51,9 @@ def replay(
     from lensq.files import read_batches
     from lensq.store import Store
 
-    settings = fitting._settings(None, **chosen | {"defaults": True})  # type: ignore[arg-type]
+    settings = fitting.settings_from(None, **chosen | {"defaults": True})
     with suppress(NotFoundError), Store(db, create=False) as store:
-        settings = fitting._settings(store, **chosen)
+        settings = fitting.settings_from(store, **chosen)
         options = replace(options, types=store.types()) if options.types is None else options
     log = list(read_batches(file, options, items=items, reported=files.report_file))
     with output.progress() as progress:
