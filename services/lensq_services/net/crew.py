@@ -13,6 +13,8 @@ T = TypeVar("T")
 Step = Callable[[], None]
 _Job = tuple[Callable[[Step], Any], "asyncio.Future[Any]"]
 
+_PATIENCE_SECONDS = 0.002
+
 
 class _Abandoned(Exception):
     pass
@@ -21,16 +23,18 @@ class _Abandoned(Exception):
 class Crew:
     """Runs work in order of arrival, on at most `size` threads, none of which delays the process's exit.
 
-    Work whose caller is cancelled while it waits is never started.
+    Work whose caller is cancelled while it waits is never started. Threads that compute only fight over the
+    GIL, so beyond the first `eager` another joins in only while the queue stands still.
     """
 
     def __init__(self, name: str, size: int) -> None:
         self.name = name
-        self._size = size
+        self.eager = self._size = size
         self._waiting: deque[_Job] = deque()
         self._alarm: SimpleQueue[bool] = SimpleQueue()
         self._lock = threading.Lock()
-        self._awake = 0
+        self._awake = self._taken = 0
+        self._watching = False
         self._moved = False
         for _ in range(size):
             threading.Thread(target=self._work, name=name, daemon=True).start()
@@ -39,7 +43,8 @@ class Crew:
         result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         job = work, result
         self._waiting.append(job)
-        self._wake()
+        if not self._wake(self.eager) and not self._watching:
+            self._watch(None)
         try:
             return await result
         except asyncio.CancelledError:
@@ -56,23 +61,35 @@ class Crew:
         for _ in range(self._size):
             self._alarm.put(False)
 
-    def _wake(self) -> None:
+    def _wake(self, most: int) -> bool:
         with self._lock:
-            if self._awake < self._size:
-                self._awake += 1
-                self._alarm.put(True)
+            if self._awake >= most:
+                return False
+            self._awake += 1
+        self._alarm.put(True)
+        return True
+
+    def _watch(self, taken_before: int | None) -> None:
+        self._watching = bool(self._waiting)
+        if self._watching:
+            if self._taken == taken_before:
+                self._wake(self._size)
+            asyncio.get_running_loop().call_later(_PATIENCE_SECONDS, self._watch, self._taken)
 
     def _work(self) -> None:
         while self._alarm.get():
-            while job := self._next():
+            mine = None
+            while True:
+                with self._lock:
+                    # If another thread has been to the queue since this one, it will do alone.
+                    spare = self._awake > self.eager and mine not in (None, self._taken)
+                    if spare or not self._waiting:
+                        self._awake -= 1
+                        break
+                    mine = self._taken = self._taken + 1
+                    job = self._waiting.popleft()
                 self._do(*job)
-
-    def _next(self) -> _Job | None:
-        with self._lock:
-            if self._waiting:
-                return self._waiting.popleft()
-            self._awake -= 1
-            return None
+                del job
 
     def _do(self, work: Callable[[Step], T], result: "asyncio.Future[T]") -> None:
         def step() -> None:

@@ -47,15 +47,20 @@ class CallError(Exception):
 
 
 class Calls:
-    """Lives on the event loop. `methods` is None until the database is open, and again once draining."""
+    """Lives on the event loop. Calls are refused until `open`, and again from `drain`."""
 
     def __init__(self, access: Access, meter: Meter, body_seconds: float) -> None:
-        self.methods: Methods | None = None
+        self._methods: Methods | None = None
         self._access = access
         self._meter = meter
         self._body_seconds = body_seconds
         self._reads, self._writes = Crew("reads", READS_AT_ONCE), Crew("writes", WRITES_AT_ONCE)
         self.crews = self._reads, self._writes
+
+    def open(self, methods: Methods, *, remote: bool) -> None:
+        """Reads from a `remote` database wait for the network, so they gain from running side by side."""
+        self._methods = methods
+        self._reads.eager = READS_AT_ONCE if remote else 1
 
     def check_access(self, name: str, authorization: str, from_page: bool) -> None:
         grant = self._access.grant(bearer_token(authorization))
@@ -100,7 +105,7 @@ class Calls:
 
     async def drain(self, seconds: float) -> None:
         """Take no more calls, and wait that long for those in progress."""
-        self.methods = None
+        self._methods = None
         deadline = perf_counter() + seconds
         while self._meter.in_progress and perf_counter() < deadline:
             await asyncio.sleep(_POLL_SECONDS)
@@ -110,14 +115,14 @@ class Calls:
             crew.close()
 
     def _admit(self) -> Methods:
-        if self.methods is None:
+        if self._methods is None:
             raise UnavailableError("the sampler is waiting for its database, or is stopping")
         if self._meter.in_progress > limits.CONCURRENT_REQUESTS:
             raise CallError(
                 StatusCode.RESOURCE_EXHAUSTED,
                 f"the sampler is at its limit of {limits.CONCURRENT_REQUESTS} concurrent requests",
             )
-        return self.methods
+        return self._methods
 
 
 def _respond(methods: Methods, name: str, body: bytes, codec: Codec, step: Step) -> bytes:

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from lensq.engine import Sampler
 from lensq.store import Store
+from lensq.store.sqlite import Sqlite
 from lensq_services.access import Address
 from lensq_services.net.http import Respond, serve_http
 from lensq_services.net.loop import Loop
@@ -59,7 +60,7 @@ class Worker(ExitStack):
         sampler = self.enter_context(wait(partial(Sampler, store, background=True)))
         # This ends any query in flight, which the sampler's own thread would otherwise wait for.
         self.callback(store.close)
-        self._calls.methods = Methods(store, sampler)
+        self._calls.open(Methods(store, sampler), remote=not isinstance(store.database, Sqlite))
         return store, sampler
 
     @contextmanager
