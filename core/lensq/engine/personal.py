@@ -1,5 +1,6 @@
 """From one live row to a taste, and to each rating's share of a score."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -46,13 +47,18 @@ class Personaliser:
         # With the item-item term as the refit chooses it, a row that its links leave nowhere is on its own.
         self._links_tell = ranking.weights is not None and ranking.settings.neighbour_weight is None
         self._tagged = self._link(NO_TAGS)
+        self._linking = threading.Lock()
         self._tallies: list[Tally] = []
 
     def prepare(self, tags: TagTable) -> _Tagged:
         """Link the items through their tags, which the first request would otherwise wait for."""
         tagged = self._tagged
         if tagged.table is not tags and (tags or tagged.table):
-            tagged = self._tagged = self._link(tags)
+            # Linking reads the whole catalogue, so the requests that arrive meanwhile share one result.
+            with self._linking:
+                if self._tagged.table is not tags:
+                    self._tagged = self._link(tags)
+                tagged = self._tagged
         return tagged
 
     def taste(self, row: Row, goal: Goal, tags: TagTable) -> tuple[Ranker, Taste] | None:
