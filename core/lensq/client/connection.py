@@ -5,7 +5,7 @@ import math
 import random
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import grpc
 from google.protobuf.descriptor_pb2 import MethodOptions
@@ -92,7 +92,7 @@ class Attempt(NamedTuple):
 
 
 class Connection:
-    _library: ClassVar[Any]
+    _library: Any
 
     def __init__(
         self,
@@ -139,7 +139,7 @@ class Connection:
         if len(routes) > 1:
             first = next(self._turns) % len(routes)
             routes = sorted(routes[first:] + routes[:first], key=lambda route: route.shunned_until > began)
-        safe = type(request).__name__ in _READS or getattr(request, "request_id", "")
+        safe = type(request).__name__ in _READS or bool(getattr(request, "request_id", None))
         for number in range(len(routes) + self._retries if safe else 1):
             if number >= len(routes):
                 pause = min(max(_FIRST_PAUSE, pause * random.uniform(1.5, 2.5)), _LONGEST_PAUSE)

@@ -208,5 +208,5 @@ def _against(
     held = Rows.gather(users, items, values[last], times[last], np.ones(len(last), np.bool_), train.shape)
     newest = np.full(train.shape[0], np.iinfo(np.int64).min)
     np.maximum.at(newest, train.users, train.times)
-    later = np.count_nonzero(times[last] >= newest[users]) >= 0.9 * len(last)
+    later = int(np.count_nonzero(times[last] >= newest[users])) >= 0.9 * len(last)
     return Split(train, held.matrix), later

@@ -101,9 +101,10 @@ def fit_draft(
             # A start would keep a trace of a user who has been erased since.
             start = carried if warm and carried and carried.summary.erasures == state.erasures else None
             scaled, parts = _unbiased(data.sample.matrix, chances), data.parts and data.parts.map(_matrix)
-            linear = fit_refined(scaled, settings.linear_rank, rng, parts, start and start.linear)
+            warm_linear, warm_ranking = (start.linear, start.ranking) if start else (None, None)
+            linear = fit_refined(scaled, settings.linear_rank, rng, parts, warm_linear)
             weights = found.weights if carried else None
-            ranking = fit_ranking(data, settings.ranking, rng, weights=weights, start=start and start.ranking)
+            ranking = fit_ranking(data, settings.ranking, rng, weights=weights, start=warm_ranking)
             fit = _Fit(linear, ranking, data)
         users, counts, newest = (fit.data.parts or Whole(fit.data.sample)).sum(_tally)
     linear, ranking, data = fit

@@ -52,7 +52,8 @@ class _Mapped(Parts[Part]):
         return self._source.keep(_both, *self._first, function, shared)
 
     def sum(self, function: Callable[..., Result], *shared: object) -> Result:
-        return self._source.sum(_both, *self._first, function, shared)
+        total: Result = self._source.sum(_both, *self._first, function, shared)
+        return total
 
 
 def _both(

@@ -91,7 +91,7 @@ def _tally(likes: Rows) -> tuple[Indices, Indices, list[float]]:
     return np.bincount(likes.items, minlength=likes.width), popularity_of(likes), [peak]
 
 
-def weigh(likes: Rows, peak: float, alpha: float, item_scales: Floats) -> Sparse:
+def weigh(likes: Rows, peak: float, alpha: float, item_scales: Floats | Floats32) -> Sparse:
     # Scores do not depend on Â's scale, so it is brought to where single precision is safe.
     values, lengths = likes.values / peak, likes.lengths
     squares = np.add.reduceat(np.square(values), likes.starts[:-1][lengths > 0])

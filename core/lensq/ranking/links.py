@@ -87,7 +87,7 @@ class Tally:
         """Whether it has touched any other than the `counted` ones of these distinct items."""
         if self.count > len(items):
             return True
-        return self.count > np.count_nonzero(self.scratch[1][items[counted & (items < self.size)]])
+        return self.count > int(np.count_nonzero(self.scratch[1][items[counted & (items < self.size)]]))
 
     def drain(self) -> tuple[Indices, Floats]:
         items, totals = np.empty(self.count, np.int64), np.empty(self.count)
@@ -157,7 +157,7 @@ def _carry(feed: _Arrays, links: _Arrays, scratch: _Arrays) -> tuple[Indices, In
             room += starts[sources[at] + 1] - starts[sources[at]]
     ends, reached, totals = np.zeros(len(rows), np.int64), np.empty(room, np.int64), np.empty(room)
     for row in range(len(rows) - 1):
-        count = _tally(feed, np.int64(row), links, 1.0, scratch, np.int64(0))
+        count = _tally(feed, row, links, 1.0, scratch, np.int64(0))  # type: ignore[arg-type]
         _drain(scratch, count, reached[ends[row] :], totals[ends[row] :])
         ends[row + 1] = ends[row] + count
     return ends, reached[: ends[-1]], totals[: ends[-1]]
@@ -179,7 +179,7 @@ def _add_to(feed: _Arrays, links: _Arrays, gain: float, scores: Floats32) -> Non
 def _pick(feed: _Arrays, links: _Arrays, scratch: _Arrays, wanted: Indices) -> Floats:
     picked, (sums, met, touched) = np.zeros(wanted.shape), scratch
     for row in range(len(wanted)):
-        count = _tally(feed, np.int64(row), links, 1.0, scratch, np.int64(0))
+        count = _tally(feed, row, links, 1.0, scratch, np.int64(0))  # type: ignore[arg-type]
         for place in range(wanted.shape[1]):
             if 0 <= wanted[row, place] < len(sums):
                 picked[row, place] = sums[wanted[row, place]]

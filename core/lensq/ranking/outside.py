@@ -13,7 +13,7 @@ from lensq.ranking.settings import RankingSettings
 
 
 def missing_items(sample: Rows) -> Mask:
-    return np.bincount(sample.items, minlength=sample.width) == 0
+    return ~np.bincount(sample.items, minlength=sample.width).astype(np.bool_)
 
 
 def rows_with(rows: Rows, items: Mask) -> Rows:

@@ -16,8 +16,9 @@ from lensq.ranking.profile import Profile, profile_of
 from lensq.ranking.rows import Rows
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.tags import NO_TAGS, TagLinks, TagTable
-from lensq.ranking.terms import TERMS, Term
+from lensq.ranking.terms import TERMS
 from lensq.ranking.terms.taste import Taste
+from lensq.ranking.terms.term import Term
 
 GOALS: tuple[Goal, ...] = get_args(Goal)
 # For each goal, the weight of each term by its name.
@@ -89,7 +90,11 @@ class RankingFactors:
 
     def to_arrays(self) -> dict[str, Array]:
         """Everything but the settings and the weights, as plain numeric arrays."""
-        arrays = {"factors": self.factors, "input_weights": self.input_weights, "popularity": self.popularity}
+        arrays: dict[str, Array] = {
+            "factors": self.factors,
+            "input_weights": self.input_weights,
+            "popularity": self.popularity,
+        }
         if self.recent is not None:
             arrays |= {"recent": self.recent, "unit": np.array([self.unit])}
         if self.settings.likes == "auto":

@@ -54,7 +54,7 @@ class Popular(Trend):
         return super().fit(evidence) if evidence.settings.likes == "auto" else None
 
     def applies(self, profile: Profile) -> bool:
-        return np.count_nonzero(profile.dislikes) > 0
+        return bool(np.count_nonzero(profile.dislikes))
 
     def amounts(self, profile: Profile) -> Floats:
         return profile.dislikes
