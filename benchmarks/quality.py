@@ -100,7 +100,7 @@ def next_item(run: Run, name: str) -> Iterator[str]:
     for label, items in (("without tags", None), ("with tags", run.folder / name / "items.csv.gz")):
         with _store(run.folder / name / "train.csv.gz", items=items) as store:
             refit(store, rng=run.rng())
-            load(store, run.folder / name / "valid.csv.gz", user_field="user")
+            load(store, run.folder / name / "valid.csv.gz", layout="table")
             yield f"{run.ndcg(store, run.table(f'{name}/test'), 10)} | {label}"
 
 

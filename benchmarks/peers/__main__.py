@@ -9,6 +9,7 @@ import json
 import subprocess
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -82,6 +83,11 @@ def rival_run(rival: Rival, task: Task, settings: Settings, _seed: int) -> tuple
     return seconds, task.ndcg(fitted(task))
 
 
+def warm_run(rival: Rival, task: Task, settings: Settings, seed: int) -> tuple[float, float]:
+    assert rival.warm
+    return rival_run(replace(rival, fit=rival.warm(task, **settings)), task, settings, seed)
+
+
 def sasrec(task: Task, python: str, dropout: float) -> dict[str, Any]:
     """The round of epochs that validates best."""
     with TemporaryDirectory() as folder:
@@ -112,6 +118,12 @@ def contenders(name: str, task: Task, results: Results, methods: list[str]) -> I
             settings, trials = results.of(partial(search, rival, task, settings | size), name, method, size)
             words = ", ".join(f"{key} {value}" for key, value in settings.items() if value)
             yield method, f"{words}; {trials} tried", partial(rival_run, rival, task, settings)
+            if rival.warm:
+                yield (
+                    f"{method}, warm",
+                    f"one iteration after {words}",
+                    partial(warm_run, rival, task, settings),
+                )
     if "lensq" in methods:
         found = results.of(lambda: msgspec.to_builtins(ours.tuned(task)), name, "lensq")
         for words, chosen in (("default", FitSettings()), ("tuned", msgspec.convert(found, FitSettings))):

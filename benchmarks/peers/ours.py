@@ -32,15 +32,9 @@ def tuned(task: Task) -> lensq.FitSettings:
         return lensq.FitSettings(ranking=lensq.tune(store, rng=np.random.default_rng(0)).settings)
 
 
-def newest(task: Task) -> Array:
-    """The ratings that come between two of a refitter's usual refits: the last 5%."""
-    order = np.lexsort((np.random.default_rng(0).random(len(task.train)), task.train.time))
-    return np.argsort(order) >= 0.95 * len(order)
-
-
 def run(task: Task, settings: lensq.FitSettings, seed: int, *, usual: bool) -> tuple[float, float]:
     """The seconds from snapshot to publishing, and the NDCG. A `usual` refit follows an earlier one."""
-    rng, new = np.random.default_rng(seed), newest(task) & usual
+    rng, new = np.random.default_rng(seed), task.newest() & usual
     with stored(task.train[~new]) as store:
         if usual:
             lensq.refit(store, settings, rng)

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.spread import spread
 from lensq.arrays import Floats
 
-_MARKS = {"lensq": "C0o", "ALS": "C1s", "EASE": "C2D", "item-kNN": "C3^", "SASRec": "C4v"}
+_MARKS = {"lensq": "C0o", "ALS": "C1s", "ALS, warm": "C5P", "EASE": "C2D", "item-kNN": "C3^", "SASRec": "C4v"}
 
 
 class Point(NamedTuple):
@@ -40,5 +40,5 @@ def draw(points: Sequence[Point], path: Path) -> None:
         panel.set(title=name, xscale="log", xlabel="seconds to fit")
         panel.grid(alpha=0.3)
     np.atleast_1d(panels)[0].set_ylabel("NDCG")
-    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path, dpi=100)

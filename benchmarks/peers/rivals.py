@@ -25,6 +25,7 @@ class Rival:
     sizes: Sequence[Mapping[str, Any]]
     grid: Mapping[str, Sequence[float]]
     start: Mapping[str, float]
+    warm: Callable[..., Callable[..., Fitted]] | None = None
 
 
 def als_model(ratings: Sparse, model: AlternatingLeastSquares) -> AlternatingLeastSquares:
@@ -35,8 +36,21 @@ def als_model(ratings: Sparse, model: AlternatingLeastSquares) -> AlternatingLea
 
 
 def als(task: Task, ratings: Sparse, *, power: float, decay: float, **settings: Any) -> Fitted:
-    model = als_model(ratings, AlternatingLeastSquares(random_state=0, num_threads=2, **settings))
+    return _by_factors(als_model(ratings, _new_als(settings)), power, decay)
 
+
+def warm_als(task: Task, *, power: float, decay: float, **settings: Any) -> Callable[..., Fitted]:
+    """Fits to all but the newest ratings, and gives a fit that goes on from there for one iteration."""
+    model = als_model(task.matrix(task.train[~task.newest()], power), _new_als(settings))
+    model.iterations = 1
+    return lambda _task, ratings, **_: _by_factors(als_model(ratings, model), power, decay)
+
+
+def _new_als(settings: Mapping[str, Any]) -> AlternatingLeastSquares:
+    return AlternatingLeastSquares(random_state=0, num_threads=2, **settings)
+
+
+def _by_factors(model: AlternatingLeastSquares, power: float, decay: float) -> Fitted:
     def ranker(task: Task) -> Ranker:
         rows = task.matrix(task.rows, power, decay)
 
@@ -100,10 +114,20 @@ RIVALS = {
         als,
         [
             {"factors": factors, "iterations": iterations}
-            for factors, iterations in ((64, 2), (96, 2), (96, 3), (128, 3), (256, 3), (256, 8), (1024, 5))
+            for factors, iterations in (
+                (48, 8),
+                (64, 2),
+                (64, 8),
+                (96, 2),
+                (96, 3),
+                (256, 3),
+                (256, 8),
+                (1024, 5),
+            )
         ],
         {"alpha": (1, 3, 10, 20, 30, 50, 100, 200), "regularization": (3, 10, 20, 40, 60, 100, 200, 400)},
         {"alpha": 30, "regularization": 60},
+        warm_als,
     ),
     "EASE": Rival(ease, [{}], {"regularization": (30, 100, 300, 900, 2700, 8100)}, {"regularization": 300}),
     "item-kNN": Rival(

@@ -40,6 +40,11 @@ class Task:
             weights = weights * log.groupby("user").time.rank(method="min", ascending=False) ** -decay
         return sparse.csr_array((weights.to_numpy(np.float32), (log.user, log.item)), self.shape)
 
+    def newest(self) -> Array:
+        """The ratings that come between two of a refitter's usual refits: the last 5%."""
+        order = np.lexsort((np.random.default_rng(0).random(len(self.train)), self.train.time))
+        return np.argsort(order) >= 0.95 * len(order)
+
     def validation(self) -> "Task":
         """The same task within the training data, for choosing settings."""
         if self.in_order:
