@@ -73,7 +73,7 @@ def test_the_whole_pipeline(db_url, kafka, ratings_file, truth, tmp_path):
     assert run("verify", *db).code == 0
 
 
-def test_default_settings_rank_the_test_split_well(ratings_file, tmp_path):
+def test_the_overall_taste_ranks_the_test_split_well(ratings_file, tmp_path):
     with ratings_file.open(newline="") as file:
         header, *rows = csv.reader(file)
     for name, held in (("train", False), ("test", True)):
@@ -82,7 +82,9 @@ def test_default_settings_rank_the_test_split_well(ratings_file, tmp_path):
                 [header, *(row for at, row in enumerate(rows) if (at % 5 == 4) == held)]
             )
     db = ("--db", tmp_path / "lensq.db")
-    assert run("import", tmp_path / "train", *db).code == run("refit", "--seed", 0, *db).code == 0
+    # Every held-out rating counts as a hit here, whatever its stars.
+    assert run("import", tmp_path / "train", *db).code == 0
+    assert run("refit", "--likes", "positive", "--save", "--seed", 0, *db).code == 0
 
     # Computed here from the served answers, with none of the project's own metric code.
     relevant = {}
@@ -91,7 +93,7 @@ def test_default_settings_rank_the_test_split_well(ratings_file, tmp_path):
     discounts = 1 / np.log2(np.arange(2, 22))
     gains = [
         discounts @ [each["item"] in wanted for each in line["items"]] / discounts[: len(wanted)].sum()
-        for line in run("recommend", "--all", "-n", 20, "--json", *db).lines
+        for line in run("recommend", "--all", "-n", 20, "--goal", "taste", "--json", *db).lines
         if (wanted := relevant.get(line["user"]))
     ]
     assert len(gains) == len(relevant) and np.mean(gains) >= 0.345

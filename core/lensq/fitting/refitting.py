@@ -47,7 +47,7 @@ def refit(
 ) -> Description:
     """Fit a description to the store as it is now, and publish it. `settings` defaults to the saved ones.
 
-    With `warm` it starts from the active description's factors where it may, as the refitter does.
+    With `warm` it starts from the active description's ranking factors where it may, as the refitter does.
     `cluster` is the address of a Dask scheduler, whose workers then make the passes over every row.
     `replica` is the URL of a Postgres standby to read the ratings from.
     """
@@ -99,12 +99,13 @@ def fit_draft(
                 found = review(outgoing, data, reviewing)
                 carried = outgoing if _carries_over(outgoing, settings, data, state) else None
             # A start would keep a trace of a user who has been erased since.
-            start = carried if warm and carried and carried.summary.erasures == state.erasures else None
+            start = (
+                carried.ranking if warm and carried and carried.summary.erasures == state.erasures else None
+            )
             scaled, parts = _unbiased(data.sample.matrix, chances), data.parts and data.parts.map(_matrix)
-            warm_linear, warm_ranking = (start.linear, start.ranking) if start else (None, None)
-            linear = fit_refined(scaled, settings.linear_rank, rng, parts, warm_linear)
+            linear = fit_refined(scaled, settings.linear_rank, rng, parts)
             weights = found.weights if carried else None
-            ranking = fit_ranking(data, settings.ranking, rng, weights=weights, start=warm_ranking)
+            ranking = fit_ranking(data, settings.ranking, rng, weights=weights, start=start)
             fit = _Fit(linear, ranking, data)
         users, counts, newest = (fit.data.parts or Whole(fit.data.sample)).sum(_tally)
     linear, ranking, data = fit

@@ -217,5 +217,6 @@ def test_the_routines_run_on_a_snapshot(store, rng):
         assert refine(snapshot, rank=3, rng=rng).singular_values == pytest.approx(SPECTRUM)
         assert pca(snapshot, rank=1, rng=rng).singular_values == pytest.approx([4], rel=0.1)
         assert trace_inner_product(snapshot, a, rng=rng, **ACCURACY) == pytest.approx(29)
-        distance = centroid_distance(MatrixRow(snapshot, 0), snapshot, rng=rng, **ACCURACY)
+        # At this ε the estimate's standard deviation is 2% of the distance.
+        distance = centroid_distance(MatrixRow(snapshot, 0), snapshot, rng=rng, epsilon=0.02, delta=0.1)
         assert distance == pytest.approx(np.linalg.norm(a[0] - a.mean(axis=0)), rel=0.05)

@@ -77,12 +77,11 @@ def test_a_warm_start_fits_as_well_but_never_outlives_an_erasure(sqlite_store):
     assert not np.array_equal(warm.ranking.factors, cold.ranking.factors)
     products = [each.ranking.factors @ each.ranking.factors.T for each in (warm, cold)]
     assert np.linalg.norm(products[0] - products[1]) < 0.03 * np.linalg.norm(products[1])
-    assert warm.linear.singular_values == pytest.approx(cold.linear.singular_values, rel=0.01)
+    assert np.array_equal(warm.linear.vectors, cold.linear.vectors)
 
     sqlite_store.record([{"op": "delete_user", "user": 7}])
     warm, cold = drafts()
     assert np.array_equal(warm.ranking.factors, cold.ranking.factors)
-    assert np.array_equal(warm.linear.vectors, cold.linear.vectors)
 
 
 @pytest.mark.parametrize(

@@ -197,7 +197,8 @@ def test_a_client_that_knows_only_reflection_calls_every_method(shop):
 
 def test_the_manuals_examples_run(shop):
     page = (ROOT / "docs" / "api.md").read_text()
-    program, request = (re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("python", "json"))
+    program = re.search("```python\n(.*?)```", page, re.DOTALL)[1]
+    request = re.search("curl --json '(.*?)'", page)[1]
     names = {}
     with running_sampler(shop) as server:
         exec(program.replace("127.0.0.1:50051", server.address), names)

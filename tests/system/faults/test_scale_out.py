@@ -9,6 +9,7 @@ from harness import faults
 from harness.processes import free_port, service
 from lensq.client import Client
 from lensq.fitting import FitSettings, refit
+from lensq.ranking import fit
 from lensq.store import Store
 from lensq_stream.settings import KafkaSettings
 from tests.support.agents import running_agent
@@ -34,7 +35,9 @@ def scores(client):
     return {(answer.user, each.item): each.score for answer in answers for each in answer.items}
 
 
-def test_two_agents_and_two_samplers_give_the_same_result_as_one_of_each(postgres_trial, postgres_url):
+def test_two_agents_and_two_samplers_give_the_same_result_as_one_of_each(
+    postgres_trial, postgres_url, monkeypatch
+):
     trial = postgres_trial
     agents = faults.two_agents(trial)
     trial.top_up()
@@ -48,6 +51,8 @@ def test_two_agents_and_two_samplers_give_the_same_result_as_one_of_each(postgre
         assert contents(alone) == contents(trial.store)
         # The two databases met the ids in different orders, which only an exact fit does not notice.
         assert alone.status().users <= FitSettings().ranking.rank
+        # The split that chooses the weights would notice too.
+        monkeypatch.setattr(fit, "_FEWEST_RATINGS", np.inf)
         for store in (alone, trial.store):
             refit(store, FitSettings(), np.random.default_rng(0))
 
