@@ -37,7 +37,8 @@ class Vacuum:
         try:
             with self._database.session() as session:
                 ((size,),) = session.fetch(f"SELECT pg_relation_size('{schema.row_pages.name}')")
-                self._due = max(LEAST_BYTES, _SHARE * size)
+                # A table that a restore has dropped meanwhile has no size.
+                self._due = max(LEAST_BYTES, _SHARE * (size or 0))
                 session.allow(_PATIENCE_SECONDS)
                 # To shorten the file would take a lock that stops readers, on replicas too.
                 session.run(f"VACUUM (SKIP_LOCKED, TRUNCATE false) {_TABLES}")

@@ -122,3 +122,19 @@ def test_rewriting_every_row_again_and_again_reuses_the_room(postgres_url, monke
             store.apply(batch)
             sizes += connection.execute("SELECT pg_relation_size('lensq_row_pages')").fetchone()
         assert sizes[-1] < 2.5 * sizes[0]
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_restore_may_drop_the_table_under_a_vacuum(postgres_url):
+    with Store(postgres_url) as store, psycopg.connect(postgres_url) as restore, ThreadPoolExecutor() as pool:
+        restore.execute("LOCK lensq_row_pages")
+        vacuuming = pool.submit(store.database.vacuum.after_write, vacuum.LEAST_BYTES)
+        waiting = "SELECT count(*) FROM pg_locks WHERE NOT granted AND relation = 'lensq_row_pages'::regclass"
+        wait_until(lambda: restore.execute(waiting).fetchone()[0], "the vacuum to wait")
+        restore.execute("CREATE TABLE restored (LIKE lensq_row_pages INCLUDING ALL)")
+        restore.execute("DROP TABLE lensq_row_pages; ALTER TABLE restored RENAME TO lensq_row_pages")
+        restore.commit()
+        vacuuming.result()
+        restore.autocommit = True
+        vacuums = "SELECT pg_stat_get_vacuum_count('lensq_row_pages'::regclass)"
+        wait_until(lambda: restore.execute(vacuums).fetchone()[0], "the vacuum of the new table")

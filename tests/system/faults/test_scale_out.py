@@ -9,13 +9,15 @@ from harness import faults
 from harness.processes import free_port, service
 from lensq.client import Client
 from lensq.fitting import FitSettings, refit
-from lensq.ranking import fit
+from lensq.ranking import RankingSettings
 from lensq.store import Store
 from lensq_stream.settings import KafkaSettings
 from tests.support.agents import running_agent
 from tests.support.oracle import contents
 
 USERS = [f"u{number}" for number in range(5, 20)]
+# The factors alone. Links are cut where they tie, and weights are chosen on a random split.
+EXACT = FitSettings(ranking=RankingSettings(neighbour_weight=0))
 
 
 @contextmanager
@@ -30,14 +32,12 @@ def sampler(db, folder):
 
 
 def scores(client):
-    answers = client.recommend_many(USERS, 1000)
+    answers = client.recommend_many(USERS, 1000, goal="taste")
     assert {answer.strategy for answer in answers} == {"top"}
     return {(answer.user, each.item): each.score for answer in answers for each in answer.items}
 
 
-def test_two_agents_and_two_samplers_give_the_same_result_as_one_of_each(
-    postgres_trial, postgres_url, monkeypatch
-):
+def test_two_agents_and_two_samplers_give_the_same_result_as_one_of_each(postgres_trial, postgres_url):
     trial = postgres_trial
     agents = faults.two_agents(trial)
     trial.top_up()
@@ -50,11 +50,9 @@ def test_two_agents_and_two_samplers_give_the_same_result_as_one_of_each(
             agent.wait_until(lambda: alone.offsets(trial.topic) == trial.offsets(), "the lone agent")
         assert contents(alone) == contents(trial.store)
         # The two databases met the ids in different orders, which only an exact fit does not notice.
-        assert alone.status().users <= FitSettings().ranking.rank
-        # The split that chooses the weights would notice too.
-        monkeypatch.setattr(fit, "_FEWEST_RATINGS", np.inf)
+        assert alone.status().users <= EXACT.ranking.rank
         for store in (alone, trial.store):
-            refit(store, FitSettings(), np.random.default_rng(0))
+            refit(store, EXACT, np.random.default_rng(0))
 
     with (
         sampler(postgres_url, trial.folder) as single,
