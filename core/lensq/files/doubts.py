@@ -3,7 +3,9 @@
 It refuses only where a misreading is next to certain, and otherwise warns.
 """
 
+import math
 import re
+import shlex
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -42,6 +44,12 @@ def missing_ids(table: Table, role: str, cells: Cells, given: str | None) -> Mas
     return np.zeros(len(cells), bool)
 
 
+def is_total(user: str, value: float, of_all: float) -> bool:
+    """Whether a last row is a spreadsheet's sum of the others."""
+    named = user.casefold() in ("total", "totals", "grand total", "sum")
+    return named and math.isclose(2 * value, of_all, rel_tol=1e-3)
+
+
 class Doubts:
     """Watches a file's good events go by, and then gives its verdict."""
 
@@ -53,6 +61,8 @@ class Doubts:
         self._counting = set(_IDS)
         self._stars: set[str] | None = set()
         self._odd: dict[str, str] = {}
+        self._sum = 0.0
+        self._last: dict[str, Any] = {}
 
     def watch(self, events: Any) -> None:
         self._first += events[: SAMPLE_ROWS - len(self._first)].to_pylist()
@@ -71,6 +81,8 @@ class Doubts:
             starlike = matching(items[:8], _STARS).all() and matching(items.unique(), _STARS).all()
             self._stars = self._stars | set(items.unique().to_pylist()) if starlike else None
         self._count += len(events)
+        self._sum += events["value"].to_numpy().sum()
+        (self._last,) = events[-1:].to_pylist()
 
     def _goes_on_counting(self, role: str, ids: Cells) -> bool:
         if not counting([row[role] for row in self._first]):
@@ -92,6 +104,8 @@ class Doubts:
             if table.columns.rest is None and table.grid.places is None:
                 self._judge_columns()
                 self._judge_first_row()
+        if is_total(user := self._last["user"], self._last["value"], self._sum):
+            warn(f"the last row, {user!r}, is the sum of the others; --na {shlex.quote(user)} leaves it out")
         if self._early and self._options.dates is None:
             warn(
                 f"{self._early:,} times fall in January 1970; pass --time-field none if they are no times, "

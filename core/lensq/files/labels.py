@@ -1,6 +1,5 @@
 """The labels of a regression: one number for each user."""
 
-import math
 from functools import partial
 from itertools import islice
 
@@ -9,6 +8,7 @@ import numpy as np
 from lensq import limits
 from lensq.files.cells import Faults
 from lensq.files.columns import label_roles
+from lensq.files.doubts import is_total
 from lensq.files.numbers import NumberReader
 from lensq.files.options import ReadOptions
 from lensq.files.packages import Data, open_package
@@ -56,15 +56,9 @@ def _read(reading: Reading, labels: dict[str, float]) -> FileReport:
             raise RefusedError(f"has more than the limit of {limits.LABELS} labels")
     if rows > len(labels):
         reading.notes.append(f"rows that repeat a user: {rows - len(labels):,}; the last one counts")
-    if total := _total_row(labels):
-        del labels[total]
-        reading.notes.append(f"left out the last row, {total!r}, which is the sum of the others")
+    if labels and is_total(last := next(reversed(labels)), labels[last], sum(labels.values())):
+        del labels[last]
+        reading.notes.append(f"left out the last row, {last!r}, which is the sum of the others")
     return reading.report(
         [{"user": user, "value": value} for user, value in islice(labels.items(), PREVIEW_ROWS)]
     )
-
-
-def _total_row(labels: dict[str, float]) -> str | None:
-    last = next(reversed(labels), "")
-    named = last.casefold() in ("total", "totals", "grand total", "sum")
-    return last if named and math.isclose(2 * labels[last], sum(labels.values()), rel_tol=1e-3) else None

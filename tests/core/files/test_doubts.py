@@ -49,6 +49,11 @@ WARNED = {
         "1 times fall in January 1970",
         {"dates": "epoch"},
     ),
+    "a row of totals": (
+        "user,item,rating\nu,11,4.5\nv,12,3\nTotal,23,7.5\n",
+        "'Total', is the sum of the others; --na Total",
+        {"na": "Total"},
+    ),
     "NA among names": ("user,item\nann,a\nNA,b\n", "'NA' is kept.*--na NA", {"na": "NA"}),
     "nan in a typed format": (
         '{"user": "u1", "item": "nan"}\n{"user": "u1", "item": "i2"}',
