@@ -3,7 +3,18 @@
 import subprocess
 import sys
 
-SPEED = ("ingest", "importing", "refit", "answering", "rpc", "freshness", "growth", "formats", "release")
+SPEED = (
+    "ingest",
+    "formats",
+    "freshness",
+    "importing",
+    "writers",
+    "answering",
+    "rpc",
+    "release",
+    "refit",
+    "passes",
+)
 
 
 def main() -> int:

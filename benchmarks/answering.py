@@ -104,10 +104,6 @@ def round_micros(works: Works) -> dict[str, list[float]]:
     return medians
 
 
-def median_micros(works: Works) -> dict[str, float]:
-    return {name: statistics.median(rounds) for name, rounds in round_micros(works).items()}
-
-
 def _report(setting: str, micros: dict[str, list[float]], *pairs: tuple[str, str]) -> None:
     for ours, theirs in pairs:
         ratios = np.divide(micros[theirs], micros[ours])

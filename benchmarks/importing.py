@@ -114,7 +114,7 @@ def main() -> None:
             figures = ("{:.1f} s, {:.2f} GB, {:.0f} B a rating".format(*side) for side in (ours, theirs))
             print(
                 f"| `import` of a {rows:,}-row CSV, {order} | {' | pandas: '.join(figures)} "
-                f"| {theirs[0] / ours[0]:.1f}× faster | faster, in under 2 GB |",
+                f"| {theirs[0] / ours[0]:.1f}× faster |",
                 flush=True,
             )
 

@@ -34,8 +34,8 @@ def memory(folder: Path, users: int) -> None:
     print(
         f"| a full refit of {many / 1e6:.0f}M ratings: peak memory | {large.peak_bytes / 1e6:.0f} MB "
         f"| of {few / 1e6:.0f}M: {small.peak_bytes / 1e6:.0f} MB "
-        f"| {large.peak_bytes / small.peak_bytes:.2f}× | at most 1.5× |\n"
-        f"| the same: NDCG@20 | {ours:.4f} | in memory: {best:.4f} | {ours / best:.1%} | 99% |\n"
+        f"| {large.peak_bytes / small.peak_bytes:.2f}× |\n"
+        f"| the same: NDCG@20 | {ours:.4f} | in memory: {best:.4f} | {ours / best:.1%} |\n"
         f"| the same: time | {large.seconds:.1f} s | in memory, at {whole.peak_bytes / 1e6:.0f} MB: "
         f"{whole.seconds:.1f} s | {large.seconds / whole.seconds:.2f}× | |",
         flush=True,
@@ -85,10 +85,10 @@ def cluster(folder: Path, users: int) -> None:
     print(
         f"| a full refit of {ratings / 1e6:.0f}M ratings on two Dask workers | {two.seconds:.1f} s "
         f"| on one: {one.seconds:.1f} s; with no cluster: {local.seconds:.1f} s "
-        f"| {one.seconds / two.seconds:.2f}× faster | 1.5× |\n"
+        f"| {one.seconds / two.seconds:.2f}× faster |\n"
         f"| the same: scores differ from the local fit's by | {_gap(two.draft, local.draft):.0e} "
         f"| with a worker killed: {_gap(killed.draft, local.draft):.0e}, in {killed.seconds:.1f} s "
-        "| | rounding |",
+        "| |",
         flush=True,
     )
 

@@ -1,4 +1,4 @@
-"""Every figure of docs/quality.md. Public data goes into a real store, and the real sampler is asked.
+"""lensq's figures in docs/quality.md. Public data goes into a real store, and the real sampler is asked.
 
 Settings are the defaults unless a row says otherwise. A test file only ever measures.
 """

@@ -47,11 +47,11 @@ def as_users_grow(folder: Path, users: int, budget: int, threads: int) -> None:
     work = f"refit at a budget of {budget:,}, {users:,} users and {ratings / 1e6:.0f}M ratings"
     print(
         f"| {work}: time | {large.seconds:.2f} s | at {few:,} users: {small.seconds:.2f} s "
-        f"| {large.seconds / small.seconds:.2f}× | at most 1.5× |\n"
+        f"| {large.seconds / small.seconds:.2f}× |\n"
         f"| the same: peak memory | {large.peak_bytes / 1e6:.0f} MB | {small.peak_bytes / 1e6:.0f} MB "
-        f"| {large.peak_bytes / small.peak_bytes:.2f}× | at most 1.5× |\n"
+        f"| {large.peak_bytes / small.peak_bytes:.2f}× |\n"
         f"| the same: NDCG@20 | {sampled:.4f} | a fit to all users: {best:.4f} "
-        f"| {sampled / best:.1%} | 97% |",
+        f"| {sampled / best:.1%} |",
         flush=True,
     )
 

@@ -56,7 +56,7 @@ def during_import(folder: Path, scale: float) -> None:
             assert importer.wait() == 0 and store.state().ratings >= rows, importer.output
     print(
         f"| the slowest of {len(seconds)} `Record`s during an import of {rows:,} rows, Postgres "
-        f"| {max(seconds):.2f} s | the import: {took:.1f} s | 1/{took / max(seconds):.0f} | under 1/20 |"
+        f"| {max(seconds):.2f} s | the import: {took:.1f} s | 1/{took / max(seconds):.0f} |"
     )
 
 
@@ -118,7 +118,7 @@ def under_lock(folder: Path, scale: float) -> None:
         store.record([{"user": "u0", "item": "i0"}])
         batches = backlog(events)
         share = share_under_lock(store, batches(0, events, _BATCH))
-        print(f"| time under the common lock, batches of {_BATCH:,} | {share:.0%} | | | at most 20% |")
+        print(f"| time under the common lock, batches of {_BATCH:,} | {share:.0%} | | |")
         left, compact = (size / events for size in postgres_bytes(url))
         first = events
         for size in (100, 1000, 10_000):
@@ -128,7 +128,7 @@ def under_lock(folder: Path, scale: float) -> None:
             print(f"| the same, batches of {size:,} | {share:.0%} | | | |")
     print(
         f"| Postgres after a backlog of {events:,} in order of time | {left:.1f} bytes a rating "
-        f"| after `VACUUM FULL`: {compact:.1f} | | under 60 |"
+        f"| after `VACUUM FULL`: {compact:.1f} | |"
     )
 
 
@@ -154,9 +154,9 @@ def two_agents(folder: Path, scale: float) -> None:
             sizes.append([size / ratings for size in postgres_bytes(url)])
     print(
         f"| two agents on a keyed topic, Postgres | {rates[1]:,.0f} events/s | one: {rates[0]:,.0f} "
-        f"| {rates[1] / rates[0]:.2f}× | above 1× |\n"
+        f"| {rates[1] / rates[0]:.2f}× |\n"
         f"| bytes a rating after that | {sizes[1][0]:.1f} "
-        f"| one: {sizes[0][0]:.1f}; compacted: {sizes[0][1]:.1f} | | under 60 |"
+        f"| one: {sizes[0][0]:.1f}; compacted: {sizes[0][1]:.1f} | |"
     )
 
 
@@ -173,7 +173,7 @@ def on_sqlite(folder: Path, scale: float) -> None:
         assert agent.running, agent.output
     print(
         f"| the slowest of {len(seconds)} `Record`s beside a backlog, SQLite | {max(seconds):.2f} s "
-        f"| the agent meanwhile: {rate:,.0f} events/s | | bounded |"
+        f"| the agent meanwhile: {rate:,.0f} events/s | |"
     )
 
 

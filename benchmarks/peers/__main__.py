@@ -28,7 +28,10 @@ DATA = ("gowalla", "ml-latest-small", "movietweetings", "lastfm-tagging")
 # EASE inverts a dense matrix of items × items.
 _EASE_MOST_ITEMS = 25_000
 _VALIDATION_USERS = 3000
-_SASREC = {"n_factors": 64, "n_blocks": 2, "n_heads": 2, "session_max_len": 50, "rounds": 8, "epochs": 10}
+_MANY_USERS, _FACTORS_FOR_FEW = 20_000, 256
+# A peer's fit that takes longer is run once.
+_LONG_SECONDS = 10
+_SASREC = {"n_factors": 64, "n_blocks": 2, "n_heads": 2, "session_max_len": 50, "rounds": 6, "epochs": 10}
 Settings = dict[str, Any]
 
 
@@ -54,9 +57,10 @@ def fit(rival: Rival, task: Task, settings: Settings) -> tuple[float, Fitted]:
     return time.perf_counter() - started, fitted
 
 
-def search(rival: Rival, task: Task, start: Settings) -> tuple[Settings, int]:
+def search(rival: Rival, task: Task, start: Settings, size: Settings) -> tuple[Settings, int]:
     """The best settings, by steps along one axis at a time, and how many were tried."""
-    grid, validation = dict(rival.grid), task.validation()
+    grid = {name: values for name, values in rival.grid.items() if name not in size}
+    start, validation = start | size, task.validation()
     if task.train.value.nunique() > 1:
         grid["power"] = (0, 0.5, 1)
     if task.in_order:
@@ -113,9 +117,9 @@ def contenders(name: str, task: Task, results: Results, methods: list[str]) -> I
         if method not in methods or (method == "EASE" and task.shape[1] > _EASE_MOST_ITEMS):
             continue
         settings = {**rival.start, "power": 0, "decay": 0}
-        # More factors than users add nothing.
-        for size in (size for size in rival.sizes if size.get("factors", 0) < task.shape[0]):
-            settings, trials = results.of(partial(search, rival, task, settings | size), name, method, size)
+        most = np.inf if task.shape[0] > _MANY_USERS else _FACTORS_FOR_FEW
+        for size in (size for size in rival.sizes if size.get("factors", 0) <= most):
+            settings, trials = results.of(partial(search, rival, task, settings, size), name, method, size)
             words = ", ".join(f"{key} {value}" for key, value in settings.items() if value)
             yield method, f"{words}; {trials} tried", partial(rival_run, rival, task, settings)
             if rival.warm:
@@ -153,7 +157,12 @@ def main() -> None:
     for name in arguments.data:
         task = tasks.load(data_folder(), name)
         for method, words, run in contenders(name, task, results, arguments.methods):
-            if runs := [results.of(partial(run, n), name, method, words, n) for n in range(arguments.runs)]:
+            runs = []
+            while len(runs) < arguments.runs and not (
+                runs and method != "lensq" and runs[0][0] > _LONG_SECONDS
+            ):
+                runs.append(results.of(partial(run, len(runs)), name, method, words, len(runs)))
+            if runs:
                 report(name, method, words, runs)
         if task.in_order and arguments.sasrec:
             tried = (

@@ -19,7 +19,7 @@ Fitted = Callable[[Task], Ranker]
 
 @dataclass(frozen=True)
 class Rival:
-    """Each of `sizes` is a point on the plot, for which every axis of `grid` is searched."""
+    """Each of `sizes` is a point on the plot, for which the rest of `grid` is searched."""
 
     fit: Callable[..., Fitted]
     sizes: Sequence[Mapping[str, Any]]
@@ -113,17 +113,12 @@ RIVALS = {
     "ALS": Rival(
         als,
         [
-            {"factors": factors, "iterations": iterations}
-            for factors, iterations in (
-                (48, 8),
-                (64, 2),
-                (64, 8),
-                (96, 2),
-                (96, 3),
-                (256, 3),
-                (256, 8),
-                (1024, 5),
-            )
+            *(
+                {"factors": factors, "iterations": iterations}
+                for factors, iterations in ((64, 2), (96, 3), (256, 2), (256, 3), (256, 8), (512, 3))
+            ),
+            # One fit takes longer than all of `lensq tune`, so this has the best settings known.
+            {"factors": 1024, "iterations": 5, "alpha": 50, "regularization": 100},
         ],
         {"alpha": (1, 3, 10, 20, 30, 50, 100, 200), "regularization": (3, 10, 20, 40, 60, 100, 200, 400)},
         {"alpha": 30, "regularization": 60},
