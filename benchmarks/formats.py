@@ -89,8 +89,7 @@ def main() -> None:
             rates[kind] = ingest(Path(name) / f"{kind}.db", events, *where, "--format", kind, *flags)
     for unit, avro, plain in zip(("s", "CPU s"), rates["avro"], rates["json"], strict=True):
         print(
-            f"| Kafka → tree, Avro | {avro:,.0f} events/{unit} "
-            f"| {plain:,.0f}, JSON | {avro / plain:.2f}× | 0.5× |"
+            f"| Kafka → tree, Avro | {avro:,.0f} events/{unit} | {plain:,.0f}, JSON | {avro / plain:.2f}× |"
         )
 
 

@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from itertools import count
 from pathlib import Path
 from unittest.mock import patch
@@ -14,6 +15,7 @@ import psycopg
 
 from benchmarks.importing import write_csv
 from benchmarks.ingest import produce
+from benchmarks.spread import spread
 from benchmarks.synthetic import Chunk, Population
 from harness.kafka import Kafka
 from harness.postgres import Postgres
@@ -137,24 +139,29 @@ def start_agents(stack: ExitStack, kafka: Kafka, topic: str, db: str, logs: list
     return [stack.enter_context(service("agent", *where, log=log)) for log in logs]
 
 
+def assigned(agents: list[Process]) -> bool:
+    return any("assigned partitions" in agent.output for agent in agents)
+
+
 def two_agents(folder: Path, scale: float) -> None:
-    events, rates, sizes = int(1.5e6 * scale), [], []
+    events, sizes = int(1.5e6 * scale), []
+    rates: dict[int, list[float]] = {1: [], 2: []}
     with Kafka() as kafka, Postgres() as postgres:
         topic = produce(kafka, Population(events // _RATINGS_PER_USER), events, 0)
-        for agents in (1, 2):
+        for turn, agents in enumerate((1, 2) * 3):
             with Store(url := postgres.create_database()) as store, ExitStack() as stack:
-                logs = [folder / f"agent-{agents}-{number}" for number in range(agents)]
+                logs = [folder / f"agent-{turn}-{number}" for number in range(agents)]
                 running = start_agents(stack, kafka, topic, url, logs)
-                for agent in running:
-                    agent.wait_for_output("assigned partitions")
-                started, before = time.perf_counter(), store.state().events
+                # From the first assignment, so that two agents pay for their rebalance.
+                running[0].wait_until(partial(assigned, running), "an assignment")
+                started = time.perf_counter()
                 running[0].wait_until(lambda: store.state().events == events, "the backlog", 3600)
-                rates.append((events - before) / (time.perf_counter() - started))
+                rates[agents].append(events / (time.perf_counter() - started))
                 ratings = store.state().ratings
             sizes.append([size / ratings for size in postgres_bytes(url)])
     print(
-        f"| two agents on a keyed topic, Postgres | {rates[1]:,.0f} events/s | one: {rates[0]:,.0f} "
-        f"| {rates[1] / rates[0]:.2f}× |\n"
+        f"| two agents on a keyed topic, Postgres | {spread(rates[2], ',.0f')} events/s "
+        f"| one: {spread(rates[1], ',.0f')} | {np.median(rates[2]) / np.median(rates[1]):.2f}× |\n"
         f"| bytes a rating after that | {sizes[1][0]:.1f} "
         f"| one: {sizes[0][0]:.1f}; compacted: {sizes[0][1]:.1f} | |"
     )

@@ -17,7 +17,7 @@ from harness.processes import Process
 
 ROOT = Path(__file__).parents[1]
 _SUITE = "bookworm"
-_WRITABLE = ("/data", "/var/cache/lensq", "/tmp", "/var/tmp")
+_WRITABLE = ("/data", "/var/cache/lensq", "/tmp", "/var/tmp", "/run/lock")
 
 
 class Container(NamedTuple):

@@ -133,7 +133,8 @@ def check_kubernetes(image: buildah.Image, deployment: Deployment) -> None:
     def work() -> None:
         check_answers(deployment, running["pod-sampler"])
         search = ["find", "/", "-xdev", "-type", "d", "-writable", "-prune"]
-        expect(image.execute("pod-agent", search).stdout.split() == ["/tmp"], "only /tmp can be written")
+        writable = image.execute("pod-agent", search).stdout.split()
+        expect(writable == ["/tmp"], f"only /tmp can be written, of {writable}")
         expect(
             image.execute("pod-sampler", pods["sampler"].before_stop).returncode == 0, "the stop hook runs"
         )

@@ -30,7 +30,8 @@ class Eligible(NamedTuple):
     boost: Boost = Boost()
 
     def without(self, items: Indices) -> "Eligible":
-        return Eligible(self.blocked, np.concatenate((self.banned, items)), self.candidates, self.boost)
+        banned = np.concatenate((self.banned, items)) if len(self.banned) else items
+        return Eligible(self.blocked, banned, self.candidates, self.boost)
 
     def blocking(self, items: Indices) -> "Eligible":
         """`without`, for a list that may be long."""

@@ -147,8 +147,10 @@ def _search(
         count = settle(count) if count > _MOST_WAITING - BLOCK else count
 
     # 3. Past those, by Cauchy–Schwarz, only an item with a bonus can reach the top.
+    needed = bar() - (sizes[NORM, first] * length if first < size else 0.0) if keys[0] > 0 else -np.inf
     for at in range(len(near)):
-        consider_near(at, first)
+        if drawing or bonus[at] >= needed:
+            consider_near(at, first)
     settle(count)
 
     # 4. Or, in a draw, one with a tiny E. One variable says how far off the next such item is, and its E.

@@ -56,22 +56,32 @@ class SlateMaker(NamedTuple):
         if item >= 0 and self.model and (alike := self.model.likeness(item, self.catalogue.tag_table)):
             ranker, taste, strategy = self.model.directions, alike, "similar"
         eligible = self.eligible.without(np.array([item])) if item >= 0 else self.eligible
+        return Recommendation(
+            None, self._top(ranker, taste, eligible, count, limits), strategy, self._version()
+        )
+
+    def _top(
+        self, ranker: Ranker, taste: Taste, eligible: Eligible, count: int, limits: Mapping[str, int]
+    ) -> list[ScoredItem]:
+        if not limits:
+            items, scores = ranker.top(taste, eligible, count)
+            return self.catalogue.scored(zip(items.tolist(), scores.tolist(), strict=True))
         slate = Slate(self.catalogue, eligible, limits)
         slate.fill(slate.stream(partial(ranker.top, taste), count), count)
-        return Recommendation(None, self.catalogue.scored(slate.scores.items()), strategy, self._version())
+        return self.catalogue.scored(slate.scores.items())
 
     def _version(self) -> int | None:
         return None if self.model is None else self.model.description.version
 
     def _fill(self, ranker: Ranker, taste: Taste, user: str | None, row: Row, plan: Plan) -> list[ScoredItem]:
         """Top items, then draws, then the best of the rest if too few could be drawn."""
-        options, top = plan.options, partial(ranker.top, taste)
+        options = plan.options
         eligible = self.eligible if options["include_seen"] else self.eligible.without(row.items[row.seen])
-        slate = Slate(self.catalogue, eligible, options["max_per_tag"])
-        slate.fill(slate.stream(top, plan.count - plan.draws), plan.count - plan.draws)
         if not plan.draws:
-            return self.catalogue.scored(slate.scores.items())
+            return self._top(ranker, taste, eligible, plan.count, options["max_per_tag"])
 
+        slate, top = Slate(self.catalogue, eligible, options["max_per_tag"]), partial(ranker.top, taste)
+        slate.fill(slate.stream(top, plan.count - plan.draws), plan.count - plan.draws)
         first, eligible, rng = len(slate), slate.eligible(), generator(options["seed"], user)
         draws = Draws(ranker, taste, options["new_share"], self._new_items)
         if options["mode"] == "algorithm3" and self.model and ranker is not self.popular:

@@ -25,7 +25,9 @@ class Likes(NamedTuple):
 
     def __call__(self, values: Array) -> Floats:
         """NaN stands for a plain like that came with no value."""
-        return _worth(np.array(values, np.float64).ravel(), _KINDS.index(self.kind), float(self.scale))
+        worth = np.array(values, np.float64).ravel()
+        _to_worth(worth, _KINDS.index(self.kind), float(self.scale))
+        return worth
 
     def of(self, rows: Rows) -> Rows:
         """The rows with likes for values, less the ratings that are worth nothing."""
@@ -66,7 +68,7 @@ def _least_mean(top: int) -> float:
 
 
 @kernel
-def _worth(values: Floats, kind: int, scale: float) -> Floats:
+def _to_worth(values: Floats, kind: int, scale: float) -> None:
     for at in range(len(values)):
         value = values[at]
         if np.isnan(value):
@@ -83,4 +85,3 @@ def _worth(values: Floats, kind: int, scale: float) -> Floats:
             values[at] = np.copysign(np.log1p(abs(value)), value)
         else:
             values[at] = np.copysign(np.log1p(abs(value) / scale) / np.log(2), value)
-    return values

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Indices, Mask
+from lensq.arrays import Floats, Indices, Mask
 from lensq.jit import kernel
 from lensq.options import Goal
 from lensq.ranking.likes import Likes
@@ -38,20 +38,27 @@ class Profile(NamedTuple):
 
 
 def profile_of(
-    starts: Array, items: Array, values: Floats, times: Indices, seen: Mask, likes: Likes, goal: Goal
+    starts: Indices, items: Indices, values: Floats, times: Indices, seen: Mask, likes: Likes, goal: Goal
 ) -> Profile:
-    # Copies, because a read-only or strided view is another type to a kernel.
-    starts, worth = starts.astype(np.int64, copy=False), likes(values)
-    weighed = _weigh(starts, times.copy(), worth, goal == "next")
-    return Profile(starts, items.astype(np.int64), seen.copy(), worth, *weighed)
+    """`values` and `times` may be read-only or strided views. To a kernel, those would be other types."""
+    worth = likes(values)
+    # An array that a kernel returns costs more than one that it fills.
+    weighed = worth.copy(), worth.copy(), np.zeros(len(starts) - 1), np.zeros(len(starts) - 1)
+    _weigh(starts, times.copy(), worth, goal == "next", *weighed)
+    return Profile(starts, items, seen, worth, *weighed)
 
 
 @kernel
 def _weigh(
-    starts: Indices, times: Indices, likes: Floats, timed: bool
-) -> tuple[Floats, Floats, Floats, Floats]:
-    recent, latest, mass = likes.copy(), likes.copy(), np.zeros(len(starts) - 1)
-    dislikes = np.zeros(len(mass))
+    starts: Indices,
+    times: Indices,
+    likes: Floats,
+    timed: bool,
+    recent: Floats,
+    latest: Floats,
+    mass: Floats,
+    dislikes: Floats,
+) -> None:
     for row in range(len(mass)):
         first, end = starts[row], starts[row + 1]
         tied, liking = True, False
@@ -80,4 +87,3 @@ def _weigh(
         for at in range(first, end):
             recent[at] *= mass[row] / total if total else 0.0
             latest[at] *= mass[row] / total if total else 0.0
-    return recent, latest, mass, dislikes

@@ -166,17 +166,22 @@ class Score(NamedTuple):
         return self._replace(summands=tuple(each for each in self.summands if each.weight))
 
     def profile(self, rows: Rows) -> Profile:
-        return profile_of(*rows[:5], self.ranking.likes, self.goal)
+        starts, items = rows.starts.astype(np.int64), rows.items.astype(np.int64)
+        return profile_of(
+            starts, items, rows.values, rows.times, rows.seen.copy(), self.ranking.likes, self.goal
+        )
 
     def project(self, feed: Feed) -> Floats:
         """Σ amount_i c_i F_i for each row. Items with no factors add nothing."""
-        return _project(self.ranking.factors, self.ranking.input_weights, *feed)
+        vectors = np.zeros((len(feed.starts) - 1, self.ranking.factors.shape[1]))
+        _project(self.ranking.factors, self.ranking.input_weights, *feed, vectors)
+        return vectors
 
     def vectors(self, profile: Profile) -> Floats:
         """For each row, the vector whose product with an item's factors is the sum of the factored terms."""
-        first, *rest = (
+        first, *rest = [
             each.weight * each.term.amounts(profile) for each in self.summands if each.term.factored
-        )
+        ]
         return self.project(Feed(profile.starts, profile.items, sum(rest, first)))
 
     def dense(self, rows: Rows) -> Floats32:
@@ -218,9 +223,8 @@ class Score(NamedTuple):
 
 @simd_kernel
 def _project(
-    factors: Floats32, weights: Floats32, starts: Indices, items: Indices, amounts: Floats
-) -> Floats:
-    vectors = np.zeros((len(starts) - 1, factors.shape[1]))
+    factors: Floats32, weights: Floats32, starts: Indices, items: Indices, amounts: Floats, vectors: Floats
+) -> None:
     for row in range(len(vectors)):
         for at in range(starts[row], starts[row + 1]):
             item = items[at]
@@ -228,7 +232,6 @@ def _project(
                 amount = amounts[at] * weights[item]
                 for d in range(factors.shape[1]):
                     vectors[row, d] += amount * factors[item, d]
-    return vectors
 
 
 @simd_kernel

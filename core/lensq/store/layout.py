@@ -24,6 +24,7 @@ FLOOR = 2
 CHILD = 3
 # Added to SET or ADDED when none of the rating's events counts as having seen the item.
 UNSEEN = 4
+_KIND_AT, _RATING_KINDS = 4, bytes((SET, ADDED, SET + UNSEEN, ADDED + UNSEEN))
 
 LEAF_CAPACITY = 128
 DIGIT_BITS = 3
@@ -104,7 +105,14 @@ def weights_of(cells: Array) -> Floats:
     return np.where(cells["kind"] == CHILD, cells["value"], np.square(cells["value"]))
 
 
-def row_of(cells: Array, live: Mask) -> Row:
+def row_from(data: bytes) -> Row:
+    """The ratings in one row's pages. Most rows hold nothing else, and are then not copied."""
+    cells = np.frombuffer(data, CELL)
+    others = data[_KIND_AT :: CELL.itemsize].translate(None, _RATING_KINDS)
+    return row_of(cells, is_rating(cells) if others else slice(None))
+
+
+def row_of(cells: Array, live: Mask | slice) -> Row:
     items = cells["item"][live].astype(np.int64)
     return Row(items, cells["value"][live], cells["time"][live], cells["kind"][live] < UNSEEN)
 

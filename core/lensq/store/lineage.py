@@ -9,7 +9,7 @@ for w. Each read of the state asks this of the newest commit seen so far, and a 
 import secrets
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from lensq.errors import UnavailableError
@@ -83,17 +83,15 @@ class Lineage:
     ) -> tuple[State, list[Any]] | None:
         """None if another thread's read overtook this one, which must be made again at a later moment."""
         known = self._newest
-        numbers, reached, rows = self._fetch(fetch, beside, known.writer, *parameters)
-        found = state.parse(numbers, known.era + (reached < known.commits))
-        return (found, rows) if self._admit(known, _mark(found)) else None
+        rows = self._fetch(fetch, beside, known.writer, *parameters)
+        found, mark = _parse(rows[0][0], known)
+        return (found, rows) if self._admit(known, mark) else None
 
     def read_past(self, session: Session) -> State:
         """The state in another process's snapshot, which says nothing of what this one has seen."""
-        return state.parse(self._fetch(session.fetch, _NOTHING, 0)[0], self._newest.era)
+        return _parse(self._fetch(session.fetch, _NOTHING, 0)[0][0], _Mark(0, -1, self._newest.era))[0]
 
-    def _fetch(
-        self, fetch: Callable[..., list[Any]], beside: Beside, *parameters: object
-    ) -> tuple[list[int], int, list[Any]]:
+    def _fetch(self, fetch: Callable[..., list[Any]], beside: Beside, *parameters: object) -> list[Any]:
         outdated = self._outdated
         try:
             rows = fetch(_statement(beside, outdated), *parameters)
@@ -104,8 +102,7 @@ class Lineage:
             self._outdated, rows = True, []
         if not rows:
             raise UnavailableError(f"cannot use {self._database.location}: it is being restored")
-        *numbers, reached = map(int, rows[0][0].split())
-        return numbers, reached, rows
+        return rows
 
     def _admit(self, known: _Mark, found: _Mark) -> bool:
         """Take in a commit that was compared with `known`. False if that no longer settles its era."""
@@ -144,6 +141,14 @@ def check_era(found: State, era: int | None) -> State:
 
 def _mark(found: State) -> _Mark:
     return _Mark(found.writer, found.commits, found.era)
+
+
+@lru_cache(maxsize=8)
+def _parse(text: str, known: _Mark) -> tuple[State, _Mark]:
+    """Every answer reads the state, and it is the same until the next commit."""
+    *numbers, reached = map(int, text.split())
+    found = state.parse(numbers, known.era + (reached < known.commits))
+    return found, _mark(found)
 
 
 @cache

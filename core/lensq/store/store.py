@@ -20,7 +20,7 @@ from lensq.store import catalogue, dead_letters, descriptions, ids, pages, schem
 from lensq.store.address import open_database
 from lensq.store.catalogue import CatalogueItem
 from lensq.store.descriptions import DescriptionInfo
-from lensq.store.layout import CELL, NODE_MASK, ROW_SHIFT, Row, is_rating, row_of
+from lensq.store.layout import NODE_MASK, ROW_SHIFT, Row, row_from
 from lensq.store.lineage import Beside, Lineage, check_era
 from lensq.store.snapshot import Snapshot
 from lensq.store.state import State
@@ -144,8 +144,7 @@ class Store:
     def read_row(self, user: str) -> tuple[State, Row]:
         """The user's live ratings and the counters of the same moment, in one statement."""
         now, found = self._read(_ROW, user)
-        cells = np.frombuffer(b"".join([row[-1] or b"" for row in found]), CELL)
-        return now, row_of(cells, is_rating(cells))
+        return now, row_from(b"".join([row[-1] or b"" for row in found]))
 
     def users_from(self, first: int, count: int) -> tuple[list[str], int | None]:
         """The users with a rating among `count` rows from row `first`, and the row to go on from, if any."""

@@ -36,7 +36,7 @@ class Own(Term):
         return cls(Links(items, items[:-1].astype(np.int32), rates.astype(np.float32), len(seen)))
 
     def applies(self, profile: Profile) -> bool:
-        return int(np.count_nonzero(profile.seen)) < len(profile.seen)
+        return False in profile.seen.tobytes()
 
     def amounts(self, profile: Profile) -> Floats:
         amounts = _unseen(profile.starts, profile.seen, profile.likes, profile.recent, profile.mass)

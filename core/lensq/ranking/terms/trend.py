@@ -54,7 +54,7 @@ class Popular(Trend):
         return super().fit(evidence) if evidence.settings.likes == "auto" else None
 
     def applies(self, profile: Profile) -> bool:
-        return bool(np.count_nonzero(profile.dislikes))
+        return any(profile.dislikes.tolist())
 
     def amounts(self, profile: Profile) -> Floats:
         return profile.dislikes
