@@ -134,7 +134,7 @@ def check_kubernetes(image: buildah.Image, deployment: Deployment) -> None:
         check_answers(deployment, running["pod-sampler"])
         search = ["find", "/", "-xdev", "-type", "d", "-writable", "-prune"]
         writable = image.execute("pod-agent", search).stdout.split()
-        expect(writable == ["/tmp"], f"only /tmp can be written, of {writable}")
+        expect(writable == ["/tmp"], f"only /tmp can be written (found {', '.join(writable)})")
         expect(
             image.execute("pod-sampler", pods["sampler"].before_stop).returncode == 0, "the stop hook runs"
         )
