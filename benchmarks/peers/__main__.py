@@ -24,7 +24,7 @@ from benchmarks.peers.rivals import RIVALS, Fitted, Rival
 from benchmarks.peers.tasks import Task
 from lensq import FitSettings
 
-DATA = ("gowalla", "ml-latest-small", "movietweetings", "lastfm-tagging")
+DATA = ("gowalla", "ml-latest-small", "lastfm-tagging")
 # EASE inverts a dense matrix of items × items.
 _EASE_MOST_ITEMS = 25_000
 _VALIDATION_USERS = 3000
@@ -144,6 +144,7 @@ def main() -> None:
     parser.add_argument("--data", nargs="+", default=DATA)
     parser.add_argument("--methods", nargs="+", default=[*RIVALS, "lensq"])
     parser.add_argument("--sasrec", metavar="PYTHON", help="an interpreter that has rectools[torch]")
+    parser.add_argument("--dropouts", nargs="+", type=float, default=[0.3], help="of SASRec, to choose among")
     parser.add_argument("--runs", type=int, default=3, help="0 only searches")
     parser.add_argument("--results", type=Path, default=Path("peers.jsonl"))
     parser.add_argument("--plot", type=Path)
@@ -166,7 +167,8 @@ def main() -> None:
                 report(name, method, words, runs)
         if task.in_order and arguments.sasrec:
             tried = (
-                results.of(partial(sasrec, task, arguments.sasrec, p), name, "SASRec", p) for p in (0.3, 0.5)
+                results.of(partial(sasrec, task, arguments.sasrec, p), name, "SASRec", p)
+                for p in arguments.dropouts
             )
             best = max(tried, key=lambda each: each["validation"])
             words = f"dropout {best['dropout']}, {best['epochs']} epochs"
