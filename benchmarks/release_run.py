@@ -1,8 +1,7 @@
-"""One turn of benchmarks.release. It uses only what every release has, and prints its times as JSON."""
+"""One side of benchmarks.release, on what every release has. Each line of input starts one timed turn."""
 
 import gzip
 import inspect
-import json
 import sys
 import tempfile
 import time
@@ -15,7 +14,7 @@ import numpy as np
 
 import lensq
 
-_REFITS = 3
+REFITS = 5
 _AT_ONCE = 50_000
 
 
@@ -36,21 +35,17 @@ def seconds(work: Callable[[], object]) -> float:
 
 def main() -> None:
     events, rng = read(Path(sys.argv[1])), np.random.default_rng(0)
-    ends = [0, *(int(len(events) * (1 - 0.05 * left)) for left in range(_REFITS + 1, -1, -1))]
+    ends = [0, *(int(len(events) * (1 - 0.05 * left)) for left in range(REFITS - 1, -1, -1))]
     with tempfile.TemporaryDirectory() as folder, lensq.Store(Path(folder) / "lensq.db") as store:
-        refits = []
         as_the_refitter = {"warm": True} if "warm" in inspect.signature(lensq.refit).parameters else {}
-        for first, last in pairwise(ends):
+        for (first, last), _ in zip(pairwise(ends), sys.stdin, strict=False):
             for start in range(first, last, _AT_ONCE):
                 store.record(events[start : min(start + _AT_ONCE, last)])
-            refits.append(seconds(partial(lensq.refit, store, rng=rng, **as_the_refitter)))
+            print(seconds(partial(lensq.refit, store, rng=rng, **as_the_refitter)), flush=True)
         sampler = lensq.Sampler(store)
         users = rng.choice(list(sampler.users()), 500).tolist()
-        answers = [
-            float(np.median([seconds(partial(sampler.recommend, user)) for user in users])) for _ in range(4)
-        ]
-    # The first of each kind loads the compiled kernels.
-    print(json.dumps({"refit": refits[-_REFITS:], "answer": answers[1:]}))
+        for _ in sys.stdin:
+            print(np.median([seconds(partial(sampler.recommend, user)) for user in users]), flush=True)
 
 
 if __name__ == "__main__":
