@@ -3,6 +3,7 @@
 import json
 import struct
 import time
+from contextlib import ExitStack
 
 import cramjam
 import pytest
@@ -45,12 +46,25 @@ def letters(store):
     return {letter.origin.offset: letter for _, letter in store.dead_letters(100)}
 
 
-def overwrite(kafka, where, old, new):
-    """Damage the broker's disk. It serves a segment as it is, with no check of its own."""
-    (segment,) = kafka.segments(where.topic, 0)
-    with segment.open("r+b") as file:
-        file.seek(file.read().index(old))
-        file.write(new)
+@pytest.fixture
+def overwrite(kafka, where):
+    """Damages the broker's disk. It serves a segment as it is, with no check of its own."""
+    with ExitStack() as repairs:
+
+        def write(segment, at, data):
+            with segment.open("r+b") as file:
+                file.seek(at)
+                file.write(data)
+
+        def damage(old, new):
+            (segment,) = kafka.segments(where.topic, 0)
+            sound = segment.read_bytes()
+            at = sound.index(old)
+            # A later test restarts this broker, which refuses to start on a damaged log.
+            repairs.callback(write, segment, at, sound[at : at + len(new)])
+            write(segment, at, new)
+
+        yield damage
 
 
 def test_a_header_name_need_not_be_utf8(kafka, sqlite_store, where):
@@ -94,10 +108,10 @@ def test_the_cleaner_leaves_a_transactions_marker_empty(kafka, sqlite_store):
     assert read_to(end, sqlite_store, KafkaSettings(kafka.address, topic)) == dict.fromkeys(sent, 1)
 
 
-def test_records_whose_checksum_is_wrong_are_dead_letters(kafka, sqlite_store, where):
+def test_records_whose_checksum_is_wrong_are_dead_letters(kafka, sqlite_store, where, overwrite):
     for users in (["a"], ["bent", "b"], ["c"]):
         raw_kafka.send(kafka, where.topic, raw_kafka.batch([add(user) for user in users]))
-    overwrite(kafka, where, b"bent", b"Bent")
+    overwrite(b"bent", b"Bent")
     assert len(raw_kafka.read_by_librdkafka(kafka, where.topic, 4)) == 4
 
     assert read_to(4, sqlite_store, where) == {"a": 1, "c": 1}
@@ -114,11 +128,13 @@ def test_a_batch_that_unpacks_past_the_limit_is_a_dead_letter(kafka, sqlite_stor
     assert "unpacks to more than the limit" in letters(sqlite_store)[0].reason
 
 
-def test_bytes_that_no_client_can_read_are_named_with_the_flag_that_skips_them(kafka, sqlite_store, where):
+def test_bytes_that_no_client_can_read_are_named_with_the_flag_that_skips_them(
+    kafka, sqlite_store, where, overwrite
+):
     raw_kafka.send(kafka, where.topic, raw_kafka.batch([add("a")]))
     raw_kafka.send(kafka, where.topic, raw_kafka.batch([add("lost")] * 3, (), "gzip", cramjam.gzip.compress))
     raw_kafka.send(kafka, where.topic, raw_kafka.batch([add("b"), add("unwanted"), add("c")]))
-    overwrite(kafka, where, b"\x1f\x8b\x08", b"junk")
+    overwrite(b"\x1f\x8b\x08", b"junk")
 
     with pytest.raises(LensqError, match=f"cannot be read at offset 1: .* pass --skip {where.topic}:0:1-3 "):
         read_to(7, sqlite_store, where)
@@ -129,11 +145,11 @@ def test_bytes_that_no_client_can_read_are_named_with_the_flag_that_skips_them(k
 
 
 def test_an_offset_that_the_broker_cannot_serve_is_named_and_can_be_skipped(
-    kafka, sqlite_store, where, caplog
+    kafka, sqlite_store, where, caplog, overwrite
 ):
     sent = raw_kafka.batch([add("lost")])
     raw_kafka.send(kafka, where.topic, sent)
-    overwrite(kafka, where, sent[:12], sent[:8] + bytes(4))
+    overwrite(sent[:12], sent[:8] + bytes(4))
     with running_agent(sqlite_store, where, stall_seconds=1, session_timeout=1) as agent:
         named = f"does not serve topic {where.topic} partition 0 at offset 0"
         agent.wait_until(lambda: named in caplog.text, "the warning")
