@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lensq.kernel_cache import make_cache_writable
+from lensq.kernel_cache import expire_with_package, make_cache_writable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -31,6 +31,7 @@ def _compile(function: _Function, fastmath: bool | set[str]) -> _Function:
     except RuntimeError:
         # Neither the package's folder nor the home folder is writable.
         compiled = numba.njit(nogil=True, fastmath=fastmath)(function)
+    expire_with_package(compiled)
     return cast(_Function, compiled)
 
 

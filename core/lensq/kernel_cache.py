@@ -1,12 +1,31 @@
-"""Keeps compiled kernels usable on a read-only file system."""
+"""Keeps compiled kernels current after an upgrade, and usable on a read-only file system."""
 
 import atexit
+import hashlib
 import os
 import shutil
+import sys
 import tempfile
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numba
+
+
+def expire_with_package(compiled: Any) -> None:
+    """Numba checks only a kernel's own file, though it compiles in the kernels and constants of others."""
+    # Numba has no public way to do this, and no cache at all under NUMBA_DISABLE_JIT.
+    with suppress(AttributeError):
+        index = compiled._cache._cache_file
+        index._source_stamp = index._source_stamp, _digest(compiled.__module__.partition(".")[0])
+
+
+@cache
+def _digest(package: str) -> bytes:
+    files = (file for folder in sys.modules[package].__path__ for file in sorted(Path(folder).rglob("*.py")))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.is_file())).digest()
 
 
 def make_cache_writable() -> None:

@@ -28,3 +28,14 @@ def test_a_read_only_cache_is_used(tmp_path):
         os.chmod(folder, 0o555)
     assert run() == [b"4", b"1"]
     assert not list(scratch.iterdir())
+
+
+def test_an_upgrade_reaches_a_kernel_whose_own_file_is_the_same(tmp_path):
+    (package := tmp_path / "package").mkdir()
+    (package / "__init__.py").write_text("from .other import FACTOR" + MODULE.replace("2 *", "FACTOR *"))
+
+    def run(factor):
+        (package / "other.py").write_text(f"FACTOR = {factor}")
+        return subprocess.check_output([sys.executable, "-B", "-c", "import package"], cwd=tmp_path).split()
+
+    assert [run(2), run(2), run(3)] == [[b"4", b"0"], [b"4", b"1"], [b"6", b"0"]]
