@@ -9,7 +9,6 @@ from scipy import sparse
 from lensq.arrays import Array, Floats, Floats32, Indices, Mask, Sparse
 from lensq.jit import kernel
 from lensq.linalg.threads import pieces, thread_pool
-from lensq.ranking.top import replace_least
 
 _ITEMS_PER_PIECE = 2048
 # Kernels take plain tuples, which numba tells apart faster than named ones.
@@ -116,12 +115,47 @@ def strongest(items: int, count: int, fill: Callable[[int, Array, Array], None])
 def keep_strongest(
     sums: Array, met: Mask, touched: Array, weights: Array, targets: Array, values: Array
 ) -> None:
-    """Keep the largest weighted sums of the `touched` items in a heap, and clear them all."""
-    for item in touched:
-        strength = sums[item] * weights[item]
-        if strength > values[0]:
-            replace_least(values, targets, strength, item)
+    """Keep the largest positive weighted sums of the `touched` items, the first of equals. Clear them all."""
+    strengths = np.empty(len(touched), np.float32)
+    for at, item in enumerate(touched):
+        strengths[at] = sums[item] * weights[item]
         sums[item], met[item] = 0, False
+    # Positive floats are in the order of their bits.
+    keys = strengths.view(np.int32)
+    cut = _cut(keys, len(values))
+    ties, kept = len(values) - _count_from(keys, cut + 1), 0
+    for at in range(len(keys)):
+        if kept == len(values):
+            break
+        # Always written, and kept only if strong enough: a branch here would be mispredicted.
+        targets[kept], values[kept] = touched[at], strengths[at]
+        ties -= keys[at] == cut
+        kept += (keys[at] > cut) | ((keys[at] == cut) & (ties >= 0))
+    values[kept:] = 0
+
+
+@kernel
+def _cut(keys: Array, count: int) -> int:
+    """A positive key that at most `count` exceed, and as many reach if they can.
+
+    It is found a bit at a time. Counting vectorises, which makes this several times faster than a heap.
+    """
+    cut = 0
+    for bit in range(30 if len(keys) > count else -1, -1, -1):
+        reaching = _count_from(keys, cut | 1 << bit)
+        if reaching >= count:
+            cut |= 1 << bit
+        if reaching == count:
+            break
+    return max(cut, 1)
+
+
+@kernel
+def _count_from(keys: Array, least: int) -> int:
+    count, bound = np.int32(0), np.int32(least)
+    for at in range(len(keys)):
+        count = np.int32(count + (keys[at] >= bound))
+    return int(count)
 
 
 @kernel

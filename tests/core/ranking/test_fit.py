@@ -6,6 +6,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import sparse
 
 from lensq.ranking import RankingFactors, RankingSettings, fit_ranking
+from lensq.ranking.links import keep_strongest
 from lensq.ranking.terms.neighbours import strongest_neighbours
 
 
@@ -143,6 +144,21 @@ def test_neighbours_are_the_strongest_of_the_dense_product(count):
     np.put_along_axis(dense, np.argsort(-dense, axis=1)[:, count:], 0, axis=1)
     found = strongest_neighbours(matrix, weights, count).matrix
     assert np.abs(found - dense).max() < 1e-5
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 20, 64])
+def test_the_first_of_equally_strong_links_is_kept(count):
+    rng = np.random.default_rng(0)
+    for size in range(60):
+        sums = rng.choice(np.float32([-2, -0.0, 0, 1e-30, 1, 1 + 1e-7, 3, 1e30]), size)
+        touched, met = rng.permutation(size).astype(np.uint32), np.ones(size, np.bool_)
+        best = sorted((item for item in touched if sums[item] > 0), key=lambda item: -sums[item])[:count]
+        expected = {item: sums[item] for item in best}
+        targets, values = np.zeros(count, np.int32), np.zeros(count, np.float32)
+        keep_strongest(sums, met, touched, np.ones(size, np.float32), targets, values)
+        assert dict(zip(targets[values != 0], values[values != 0], strict=True)) == expected
+        assert not sums.any()
+        assert not met.any()
 
 
 def test_a_user_who_likes_everything_makes_no_neighbours():

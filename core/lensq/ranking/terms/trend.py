@@ -76,5 +76,8 @@ def recent_likes(sample: Rows, likes: Parts[Rows]) -> Floats:
 
 
 def _count(likes: Rows, moments: Indices, weights: Floats) -> Floats:
-    faded = np.interp(likes.times, moments, weights) * (likes.values > 0)
-    return np.bincount(likes.items, faded, likes.width).astype(np.float64)
+    # In order of time, each search starts where the last one ended.
+    order = np.argsort(likes.times)
+    faded = np.empty(len(order))
+    faded[order] = np.interp(likes.times[order], moments, weights)
+    return np.bincount(likes.items, faded * (likes.values > 0), likes.width).astype(np.float64)
