@@ -3,6 +3,8 @@
 import argparse
 import tempfile
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -14,9 +16,11 @@ from harness.cluster import Cluster
 from harness.postgres import Postgres
 from lensq.fitting import Description, FitSettings, ranges
 from lensq.fitting.refitting import fit_draft
+from lensq.ranking import Rows
 from lensq.store import Store
 
 _ALL = FitSettings(budget=None)
+_ROUNDS = 5
 
 
 def memory(folder: Path, users: int) -> None:
@@ -63,39 +67,53 @@ def real_data(folder: Path, _users: int) -> None:
 
 
 def cluster(folder: Path, users: int) -> None:
+    """A shared machine's speed drifts, so two clusters take turns, and each round gives a ratio."""
     with Postgres(durable=False) as postgres, Store(url := postgres.create_database()) as store:
         add_users(store, 0, users)
         postgres.ask("CHECKPOINT")
-        local = cost_of_refit(url, _ALL, 1)
-        with Cluster(folder) as dask, Store(postgres.create_database()) as warming:
-            add_users(warming, 0, 2000)
-
-            def with_another_worker() -> None:
-                dask.add_workers(1)
-                fit_draft(warming, _ALL, cluster=dask.address)
-
-            with_another_worker()
-            one = cost_of_refit(url, _ALL, 1, dask.address)
-            with_another_worker()
-            two = cost_of_refit(url, _ALL, 1, dask.address)
-            threading.Timer(two.seconds / 2, dask.workers[0].kill).start()
-            killed = cost_of_refit(url, _ALL, 1, dask.address)
-            assert "to lose already computed task" in dask.scheduler.output, "the worker held nothing"
-        ratings = store.state().ratings
+        ratings, local = store.state().ratings, cost_of_refit(url, _ALL, 1)
+        with _warm(folder, 1, postgres) as single, _warm(folder, 2, postgres) as pair:
+            ones, twos = [], []
+            for turn in range(_ROUNDS):
+                for dask, seconds in [(single, ones), (pair, twos)][:: -1 if turn % 2 else 1]:
+                    cost = cost_of_refit(url, _ALL, 1, dask.address)
+                    seconds.append(cost.seconds)
+                    if dask is pair:
+                        gap = _gap(cost.draft, local.draft)
+                print(f"round {turn + 1}: one worker {ones[-1]:.1f} s, two {twos[-1]:.1f} s", flush=True)
+            threading.Timer(min(twos) / 2, pair.workers[0].kill).start()
+            killed = cost_of_refit(url, _ALL, 1, pair.address)
+            assert "to lose already computed task" in pair.scheduler.output, "the worker held nothing"
+    gains = np.divide(ones, twos)
     print(
-        f"| a full refit of {ratings / 1e6:.0f}M ratings on two Dask workers | {two.seconds:.1f} s "
-        f"| on one: {one.seconds:.1f} s; with no cluster: {local.seconds:.1f} s "
-        f"| {one.seconds / two.seconds:.2f}× faster |\n"
-        f"| the same: scores differ from the local fit's by | {_gap(two.draft, local.draft):.0e} "
+        f"| a full refit of {ratings / 1e6:.0f}M ratings on two Dask workers | {np.median(twos):.1f} s "
+        f"| on one: {np.median(ones):.1f} s; with no cluster: {local.seconds:.1f} s "
+        f"| {np.median(gains):.2f}× faster ({gains.min():.2f} to {gains.max():.2f}) |\n"
+        f"| the same: scores differ from the local fit's by | {gap:.0e} "
         f"| with a worker killed: {_gap(killed.draft, local.draft):.0e}, in {killed.seconds:.1f} s "
         "| |",
         flush=True,
     )
 
 
+@contextmanager
+def _warm(folder: Path, workers: int, postgres: Postgres) -> Iterator[Cluster]:
+    """A cluster whose workers have imported lensq."""
+    (folder := folder / str(workers)).mkdir()
+    with Cluster(folder) as dask, Store(postgres.create_database()) as small:
+        dask.add_workers(workers)
+        add_users(small, 0, 2000)
+        fit_draft(small, _ALL, cluster=dask.address)
+        yield dask
+
+
 def _gap(found: Description, expected: Description) -> float:
-    """The relative difference between two fits' scores of a thousand items for each other."""
-    ours, theirs = (each.ranking.factors[:1000] @ each.ranking.factors[:1000].T for each in (found, expected))
+    """The relative difference in the scores that every term gives a thousand users of two items each."""
+    times, seen = np.arange(2000), np.ones(2000, np.bool_)
+    rows = Rows(
+        np.arange(0, 2001, 2), np.arange(2000), np.full(2000, 5.0), times, seen, len(found.ranking.factors)
+    )
+    ours, theirs = (each.ranking.scores(rows) for each in (found, expected))
     return float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
 
 

@@ -1,19 +1,25 @@
 """A snapshot as ranges of users, which are read in turn here, or side by side on a cluster."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from lensq.arrays import Indices
 from lensq.linalg.cluster import Cluster
-from lensq.linalg.parts import Parts
+from lensq.linalg.parts import Parts, Result
 from lensq.linalg.spool import InTurn
 from lensq.ranking import Rows
 from lensq.store import Snapshot, State, Store
 
 # A pass over a range ends by adding items × rank numbers, so a range has at least this many ratings an item.
 RANGE_RATINGS, _RATINGS_PER_ITEM = 1_000_000, 20
+_SIZED_ROWS = 1 << 17
+
+# The first of some rows, and their end.
+_Bounds: TypeAlias = tuple[int, int]
 
 
 class Range(NamedTuple):
@@ -41,14 +47,19 @@ def range_size(state: State) -> int:
 
 
 def ranges_of(snapshot: Snapshot, workers: Workers | None = None) -> Parts[Range]:
-    """Nothing is read until it is summed or kept. A cluster needs the snapshot for as long as it works."""
-    size = range_size(snapshot.state)
-    if workers is None:
-        return InTurn(snapshot.ranges(size)).map(_read, snapshot)
-    exported = snapshot.export()
-    if is_small(snapshot.state):
+    """No row is read until it is summed or kept. A cluster needs the snapshot for as long as it works."""
+    size, rows, exported = range_size(snapshot.state), snapshot.shape[0], workers and snapshot.export()
+    if workers and is_small(snapshot.state):
         size = snapshot.state.ratings // (2 * workers.cluster.threads()) + 1
-    return workers.cluster.spread(snapshot.ranges(size)).map(_read_exported, workers.address, exported)
+
+    def reading(starts: list[int], read: Callable[[_Bounds, Snapshot], Result]) -> Parts[Result]:
+        bounds = list(pairwise([*starts, rows]))
+        if workers is None:
+            return InTurn(bounds).map(read, snapshot)
+        return workers.cluster.spread(bounds).map(_at_export, read, workers.address, exported)
+
+    sizes = reading([0, *range(_SIZED_ROWS, rows, _SIZED_ROWS)], _read_sizes).sum(_sizes)
+    return reading(_starts(sizes, size), _read)
 
 
 def rows_of(part: Range) -> Rows:
@@ -68,13 +79,34 @@ def _take(part: Range, users: Indices) -> list[Rows]:
     return [part.rows.take(users[low:high] - part.first)]
 
 
-def _read(bounds: tuple[int, int], snapshot: Snapshot) -> Range:
+def _read_sizes(bounds: _Bounds, snapshot: Snapshot) -> Indices:
+    return snapshot.sizes(*bounds)
+
+
+def _sizes(part: Indices) -> list[Indices]:
+    return [part]
+
+
+def _starts(sizes: list[Indices], most: int) -> list[int]:
+    """Where to cut the blocks so that a range holds at most `most` ratings, unless one block has more."""
+    starts, held = [0], 0
+    for first, size in (block for blocks in sizes for block in blocks.tolist()):
+        if held and held + size > most:
+            starts.append(first)
+            held = 0
+        held += size
+    return starts
+
+
+def _read(bounds: _Bounds, snapshot: Snapshot) -> Range:
     first, end = bounds
     found = snapshot.read_range(first, end)
     starts = found.users.searchsorted(np.arange(first, end + 1)).astype(np.int32)
     return Range(first, Rows(starts, found.items.astype(np.int32), *found[2:], snapshot.shape[1]))
 
 
-def _read_exported(bounds: tuple[int, int], address: str, exported: str) -> Range:
+def _at_export(
+    bounds: _Bounds, read: Callable[[_Bounds, Snapshot], Result], address: str, exported: str
+) -> Result:
     with Store(address, create=False) as store, store.snapshot(exported) as snapshot:
-        return _read(bounds, snapshot)
+        return read(bounds, snapshot)

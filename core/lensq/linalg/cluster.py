@@ -1,6 +1,7 @@
 """Parts on the workers of a Dask cluster. Dask places them, spills them, and remakes those that are lost."""
 
 import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import Any
 
 from lensq.errors import InvalidInputError, UnavailableError
 from lensq.linalg.parts import Part, Parts, Result, add, fold
+from lensq.linalg.threads import pieces
 
 # How long a scheduler may take to answer, and how long it may be without a worker.
 PATIENCE_SECONDS = 30.0
@@ -106,24 +108,42 @@ class _Spread(Parts[Part]):
     def sum(self, function: Callable[..., Result], *shared: object) -> Result:
         from dask.delayed import delayed
 
-        total: Result = self._cluster.result(fold(self._tasks(function, shared), delayed(add)))
+        def join(left: Any, right: Any) -> Any:
+            return delayed(add)(left, right, dask_key_name=_new_name("add", function))
+
+        total: Result = self._cluster.result(fold(self._tasks(function, shared), join))
         return total
+
+    def deal(self, work: Sequence[Result]) -> Parts[Sequence[Result]]:
+        # A few for each thread, so that all finish at about the same time.
+        size = len(work) // (4 * self._cluster.threads()) + 1
+        return self._cluster.spread([work[piece] for piece in pieces(len(work), size)])
 
     def _tasks(self, function: Callable[..., Any], shared: tuple[object, ...]) -> list[Any]:
         from dask.delayed import delayed
 
-        job = delayed(_Job(function, shared), traverse=False)
-        return [delayed(_lensq_pass)(job, part) for part in self._parts]
+        # A pair makes a group of its own. Tasks that need only one small group are dealt to all workers.
+        job = delayed(_Job(function, shared), name=(_new_name("job", function), 0), traverse=False)
+        name = _new_name("lensq", function)
+        return [delayed(_run)(job, part, dask_key_name=(name, at)) for at, part in enumerate(self._parts)]
 
 
 class _Job:
-    """Dask neither looks inside this nor prints what is in it, which may be a database's address."""
+    """Dask neither looks inside this nor prints what is in it, which may be a database's address.
+
+    Nor does it see its size, and so it sends the job to the parts and not the parts to the job.
+    """
 
     def __init__(self, function: Callable[..., Any], shared: tuple[object, ...]) -> None:
         self.function, self.shared = function, shared
 
 
-def _lensq_pass(job: _Job, part: Any) -> Any:
+def _new_name(kind: str, function: Callable[..., Any]) -> str:
+    """Dask learns how long tasks take by their names, and places them by that."""
+    return f"{kind}_{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+
+
+def _run(job: _Job, part: Any) -> Any:
     return job.function(part, *job.shared)
 
 

@@ -1,7 +1,7 @@
 """A matrix as ranges of rows. A pass is a function of one range, and `Parts` only maps and sums it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, TypeVar
 
 Part = TypeVar("Part")
@@ -28,6 +28,10 @@ class Parts(ABC, Generic[Part]):
     def sum(self, function: Callable[..., Result], *shared: object) -> Result:
         """The function of each part, joined by `add` as `fold` does."""
 
+    def deal(self, work: Sequence[Result]) -> "Parts[Sequence[Result]]":
+        """Other work for the same hands. It is cut to suit them, so its sum must not depend on the cuts."""
+        return Whole(work)
+
 
 class Whole(Parts[Part]):
     """One part, in memory."""
@@ -49,21 +53,25 @@ class _Mapped(Parts[Part]):
         self._source, self._first = source, (function, shared)
 
     def keep(self, function: Callable[..., Result], *shared: object) -> Parts[Result]:
-        return self._source.keep(_both, *self._first, function, shared)
+        return self._source.keep(_Both(*self._first, function), *shared)
 
     def sum(self, function: Callable[..., Result], *shared: object) -> Result:
-        total: Result = self._source.sum(_both, *self._first, function, shared)
-        return total
+        return self._source.sum(_Both(*self._first, function), *shared)
+
+    def deal(self, work: Sequence[Result]) -> Parts[Sequence[Result]]:
+        return self._source.deal(work)
 
 
-def _both(
-    part: Any,
-    first: Callable[..., Any],
-    its: tuple[Any, ...],
-    then: Callable[..., Result],
-    own: tuple[Any, ...],
-) -> Result:
-    return then(first(part, *its), *own)
+class _Both(Generic[Result]):
+    """One function and then another, under the name of the second."""
+
+    def __init__(
+        self, first: Callable[..., Any], its: tuple[object, ...], then: Callable[..., Result]
+    ) -> None:
+        self._first, self._its, self._then, self.__name__ = first, its, then, then.__name__
+
+    def __call__(self, part: Any, *shared: object) -> Result:
+        return self._then(self._first(part, *self._its), *shared)
 
 
 def as_parts(matrix: Any) -> Parts[Any]:

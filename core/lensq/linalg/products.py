@@ -44,6 +44,11 @@ class Strips:
         strips = (_compact(matrix[rows], dtype) for rows in pieces(matrix.shape[0], _STRIP_ROWS))
         self._pairs = [(strip, strip.T.tocsr()) for strip in strips]
 
+    def __sizeof__(self) -> int:
+        """By this Dask decides what to move and what to spill."""
+        matrices = (matrix for pair in self._pairs for matrix in pair)
+        return sum(each.data.nbytes + each.indices.nbytes + each.indptr.nbytes for each in matrices)
+
     def multiply(self, block: Array, out: Array) -> None:
         panel, product = (_aligned_zeros(len(block), block.shape[1], block.dtype) for _ in range(2))
         panel[:] = block

@@ -121,12 +121,14 @@ def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random
         cases["next"] = cases_before(stored, newest[rows.values[newest] > 0], ties, count, rng)
     rest = rows.select(~held)
     trial = assemble(decompose(rest, settings, rng, _VALIDATION_PASSES), settings, likes, rest, weights)
-    trial = reweighed(trial, cases, data.tags)
+    trial = reweighed(trial, cases, data.tags, data.parts)
     assert trial.weights is not None
     return trial.weights if timed else without_time(trial.weights["taste"])
 
 
-def reweighed(ranking: RankingFactors, cases: dict[Goal, Split], tags: TagTable) -> RankingFactors:
+def reweighed(
+    ranking: RankingFactors, cases: dict[Goal, Split], tags: TagTable, beside: Parts[Rows] | None = None
+) -> RankingFactors:
     """With the weights that do best on cases that it was not fitted to."""
     weights, links = dict(ranking.weights or {}), ranking.link_tags(tags)
     for goal, split in cases.items():
@@ -135,7 +137,7 @@ def reweighed(ranking: RankingFactors, cases: dict[Goal, Split], tags: TagTable)
             score = ranking.score(goal, links)
             # Every term gets to list items, however little it weighs so far.
             broad = tuple(each._replace(weight=max(each.weight, _LISTING_WEIGHT)) for each in score.summands)
-            lists = Shortlists(score._replace(summands=broad), split, _LIST_LENGTH)
+            lists = Shortlists(score._replace(summands=broad), split, _LIST_LENGTH, beside=beside)
             weights[goal] = choose(score, lists, _INERTIA)
     return replace(ranking, weights=weights)
 

@@ -27,6 +27,10 @@ class _Partial:
     links: Links
     count: int
 
+    def __sizeof__(self) -> int:
+        """By this Dask decides what to move and what to spill."""
+        return sum(array.nbytes for array in self.links[:3])
+
     def __add__(self, other: "_Partial") -> "_Partial":
         return _Partial(_joined((self.links, other.links), self.count), self.count)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,9 +14,7 @@ from lensq.store.state import State
 from lensq.store.users import members
 
 _SCAN_ROWS = 16_384
-# `ranges` cuts between blocks of 2⁶ rows, and sizes this many rows in one statement.
 _BLOCK_BITS = 6
-_SIZED_ROWS = 1 << 18
 
 
 class Snapshot:
@@ -109,23 +106,17 @@ class Snapshot:
         order = np.argsort((found.users << ROW_SHIFT) | found.items, kind="stable")
         return Ratings._make(column[order] for column in found)
 
-    def ranges(self, ratings: int) -> list[tuple[int, int]]:
-        """Cut the rows into consecutive ranges, each of about this many ratings."""
-        shift, rows = ROW_SHIFT + _BLOCK_BITS, self.shape[0]
+    def sizes(self, first: int, end: int) -> Indices:
+        """For each block of a few of these rows that holds anything: its first row, and about its ratings."""
+        # Without the limit, Postgres sorts the pages themselves, on disk, and only then measures them.
         sql = (
-            f"SELECT key >> {shift}, sum(length(data)) FROM {schema.row_pages.name} "
-            "WHERE key >= ? AND key < ? GROUP BY 1 ORDER BY 1"
+            f"SELECT block, sum(size) FROM (SELECT key >> {ROW_SHIFT + _BLOCK_BITS} AS block, "
+            f"length(data) AS size FROM {schema.row_pages.name} WHERE key >= ? AND key < ? LIMIT {2**62}"
+            ") AS pages GROUP BY 1 ORDER BY 1"
         )
-        cuts, held = [0], 0
-        for first in range(0, rows, _SIZED_ROWS):
-            for block, size in self.session.fetch(
-                sql, first << ROW_SHIFT, (first + _SIZED_ROWS) << ROW_SHIFT
-            ):
-                if held and held + size > ratings * CELL.itemsize:
-                    cuts.append(block << _BLOCK_BITS)
-                    held = 0
-                held += size
-        return list(pairwise([*cuts, rows]))
+        found = self.session.fetch(sql, first << ROW_SHIFT, end << ROW_SHIFT)
+        blocks = [(block << _BLOCK_BITS, size // CELL.itemsize) for block, size in found]
+        return np.array(blocks, np.int64).reshape(-1, 2)
 
     def export(self) -> str:
         """A name by which `Store.snapshot` in other processes sees this moment, while this block lasts."""

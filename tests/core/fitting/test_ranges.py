@@ -1,12 +1,17 @@
 """A fit in ranges, here and on real Dask workers, against the same fit in one piece."""
 
 import errno
+import pickle
 import tempfile
 import tracemalloc
 
+import distributed
 import numpy as np
 import pytest
+from dask.sizeof import sizeof
+from dask.utils import key_split
 from msgspec.structs import replace
+from scipy import sparse
 
 from benchmarks.synthetic import Chunk, Population
 from harness.cluster import Cluster
@@ -16,8 +21,10 @@ from lensq.errors import InvalidInputError, UnavailableError
 from lensq.fitting import FitSettings, measuring, ranges, refit, refitting
 from lensq.linalg import cluster as clusters
 from lensq.linalg.parts import fold
+from lensq.linalg.products import Strips
 from lensq.linalg.spool import InTurn
-from lensq.ranking import RankingSettings
+from lensq.ranking import RankingSettings, summed
+from lensq.ranking.links import Links
 from lensq.store import Store
 
 ALL = FitSettings(budget=None, linear_rank=6, ranking=RankingSettings(rank=12))
@@ -60,6 +67,16 @@ def test_a_sum_takes_each_part_once_and_in_order():
     for count in (1, 8, 9, 64, 75):
         assert InTurn(range(count)).sum(lambda part: (1, [part])) == (count, list(range(count)))
     assert fold("abcdefghijk", "({}{})".format) == "((((((((ab)c)d)e)f)g)h)((ij)k))"
+
+
+def test_ranges_are_as_full_as_they_may_be_wherever_the_rows_were_sized(store, large, monkeypatch):
+    monkeypatch.setattr(ranges, "_SIZED_ROWS", 256)
+    with fill(store).snapshot() as snapshot:
+        found = ranges.ranges_of(snapshot).sum(lambda part: [(part.first, part.rows)])
+    sizes = [len(rows.items) for _, rows in found]
+    assert sum(sizes) == store.state().ratings
+    assert all(6500 < size <= 8000 for size in sizes[:-1])
+    assert [first + rows.shape[0] for first, rows in found] == [first for first, _ in found[1:]] + [3000]
 
 
 def test_memory_does_not_grow_with_the_users(tmp_path, large):
@@ -179,6 +196,22 @@ def test_a_budgets_missing_items_are_placed_by_the_workers(cluster, shared):
     )
     assert local.summary.items_share < 0.9
     assert_same_factors(spread, local, 1e-4)
+
+
+def test_the_workers_size_the_ranges_and_make_the_lists_that_choose_the_weights(cluster, shared, large):
+    with (
+        distributed.Client(cluster.address, set_as_default=False) as client,
+        distributed.get_task_stream(client) as stream,
+    ):
+        spread = refit(shared, ALL, rng(), cluster=cluster.address)
+    assert spread.ranking.weights == refit(shared, ALL, rng()).ranking.weights
+    assert {"lensq_sizes", "lensq_make_lists"} <= {key_split(task["key"]) for task in stream.data}
+
+
+def test_dask_knows_the_size_of_what_it_must_move_or_spill():
+    matrix = sparse.random_array((1000, 1000), density=0.1, format="csr", rng=rng(), dtype=np.float32)
+    for kept in (Strips(matrix, matrix.dtype), summed._Partial(Links.of(matrix), 100)):
+        assert sizeof(kept) == pytest.approx(len(pickle.dumps(kept)), rel=0.05)
 
 
 def test_a_workers_error_is_raised_here_and_shows_no_password(cluster, shared, postgres, monkeypatch):
