@@ -38,8 +38,14 @@ def _compile(function: _Function, fastmath: bool | set[str]) -> _Function:
 @kernel
 def prefetch_row(matrix: Any, row: int) -> None:
     """Start to load the beginning of a row into the cache. The CPU follows a longer one by itself."""
-    start = numba.int64(matrix.ctypes.data) + row * matrix.strides[0]
-    for offset in range(0, min(matrix.strides[0], 512), 64):
+    prefetch(matrix, row, 0, min(matrix.shape[1], 512 // matrix.itemsize))
+
+
+@kernel
+def prefetch(matrix: Any, row: int, first: int, count: int) -> None:
+    """Start to load `count` entries of a row into the cache."""
+    start = numba.int64(matrix.ctypes.data) + row * matrix.strides[0] + first * matrix.itemsize
+    for offset in range(0, count * matrix.itemsize, 64):
         _prefetch(start + offset)
 
 

@@ -2,19 +2,21 @@
 
 import math
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lensq.arrays import Array, Sparse
-from lensq.jit import simd_kernel
-from lensq.linalg.threads import pieces, thread_pool
+from lensq.jit import kernel, prefetch
+from lensq.linalg.threads import pieces, thread_count, thread_pool
 
 _ROWS = 4096
-# A sparse product visits the block's rows at random. A panel this narrow mostly stays in cache.
-_LINE_BYTES, _PANEL_LINES = 64, 5
-_STRIP_ROWS = 32_768
+# A sparse product visits the block's rows at random. So it takes a narrow panel of them at a time, and asks
+# for each some entries ahead: processes that share a cache would otherwise slow each other by a third.
+_LINE_BYTES, _PANEL_LINES, _AHEAD = 64, 10, 12
+_STRIP_ROWS = 16_384
 
 
 def inner(left: Array, right: Array, pool: Executor) -> Array:
@@ -49,23 +51,23 @@ class Strips:
         matrices = (matrix for pair in self._pairs for matrix in pair)
         return sum(each.data.nbytes + each.indices.nbytes + each.indptr.nbytes for each in matrices)
 
-    def multiply(self, block: Array, out: Array) -> None:
-        panel, product = (_aligned_zeros(len(block), block.shape[1], block.dtype) for _ in range(2))
-        panel[:] = block
+    def add_product(self, block: Array, out: Array, columns: slice) -> None:
+        """out += AᵀA · block, in these columns."""
+        first, width = columns.start, columns.stop - columns.start
         for strip, transpose in self._pairs:
-            middle = _aligned_zeros(strip.shape[0], block.shape[1], block.dtype)
-            _add_product(strip.indptr, strip.indices, strip.data, panel, middle)
-            _add_product(transpose.indptr, transpose.indices, transpose.data, middle, product)
-        out[:] = product
+            middle = _aligned_zeros(strip.shape[0], width, block.dtype)
+            _add_product(strip.indptr, strip.indices, strip.data, block, first, middle, 0, width)
+            _add_product(transpose.indptr, transpose.indices, transpose.data, middle, 0, out, first, width)
 
 
 def gram_product(matrix: Any, block: Array) -> Array:
     """AᴴA · block, for `Strips`, a dense or sparse matrix, or a LinearOperator."""
+    panels = _panels(block, thread_count())
     with thread_pool() as pool:
         if not isinstance(matrix, Strips):
             return np.asarray((matrix.T @ (matrix @ block).conj()).conj(), block.dtype)
-        out = np.empty(block.shape, block.dtype)
-        list(pool.map(lambda columns: matrix.multiply(block[:, columns], out[:, columns]), _panels(block)))
+        out = _aligned_zeros(len(block), block.shape[1], block.dtype)
+        list(pool.map(partial(matrix.add_product, np.ascontiguousarray(block), out), panels))
         return out
 
 
@@ -75,11 +77,11 @@ def _compact(strip: Sparse, dtype: np.dtype[Any]) -> Sparse:
     return sparse.csr_array((strip.data.astype(dtype, copy=False), *indices), strip.shape)
 
 
-def _panels(block: Array) -> list[slice]:
-    """An even number of panels, so that two threads finish together, each a whole number of cache lines."""
+def _panels(block: Array, threads: int) -> list[slice]:
+    """As many for each thread, and each a whole number of cache lines. No column's sum depends on them."""
     per_line = _LINE_BYTES // block.itemsize
     lines = math.ceil(block.shape[1] / per_line)
-    panels = 2 * math.ceil(lines / (2 * _PANEL_LINES))
+    panels = threads * math.ceil(lines / (threads * _PANEL_LINES))
     return pieces(block.shape[1], per_line * math.ceil(lines / panels))
 
 
@@ -90,21 +92,37 @@ def _aligned_zeros(rows: int, columns: int, dtype: np.dtype[Any]) -> Array:
     return spare[skip : skip + rows * columns].reshape(rows, columns)
 
 
-@simd_kernel
-def _add_product(starts: Array, columns: Array, values: Array, panel: Array, out: Array) -> None:
-    """out += A · panel. Four entries are taken at a time, so that their cache misses overlap."""
+@kernel
+def _add_product(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    block: Array,
+    source: int,
+    out: Array,
+    target: int,
+    width: int,
+) -> None:
+    """out += A · block, in `width` columns of each, from `target` and `source` on."""
     # An unsigned index needs no check for a negative value.
-    width, index = panel.shape[1], np.uint64
+    index, end = np.uint64, len(columns) - 1
+    left, right = index(target), index(source)
     for row in range(index(len(out))):
         first, last = starts[row], starts[row + index(1)]
         rest = last - (last - first) % 4
         for at in range(first, rest, 4):
+            for later in range(at + _AHEAD, at + _AHEAD + 4):
+                prefetch(block, columns[index(min(later, end))], source, width)
             a, b = index(columns[at]), index(columns[at + 1])
             c, d = index(columns[at + 2]), index(columns[at + 3])
             p, q, r, s = values[at], values[at + 1], values[at + 2], values[at + 3]
-            for k in range(width):
-                out[row, k] += p * panel[a, k] + q * panel[b, k] + r * panel[c, k] + s * panel[d, k]
+            for k in range(index(width)):
+                j = right + k
+                out[row, left + k] += (p * block[a, j] + q * block[b, j]) + (
+                    r * block[c, j] + s * block[d, j]
+                )
         for at in range(rest, last):
+            prefetch(block, columns[index(min(at + _AHEAD, end))], source, width)
             a, p = index(columns[at]), values[at]
-            for k in range(width):
-                out[row, k] += p * panel[a, k]
+            for k in range(index(width)):
+                out[row, left + k] += p * block[a, right + k]

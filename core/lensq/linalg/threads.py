@@ -1,8 +1,8 @@
 """A bounded pool of threads for the fits.
 
 BLAS threads spin while they wait for each other, which on busy cores can make a fit many times slower. So
-BLAS is held to one thread, and the work is cut into pieces for threads that sleep. The pieces do not depend
-on the number of threads, so neither does the result.
+BLAS is held to one thread, and the work is cut into pieces for threads that sleep. The result does not depend
+on the number of threads.
 """
 
 from collections.abc import Iterator
@@ -26,11 +26,17 @@ def one_blas_thread() -> AbstractContextManager[object]:
     return limit
 
 
+def thread_count() -> int:
+    """As many as BLAS is allowed, so that OMP_NUM_THREADS is obeyed."""
+    allowed: int = min((library["num_threads"] for library in _blas().info()), default=1)
+    return min(allowed, _MOST_THREADS)
+
+
 @contextmanager
 def thread_pool() -> Iterator[Executor]:
-    """As many threads as BLAS was allowed (so OMP_NUM_THREADS is obeyed), while BLAS itself has one."""
-    allowed = min((library["num_threads"] for library in _blas().info()), default=1)
-    with one_blas_thread(), ThreadPoolExecutor(min(allowed, _MOST_THREADS), "lensq-fit") as pool:
+    """That many threads, while BLAS itself has one."""
+    count = thread_count()
+    with one_blas_thread(), ThreadPoolExecutor(count, "lensq-fit") as pool:
         yield pool
 
 
