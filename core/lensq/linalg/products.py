@@ -14,7 +14,7 @@ from lensq.linalg.threads import pieces, thread_count, thread_pool
 
 _ROWS = 4096
 # A sparse product visits the block's rows at random. So it takes a narrow panel of them at a time, and asks
-# for each some entries ahead: processes that share a cache would otherwise slow each other by a third.
+# for each some entries ahead.
 _LINE_BYTES, _PANEL_LINES, _AHEAD = 64, 10, 12
 _STRIP_ROWS = 16_384
 

@@ -111,6 +111,17 @@ def test_the_number_of_threads_changes_nothing():
     np.testing.assert_array_equal(*results)
 
 
+@pytest.mark.parametrize("width", [1, 17, 97, 333])
+def test_a_product_is_the_same_however_its_columns_are_shared_out(width):
+    matrix = sparse.random_array((300, 900), density=0.05, format="csr", rng=0, dtype=np.float32)
+    block, results = start(900, width).astype(np.float32), []
+    for threads in (1, 3):
+        with threadpool_limits(threads):
+            results.append(gram_product(Strips(matrix, block.dtype), block))
+    np.testing.assert_array_equal(*results)
+    np.testing.assert_allclose(results[0], matrix.T @ (matrix @ block), atol=1e-3)
+
+
 def test_blas_has_one_thread_inside_the_pool_and_its_own_number_after():
     def threads():
         return {each["num_threads"] for each in threadpool_info() if "numpy" in each["filepath"]}
