@@ -50,7 +50,7 @@ def ranges_of(snapshot: Snapshot, workers: Workers | None = None) -> Parts[Range
     """No row is read until it is summed or kept. A cluster needs the snapshot for as long as it works."""
     size, rows, exported = range_size(snapshot.state), snapshot.shape[0], workers and snapshot.export()
     if workers and is_small(snapshot.state):
-        size = snapshot.state.ratings // (2 * workers.cluster.threads()) + 1
+        size = snapshot.state.ratings // (2 * len(workers.cluster.threads())) + 1
 
     def reading(starts: list[int], read: Callable[[_Bounds, Snapshot], Result]) -> Parts[Result]:
         bounds = list(pairwise([*starts, rows]))

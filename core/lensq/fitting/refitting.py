@@ -18,7 +18,6 @@ from lensq.fitting.ranges import Workers
 from lensq.fitting.sample import read_data
 from lensq.fitting.settings import FitSettings, saved_settings
 from lensq.linalg.cluster import connect
-from lensq.linalg.parts import Whole
 from lensq.linear import LinearFactors, fit_modfkv, fit_refined
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.store import Snapshot, State, Store
@@ -103,11 +102,14 @@ def fit_draft(
                 carried.ranking if warm and carried and carried.summary.erasures == state.erasures else None
             )
             scaled, parts = _unbiased(data.sample.matrix, chances), data.parts and data.parts.map(_matrix)
-            linear = fit_refined(scaled, settings.linear_rank, rng, parts)
             weights = found.weights if carried else None
-            ranking = fit_ranking(data, settings.ranking, rng, weights=weights, start=start)
+            # The ranking fit only spawns from the generator, so the two do not draw from one stream.
+            linear, ranking = data.rows.together(
+                lambda: fit_refined(scaled, settings.linear_rank, rng, parts),
+                lambda: fit_ranking(data, settings.ranking, rng, weights=weights, start=start),
+            )
             fit = _Fit(linear, ranking, data)
-        users, counts, newest = (fit.data.parts or Whole(fit.data.sample)).sum(_tally)
+        users, counts, newest = fit.data.rows.sum(_tally)
     linear, ranking, data = fit
     if not (np.isfinite(linear.vectors).all() and np.isfinite(ranking.factors).all()):
         raise NotReadyError("the fit did not give finite factors, so it was not published")

@@ -3,9 +3,9 @@
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from lensq.errors import InvalidInputError, UnavailableError
 from lensq.linalg.parts import Part, Parts, Result, add, fold
@@ -21,33 +21,35 @@ class Cluster:
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
+        self._failure: BaseException | None = None
 
     def spread(self, parts: Sequence[Part]) -> "Parts[Part]":
         """They should be small, and say where the data is: a lost part is remade from these."""
         return _Spread(self, parts)
 
-    def threads(self) -> int:
-        """How many tasks it can run at once. It waits for a first worker."""
+    def threads(self) -> list[str]:
+        """A worker's address for each task that it can run at once. It waits for a first worker."""
         deadline = time.monotonic() + PATIENCE_SECONDS
         while True:
+            if self._failure is not None:
+                raise self._failure
             with self._translated():
                 if self._client.status != "running":
                     raise ConnectionError("the scheduler closed the connection")
-                if count := sum(self._client.nthreads().values()):
-                    return int(count)
+                if counts := self._client.nthreads():
+                    return [worker for worker in sorted(counts) for _ in range(counts[worker])]
             if time.monotonic() > deadline:
                 raise UnavailableError(f"the cluster at {self._address} has no worker: start `dask worker`")
             time.sleep(0.2)
 
     def compute(self, tasks: list[Any]) -> list[Any]:
         """Futures of these tasks, once all are done."""
-        import dask
         import distributed
 
         self.threads()
-        # A block that was scattered would be lost with its worker. In the graph, the scheduler keeps it.
-        with self._translated(), dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
-            futures: list[Any] = self._client.compute(tasks)
+        with self._translated(), self._client.as_current():
+            # Passes that shared the workers would end at the same time, and leave them idle.
+            futures: list[Any] = self._client.compute(tasks, fifo_timeout=0)
             while True:
                 try:
                     distributed.wait(futures, _POLL_SECONDS)
@@ -62,6 +64,18 @@ class Cluster:
     def result(self, task: Any) -> Any:
         with self._translated():
             return self.compute([task])[0].result()
+
+    def together(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+        """The workers make one job's pass while another prepares its own. A failure ends them all."""
+        with ThreadPoolExecutor(len(jobs), "lensq-job") as pool:
+            try:
+                running = [pool.submit(job) for job in jobs]
+                for ended in as_completed(running):
+                    ended.result()
+            except BaseException as error:
+                self._failure = self._failure or error
+                raise
+        return [each.result() for each in running]
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
@@ -80,6 +94,7 @@ class Cluster:
 @contextmanager
 def connect(address: str) -> Iterator[Cluster]:
     try:
+        import dask
         import distributed
     except ImportError:
         raise InvalidInputError("cluster needs Dask: install lensq with its extra, as '.[cluster]'") from None
@@ -92,7 +107,8 @@ def connect(address: str) -> Iterator[Cluster]:
             f"cluster must be a scheduler's address, such as tcp://host:8786: {_first_line(error)}"
         ) from None
     try:
-        with client.as_current():
+        # A block that was scattered would be lost with its worker. In the graph, the scheduler keeps it.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
             yield Cluster(client, address)
     finally:
         client.close()
@@ -103,29 +119,48 @@ class _Spread(Parts[Part]):
         self._cluster, self._parts = cluster, parts
 
     def keep(self, function: Callable[..., Result], *shared: object) -> "_Spread[Result]":
-        return _Spread(self._cluster, self._cluster.compute(self._tasks(function, shared)))
+        tasks = [each.task for each in self._tasks(function, shared)]
+        return _Spread(self._cluster, self._cluster.compute(tasks))
 
     def sum(self, function: Callable[..., Result], *shared: object) -> Result:
-        from dask.delayed import delayed
+        def join(left: _Placed, right: _Placed) -> _Placed:
+            return _place(right.home, _new_name("add", function), add, left.task, right.task)
 
-        def join(left: Any, right: Any) -> Any:
-            return delayed(add)(left, right, dask_key_name=_new_name("add", function))
-
-        total: Result = self._cluster.result(fold(self._tasks(function, shared), join))
+        total: Result = self._cluster.result(fold(self._tasks(function, shared), join).task)
         return total
 
     def deal(self, work: Sequence[Result]) -> Parts[Sequence[Result]]:
         # A few for each thread, so that all finish at about the same time.
-        size = len(work) // (4 * self._cluster.threads()) + 1
+        size = len(work) // (4 * len(self._cluster.threads())) + 1
         return self._cluster.spread([work[piece] for piece in pieces(len(work), size)])
 
-    def _tasks(self, function: Callable[..., Any], shared: tuple[object, ...]) -> list[Any]:
+    def together(self, *jobs: Callable[[], Any]) -> list[Any]:
+        return self._cluster.together(jobs)
+
+    def _tasks(self, function: Callable[..., Any], shared: tuple[object, ...]) -> list["_Placed"]:
+        """Neighbours are summed first. So they share a home, and few of their results cross the network."""
         from dask.delayed import delayed
 
-        # A pair makes a group of its own. Tasks that need only one small group are dealt to all workers.
-        job = delayed(_Job(function, shared), name=(_new_name("job", function), 0), traverse=False)
-        name = _new_name("lensq", function)
-        return [delayed(_run)(job, part, dask_key_name=(name, at)) for at, part in enumerate(self._parts)]
+        job = delayed(_Job(function, shared), name=_new_name("job", function), traverse=False)
+        name, threads = _new_name("lensq", function), self._cluster.threads()
+        return [
+            _place(threads[at * len(threads) // len(self._parts)], (name, at), _run, job, part)
+            for at, part in enumerate(self._parts)
+        ]
+
+
+class _Placed(NamedTuple):
+    task: Any
+    home: str
+
+
+def _place(home: str, key: object, function: Callable[..., Any], *arguments: object) -> _Placed:
+    """The home is a hint. Dask moves the task if that worker is gone, or if another is idle."""
+    from dask.base import annotate
+    from dask.delayed import delayed
+
+    with annotate(workers=[home], allow_other_workers=True):
+        return _Placed(delayed(function)(*arguments, dask_key_name=key), home)
 
 
 class _Job:

@@ -32,6 +32,10 @@ class Parts(ABC, Generic[Part]):
         """Other work for the same hands. It is cut to suit them, so its sum must not depend on the cuts."""
         return Whole(work)
 
+    def together(self, *jobs: Callable[[], Any]) -> list[Any]:
+        """Each job's result. They may run at once, so none may change what another reads."""
+        return [job() for job in jobs]
+
 
 class Whole(Parts[Part]):
     """One part, in memory."""
@@ -60,6 +64,9 @@ class _Mapped(Parts[Part]):
 
     def deal(self, work: Sequence[Result]) -> Parts[Sequence[Result]]:
         return self._source.deal(work)
+
+    def together(self, *jobs: Callable[[], Any]) -> list[Any]:
+        return self._source.together(*jobs)
 
 
 class _Both(Generic[Result]):

@@ -1,6 +1,7 @@
 """The ranking fit: a decomposition, the terms, and their weights."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,10 @@ class Data(NamedTuple):
     def of(cls, ratings: "Data | Rows | Sparse") -> "Data":
         return ratings if isinstance(ratings, Data) else cls(Rows.of(ratings))
 
+    @property
+    def rows(self) -> Parts[Rows]:
+        return self.parts or Whole(self.sample)
+
     def likes(self, settings: RankingSettings) -> Likes:
         return decide(self.sample.values, settings, self.typed)
 
@@ -64,13 +69,15 @@ def fit_ranking(
     """Without `weights`, a second fit chooses them. From a `start`, the factors take fewer passes."""
     data, (fitting, validating) = Data.of(ratings), rng.spawn(2)
     likes = data.likes(settings)
-    weights = weights or validate(data, likes, settings, validating)
     sample, parts = likes.of(data.sample), data.parts and data.parts.map(_liked, likes)
     passes, guess = (None, None) if start is None else (_WARM_PASSES, _directions(start))
-    decomposition = decompose(sample, settings, fitting, passes, parts, guess)
+    chosen, decomposition = data.rows.together(
+        lambda: weights or validate(data, sample, likes, settings, validating),
+        lambda: decompose(sample, settings, fitting, passes, parts, guess),
+    )
     if data.outside is not None:
         decomposition = fold_in(decomposition, settings, sample, data.outside.map(_liked, likes))
-    return assemble(decomposition, settings, likes, sample, weights, parts)
+    return assemble(decomposition, settings, likes, sample, chosen, parts)
 
 
 def assemble(
@@ -87,9 +94,10 @@ def assemble(
     popularity = decomposition.popularity
     unit = float(np.einsum("jd,jd->j", factors, factors) @ popularity / max(popularity.sum(), 1)) or 1.0
     factors *= scales[:, None]
-    recent = recent_likes(sample, parts or Whole(sample))
+    parts = parts or Whole(sample)
+    recent = recent_likes(sample, parts)
     evidence = Evidence(settings, decomposition, recent, unit)
-    terms = tuple(filter(None, (kind.fit(evidence) for kind in TERMS)))
+    terms = tuple(filter(None, parts.together(*(partial(kind.fit, evidence) for kind in TERMS))))
     return RankingFactors(
         settings, likes, factors, scales**-2, popularity, terms, weights, unit, recent.astype(np.float32)
     )
@@ -100,9 +108,13 @@ def is_timed(rows: Rows) -> bool:
     return bool(counts.max(initial=0) < (1 - _TIMED_SHARE) * counts.sum())
 
 
-def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random.Generator) -> Weights:
-    """Fit to all but some ratings, and choose on those: the newest for "next", and any for "taste"."""
-    rows = likes.of(data.sample)
+def validate(
+    data: Data, rows: Rows, likes: Likes, settings: RankingSettings, rng: np.random.Generator
+) -> Weights:
+    """Fit to all but some ratings, and choose on those: the newest for "next", and any for "taste".
+
+    `rows` is the sample with likes for values.
+    """
     timed, size = is_timed(rows), len(rows.values)
     weights = starting_weights(settings, timed)
     if size < _FEWEST_RATINGS:

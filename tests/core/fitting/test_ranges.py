@@ -1,9 +1,13 @@
 """A fit in ranges, here and on real Dask workers, against the same fit in one piece."""
 
 import errno
+import operator
 import pickle
 import tempfile
+import threading
 import tracemalloc
+from collections import Counter
+from functools import partial
 
 import distributed
 import numpy as np
@@ -23,7 +27,7 @@ from lensq.linalg import cluster as clusters
 from lensq.linalg.parts import fold
 from lensq.linalg.products import Strips
 from lensq.linalg.spool import InTurn
-from lensq.ranking import RankingSettings, summed
+from lensq.ranking import RankingSettings, fit, summed
 from lensq.ranking.links import Links
 from lensq.store import Store
 
@@ -39,6 +43,11 @@ def fill(store, users=3000):
 
 def rng():
     return np.random.default_rng(0)
+
+
+def draft(store, **options):
+    """It is not published, so the next fit cannot take over its weights."""
+    return refitting.fit_draft(store, ALL, rng(), **options)
 
 
 @pytest.fixture
@@ -203,9 +212,53 @@ def test_the_workers_size_the_ranges_and_make_the_lists_that_choose_the_weights(
         distributed.Client(cluster.address, set_as_default=False) as client,
         distributed.get_task_stream(client) as stream,
     ):
-        spread = refit(shared, ALL, rng(), cluster=cluster.address)
-    assert spread.ranking.weights == refit(shared, ALL, rng()).ranking.weights
+        spread = draft(shared, cluster=cluster.address)
+    assert spread.ranking.weights == draft(shared).ranking.weights
     assert {"lensq_sizes", "lensq_make_lists"} <= {key_split(task["key"]) for task in stream.data}
+
+
+def test_both_fits_go_on_while_the_weights_are_chosen(cluster, shared, large, monkeypatch):
+    local, validate, decompose = draft(shared), fit.validate, fit.decompose
+    fit_refined, all_three = refitting.fit_refined, threading.Barrier(3, timeout=30)
+
+    def met(function, *arguments):
+        all_three.wait()
+        return function(*arguments)
+
+    monkeypatch.setattr(refitting, "fit_refined", partial(met, fit_refined))
+    monkeypatch.setattr(fit, "validate", partial(met, validate))
+    # The trial fit decomposes too, and is given no parts.
+    monkeypatch.setattr(fit, "decompose", lambda *a: met(decompose, *a) if a[4:] else decompose(*a))
+    assert_same_factors(refit(shared, ALL, rng(), cluster=cluster.address), local, 1e-4)
+
+
+def test_a_failed_job_ends_those_beside_it_and_its_error_is_the_one_raised(cluster):
+    def carry_on():
+        for at in range(300):
+            passes.append(parts.sum(operator.add, at))
+
+    passes = []
+    with clusters.connect(cluster.address) as connected:
+        parts = connected.spread([1, 2])
+        with pytest.raises(ZeroDivisionError):
+            parts.together(carry_on, lambda: parts.together(carry_on, lambda: parts.sum(operator.mod, 0)))
+    assert len(passes) < 300
+
+
+def test_neighbouring_parts_are_summed_where_they_are(tmp_path, monkeypatch):
+    # How much is stolen depends on the machine's load.
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__WORK_STEALING", "False")
+    with Cluster(tmp_path) as steady:
+        steady.add_workers(2)
+        with (
+            distributed.Client(steady.address, set_as_default=False) as client,
+            distributed.get_task_stream(client) as stream,
+            clusters.connect(steady.address) as connected,
+        ):
+            assert connected.spread(range(32)).keep(operator.mul, 2).sum(operator.add, 1) == 32**2
+    sums = [task for task in stream.data if key_split(task["key"]) == "add_add"]
+    assert sorted(Counter(task["worker"] for task in sums).values()) == [15, 16]
+    assert sum(step["action"] == "transfer" for task in sums for step in task["startstops"]) == 1
 
 
 def test_dask_knows_the_size_of_what_it_must_move_or_spill():
@@ -225,7 +278,7 @@ def test_a_workers_error_is_raised_here_and_shows_no_password(cluster, shared, p
 
 @pytest.mark.usefixtures("large")
 def test_a_killed_workers_ranges_are_read_again_at_the_same_moment(cluster, shared, postgres, monkeypatch):
-    local, fit_ranking = refit(shared, ALL, rng()), refitting.fit_ranking
+    local, fit_ranking = draft(shared), refitting.fit_ranking
 
     def after_a_loss(*arguments, **options):
         shared.record({"op": "delete_user", "user": f"u{user}"} for user in range(0, 3000, 3))
