@@ -20,7 +20,7 @@ from lensq.ranking import Rows
 from lensq.store import Store
 
 _ALL = FitSettings(budget=None)
-_ROUNDS = 5
+_ROUNDS = 7
 
 
 def memory(folder: Path, users: int) -> None:
@@ -66,24 +66,28 @@ def real_data(folder: Path, _users: int) -> None:
             print(f"| Gowalla, {name} | NDCG@20 {found:.4f} | {placed:.1%} of the items |", flush=True)
 
 
-def cluster(folder: Path, users: int) -> None:
-    """A shared machine's speed drifts, so two clusters take turns, and each round gives a ratio."""
+def cluster(_folder: Path, users: int) -> None:
+    """A shared machine's speed drifts, so one worker and two take turns, and each round gives a ratio."""
     with Postgres(durable=False) as postgres, Store(url := postgres.create_database()) as store:
         add_users(store, 0, users)
         postgres.ask("CHECKPOINT")
         ratings, local = store.state().ratings, cost_of_refit(url, _ALL, 1)
-        with _warm(folder, 1, postgres) as single, _warm(folder, 2, postgres) as pair:
-            ones, twos = [], []
-            for turn in range(_ROUNDS):
-                for dask, seconds in [(single, ones), (pair, twos)][:: -1 if turn % 2 else 1]:
+        seconds: dict[int, list[float]] = {1: [], 2: []}
+        gap = 0.0
+        for turn in range(_ROUNDS):
+            for workers in (2, 1) if turn % 2 else (1, 2):
+                with _warm(workers, postgres) as dask:
                     cost = cost_of_refit(url, _ALL, 1, dask.address)
-                    seconds.append(cost.seconds)
-                    if dask is pair:
-                        gap = _gap(cost.draft, local.draft)
-                print(f"round {turn + 1}: one worker {ones[-1]:.1f} s, two {twos[-1]:.1f} s", flush=True)
-            threading.Timer(min(twos) / 2, pair.workers[0].kill).start()
-            killed = cost_of_refit(url, _ALL, 1, pair.address)
-            assert "to lose already computed task" in pair.scheduler.output, "the worker held nothing"
+                seconds[workers].append(cost.seconds)
+                gap = max(gap, _gap(cost.draft, local.draft))
+            print(
+                f"round {turn + 1}: one worker {seconds[1][-1]:.1f} s, two {seconds[2][-1]:.1f} s", flush=True
+            )
+        ones, twos = seconds.values()
+        with _warm(2, postgres) as dask:
+            threading.Timer(min(twos) / 2, dask.workers[0].kill).start()
+            killed = cost_of_refit(url, _ALL, 1, dask.address)
+            assert "to lose already computed task" in dask.scheduler.output, "the worker held nothing"
     gains = np.divide(ones, twos)
     print(
         f"| a full refit of {ratings / 1e6:.0f}M ratings on two Dask workers | {np.median(twos):.1f} s "
@@ -97,10 +101,13 @@ def cluster(folder: Path, users: int) -> None:
 
 
 @contextmanager
-def _warm(folder: Path, workers: int, postgres: Postgres) -> Iterator[Cluster]:
-    """A cluster whose workers have imported lensq."""
-    (folder := folder / str(workers)).mkdir()
-    with Cluster(folder) as dask, Store(postgres.create_database()) as small:
+def _warm(workers: int, postgres: Postgres) -> Iterator[Cluster]:
+    """A cluster whose workers have imported lensq. Only one runs at a time, since an idle one is not free."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Cluster(Path(folder)) as dask,
+        Store(postgres.create_database()) as small,
+    ):
         dask.add_workers(workers)
         add_users(small, 0, 2000)
         fit_draft(small, _ALL, cluster=dask.address)
@@ -109,9 +116,13 @@ def _warm(folder: Path, workers: int, postgres: Postgres) -> Iterator[Cluster]:
 
 def _gap(found: Description, expected: Description) -> float:
     """The relative difference in the scores that every term gives a thousand users of two items each."""
-    times, seen = np.arange(2000), np.ones(2000, np.bool_)
     rows = Rows(
-        np.arange(0, 2001, 2), np.arange(2000), np.full(2000, 5.0), times, seen, len(found.ranking.factors)
+        starts=np.arange(0, 2001, 2),
+        items=np.arange(2000),
+        values=np.full(2000, 5.0),
+        times=np.arange(2000),
+        seen=np.ones(2000, np.bool_),
+        width=len(found.ranking.factors),
     )
     ours, theirs = (each.ranking.scores(rows) for each in (found, expected))
     return float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
