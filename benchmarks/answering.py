@@ -26,8 +26,8 @@ from benchmarks.datasets import data_folder
 from benchmarks.spread import spread
 from benchmarks.synthetic import Chunk, Population
 from lensq.engine import Sampler
-from lensq.events.batch import ItemEvent
-from lensq.events.decode import batch_of
+from lensq.events.builder import batch_of
+from lensq.events.event import ItemEvent
 from lensq.files import import_file
 from lensq.fitting import Description, FitSettings, load_description, refit, roll_back
 from lensq.ranking import RankingSettings

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Array, Floats, Mask
+from lensq.linalg.arrays import Array, Floats, Mask
 from lensq.ranking.splits import Split
 
 

@@ -17,9 +17,9 @@ import pandas as pd
 
 from benchmarks.datasets import data_folder
 from lensq import FitSettings, RankingSettings, Sampler, Store, refit, tune
+from lensq.evaluation.replaying import replay
 from lensq.events.fields import Fields
 from lensq.files import ReadOptions, load, read_batches
-from lensq.replaying import replay
 
 _LOGS = {"movietweetings": "movietweetings/ratings.dat", "ml-latest-small": "ml-latest-small/ratings.csv"}
 # The score of lensq 0.1, but for the terms that read times and tags.

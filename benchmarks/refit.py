@@ -16,12 +16,12 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from benchmarks.synthetic import Chunk, Population
-from lensq.arrays import Sparse
 from lensq.fitting import Description, FitSettings
 from lensq.fitting.refitting import fit_draft
+from lensq.linalg.arrays import Sparse
 from lensq.ranking import RankingFactors, Split, random_split
-from lensq.ranking.evaluation import factor_scorer
 from lensq.ranking.metrics import measure
+from lensq.ranking.scorers import factor_scorer
 from lensq.store import Store
 
 _MEASURED_USERS = 10_000

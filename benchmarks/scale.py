@@ -14,10 +14,10 @@ from benchmarks.refit import cost_of_refit
 from benchmarks.synthetic import Chunk, Population
 from harness.postgres import Postgres
 from harness.processes import lensq
-from lensq.arrays import Indices
 from lensq.engine import Sampler
 from lensq.fitting import FitSettings
 from lensq.fitting.description import publish
+from lensq.linalg.arrays import Indices
 from lensq.store import Store
 
 _RATINGS_PER_FILE = 25_000_000

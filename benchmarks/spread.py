@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 
 
 def spread(values: Sequence[float] | Floats, style: str) -> str:

@@ -12,8 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Floats, Indices, Sparse
-from lensq.events.batch import Batch, Op
+from lensq.events.batch import Batch
+from lensq.events.event import Op
+from lensq.linalg.arrays import Floats, Indices, Sparse
 
 _USERS_PER_CHUNK = 20_000
 _GENRES_PER_USER = 3

@@ -21,8 +21,8 @@ from harness.kafka import Kafka
 from harness.postgres import Postgres
 from harness.processes import Process, service
 from lensq.events.batch import Batch
+from lensq.sql.postgres_session import PostgresSession
 from lensq.store import Store
-from lensq.store.postgres_session import PostgresSession
 
 _BATCH = 250_000
 _RATINGS_PER_USER = 22

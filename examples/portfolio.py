@@ -16,8 +16,8 @@ import argparse
 import numpy as np
 
 from lensq.algorithms import fkv, refine, solve
-from lensq.arrays import Floats
 from lensq.errors import LensqError
+from lensq.linalg.arrays import Floats
 
 
 def generated_market(rng: np.random.Generator, assets: int = 400, trends: int = 6) -> tuple[Floats, Floats]:

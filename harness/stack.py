@@ -32,7 +32,7 @@ _TYPES = (
     "--seen-types",
     SEEN_TYPE,
 )
-_PATIENCE_SECONDS = 240
+_TIMEOUT_SECONDS = 240
 _LOAD_STEPS = 15
 
 
@@ -130,7 +130,7 @@ class Stack:
                 return condition()
             return None
 
-        return wait_until(check, what, _PATIENCE_SECONDS, pause=0.15)
+        return wait_until(check, what, _TIMEOUT_SECONDS, pause=0.15)
 
     def next_commit(self) -> None:
         before = self.wait_until(self.trial.offsets, "the offsets")

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.papers import budgets, preferences, sweeps
 from benchmarks.papers.cases import CASES, Case
 from benchmarks.papers.plot import Repeat, plot
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 
 # The tables that the paper has no counterpart of, as rows of cells from the repetitions and a seed.
 _OTHERS = {"budget": budgets.table, "sweeps": sweeps.table, "bounds": preferences.table}

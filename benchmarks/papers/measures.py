@@ -3,7 +3,7 @@
 import numpy as np
 
 from lensq.algorithms import TruncatedSVD
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 
 
 def relative_errors(estimate: Floats, truth: Floats) -> Floats:

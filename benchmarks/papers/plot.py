@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.papers.cases import Case
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 
 # From a case, rows, columns and a method to every repetition's errors.
 Repeat = Callable[[Case, int, int, str], dict[str, Floats]]

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import svds
 from benchmarks.papers.cases import random_problem
 from benchmarks.papers.measures import relative_errors
 from lensq.algorithms import TruncatedSVD, kaczmarz, refine, solve
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 
 _POINTS = [(5, 5), (10, 5), (20, 5), (50, 5), (100, 5), (5, 10), (5, 30), (5, 100), (5, 300)]
 

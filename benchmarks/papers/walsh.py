@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lensq.algorithms import FormulaMatrix
-from lensq.arrays import Floats, Indices
+from lensq.linalg.arrays import Floats, Indices
 
 
 class WalshProblem:

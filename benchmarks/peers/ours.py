@@ -12,7 +12,7 @@ import pandas as pd
 import lensq
 from benchmarks.peers.tasks import Task
 from benchmarks.synthetic import Chunk
-from lensq.arrays import Array
+from lensq.linalg.arrays import Array
 
 
 @contextmanager

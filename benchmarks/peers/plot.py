@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.spread import spread
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 
 _MARKS = {"lensq": "C0o", "ALS": "C1s", "ALS, warm": "C5P", "EASE": "C2D", "item-kNN": "C3^", "SASRec": "C4v"}
 

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from threadpoolctl import threadpool_limits
 
 from benchmarks.peers.tasks import Ranker, Task, top_unseen
-from lensq.arrays import Array, Sparse
+from lensq.linalg.arrays import Array, Sparse
 
 Fitted = Callable[[Task], Ranker]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lensq.arrays import Array, Indices, Sparse
+from lensq.linalg.arrays import Array, Indices, Sparse
 
 # Takes users, and gives each one's top items among those not in their row.
 Ranker = Callable[[Indices], Array]

@@ -5,17 +5,19 @@ Everything else may change.
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lensq.client import AsyncClient, Client
     from lensq.engine import Sampler
+    from lensq.engine.bulk import recommend_all
     from lensq.errors import LensqError
-    from lensq.files import load, recommend_all
+    from lensq.evaluation.replaying import replay
+    from lensq.evaluation.stored import evaluate, tune
+    from lensq.files import load
     from lensq.fitting import FitSettings, refit
-    from lensq.fitting.measuring import evaluate, tune
     from lensq.ranking import RankingSettings
-    from lensq.replaying import replay
     from lensq.store import Store
 
 __all__ = [
@@ -43,16 +45,22 @@ _HOMES = {
     "RankingSettings": "ranking",
     "Sampler": "engine",
     "Store": "store",
-    "evaluate": "fitting.measuring",
+    "evaluate": "evaluation.stored",
     "load": "files",
-    "recommend_all": "files",
+    "recommend_all": "engine.bulk",
     "refit": "fitting",
-    "replay": "replaying",
-    "tune": "fitting.measuring",
+    "replay": "evaluation.replaying",
+    "tune": "evaluation.stored",
 }
+# The distribution lensq-client has these names alone.
+_IN_CLIENT = ["AsyncClient", "Client", "LensqError"]
+if not TYPE_CHECKING and not find_spec("lensq.store"):
+    __all__ = _IN_CLIENT
 
 
 def __getattr__(name: str) -> Any:
+    if name in _HOMES and name not in __all__:
+        raise _not_in_client(name)
     if name not in _HOMES:
         raise AttributeError(f"module 'lensq' has no attribute {name!r}")
     return getattr(import_module(f"lensq.{_HOMES[name]}"), name)
@@ -60,3 +68,10 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _not_in_client(name: str) -> ImportError:
+    return ImportError(
+        f"lensq.{name} is not part of lensq-client, which only calls a running sampler. Install the full "
+        "lensq distribution in its place: pip uninstall lensq-client, then pip install /path/to/the/clone"
+    )

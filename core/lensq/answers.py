@@ -1,16 +1,16 @@
 """What `Sampler` and `Client` take and return. Both have the same methods, so either serves a program."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
-from msgspec import Struct
-
+from lensq.answer_base import Struct
 from lensq.options import Filters as Filters
 from lensq.options import Goal as Goal
+from lensq.options import Missing as Missing
 from lensq.options import Mode as Mode
 from lensq.options import RecommendOptions as RecommendOptions
+from lensq.options import SolveOptions as SolveOptions
 
-Missing = Literal["ignore", "zero"]
 # Item → value, in no order. Or a list, oldest first, of ids or of {"item", "value", "timestamp"}.
 History: TypeAlias = Mapping[str, float] | Sequence[str | Mapping[str, Any]]
 

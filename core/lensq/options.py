@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypedDict, get_args, get
 from lensq import limits
 
 Mode = Literal["top", "draw", "algorithm3"]
+Missing = Literal["ignore", "zero"]
 Goal = Literal["next", "taste"]
 
 
@@ -54,6 +55,20 @@ class RecommendOptions(Filters, total=False):
     probabilities: Annotated[bool, About("Give each draw's exact probability.", "--probabilities")]
     explain: Annotated[int, About("Give this many reasons for each item.", "--explain N")]
     include_seen: Annotated[bool, About("Allow items that the user has seen.", "--include-seen")]
+
+
+class SolveOptions(TypedDict, total=False):
+    """The options of a regression. `Sampler.solve` explains them."""
+
+    auto: bool
+    rank: int | None
+    missing: Missing
+    ridge: float
+    top: int | None
+    items: Sequence[str]
+    draws: int
+    seed: int | None
+    predict: Sequence[str]
 
 
 class Option(NamedTuple):

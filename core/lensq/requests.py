@@ -4,16 +4,14 @@ import math
 import numbers
 import reprlib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, TypeVar, cast
-
-import numpy as np
+from typing import Any, Literal, NamedTuple, TypeVar, cast, get_args
 
 from lensq import limits
-from lensq.arrays import Floats, Indices
 from lensq.errors import InvalidInputError, LimitError
+from lensq.events.event import from_numpy
 from lensq.events.rules import check_id, check_time, check_value
 from lensq.events.times import now_micros, parse_time
-from lensq.options import Filters, Option, RecommendOptions, declared
+from lensq.options import Filters, Missing, Option, RecommendOptions, SolveOptions, declared
 
 Value = TypeVar("Value")
 
@@ -35,8 +33,8 @@ class Visit(NamedTuple):
     """
 
     items: list[str]
-    values: Floats
-    times: Indices
+    values: list[float]
+    times: list[int]
 
 
 def check_filters(filters: Mapping[str, object]) -> Filters:
@@ -72,6 +70,24 @@ def check_answer_size(plan: Plan, users: int) -> None:
         )
 
 
+def check_solve(given: Mapping[str, Any]) -> SolveOptions:
+    """Every option of `solve`, with its default if it was not given."""
+    for name in given.keys() - SolveOptions.__annotations__.keys():
+        raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
+    get = given.get
+    return {
+        "auto": check_flag("auto", get("auto", False)),
+        "rank": check_rank(get("rank")),
+        "missing": cast(Missing, check_choice("missing", get("missing", "ignore"), get_args(Missing))),
+        "ridge": _check_ridge(get("ridge", 0.0)),
+        "top": None if get("top") is None else check_whole("top", get("top"), 0),
+        "items": check_ids("items", get("items", ())),
+        "draws": check_whole("draws", get("draws", 0), 0, limits.COUNT),
+        "seed": None if get("seed") is None else check_whole("seed", get("seed"), 0, 2**64 - 1),
+        "predict": check_ids("predict", get("predict", ())),
+    }
+
+
 def _check_options(given: Mapping[str, object], known: Mapping[str, Option]) -> dict[str, Any]:
     checked = dict(_DEFAULTS)
     for name, value in given.items():
@@ -99,9 +115,8 @@ def _check_option(name: str, value: object, option: Option) -> object:
 def check_history(history: object) -> Visit:
     if isinstance(history, Mapping):
         rated = check_values("history", history, limits.LIST_LENGTH)
-        return Visit(list(rated), np.fromiter(rated.values(), np.float64), np.zeros(len(rated), np.int64))
-    if isinstance(history, np.ndarray):
-        history = history.tolist()
+        return Visit(list(rated), list(rated.values()), [0] * len(rated))
+    history = from_numpy(history)
     if isinstance(history, str | bytes) or not isinstance(history, Sequence):
         raise InvalidInputError(
             f"history must map ids to numbers, or list them from the oldest, not {reprlib.repr(history)}"
@@ -122,8 +137,7 @@ def check_history(history: object) -> Visit:
         if item not in newest or time >= newest[item][1]:
             newest[item] = value, time
     items = sorted(newest)
-    values, times = ([newest[item][column] for item in items] for column in (0, 1))
-    return Visit(items, np.array(values, np.float64), np.array(times, np.int64))
+    return Visit(items, [newest[item][0] for item in items], [newest[item][1] for item in items])
 
 
 def _check_entry(entry: Mapping[str, object]) -> tuple[str, float, int | None]:
@@ -138,8 +152,7 @@ def _check_entry(entry: Mapping[str, object]) -> tuple[str, float, int | None]:
 
 
 def check_ids(name: str, ids: object, most: int = limits.LIST_LENGTH) -> Sequence[str]:
-    if isinstance(ids, np.ndarray):
-        ids = ids.tolist()
+    ids = from_numpy(ids)
     # A lone string is a collection too, of ids that nobody meant.
     if isinstance(ids, str | bytes) or not isinstance(ids, Collection):
         raise InvalidInputError(f"{name} must be a list of ids, not {reprlib.repr(ids)}")
@@ -203,11 +216,7 @@ def check_rank(rank: object) -> int | None:
     return None if rank is None else check_whole("rank", rank, 1)
 
 
-def check_seed(seed: object) -> int | None:
-    return None if seed is None else check_whole("seed", seed, 0, 2**64 - 1)
-
-
-def check_ridge(ridge: object) -> float:
+def _check_ridge(ridge: object) -> float:
     if isinstance(ridge, bool) or not isinstance(ridge, numbers.Real) or ridge < 0 or not ridge < 1e300:
         raise InvalidInputError(f"ridge must be a finite number, 0 or more, not {reprlib.repr(ridge)}")
     return float(ridge)
@@ -220,6 +229,6 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
 
 
 def check_flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(from_numpy(value), bool):
         raise InvalidInputError(f"{name} must be true or false, not {reprlib.repr(value)}")
     return bool(value)

@@ -14,7 +14,7 @@ from lensq.fitting.description import KEEP, publish
 from lensq.fitting.refitting import fit_draft
 from lensq.store import Store
 from lensq_stream.health import Health
-from lensq_stream.patience import StoppedError, patiently
+from lensq_stream.retry import StoppedError, patiently
 
 _log = logging.getLogger(__name__)
 

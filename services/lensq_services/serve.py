@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from lensq.store import Store
 from lensq_services.access import Access
-from lensq_services.children import Children, Service
+from lensq_services.child_processes import ChildProcesses, Service
 from lensq_stream.health import Health
-from lensq_stream.patience import StoppedError, patiently
+from lensq_stream.retry import StoppedError, patiently
 
 if TYPE_CHECKING:
     from lensq.events.types import TypeMap
@@ -84,7 +84,7 @@ def run_beside_sampler(
 
     if types is not None:
         on_store(db, partial(_save_types, types), settings.http, settings.access, stop=stop, ready=ready)
-    with closing(Children(ready)) as children, ThreadPoolExecutor(1) as pool:
+    with closing(ChildProcesses(ready)) as children, ThreadPoolExecutor(1) as pool:
         for name, service in others.items():
             children.start(name, service)
         sampler = pool.submit(run_sampler, db, settings, stop=stop, ready=ready)

@@ -9,12 +9,13 @@ from functools import partial
 
 from aiokafka.errors import KafkaError
 
+from lensq.decoding.decoder import decoder_for
+from lensq.decoding.topic_source import TopicSource
 from lensq.errors import InvalidInputError, UnavailableError
-from lensq.events.source import Source
 from lensq.store import Store
 from lensq_stream.failures import explain
 from lensq_stream.health import Health
-from lensq_stream.patience import StoppedError, patiently
+from lensq_stream.retry import StoppedError, patiently
 from lensq_stream.session import Session
 from lensq_stream.settings import AgentSettings, KafkaSettings
 from lensq_stream.topic import Topic
@@ -33,7 +34,7 @@ def run_agent(
     `ready` is set while the agent is in its group and waits for nothing. What no retry can cure, such as a
     gap or a wrong password, raises a LensqError. Starting again always resumes at the right place.
     """
-    sources = settings.sources or (Source(kafka.topic),)
+    sources = settings.sources or (TopicSource(kafka.topic),)
     names = ", ".join(source.topic for source in sources)
     with ExitStack() as stack, suppress(StoppedError):
         openers = {
@@ -41,7 +42,7 @@ def run_agent(
                 Writer,
                 store,
                 stack.enter_context(Topic(replace(kafka, topic=source.topic))),
-                source.decoder(),
+                decoder_for(source),
                 settings,
             )
             for source in sources

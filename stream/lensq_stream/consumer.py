@@ -14,8 +14,8 @@ from aiokafka.errors import CommitFailedError, IllegalStateError, OffsetOutOfRan
 from aiokafka.protocol.metadata import MetadataRequest
 
 from lensq.events.batch import DeadLetter
-from lensq_stream.batches import Fetched
 from lensq_stream.poll import Poll, Span, Unreadable
+from lensq_stream.record_batches import Fetched
 from lensq_stream.settings import AgentSettings, KafkaSettings
 
 Offsets: TypeAlias = Mapping[str, Mapping[int, int]]

@@ -13,8 +13,8 @@ from lensq.errors import UnavailableError
 from lensq_stream.consumer import Consumer, request_seconds
 from lensq_stream.driver import App, Delivery
 from lensq_stream.health import Health
-from lensq_stream.patience import StoppedError, patiently
 from lensq_stream.poll import Poll
+from lensq_stream.retry import StoppedError, patiently
 from lensq_stream.settings import AgentSettings, KafkaSettings
 from lensq_stream.writer import Writer
 
@@ -82,7 +82,7 @@ class Session:
             await asyncio.wait([asyncio.create_task(_leave(app))], timeout=_LEAVE_SECONDS)
             app.abandon()
 
-    def _watch(self, app: App, patience: float) -> None:
+    def _watch(self, app: App, timeout: float) -> None:
         """Keep `ready` true to the work. A write that has to wait clears it, until it is done."""
         self._ready.beat(_LOOP)
         now, quiet = time.monotonic(), self._ready.stall_seconds / 2
@@ -96,7 +96,7 @@ class Session:
         self._sound = trouble is None
         if trouble is not None:
             self._ready.clear()
-            if now - self._sound_at > patience:
+            if now - self._sound_at > timeout:
                 raise UnavailableError(trouble)
         elif not self._writing:
             self._ready.set()

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
+from lensq.decoding.tls import client_context
+from lensq.decoding.topic_source import TopicSource
 from lensq.errors import InvalidInputError
-from lensq.events.source import Source
-from lensq.tls import client_context
 
 if TYPE_CHECKING:
     from lensq.events.types import TypeMap
@@ -115,7 +115,7 @@ class AgentSettings:
 
     group: str | None = None
     on_gap: OnGap = "fail"
-    sources: tuple[Source, ...] = ()
+    sources: tuple[TopicSource, ...] = ()
     skip: tuple[Skip, ...] = ()
     batch_records: int = 250_000
     session_timeout: float = 10.0

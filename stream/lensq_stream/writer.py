@@ -5,14 +5,14 @@ import time
 from collections import Counter
 from dataclasses import replace
 
+from lensq.decoding.decoder import Decoder
 from lensq.errors import LensqError, UnavailableError
 from lensq.events.batch import Batch
-from lensq.events.decode import Decoder
 from lensq.store import OverdueError, Store
-from lensq_stream.batches import letter
 from lensq_stream.gaps import reconcile, topic_id_key
 from lensq_stream.poll import Poll, Span, Unreadable
 from lensq_stream.progress import LagReport, count_commit
+from lensq_stream.record_batches import letter
 from lensq_stream.settings import AgentSettings, Skip
 from lensq_stream.topic import Topic
 

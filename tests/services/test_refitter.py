@@ -84,7 +84,7 @@ def test_a_failed_fit_is_logged_once_and_the_next_change_is_fitted(sqlite_store,
 
 
 def test_a_cluster_that_is_away_leaves_the_last_description(postgres_url, caplog, monkeypatch):
-    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.5)
     with Store(postgres_url) as store:
         store.record([{"user": "u", "item": "i"}])
         refit(store)

@@ -10,9 +10,9 @@ from confluent_kafka.admin import NewPartitions
 from prometheus_client import REGISTRY
 
 from harness.workload import Workload
+from lensq.decoding.topic_source import TopicSource
 from lensq.errors import InvalidInputError
 from lensq.events.fields import Fields
-from lensq.events.source import Source
 from lensq.store import Store
 from lensq_stream import consumer, driver
 from lensq_stream.settings import KafkaSettings
@@ -160,7 +160,7 @@ def test_maps_fields_and_dead_letters_a_null_value(kafka, sqlite_store, where):
     for value in (play, None, play):
         producer.produce(where.topic, value, key="k", partition=1, timestamp=1_700_000_000_123)
     producer.flush()
-    source = Source(where.topic, Fields(user="actor.id", item="track"), op="add")
+    source = TopicSource(where.topic, Fields(user="actor.id", item="track"), op="add")
     with running_agent(sqlite_store, where, sources=(source,)) as agent:
         agent.wait_until(lambda: sqlite_store.offsets(where.topic).get(1) == 3, "three records")
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from harness.processes import wait_until
 from lensq.errors import LensqError, StoreError
 from lensq.store import Store, schema
-from lensq_stream import batches
+from lensq_stream import record_batches
 from lensq_stream.settings import KafkaSettings, Skip
 from tests.support import raw_kafka
 from tests.support.agents import running_agent
@@ -121,7 +121,7 @@ def test_records_whose_checksum_is_wrong_are_dead_letters(kafka, sqlite_store, w
 
 
 def test_a_batch_that_unpacks_past_the_limit_is_a_dead_letter(kafka, sqlite_store, where, monkeypatch):
-    monkeypatch.setattr(batches, "UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr(record_batches, "UNPACKED_BYTES", 2**20)
     for value in (add("vast") + b" " * 2**20, add("next")):
         raw_kafka.send(kafka, where.topic, raw_kafka.batch([value], (), "zstd", cramjam.zstd.compress))
     assert read_to(2, sqlite_store, where) == {"next": 1}
@@ -176,7 +176,7 @@ def test_damage_anywhere_in_a_batch_never_gives_a_wrong_record(position, junk, c
     data = bytearray(raw_kafka.batch(sent, [(b"name", b"value")], codec, COMPRESSORS[codec]))
     position = 12 + position % (len(data) - 16)
     data[position : position + len(junk)] = junk
-    found = list(batches.Fetched(("topic", 0), bytes(data), None, 0))
+    found = list(record_batches.Fetched(("topic", 0), bytes(data), None, 0))
     assert found
     assert [each[3] for each in found if type(each) is tuple] in ([], sent)
 

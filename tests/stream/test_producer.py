@@ -7,7 +7,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from harness.processes import wait_until
 from lensq.errors import InvalidInputError, UnavailableError
-from lensq.events.decode import batch_of
+from lensq.events.builder import batch_of
 from lensq_stream.producer import publish
 from lensq_stream.settings import KafkaSettings
 

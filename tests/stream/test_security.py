@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from lensq.errors import AccessError, UnavailableError
-from lensq.events.decode import batch_of
+from lensq.events.builder import batch_of
 from lensq_stream.producer import publish
 from lensq_stream.settings import SASL_MECHANISMS, KafkaSettings
 from tests.support.agents import running_agent

@@ -2,7 +2,7 @@
 
 import pytest
 
-from lensq.events.decode import Decoder
+from lensq.decoding.decoder import Decoder
 from lensq_stream.gaps import topic_id_key
 from lensq_stream.poll import Poll, Span
 from lensq_stream.settings import AgentSettings, KafkaSettings

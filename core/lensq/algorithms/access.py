@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Indices, Sparse
+from lensq.linalg.arrays import Array, Floats, Indices, Sparse
 
 
 @runtime_checkable

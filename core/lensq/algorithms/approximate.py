@@ -14,8 +14,8 @@ from lensq.algorithms.checks import check_block, check_pairs, check_positive
 from lensq.algorithms.drawing import require_nonzero, squares
 from lensq.algorithms.formula import ROUNDING, evaluate
 from lensq.algorithms.inputs import MatrixLike, as_matrix
-from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices
 
 
 class ApproximateMatrix:

@@ -9,8 +9,8 @@ from lensq.algorithms.checks import check_indices, check_rng
 from lensq.algorithms.estimates import estimate_mean, plan_for
 from lensq.algorithms.importance import MatrixDraws, VectorDraws
 from lensq.algorithms.inputs import MatrixLike, VectorLike, as_matrix
-from lensq.arrays import Array
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array
 
 
 def centroid_distance(

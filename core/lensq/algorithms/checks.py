@@ -6,8 +6,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from lensq.arrays import Array, Indices
 from lensq.errors import InvalidInputError, LimitError
+from lensq.linalg.arrays import Array, Indices
 
 # The most numbers held at once (2 GiB of float64), and the most indices drawn by one call.
 MAX_CELLS = 2**28

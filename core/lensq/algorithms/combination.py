@@ -20,8 +20,8 @@ from lensq.algorithms.checks import (
 from lensq.algorithms.drawing import MAX_TRIALS, Table, squares
 from lensq.algorithms.errors import CancellationError, ZeroNormError
 from lensq.algorithms.inputs import MatrixLike, as_matrix
-from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices
 
 _CELLS_AT_ONCE = 2**21
 _TRIALS_AT_ONCE = 2**17

@@ -7,7 +7,7 @@ import numpy as np
 from lensq.algorithms.inputs import MatrixLike
 from lensq.algorithms.sketch import Sketch, SketchVector
 from lensq.algorithms.subsampling import SketchOptions, as_sketch
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 
 
 class PrincipalComponents(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 
 from lensq.algorithms.approximate import ApproximateMatrix
 from lensq.algorithms.inputs import MatrixLike, as_matrix
-from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices
 
 
 class CountedMatrix:

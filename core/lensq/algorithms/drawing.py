@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from lensq.algorithms.errors import CancellationError, ZeroNormError
-from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices
 
 MAX_TRIALS = 100_000
 _TRIALS_AT_ONCE = 2**16

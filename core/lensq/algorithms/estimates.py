@@ -13,8 +13,8 @@ from lensq.algorithms.checks import check_integer, check_positive, check_rng, sp
 from lensq.algorithms.formula import evaluate
 from lensq.algorithms.importance import MatrixDraws, VectorDraws
 from lensq.algorithms.inputs import MatrixLike, QueryLike, VectorLike, as_matrix, as_query
-from lensq.arrays import Array, Indices
 from lensq.errors import InvalidInputError, LimitError
+from lensq.linalg.arrays import Array, Indices
 
 _MAX_SAMPLES = 10**10
 _SAMPLES_AT_ONCE = 2**18

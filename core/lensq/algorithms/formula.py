@@ -16,8 +16,8 @@ from lensq.algorithms.checks import (
     check_shape,
 )
 from lensq.algorithms.drawing import reject, require_nonzero_rows, squares
-from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices
 
 # Lets a bound that is reached exactly survive rounding.
 ROUNDING = 1 + 1e-9

@@ -8,7 +8,7 @@ from lensq.algorithms.checks import check_positive
 from lensq.algorithms.combination import LinearCombination
 from lensq.algorithms.drawing import Table, require_scale
 from lensq.algorithms.inputs import MatrixRow, VectorLike, as_vector
-from lensq.arrays import Array, Floats, Indices
+from lensq.linalg.arrays import Array, Floats, Indices
 
 _LONGEST_TO_WRITE_OUT = 2**17
 

@@ -12,8 +12,8 @@ from lensq.algorithms.checks import check_draws, check_indices, check_integer, c
 from lensq.algorithms.drawing import require_nonzero
 from lensq.algorithms.formula import evaluate
 from lensq.algorithms.memory import DenseMatrix, SparseMatrix
-from lensq.arrays import Array, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Indices
 
 
 @runtime_checkable

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from lensq.algorithms.checks import check_block, check_draws, check_indices, check_numbers, check_pairs
 from lensq.algorithms.drawing import Table, Tables, reject, require_nonzero_rows, squares
-from lensq.arrays import Array, Floats, Indices, Sparse
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices, Sparse
 
 
 class _KnownRowNorms(ABC):

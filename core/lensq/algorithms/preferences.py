@@ -8,8 +8,8 @@ import numpy as np
 from lensq.algorithms.checks import check_cells, check_positive
 from lensq.algorithms.drawing import require_scale
 from lensq.algorithms.inputs import MatrixLike, as_matrix
-from lensq.arrays import Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Indices
 
 
 class RecommendationBounds(NamedTuple):

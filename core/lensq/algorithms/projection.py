@@ -13,8 +13,8 @@ from lensq.algorithms.importance import VectorDraws
 from lensq.algorithms.inputs import MatrixLike, MatrixRow, VectorLike
 from lensq.algorithms.sketch import Sketch, SketchVector
 from lensq.algorithms.subsampling import SketchOptions, as_sketch
-from lensq.arrays import Array
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array
 
 _DEFAULT = MonteCarlo()
 

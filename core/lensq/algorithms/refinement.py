@@ -12,8 +12,8 @@ from lensq.algorithms.inputs import MatrixLike
 from lensq.algorithms.operators import whole_matrix
 from lensq.algorithms.sketch import Sketch
 from lensq.algorithms.subsampling import SketchOptions, as_sketch
-from lensq.arrays import Array, Floats
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats
 from lensq.linalg.svd import PASSES, search_width, truncated_svd
 
 _CONVERGED = 0.01

@@ -20,8 +20,8 @@ from lensq.algorithms.operators import whole_matrix
 from lensq.algorithms.residuals import RightSide, try_vectors
 from lensq.algorithms.sketch import Sketch, SketchVector
 from lensq.algorithms.subsampling import SketchOptions, as_sketch
-from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices
 
 _DEFAULT = MonteCarlo()
 _POOR = 0.25

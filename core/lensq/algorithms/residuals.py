@@ -13,7 +13,7 @@ from lensq.algorithms.checks import check_numbers
 from lensq.algorithms.drawing import squares
 from lensq.algorithms.errors import ZeroNormError
 from lensq.algorithms.inputs import Queryable, QueryLike, as_query, as_vector
-from lensq.arrays import Array, Floats, Indices
+from lensq.linalg.arrays import Array, Floats, Indices
 
 
 class RightSide:

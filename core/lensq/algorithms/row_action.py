@@ -18,7 +18,7 @@ from lensq.algorithms.drawing import require_scale
 from lensq.algorithms.errors import AccuracyWarning
 from lensq.algorithms.inputs import MatrixLike, QueryLike, as_matrix
 from lensq.algorithms.residuals import RightSide, read_rows, try_vectors
-from lensq.arrays import Array, Indices
+from lensq.linalg.arrays import Array, Indices
 
 _STEPS_AT_ONCE = 64
 _LONGEST_DENSE_ROW, _LONGEST_SPARSE_ROW = 2**16, 2**24

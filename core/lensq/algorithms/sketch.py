@@ -8,8 +8,8 @@ from lensq.algorithms.access import MatrixAccess
 from lensq.algorithms.checks import check_indices, check_integer, check_numbers, check_positive
 from lensq.algorithms.combination import LinearCombination, combine_rows, merge_rows
 from lensq.algorithms.errors import RankError
-from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from lensq.algorithms.drawing import require_scale, squares
 from lensq.algorithms.errors import RankError
 from lensq.algorithms.inputs import MatrixLike, as_matrix
 from lensq.algorithms.sketch import Sketch
-from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices
 
 # A singular value below this share of the largest is rounding error in WW†.
 _NEGLIGIBLE = 1e-6

@@ -14,8 +14,8 @@ from lensq.algorithms.checks import (
     check_shape,
 )
 from lensq.algorithms.drawing import require_nonzero, require_nonzero_rows
-from lensq.arrays import Array, Floats, Indices
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats, Indices
 
 # 2^124 squares of this size still have a finite sum.
 _LARGEST = 1e130

@@ -3,17 +3,17 @@
 import math
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar, Unpack, get_args
+from typing import Any, Generic, NamedTuple, TypeVar, Unpack
 
 from google.protobuf.message import Message
 
 from lensq import answers, limits, requests
-from lensq.answers import Filters, History, Missing, RecommendOptions
+from lensq.answers import Filters, History, RecommendOptions, SolveOptions
 from lensq.errors import InvalidInputError
-from lensq.events.protobuf import event_from_mapping
 from lensq.events.rules import check_id
 from lensq.events.times import format_time
 from lensq.v1 import sampler_pb2 as wire
+from lensq.v1.events import event_from_mapping
 from lensq.v1.fields import all_values, to_message
 
 Answer = TypeVar("Answer")
@@ -62,31 +62,11 @@ def similar(item: str, count: int = 10, **filters: Unpack[Filters]) -> Call[answ
     return Call(request, _recommendation)
 
 
-def solve(
-    labels: Mapping[str, float],
-    *,
-    auto: bool = False,
-    rank: int | None = None,
-    missing: Missing = "ignore",
-    ridge: float = 0.0,
-    top: int | None = None,
-    items: Sequence[str] = (),
-    draws: int = 0,
-    seed: int | None = None,
-    predict: Sequence[str] = (),
-) -> Call[answers.Solution]:
+def solve(labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Call[answers.Solution]:
     """Item weights that predict the users' labels from their ratings. `top=None` gives every weight."""
     values = {
         "labels": requests.check_values("labels", labels, limits.LABELS),
-        "auto": requests.check_flag("auto", auto),
-        "rank": requests.check_rank(rank),
-        "missing": requests.check_choice("missing", missing, get_args(Missing)),
-        "ridge": requests.check_ridge(ridge),
-        "top": None if top is None else requests.check_whole("top", top, 0),
-        "items": requests.check_ids("items", items),
-        "draws": requests.check_whole("draws", draws, 0, limits.COUNT),
-        "seed": requests.check_seed(seed),
-        "predict": requests.check_ids("predict", predict),
+        **requests.check_solve(options),
     }
     reader = _reader(answers.Solution, weights=_pairs, entries=_pairs, predictions=_pairs)
     return Call(to_message(wire.SolveRequest, values), reader)
@@ -173,10 +153,10 @@ def _plan(count: int, options: RecommendOptions) -> dict[str, Any]:
 def _history(history: History) -> wire.History:
     items, values, times = requests.check_history(history)
     if isinstance(history, Mapping):
-        return wire.History(values=dict(zip(items, values.tolist(), strict=True)))
+        return wire.History(values=dict(zip(items, values, strict=True)))
     entries = (
         {"item": item, "value": None if math.isnan(value) else value, "timestamp": format_time(time)}
-        for item, value, time in zip(items, values.tolist(), times.tolist(), strict=True)
+        for item, value, time in zip(items, values, times, strict=True)
     )
     return wire.History(entries=[to_message(wire.HistoryEntry, entry) for entry in entries])
 

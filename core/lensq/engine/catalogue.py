@@ -7,12 +7,12 @@ from typing import TypeAlias
 import numpy as np
 
 from lensq.answers import ScoredItem
-from lensq.arrays import Floats, Indices, Mask
-from lensq.engine.eligibility import Boost, Eligible
-from lensq.engine.scoring import NO_ITEMS
-from lensq.engine.search import smallest
+from lensq.linalg.arrays import Floats, Indices, Mask
 from lensq.options import Filters
 from lensq.ranking.tags import NO_TAGS
+from lensq.search.eligibility import Boost, Eligible
+from lensq.search.kernels import smallest
+from lensq.search.scoring import NO_ITEMS
 from lensq.store import CatalogueItem, RewoundError, State, Store
 
 _CACHED_SCOPES = 16

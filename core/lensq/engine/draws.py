@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lensq.algorithms.errors import CancellationError, ZeroNormError
-from lensq.arrays import Floats, Indices
-from lensq.engine.eligibility import Eligible
-from lensq.engine.filling import Slate, Stream
-from lensq.engine.ranker import Picks, Ranker, draw_among
-from lensq.engine.scoring import Taste
-from lensq.linear import LinearFactors, algorithm3_row
+from lensq.engine.slate import Slate, Stream
+from lensq.fitting.linear import LinearFactors, algorithm3_row
+from lensq.linalg.arrays import Floats, Indices
+from lensq.search.eligibility import Eligible
+from lensq.search.ranker import Picks, Ranker, draw_among
+from lensq.search.scoring import Taste
 from lensq.store import Row
 
 # Algorithm 3 knows no filter, so its draws are sifted. These bound the search for eligible ones.

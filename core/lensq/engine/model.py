@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from lensq.arrays import Array
-from lensq.engine.eligibility import Eligible
-from lensq.engine.index import row_norms
-from lensq.engine.personal import Personaliser
-from lensq.engine.ranker import Ranker
-from lensq.engine.scoring import Taste
+from lensq.engine.personalisation import Personaliser
 from lensq.fitting import Description
+from lensq.linalg.arrays import Array
 from lensq.ranking import RankingFactors
 from lensq.ranking.links import Links
 from lensq.ranking.tags import NO_TAGS, TagTable
 from lensq.ranking.terms import TERMS
 from lensq.ranking.weights import starting_weights
+from lensq.search.eligibility import Eligible
+from lensq.search.index import row_norms
+from lensq.search.ranker import Ranker
+from lensq.search.scoring import Taste
 from lensq.store import Row
 
 # Popularity is a model of rank one in which everyone has this taste, so it needs no code of its own.

@@ -13,27 +13,27 @@ from lensq.answers import (
     Component,
     Filters,
     History,
-    Missing,
     Rating,
     Recommendation,
     RecommendOptions,
     Recorded,
     Solution,
+    SolveOptions,
     Spectrum,
     Status,
 )
-from lensq.engine import regression
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.model import popularity_ranker
-from lensq.engine.ranker import Ranker
-from lensq.engine.regression import Regressions
-from lensq.engine.slates import SlateMaker
+from lensq.engine.regression import queries
+from lensq.engine.regression.queries import Regressions
+from lensq.engine.reloading import Reloader
+from lensq.engine.slate_builder import SlateBuilder
 from lensq.engine.steps import finish
-from lensq.engine.swapping import Follower
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.rules import check_id
 from lensq.events.times import format_time
 from lensq.fitting import Description
+from lensq.search.ranker import Ranker
 from lensq.store import Row, State, Store
 
 
@@ -49,7 +49,7 @@ class Sampler:
 
     def __init__(self, store: Store, *, background: bool = False) -> None:
         self._store = store
-        self._follower = Follower(store, background)
+        self._reloader = Reloader(store, background)
         self.regressions = Regressions(store, lambda: self._described(store.state()))
         self._live_popularity: tuple[State, Ranker] | None = None
         self._popularity_lock = threading.Lock()
@@ -61,12 +61,12 @@ class Sampler:
         self.close()
 
     def close(self) -> None:
-        self._follower.close()
+        self._reloader.close()
 
     @property
     def description(self) -> int | None:
         """The version that answers come from. It trails the store's if that one is loading or corrupt."""
-        model = self._follower.current().model
+        model = self._reloader.current().model
         return None if model is None else model.description.version
 
     def recommend(
@@ -84,12 +84,16 @@ class Sampler:
         if history is None:
             user = check_id("user", user)
             state, row = self._store.read_row(user)
-            return self._slate_maker(plan.options, state).recommend(user, row, plan)
+            return self._slate_builder(plan.options, state).recommend(user, row, plan)
         ids, values, times = requests.check_history(history)
-        maker = self._slate_maker(plan.options, self._store.state())
-        items = maker.catalogue.indices(ids)
+        builder = self._slate_builder(plan.options, self._store.state())
+        items = builder.catalogue.indices(ids)
         met = items >= 0
-        return maker.recommend(None, Row(items[met], values[met], times[met], met[met]), plan)
+        return builder.recommend(
+            None,
+            Row(items[met], np.array(values, np.float64)[met], np.array(times, np.int64)[met], met[met]),
+            plan,
+        )
 
     def recommend_many(
         self, users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
@@ -104,12 +108,12 @@ class Sampler:
         users = requests.check_ids("users", users, limits.USERS_PER_CALL)
         plan = requests.check_plan(count, options)
         requests.check_answer_size(plan, len(users))
-        maker = self._slate_maker(plan.options, self._store.state())
+        builder = self._slate_builder(plan.options, self._store.state())
 
         def answer(user: str) -> Recommendation:
             state, row = self._store.read_row(user)
-            maker.catalogue.follow(state)
-            return maker.recommend(user, row, plan)
+            builder.catalogue.follow(state)
+            return builder.recommend(user, row, plan)
 
         return map(answer, users)
 
@@ -117,30 +121,17 @@ class Sampler:
         """Other items by the cosine of their factors, or by tags and links; popular ones if it has none."""
         item, count = check_id("item", item), requests.check_count(count)
         filters = requests.check_filters(filters)
-        maker = self._slate_maker(filters, self._store.state())
-        return maker.similar(int(maker.catalogue.indices([item])[0]), count, filters["max_per_tag"])
+        builder = self._slate_builder(filters, self._store.state())
+        return builder.similar(int(builder.catalogue.indices([item])[0]), count, filters["max_per_tag"])
 
-    def solve(
-        self,
-        labels: Mapping[str, float],
-        *,
-        auto: bool = False,
-        rank: int | None = None,
-        missing: Missing = "ignore",
-        ridge: float = 0.0,
-        top: int | None = None,
-        items: Sequence[str] = (),
-        draws: int = 0,
-        seed: int | None = None,
-        predict: Sequence[str] = (),
-    ) -> Solution:
+    def solve(self, labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Solution:
         """Item weights x, in the span of the top `rank` singular vectors, such that row · x ≈ label.
 
         Args:
             labels: The target for each user.
             auto: Fit an intercept, and choose the rank, the ridge and the scaling of rows by validation.
             rank: Capped at the description's, which is also the default.
-            missing: "ignore" fits only labelled users. "zero" labels the others 0, which gives A_k⁺b.
+            missing: "ignore", the default, fits only labelled users. "zero" labels the others 0: A_k⁺b.
             ridge: The weight of a penalty on ‖x‖².
             top: How many of the largest weights to return. None returns them all.
             items: Whose weights to return as `entries`.
@@ -148,19 +139,7 @@ class Sampler:
             seed: Makes the draws repeat.
             predict: Users whose labels to predict.
         """
-        steps = self.regressions.solve(
-            labels,
-            auto=auto,
-            rank=rank,
-            missing=missing,
-            ridge=ridge,
-            top=top,
-            items=items,
-            draws=draws,
-            seed=seed,
-            predict=predict,
-        )
-        return finish(steps)
+        return finish(self.regressions.solve(labels, **options))
 
     def audience(
         self,
@@ -199,15 +178,15 @@ class Sampler:
         rank = requests.check_rank(rank)
         state, row = self._store.read_row(user)
         catalogue, description = self._described(state)
-        linear, columns = regression.truncate(description.linear, rank), catalogue.indices(items)
-        entries = regression.approximate(linear, row.items, row.values, columns)
+        linear, columns = queries.truncate(description.linear, rank), catalogue.indices(items)
+        entries = queries.approximate(linear, row.items, row.values, columns)
         return Approximation(user, dict(zip(items, entries.tolist(), strict=True)), description.version)
 
     def ratings(self, user: str, count: int = 100) -> list[Rating]:
         """The user's stored ratings, newest first."""
         user, count = check_id("user", user), requests.check_count(count)
         state, row = self._store.read_row(user)
-        catalogue = self._follower.follow(state).catalogue
+        catalogue = self._reloader.follow(state).catalogue
         newest = np.lexsort((row.items, row.times))[::-1][:count]
         return [
             Rating(catalogue.ids[item], value, format_time(time), catalogue.titles[item], seen)
@@ -228,11 +207,11 @@ class Sampler:
     def status(self) -> Status:
         return self._store.status()
 
-    def _slate_maker(self, filters: Filters, state: State) -> SlateMaker:
-        catalogue, model, _ = self._follower.follow(state)
+    def _slate_builder(self, filters: Filters, state: State) -> SlateBuilder:
+        catalogue, model, _ = self._reloader.follow(state)
         popular = self._count_popularity(state) if model is None else model.popular
         # Filters come last, so that they span every item that the rankers have.
-        return SlateMaker(catalogue, model, popular, catalogue.eligible(filters))
+        return SlateBuilder(catalogue, model, popular, catalogue.eligible(filters))
 
     def _count_popularity(self, state: State) -> Ranker:
         """Before the first refit, popular items come from the store's live counts."""
@@ -244,7 +223,7 @@ class Sampler:
             return self._live_popularity[1]
 
     def _described(self, state: State) -> tuple[Catalogue, Description]:
-        catalogue, model, _ = self._follower.follow(state)
+        catalogue, model, _ = self._reloader.follow(state)
         if model is None:
             raise NotReadyError("there is no usable description yet: run `lensq refit`")
         return catalogue, model.description

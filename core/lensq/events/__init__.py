@@ -1,1 +1,1 @@
-"""Events: their rules, their wire forms, and the batch that carries them to the store."""
+"""What an event is: its rules, its types and times, and the batch that carries events to the store."""

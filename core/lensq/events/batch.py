@@ -2,32 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from enum import IntEnum
 from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lensq.arrays import Floats, Indices
-
-
-class Op(IntEnum):
-    SET = 0
-    ADD = 1
-    DELETE = 2
-    DELETE_USER = 3
-    MERGE_USER = 4
-
-
-@dataclass(frozen=True, slots=True)
-class ItemEvent:
-    """A change to the catalogue. A field that is None keeps its stored value."""
-
-    item: str
-    title: str | None = None
-    tags: tuple[str, ...] | None = None
-    hidden: bool | None = None
+from lensq.events.event import ItemEvent, Op
+from lensq.linalg.arrays import Floats, Indices
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,14 +1,18 @@
 """Checks events one at a time and gathers them into a batch."""
 
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from lensq.arrays import Indices
-from lensq.events.batch import Batch, DeadLetter, ItemEvent, Op, Origin
+from lensq import limits
+from lensq.errors import InvalidInputError, LimitError
+from lensq.events.batch import Batch, DeadLetter, Origin
+from lensq.events.event import ItemEvent, Op
 from lensq.events.rules import OPS, check_id, check_item, check_op, check_time, check_value, type_name
 from lensq.events.times import now_micros, parse_time
+from lensq.linalg.arrays import Indices
 
 _ADD, _DELETE, _MERGE_USER = int(Op.ADD), int(Op.DELETE), int(Op.MERGE_USER)
 
@@ -109,3 +113,18 @@ class BatchBuilder:
         column = np.full(len(self._values), -1, np.int64)
         column[list(entries)] = list(entries.values())
         return column
+
+
+def batch_of(events: Iterable[Mapping[str, object]], source: str = "record") -> Batch:
+    """The batch of a caller who can be told of a mistake: the first bad event raises."""
+    builder = BatchBuilder(source)
+    for position, event in enumerate(events):
+        if position >= limits.EVENTS_PER_RECORD:
+            raise LimitError(f"events has more than the limit of {limits.EVENTS_PER_RECORD} entries")
+        if not isinstance(event, Mapping):
+            raise InvalidInputError(f"events[{position}] must be a mapping, not {reprlib.repr(event)}")
+        try:
+            builder.add(event, builder.now, 0, position)
+        except InvalidInputError as error:
+            raise type(error)(f"events[{position}].{error}") from None
+    return builder.build()

@@ -7,7 +7,8 @@ from typing import Any
 
 import msgspec
 
-from lensq.events.batch import Batch, Op
+from lensq.events.batch import Batch
+from lensq.events.event import Op
 from lensq.events.times import format_time
 
 

@@ -5,7 +5,7 @@ import reprlib
 
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.batch import ItemEvent, Op
+from lensq.events.event import ItemEvent, Op
 from lensq.events.times import EARLIEST
 
 OPS = {op.name.lower(): int(op) for op in Op}

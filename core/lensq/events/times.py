@@ -5,19 +5,16 @@ import reprlib
 import time
 from datetime import UTC, datetime, timedelta
 
-import numpy as np
-
-from lensq.arrays import Array, Indices
 from lensq.errors import InvalidInputError
+from lensq.events.event import from_numpy
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 EARLIEST = (datetime(1, 1, 1, tzinfo=UTC) - _EPOCH) // _MICROSECOND
 
 # 1e11 is the year 5138 in seconds and 1973 in milliseconds, so real times fall clearly on one side.
-_MILLISECONDS_FROM = 1e11
-_MICROSECONDS_FROM = 1e14
-_FAR = 2**62
+MILLISECONDS_FROM = 1e11
+MICROSECONDS_FROM = 1e14
 
 
 class Micros(int):
@@ -44,11 +41,10 @@ def parse_time(value: object) -> int:
         value = _parse_text(value)
     if isinstance(value, datetime):
         return ((value if value.tzinfo else value.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND
-    if isinstance(value, np.number):
-        value = value.item()
+    value = from_numpy(value)
     if type(value) is int or (type(value) is float and math.isfinite(value)):
         size = abs(value)
-        scale = 1_000_000 if size < _MILLISECONDS_FROM else 1000 if size < _MICROSECONDS_FROM else 1
+        scale = 1_000_000 if size < MILLISECONDS_FROM else 1000 if size < MICROSECONDS_FROM else 1
         return round(value * scale)
     raise InvalidInputError(f"timestamp must be ISO 8601 or an epoch, not {reprlib.repr(value)}")
 
@@ -58,15 +54,6 @@ def _parse_text(text: str) -> object:
         return int(text) if text.isdigit() else datetime.fromisoformat(text)
     except ValueError:
         return text
-
-
-def epochs_to_micros(epochs: Array) -> Indices:
-    """`parse_time` for an array of finite epochs. A number too large for any time comes back far away."""
-    size = np.abs(epochs.astype(np.float64))
-    scale = np.select([size < _MILLISECONDS_FROM, size < _MICROSECONDS_FROM], [1_000_000, 1000], 1)
-    if epochs.dtype.kind == "i":
-        return np.asarray(epochs * scale, dtype=np.int64)
-    return np.asarray(np.rint(np.clip(epochs.astype(np.float64) * scale, -_FAR, _FAR)), dtype=np.int64)
 
 
 def format_time(micros: int) -> str:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lensq.errors import InvalidInputError
-from lensq.events.batch import Batch, Op
+from lensq.events.batch import Batch
+from lensq.events.event import Op
 from lensq.events.rules import check_id, check_value
 
 

@@ -6,19 +6,16 @@ from lensq.files.labels import read_labels
 from lensq.files.loading import load
 from lensq.files.options import ReadOptions
 from lensq.files.report import FileReport, ImportReport
-from lensq.files.results import answers_for, as_tables, recommend_all, write_table
+from lensq.files.results import write_table
 
 __all__ = [
     "FileReport",
     "ImportReport",
     "ReadOptions",
-    "answers_for",
-    "as_tables",
     "export_ratings",
     "import_file",
     "load",
     "read_batches",
     "read_labels",
-    "recommend_all",
     "write_table",
 ]

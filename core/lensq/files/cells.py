@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lensq import limits
-from lensq.arrays import Array, Indices, Mask
 from lensq.errors import InvalidInputError
 from lensq.events.rules import check_id
-from lensq.files.source import RefusedError
+from lensq.files.byte_stream import RefusedError
 from lensq.files.table import Cells
+from lensq.linalg.arrays import Array, Indices, Mask
 
 # For each bad row of a chunk, the first thing found wrong with it.
 Faults: TypeAlias = dict[int, str]

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from lensq.files.byte_stream import RefusedError
 from lensq.files.options import ReadOptions
-from lensq.files.source import RefusedError
 
 _PEOPLE = "user customer member visitor reviewer account client profile person listener reader player buyer"
 _THINGS = (

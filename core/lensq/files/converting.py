@@ -7,16 +7,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lensq.arrays import Array, Mask
-from lensq.events.batch import ItemEvent, Op
+from lensq.events.event import ItemEvent, Op
 from lensq.events.rules import OPS, check_op
-from lensq.files.catalogue import item_events
 from lensq.files.cells import Faults, as_mask, check_ids, is_mark, read_distinct
 from lensq.files.dates import DateReader
+from lensq.files.item_file import item_events
 from lensq.files.numbers import NumberReader
 from lensq.files.reading import Reading
 from lensq.files.spool import SCHEMA
 from lensq.files.table import Cells, Chunk
+from lensq.linalg.arrays import Array, Mask
 
 _ITEM = len(Op)
 _TYPES_COUNTED = 1000

@@ -12,19 +12,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lensq import limits
-from lensq.arrays import Array, Indices
 from lensq.errors import InvalidInputError
 from lensq.events.rules import check_time
-from lensq.events.times import EARLIEST, epochs_to_micros, parse_time
+from lensq.events.times import EARLIEST, MICROSECONDS_FROM, MILLISECONDS_FROM, parse_time
 from lensq.files.cells import Convention, Faults, matching, read_distinct
 from lensq.files.options import DateStyle
 from lensq.files.table import Cells, Table
+from lensq.linalg.arrays import Array, Indices
 
 _SECOND = 1_000_000
 _DAY = 86_400 * _SECOND
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 # Spreadsheets count days from 1899-12-30. As epochs, the serials since 1990 are one morning in 1970.
 _SERIAL_EPOCH, _SERIAL_1990 = 25_569, 32_874
+_FAR = 2**62
 _NANOSECONDS_FROM = 10**17
 
 _NUMBER = r"-?\d+([.,]\d+)?([eE][+-]?\d{1,2})?"
@@ -204,3 +205,12 @@ def _read_iso(text: str) -> int:
         if not text.isdigit():
             return parse_time(text)
     raise InvalidInputError(f"timestamp must be a date or an epoch, not {reprlib.repr(text)}")
+
+
+def epochs_to_micros(epochs: Array) -> Indices:
+    """`parse_time` for an array of finite epochs. A number too large for any time comes back far away."""
+    size = np.abs(epochs.astype(np.float64))
+    scale = np.select([size < MILLISECONDS_FROM, size < MICROSECONDS_FROM], [1_000_000, 1000], 1)
+    if epochs.dtype.kind == "i":
+        return np.asarray(epochs * scale, dtype=np.int64)
+    return np.asarray(np.rint(np.clip(epochs.astype(np.float64) * scale, -_FAR, _FAR)), dtype=np.int64)

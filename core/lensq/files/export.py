@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lensq.arrays import Indices
 from lensq.files.formulas import GUARDED_HEADER, PLAIN_HEADER, guard, has_formula
 from lensq.files.report import Progress
 from lensq.files.table import CHUNK_ROWS, Cells
+from lensq.linalg.arrays import Indices
 
 if TYPE_CHECKING:
     from lensq.store import Store

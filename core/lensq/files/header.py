@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from itertools import dropwhile, takewhile
 
+from lensq.files.byte_stream import EmptyError, RefusedError
 from lensq.files.columns import (
     VALUE,
     Role,
@@ -16,7 +17,6 @@ from lensq.files.columns import (
     unnamed,
 )
 from lensq.files.numbers import readings
-from lensq.files.source import EmptyError, RefusedError
 from lensq.files.table import Columns, Grid, Row
 
 _TITLE_ROWS = 50

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING
 
 from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq.events.batch import Batch, DeadLetter, ItemEvent
-from lensq.events.decode import batch_of
+from lensq.events.batch import Batch, DeadLetter
+from lensq.events.builder import batch_of
+from lensq.events.event import ItemEvent
 from lensq.events.types import TypeMap
-from lensq.files.catalogue import Catalogue, read_catalogue
-from lensq.files.doubts import unmatched
+from lensq.files.item_file import ItemFile, read_catalogue
 from lensq.files.options import ReadOptions
 from lensq.files.packages import CATALOGUE, Data, catalogue_options, open_package
 from lensq.files.ratings import File, Ratings, read_ratings
 from lensq.files.report import ImportReport, Progress, Reported, noted
+from lensq.files.sanity_checks import unmatched
 
 if TYPE_CHECKING:
     from lensq.store import Store
@@ -107,7 +108,7 @@ def _listed(path: Data) -> Sequence[Data]:
 def _read(
     store: "Store | None", path: Data, options: ReadOptions, items: Data, progress: Progress | None
 ) -> Iterator[Ratings]:
-    given: list[Catalogue] = []
+    given: list[ItemFile] = []
     if items is not None:
         with open_package(items, catalogue_options(options), CATALOGUE) as package:
             given.append(read_catalogue(package, progress))

@@ -6,15 +6,15 @@ from itertools import islice
 import numpy as np
 
 from lensq import limits
+from lensq.files.byte_stream import RefusedError
 from lensq.files.cells import Faults
 from lensq.files.columns import label_roles
-from lensq.files.doubts import is_total
 from lensq.files.numbers import NumberReader
 from lensq.files.options import ReadOptions
 from lensq.files.packages import Data, open_package
 from lensq.files.reading import PREVIEW_ROWS, Pass, Reading, read_parts
 from lensq.files.report import FileReport, Progress, Reported
-from lensq.files.source import RefusedError
+from lensq.files.sanity_checks import is_total
 
 
 def read_labels(

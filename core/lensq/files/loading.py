@@ -28,7 +28,7 @@ def load(
     again: bool = False,
     **options: Any,
 ) -> ImportReport:
-    """Load ratings, a catalogue or both in one transaction. Doubts and bad rows are raised as warnings.
+    """Load ratings, a catalogue or both in one transaction. Signs of a misread and bad rows become warnings.
 
     Args:
         store: Where they go.
@@ -48,10 +48,12 @@ def load(
     reading = ReadOptions(fields, types=None if types is None else TypeMap(types, seen_types), **options)
     report = import_file(store, source, reading, items=items, dry_run=dry_run, again=again)
     for file in report.files:
-        doubts = [note.removeprefix("warning: ") for note in file.notes if note.startswith("warning: ")]
-        doubts += [f"{file.rejected:,} bad rows; row {line}: {reason}" for line, reason in file.problems[:1]]
-        for doubt in doubts:
-            warnings.warn(f"{file.name}: {doubt}", stacklevel=2)
+        problems = [note.removeprefix("warning: ") for note in file.notes if note.startswith("warning: ")]
+        problems += [
+            f"{file.rejected:,} bad rows; row {line}: {reason}" for line, reason in file.problems[:1]
+        ]
+        for problem in problems:
+            warnings.warn(f"{file.name}: {problem}", stacklevel=2)
     if report.repeated:
         warnings.warn(
             "these adds were loaded before, and not counted twice; again=True counts them", stacklevel=2

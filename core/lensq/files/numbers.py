@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from lensq import limits
-from lensq.arrays import Floats, Mask
 from lensq.errors import InvalidInputError
 from lensq.events.rules import check_value
 from lensq.files.cells import Convention, Faults, matching, read_distinct
 from lensq.files.table import Cells, Table
+from lensq.linalg.arrays import Floats, Mask
 
 _PLAIN = r"-?\d+(\.\d+)?([eE][+-]?\d{1,3})?"
 _POINT_OR_THOUSANDS = r"-?[1-9]\d{0,2}\.\d{3}"

@@ -10,11 +10,11 @@ from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 from urllib.parse import unquote
 
+from lensq.files.byte_stream import ByteStream, RefusedError, name_of, named_errors, open_source
 from lensq.files.columns import listed
 from lensq.files.formats import is_archive
 from lensq.files.formats.frames import Frame
 from lensq.files.options import ReadOptions
-from lensq.files.source import RefusedError, Source, name_of, named_errors, open_source
 
 # A path, or data in memory.
 Data: TypeAlias = Any
@@ -35,7 +35,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 class Part:
     """`constants` are the columns that a path such as `day=2024-01-31/part-0.parquet` stands for."""
 
-    open: Callable[[], AbstractContextManager[Source | Frame]]
+    open: Callable[[], AbstractContextManager[ByteStream | Frame]]
     options: ReadOptions
     constants: Mapping[str, str] = field(default_factory=dict)
 
@@ -93,7 +93,7 @@ def _walk(folder: Data) -> list[str]:
 def _choose(
     name: str,
     files: Sequence[str],
-    open_file: Callable[[str], AbstractContextManager[Source]],
+    open_file: Callable[[str], AbstractContextManager[ByteStream]],
     options: ReadOptions,
     usual: re.Pattern[str],
 ) -> Package:

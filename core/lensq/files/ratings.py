@@ -8,20 +8,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lensq.errors import InvalidInputError
-from lensq.events.batch import DeadLetter, ItemEvent, Op
+from lensq.events.batch import DeadLetter
+from lensq.events.event import ItemEvent, Op
 from lensq.events.times import format_time
-from lensq.files.catalogue import Catalogue, read_catalogue
+from lensq.files.byte_stream import RefusedError
 from lensq.files.cells import as_mask
 from lensq.files.columns import VALUE, candidates, listed, rating_roles
 from lensq.files.converting import Converter
-from lensq.files.doubts import Doubts
 from lensq.files.formats.frames import Frame, digest_of
+from lensq.files.item_file import ItemFile, read_catalogue
 from lensq.files.options import ReadOptions
 from lensq.files.packages import Data, Package, open_package
 from lensq.files.reading import PREVIEW_ROWS, Pass, Reading, read_parts
 from lensq.files.repeats import Repeats
 from lensq.files.report import FileReport, Progress, noted
-from lensq.files.source import RefusedError
+from lensq.files.sanity_checks import SanityChecks
 from lensq.files.spool import Spool
 
 _TYPES_SHOWN = 12
@@ -45,7 +46,7 @@ class Ratings:
     spool: Spool
     files: list[File] = field(default_factory=list)
     reports: list[FileReport] = field(default_factory=list)
-    catalogues: list[Catalogue] = field(default_factory=list)
+    catalogues: list[ItemFile] = field(default_factory=list)
     stored: int = 0
     replaced: int = 0
     skipped: int = 0
@@ -121,21 +122,21 @@ def _read_beside(package: Package, progress: Progress | None, ratings: Ratings) 
 
 def _read(reading: Reading, ratings: Ratings, repeats: Repeats, types: Counter[str]) -> FileReport:
     options, table = reading.options, reading.table
-    converter, doubts = Converter(reading), Doubts(table, options)
+    converter, checks = Converter(reading), SanityChecks(table, options)
     preview: list[dict[str, object]] = []
     adds = False
     for chunk in reading.chunks():
         events, listed_type = converter.convert(chunk)
         if len(events):
             ratings.spool.append(events, len(ratings.files))
-            doubts.watch(events)
+            checks.watch(events)
             ops = events["op"].to_numpy()
             weighed = as_mask(events["type"].is_valid()) & bool(options.types)
             sets = (ops == Op.SET) & ~weighed
             repeats.add(events["user"], events["item"], (ops <= Op.ADD) & listed_type, sets)
             adds = adds or Op.ADD in ops or bool(weighed.any())
             preview += map(_shown, events[: PREVIEW_ROWS - len(preview)].to_pylist())
-    doubts.judge()
+    checks.judge()
 
     if "value" not in table.taken and not table.columns.rest and not (options.types and converter.types):
         others = candidates(table.columns.names, VALUE)

@@ -11,20 +11,20 @@ import numpy as np
 import pyarrow.compute as pc
 
 from lensq import limits
-from lensq.arrays import Mask
 from lensq.events.batch import DeadLetter, Origin
 from lensq.events.times import now_micros
+from lensq.files.byte_stream import ByteStream, EmptyError, RefusedError
 from lensq.files.cells import Faults, as_mask, check_ids
 from lensq.files.columns import Role, candidates, listed
-from lensq.files.doubts import missing_ids
 from lensq.files.formats import open_grid
 from lensq.files.formats.frames import Frame
 from lensq.files.layouts import lay_out
 from lensq.files.options import ReadOptions
 from lensq.files.packages import Package, Part
 from lensq.files.report import PROBLEMS, FileReport, Progress, merge
-from lensq.files.source import EmptyError, RefusedError, Source
+from lensq.files.sanity_checks import missing_ids
 from lensq.files.table import BadRow, Cells, Chunk
+from lensq.linalg.arrays import Mask
 
 PREVIEW_ROWS = 5
 _MISSING = "only marks a missing cell (see --na)"
@@ -46,7 +46,7 @@ class Pass(NamedTuple):
 class Reading:
     """`letters` holds the first bad rows, as many as the store keeps. The rest are only counted."""
 
-    def __init__(self, source: Source | Frame, part: Part, shared: Pass) -> None:
+    def __init__(self, source: ByteStream | Frame, part: Part, shared: Pass) -> None:
         self.source = source
         self.options = part.options
         self.constants = part.constants

@@ -5,10 +5,10 @@ import tempfile
 import numpy as np
 from numpy.typing import NDArray
 
-from lensq.arrays import Mask
-from lensq.files.source import scratch_errors
+from lensq.files.byte_stream import scratch_errors
 from lensq.files.table import Cells
-from lensq.jit import kernel
+from lensq.linalg.arrays import Mask
+from lensq.linalg.jit import kernel
 
 _PRIME, _SHIFT, _ONE = np.uint64(0x9E3779B97F4A7C15), np.uint64(29), np.uint64(1)
 

@@ -8,10 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lensq.arrays import Indices
-from lensq.events.batch import Batch, Op
+from lensq.events.batch import Batch
+from lensq.events.event import Op
+from lensq.files.byte_stream import scratch_errors
 from lensq.files.cells import as_mask
-from lensq.files.source import scratch_errors
+from lensq.linalg.arrays import Indices
 
 # The item of a merge is the user that it goes into.
 SCHEMA = pa.schema(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from lensq.arrays import Indices
+from lensq.linalg.arrays import Indices
 
 # A pyarrow.StringArray with no nulls: a missing cell is empty. PyArrow ships no type information.
 # Until a table's lists are spread, it may also be an array of lists of such cells.

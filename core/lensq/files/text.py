@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from lensq import limits
-from lensq.files.source import RefusedError, Source
+from lensq.files.byte_stream import ByteStream, RefusedError
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -31,7 +31,7 @@ class Text:
     `notes` tells of an encoding that was inferred.
     """
 
-    def __init__(self, source: Source, encoding: str | None) -> None:
+    def __init__(self, source: ByteStream, encoding: str | None) -> None:
         self._source = source
         self.notes: list[str] = []
         start = source.start(4096)

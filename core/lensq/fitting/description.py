@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import msgspec
 
 from lensq.errors import NotReadyError, StoreError
+from lensq.fitting.linear import LinearFactors
 from lensq.fitting.settings import FitSettings
-from lensq.linear import LinearFactors
 from lensq.ranking import RankingFactors
 from lensq.ranking.score import Weights
 from lensq.store import Store, descriptions

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from lensq.arrays import Floats
 from lensq.fitting.description import Description
 from lensq.fitting.live import COUNT
 from lensq.fitting.sample import fit_as_a_refit_would
+from lensq.linalg.arrays import Floats
 from lensq.ranking import Data, RankingFactors, Split, random_split
-from lensq.ranking.evaluation import each_ndcg
 from lensq.ranking.metrics import sample_users
+from lensq.ranking.scorers import each_ndcg
 
 # A draft is refused below this share of the active one's NDCG, if the gap is this many standard errors.
 _LEAST_SHARE, _CERTAINTY = 0.5, 3.0

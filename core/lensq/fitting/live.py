@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.arrays import Array
 from lensq.events.times import now_micros
 from lensq.fitting.description import Description, Live
+from lensq.linalg.arrays import Array
 from lensq.ranking import Data, Split
 from lensq.ranking.metrics import discounts
 from lensq.ranking.score import Weights

@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from lensq.arrays import Indices
+from lensq.linalg.arrays import Indices
 from lensq.linalg.cluster import Cluster
 from lensq.linalg.parts import Parts, Result
-from lensq.linalg.spool import InTurn
+from lensq.linalg.sequential import SequentialParts
 from lensq.ranking import Rows
 from lensq.store import Snapshot, State, Store
 
@@ -55,7 +55,7 @@ def ranges_of(snapshot: Snapshot, workers: Workers | None = None) -> Parts[Range
     def reading(starts: list[int], read: Callable[[_Bounds, Snapshot], Result]) -> Parts[Result]:
         bounds = list(pairwise([*starts, rows]))
         if workers is None:
-            return InTurn(bounds).map(read, snapshot)
+            return SequentialParts(bounds).map(read, snapshot)
         return workers.cluster.spread(bounds).map(_at_export, read, workers.address, exported)
 
     sizes = reading([0, *range(_SIZED_ROWS, rows, _SIZED_ROWS)], _read_sizes).sum(_sizes)

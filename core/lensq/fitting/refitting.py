@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from lensq.arrays import Floats, Indices, Sparse
 from lensq.errors import InvalidInputError, NotFoundError, NotReadyError, StoreError
 from lensq.events.times import now_micros
 from lensq.fitting.description import KEEP, Description, Summary, load_description, publish
 from lensq.fitting.gate import objection
+from lensq.fitting.linear import LinearFactors, fit_modfkv, fit_refined
 from lensq.fitting.live import Review, review
 from lensq.fitting.ranges import Workers
 from lensq.fitting.sample import read_data
 from lensq.fitting.settings import FitSettings, saved_settings
+from lensq.linalg.arrays import Floats, Indices, Sparse
 from lensq.linalg.cluster import connect
-from lensq.linear import LinearFactors, fit_modfkv, fit_refined
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.store import Snapshot, State, Store
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from lensq.algorithms.memory import SparseMatrix
-from lensq.arrays import Floats, Indices
+from lensq.fitting.linear import fit_modfkv
 from lensq.fitting.ranges import Range, Workers, is_small, range_size, ranges_of, rows_of, take
 from lensq.fitting.settings import FitSettings
+from lensq.linalg.arrays import Floats, Indices
 from lensq.linalg.parts import Parts, Whole
-from lensq.linear import fit_modfkv
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.decomposition import popularity_of
-from lensq.ranking.outside import missing_items, rows_with
+from lensq.ranking.fold_in import missing_items, rows_with
 from lensq.ranking.tags import NO_TAGS
 from lensq.store import Snapshot, State
 

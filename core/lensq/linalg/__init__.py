@@ -1,1 +1,1 @@
-"""Linear algebra that reads the whole matrix, in memory or a range of rows at a time."""
+"""Linear algebra over whole matrices, the array types, and the compiler of the kernels."""

@@ -12,7 +12,7 @@ from lensq.linalg.parts import Part, Parts, Result, add, fold
 from lensq.linalg.threads import pieces
 
 # How long a scheduler may take to answer, and how long it may be without a worker.
-PATIENCE_SECONDS = 30.0
+CONNECT_SECONDS = 30.0
 _POLL_SECONDS = 2.0
 
 
@@ -29,7 +29,7 @@ class Cluster:
 
     def threads(self) -> list[str]:
         """A worker's address for each task that it can run at once. It waits for a first worker."""
-        deadline = time.monotonic() + PATIENCE_SECONDS
+        deadline = time.monotonic() + CONNECT_SECONDS
         while True:
             if self._failure is not None:
                 raise self._failure
@@ -99,7 +99,7 @@ def connect(address: str) -> Iterator[Cluster]:
     except ImportError:
         raise InvalidInputError("cluster needs Dask: install lensq with its extra, as '.[cluster]'") from None
     try:
-        client = distributed.Client(address, timeout=PATIENCE_SECONDS, set_as_default=False, name="lensq")
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False, name="lensq")
     except OSError as error:
         raise UnavailableError(f"cannot reach the cluster at {address}: {_first_line(error)}") from None
     except (ValueError, TypeError) as error:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Array, Sparse
-from lensq.jit import kernel, prefetch
+from lensq.linalg.arrays import Array, Sparse
+from lensq.linalg.jit import kernel, prefetch
 from lensq.linalg.threads import pieces, thread_count, thread_pool
 
 _ROWS = 4096

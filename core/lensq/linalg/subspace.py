@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.arrays import Array, Floats
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Array, Floats
 from lensq.linalg.products import inner, times
 from lensq.linalg.threads import thread_pool
 

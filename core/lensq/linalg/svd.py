@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Array, Floats, Indices
+from lensq.linalg.arrays import Array, Floats, Indices
 from lensq.linalg.parts import as_parts
 from lensq.linalg.products import Strips, gram_product
 from lensq.linalg.subspace import subspace_iteration

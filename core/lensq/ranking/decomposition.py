@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Array, Floats, Floats32, Indices, Sparse
+from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.linalg.svd import truncated_svd
 from lensq.ranking.rows import Rows

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.arrays import Floats32, Sparse
+from lensq.linalg.arrays import Floats32, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.options import Goal
 from lensq.ranking.decomposition import Decomposition, decompose
+from lensq.ranking.fold_in import fold_in
 from lensq.ranking.likes import Likes, decide
-from lensq.ranking.outside import fold_in
 from lensq.ranking.rows import Rows
 from lensq.ranking.score import RankingFactors, Weights
 from lensq.ranking.settings import RankingSettings

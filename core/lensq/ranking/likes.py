@@ -1,13 +1,14 @@
 """What a rating's value is worth: above zero it attracts, and below zero it repels."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from lensq.arrays import Array, Floats
-from lensq.jit import kernel
+from lensq.linalg.arrays import Array, Floats
+from lensq.linalg.jit import kernel
 from lensq.ranking.rows import Rows
-from lensq.ranking.settings import RankingSettings
+
+Transform: TypeAlias = Literal["auto", "positive", "threshold", "raw", "log"]
 
 _KINDS = "positive", "threshold", "raw", "log", "stars", "amounts"
 _POSITIVE, _THRESHOLD, _RAW, _LOG, _STARS, _AMOUNTS = range(len(_KINDS))
@@ -43,7 +44,17 @@ class Likes(NamedTuple):
         return named.get(self.kind, self.kind).format(self.scale)
 
 
-def decide(values: Array, settings: RankingSettings, typed: bool = False) -> Likes:
+class LikeSettings(Protocol):
+    """The part of the ranking settings that says what values mean."""
+
+    @property
+    def likes(self) -> Transform: ...
+
+    @property
+    def threshold(self) -> float: ...
+
+
+def decide(values: Array, settings: LikeSettings, typed: bool = False) -> Likes:
     """What `settings` ask for, or under "auto" what the values look like. Sums of `typed` events are amounts.
 
     Stars end at 5, 10 or 100, and most are in the upper half. Counts crowd at the bottom or have no end.

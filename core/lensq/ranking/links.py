@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Array, Floats, Floats32, Indices, Mask, Sparse
-from lensq.jit import kernel
+from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask, Sparse
+from lensq.linalg.jit import kernel
 from lensq.linalg.threads import pieces, thread_pool
 
 _ITEMS_PER_PIECE = 2048

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.limits import COUNT
+from lensq.linalg.arrays import Array, Floats, Indices, Mask, Sparse
 from lensq.linalg.threads import pieces, thread_pool
 from lensq.ranking.rows import Rows
 from lensq.ranking.splits import Split, entry_keys

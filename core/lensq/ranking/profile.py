@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.arrays import Floats, Indices, Mask
-from lensq.jit import kernel
+from lensq.linalg.arrays import Floats, Indices, Mask
+from lensq.linalg.jit import kernel
 from lensq.options import Goal
 from lensq.ranking.likes import Likes
 

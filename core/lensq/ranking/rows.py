@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Array, Floats, Indices, Mask, Sparse
+from lensq.linalg.arrays import Array, Floats, Indices, Mask, Sparse
 
 
 class Rows(NamedTuple):

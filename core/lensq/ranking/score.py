@@ -7,8 +7,8 @@ from typing import NamedTuple, Self, TypeAlias, get_args
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Floats32, Indices, Sparse
-from lensq.jit import simd_kernel
+from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Sparse
+from lensq.linalg.jit import simd_kernel
 from lensq.options import Goal
 from lensq.ranking.likes import Likes
 from lensq.ranking.links import Feed, Links, Tally

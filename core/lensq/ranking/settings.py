@@ -1,15 +1,14 @@
 """What the ranking fit can be told. docs/score.md gives the formula that these settings enter."""
 
-from typing import Literal, TypeAlias, get_args
+from typing import get_args
 
 import msgspec
 import numpy as np
 
-from lensq.arrays import Array, Floats
 from lensq.errors import InvalidInputError
 from lensq.limits import VALUE_MAGNITUDE
-
-Transform: TypeAlias = Literal["auto", "positive", "threshold", "raw", "log"]
+from lensq.linalg.arrays import Array, Floats
+from lensq.ranking.likes import Transform, decide
 
 _WHOLE_RANGES = {"rank": (1, 4096), "neighbours": (1, 1000)}
 _REAL_RANGES = {
@@ -67,8 +66,5 @@ class RankingSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
         "raw" is the value, and "log" is log(1 + |value|) with the value's sign. "auto" tells stars from
         amounts by these values; a description has decided that from the stored ones.
         """
-        # That module reads these settings.
-        from lensq.ranking.likes import decide
-
         values = np.asarray(values, np.float64)
         return decide(values.ravel(), self)(values).reshape(values.shape)

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Floats32, Indices, Mask
-from lensq.jit import simd_kernel
+from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask
+from lensq.linalg.jit import simd_kernel
 from lensq.linalg.parts import Parts, Whole
 from lensq.linalg.threads import thread_pool
 from lensq.ranking.metrics import discounts, find_hits, user_groups

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from lensq.arrays import Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError
+from lensq.linalg.arrays import Floats, Indices, Mask, Sparse
 from lensq.ranking.likes import Likes
 from lensq.ranking.rows import Rows
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Floats32, Indices
-from lensq.jit import kernel
+from lensq.linalg.arrays import Array, Floats, Floats32, Indices
+from lensq.linalg.jit import kernel
 from lensq.ranking.links import Links
 
 _WORD = re.compile(r"\w\w+")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lensq.arrays import Array, Indices
-from lensq.jit import kernel
+from lensq.linalg.arrays import Array, Indices
+from lensq.linalg.jit import kernel
 from lensq.ranking.rows import Rows
 
 NO_ITEM = -1

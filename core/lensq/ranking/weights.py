@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 from lensq.options import Goal
 from lensq.ranking.score import GOALS, Score, Weights
 from lensq.ranking.settings import RankingSettings

@@ -3,14 +3,15 @@
 import numpy as np
 
 from lensq import limits
-from lensq.arrays import Indices
-from lensq.events.batch import Batch, DeadLetter, Op, Origin
+from lensq.events.batch import Batch, DeadLetter, Origin
 from lensq.events.encode import encode_event
-from lensq.store import ids, schema, tree
-from lensq.store.fold import REFUSED
-from lensq.store.rows import Events
-from lensq.store.session import Session
-from lensq.store.totals import Totals
+from lensq.events.event import Op
+from lensq.linalg.arrays import Indices
+from lensq.sql.session import Session
+from lensq.store import ids, schema, sequencing
+from lensq.store.tree.fold import REFUSED
+from lensq.store.tree.rows import Events
+from lensq.store.tree.totals import Totals
 
 _TOO_LARGE = f"would take the sum beyond the limit of ±{limits.VALUE_MAGNITUDE:g}"
 
@@ -25,7 +26,7 @@ def apply_batch(
         items = np.where(batch.ops == Op.MERGE_USER, rows[batch.into], items)
     unseen = np.zeros(len(batch), np.bool_) if batch.unseen is None else batch.unseen
     events = Events(rows[batch.users], items, batch.ops, batch.values, batch.times, unseen)
-    fates, spilled = tree.apply(session, events, totals)
+    fates, spilled = sequencing.apply(session, events, totals)
 
     refused = np.flatnonzero(fates == REFUSED).tolist()
     letters = [_letter(batch, at, f"value {_TOO_LARGE}", encode_event(batch, at)) for at in refused]

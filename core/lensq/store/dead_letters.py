@@ -6,8 +6,8 @@ from sqlalchemy import func, select
 
 from lensq import limits
 from lensq.events.batch import DeadLetter, Origin
+from lensq.sql.session import Session
 from lensq.store import schema
-from lensq.store.session import Session
 
 _TABLE = schema.dead_letters
 

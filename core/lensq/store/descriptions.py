@@ -9,10 +9,11 @@ import msgspec
 import numpy as np
 from sqlalchemy import func, select
 
-from lensq.arrays import Array
 from lensq.errors import NotFoundError, StoreError
-from lensq.store import pages, schema
-from lensq.store.session import Session
+from lensq.linalg.arrays import Array
+from lensq.sql.session import Session
+from lensq.store import schema
+from lensq.store.tree import pages
 
 _TABLE = schema.descriptions
 _PAGE_BYTES = 1 << 20

@@ -6,8 +6,8 @@ from itertools import repeat
 import numpy as np
 from sqlalchemy import Table
 
-from lensq.arrays import Indices
-from lensq.store.session import Session
+from lensq.linalg.arrays import Indices
+from lensq.sql.session import Session
 
 _CACHED_IDS = 1_000_000
 

@@ -13,10 +13,10 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from lensq.errors import UnavailableError
+from lensq.sql.database import Database
+from lensq.sql.errors import RewoundError
+from lensq.sql.session import Session
 from lensq.store import migrations, schema, state
-from lensq.store.database import Database
-from lensq.store.errors import RewoundError
-from lensq.store.session import Session
 from lensq.store.state import State
 
 # A reader that sleeps while this many writers come and go takes that for a rewind, which is safe.
@@ -34,14 +34,14 @@ _OUTDATED = (
 )
 
 
-class Beside(NamedTuple):
+class Join(NamedTuple):
     """More to read in the same statement as the state, which is `s`."""
 
     columns: str = ""
     joins: str = ""
 
 
-_NOTHING = Beside()
+_NOTHING = Join()
 
 
 class _Mark(NamedTuple):
@@ -71,19 +71,19 @@ class Lineage:
             self._outdated = False
 
     def read(
-        self, fetch: Callable[..., list[Any]], beside: Beside = _NOTHING, *parameters: object
+        self, fetch: Callable[..., list[Any]], join: Join = _NOTHING, *parameters: object
     ) -> tuple[State, list[Any]]:
         """The state as it is now, and the rows of the statement."""
-        while not (found := self.try_read(fetch, beside, *parameters)):
+        while not (found := self.try_read(fetch, join, *parameters)):
             pass
         return found
 
     def try_read(
-        self, fetch: Callable[..., list[Any]], beside: Beside = _NOTHING, *parameters: object
+        self, fetch: Callable[..., list[Any]], join: Join = _NOTHING, *parameters: object
     ) -> tuple[State, list[Any]] | None:
         """None if another thread's read overtook this one, which must be made again at a later moment."""
         known = self._newest
-        rows = self._fetch(fetch, beside, known.writer, *parameters)
+        rows = self._fetch(fetch, join, known.writer, *parameters)
         found, mark = _parse(rows[0][0], known)
         return (found, rows) if self._admit(known, mark) else None
 
@@ -91,10 +91,10 @@ class Lineage:
         """The state in another process's snapshot, which says nothing of what this one has seen."""
         return _parse(self._fetch(session.fetch, _NOTHING, 0)[0][0], _Mark(0, -1, self._newest.era))[0]
 
-    def _fetch(self, fetch: Callable[..., list[Any]], beside: Beside, *parameters: object) -> list[Any]:
+    def _fetch(self, fetch: Callable[..., list[Any]], join: Join, *parameters: object) -> list[Any]:
         outdated = self._outdated
         try:
-            rows = fetch(_statement(beside, outdated), *parameters)
+            rows = fetch(_statement(join, outdated), *parameters)
         except Exception as error:
             if outdated or not self._database.is_lasting(error) or migrations.is_current(self._database):
                 raise
@@ -152,9 +152,9 @@ def _parse(text: str, known: _Mark) -> tuple[State, _Mark]:
 
 
 @cache
-def _statement(beside: Beside, outdated: bool) -> str:
+def _statement(join: Join, outdated: bool) -> str:
     reached = f"coalesce((SELECT commits FROM {_WRITERS} WHERE id = ?), -1)"
     return (
-        f"{_OUTDATED * outdated}SELECT {state.AS_TEXT} || ' ' || {reached}{beside.columns} "
-        f"FROM {'outdated' if outdated else schema.state.name} s {beside.joins} WHERE s.id = 1"
+        f"{_OUTDATED * outdated}SELECT {state.AS_TEXT} || ' ' || {reached}{join.columns} "
+        f"FROM {'outdated' if outdated else schema.state.name} s {join.joins} WHERE s.id = 1"
     )

@@ -61,6 +61,7 @@ writers = Table("lensq_writers", metadata, _key("id"), *_numbers("commits"))
 row_pages = _pages("lensq_row_pages")
 norm_pages = _pages("lensq_norm_pages")
 count_pages = _pages("lensq_count_pages")
+TREE_TABLES = row_pages.name, norm_pages.name, count_pages.name
 
 offsets = Table(
     "lensq_offsets",

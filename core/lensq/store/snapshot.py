@@ -5,12 +5,22 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from lensq.arrays import Floats, Indices, Mask, Sparse
 from lensq.errors import InvalidInputError
-from lensq.store import catalogue, counts, ids, norms, pages, schema
-from lensq.store.layout import CELL, CHILD, FANOUT, ROW_SHIFT, Ratings, child_keys, digits, weights_of
-from lensq.store.session import Session
+from lensq.linalg.arrays import Floats, Indices, Mask, Sparse
+from lensq.sql.session import Session
+from lensq.store import ids, item_table, schema
 from lensq.store.state import State
+from lensq.store.tree import counts, norms, pages
+from lensq.store.tree.page_format import (
+    CELL,
+    CHILD,
+    FANOUT,
+    ROW_SHIFT,
+    Ratings,
+    child_keys,
+    digits,
+    weights_of,
+)
 from lensq.store.users import members
 
 _SCAN_ROWS = 16_384
@@ -154,7 +164,7 @@ class Snapshot:
 
     def described_items(self) -> dict[int, tuple[tuple[str, ...], str]]:
         """The tags and title of each item that has either."""
-        return catalogue.read_described(self.session)
+        return item_table.read_described(self.session)
 
     def _chunks(self, first: int, end: int) -> Iterator[Ratings]:
         for start in range(first, end, _SCAN_ROWS):

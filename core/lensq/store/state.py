@@ -2,8 +2,8 @@
 
 from typing import NamedTuple, SupportsInt
 
+from lensq.sql.session import Session
 from lensq.store import schema
-from lensq.store.session import Session
 
 
 class State(NamedTuple):

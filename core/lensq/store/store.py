@@ -10,30 +10,31 @@ from typing import Any, Self
 import numpy as np
 
 from lensq.answers import Recorded, Status
-from lensq.arrays import Indices
 from lensq.events.batch import Batch, DeadLetter
-from lensq.events.decode import batch_of
+from lensq.events.builder import batch_of
 from lensq.events.rules import check_id
 from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
-from lensq.store import catalogue, dead_letters, descriptions, ids, pages, schema
-from lensq.store.address import open_database
-from lensq.store.catalogue import CatalogueItem
+from lensq.linalg.arrays import Indices
+from lensq.sql.address import open_database
+from lensq.store import dead_letters, descriptions, ids, item_table, schema
 from lensq.store.descriptions import DescriptionInfo
-from lensq.store.layout import NODE_MASK, ROW_SHIFT, Row, row_from
-from lensq.store.lineage import Beside, Lineage, check_era
+from lensq.store.item_table import CatalogueItem
+from lensq.store.lineage import Join, Lineage, check_era
 from lensq.store.snapshot import Snapshot
 from lensq.store.state import State
 from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, TYPES_KEY, Applied, Transaction
+from lensq.store.tree import pages
+from lensq.store.tree.page_format import NODE_MASK, ROW_SHIFT, Row, row_from
 from lensq.store.writing import Writer
 
 _ROOT = f"(coalesce(l.member, u.slot) << {ROW_SHIFT})"
-_ROW = Beside(
+_ROW = Join(
     ", p.data",
     f"LEFT JOIN {schema.users.name} u ON u.id = ? LEFT JOIN {schema.links.name} l ON l.slot = u.slot "
     f"LEFT JOIN {schema.row_pages.name} p ON p.key BETWEEN {_ROOT} AND {_ROOT} + {NODE_MASK}",
 )
-_DESCRIPTION = Beside(
+_DESCRIPTION = Join(
     ", d.created, d.events, d.summary", f"LEFT JOIN {schema.descriptions.name} d ON d.version = s.description"
 )
 
@@ -48,6 +49,7 @@ class Store:
 
     def __init__(self, db: str | os.PathLike[str] = "lensq.db", *, create: bool = True) -> None:
         self.database = open_database(db, create=create)
+        self.database.busy_tables = schema.TREE_TABLES
         self.location = self.database.location
         try:
             self._lineage = Lineage(self.database, create=create)
@@ -134,12 +136,12 @@ class Store:
                 transaction.set_types(types)
             yield transaction
 
-    def _read(self, beside: Beside, *parameters: object) -> tuple[State, list[Any]]:
+    def _read(self, join: Join, *parameters: object) -> tuple[State, list[Any]]:
         self._lineage.refresh()
-        return self._lineage.read(self.database.fetch, beside, *parameters)
+        return self._lineage.read(self.database.fetch, join, *parameters)
 
     def state(self) -> State:
-        return self._read(Beside())[0]
+        return self._read(Join())[0]
 
     def read_row(self, user: str) -> tuple[State, Row]:
         """The user's live ratings and the counters of the same moment, in one statement."""
@@ -175,7 +177,7 @@ class Store:
     def catalogue_since(self, revision: int, era: int | None = None) -> list[CatalogueItem]:
         """The items that appeared or changed after `revision`, in order of index."""
         with self.snapshot(era=era) as snapshot:
-            return catalogue.read_since(snapshot.session, revision)
+            return item_table.read_since(snapshot.session, revision)
 
     def popularity(self) -> Indices:
         with self.snapshot() as snapshot:

@@ -7,17 +7,18 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lensq import limits
-from lensq.arrays import Indices
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.batch import Batch, DeadLetter, ItemEvent
+from lensq.events.batch import Batch, DeadLetter
+from lensq.events.event import ItemEvent
 from lensq.events.types import TypeMap
-from lensq.store import catalogue, dead_letters, ids, schema, state, users
+from lensq.linalg.arrays import Indices
+from lensq.sql.session import Session
+from lensq.store import dead_letters, ids, item_table, schema, state, users
 from lensq.store.ids import IdCache
-from lensq.store.layout import union
 from lensq.store.lineage import Lineage, check_era
-from lensq.store.session import Session
 from lensq.store.state import State
-from lensq.store.totals import Totals
+from lensq.store.tree.page_format import union
+from lensq.store.tree.totals import Totals
 
 SELECT_OFFSETS = f"SELECT partition, next_offset FROM {schema.offsets.name} WHERE topic = ?"
 SELECT_SETTING = f"SELECT value FROM {schema.settings.name} WHERE key = ?"
@@ -177,7 +178,7 @@ class Transaction:
 
     def _describe_items(self, events: Sequence[ItemEvent]) -> None:
         self._state = self._state.plus(catalogue=1)
-        catalogue.update(self.session, events, self._state.catalogue)
+        item_table.update(self.session, events, self._state.catalogue)
 
     def _add_letters(self, letters: Sequence[DeadLetter]) -> None:
         dead_letters.add(self.session, letters, self._state.last_dead_letter + 1)

@@ -3,10 +3,10 @@
 import numpy as np
 from sqlalchemy import Table
 
-from lensq.arrays import Indices
+from lensq.linalg.arrays import Indices
+from lensq.sql.session import Session
 from lensq.store import schema
-from lensq.store.layout import union
-from lensq.store.session import Session
+from lensq.store.tree.page_format import union
 
 NEVER = np.iinfo(np.int64).min
 # Before asking for more rows than this, see whether the table has any at all.

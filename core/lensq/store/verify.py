@@ -5,23 +5,15 @@ from itertools import islice
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Indices, Mask
 from lensq.errors import StoreError
-from lensq.store import counts, descriptions, norms, pages, schema
-from lensq.store.layout import (
-    CELL,
-    CHILD,
-    FANOUT,
-    NODE_MASK,
-    ROW_SHIFT,
-    Pages,
-    child_keys,
-    digits,
-)
-from lensq.store.pages import DensePages
-from lensq.store.session import Session
+from lensq.linalg.arrays import Array, Floats, Indices, Mask
+from lensq.sql.session import Session
+from lensq.store import descriptions, schema
 from lensq.store.state import State
 from lensq.store.store import Store
+from lensq.store.tree import counts, norms, pages
+from lensq.store.tree.page_format import CELL, CHILD, FANOUT, NODE_MASK, ROW_SHIFT, Pages, child_keys, digits
+from lensq.store.tree.pages import DensePages
 
 _ROWS_AT_ONCE = 16_384
 _MOST_PROBLEMS = 20

@@ -5,15 +5,15 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from lensq.arrays import Indices
 from lensq.events.batch import Batch
 from lensq.events.types import TypeMap
+from lensq.linalg.arrays import Indices
+from lensq.sql.database import Database
 from lensq.store import ids
-from lensq.store.database import Database
 from lensq.store.ids import IdCache
-from lensq.store.layout import union
 from lensq.store.lineage import Lineage, check_era
 from lensq.store.transaction import AbandonedError, Axis, Transaction, described, weigh
+from lensq.store.tree.page_format import union
 
 # How many new ids are numbered under one hold of the common lock.
 _IDS_AT_ONCE = 10_000
@@ -30,7 +30,7 @@ class Writer:
     ) -> Iterator[Transaction]:
         self._lineage.require_current()
         if batches is not None:
-            from lensq.store.rows import warm_kernel
+            from lensq.store.tree.rows import warm_kernel
 
             warm_kernel()
         if batches is None or not self._database.parallel:

@@ -7,26 +7,26 @@ import click
 
 from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq_services.cli import answerer, flags, output
+from lensq_services.cli import backend, flags, output
 from lensq_services.cli.flags import Group, command, flag
-from lensq_services.cli.sources import decoders
+from lensq_services.cli.topic_flags import decoders
 
 if TYPE_CHECKING:
     from lensq.client import Client
-    from lensq.events.decode import Decoder
+    from lensq.decoding.decoder import Decoder
     from lensq.events.types import TypeMap
 
 _PAYLOAD_SHOWN = 80
 
 
 @command("status", "lensq status", "lensq status --server 127.0.0.1:50051 --json")
-@answerer.target
+@backend.target
 @flags.as_json
 def status(db: str, remote: "Client | None", as_json: bool) -> None:
     """What is stored."""
     from msgspec.structs import asdict
 
-    (output.print_json if as_json else output.print_pairs)(asdict(answerer.keeper(db, remote).status()))
+    (output.print_json if as_json else output.print_pairs)(asdict(backend.keeper(db, remote).status()))
 
 
 @command(
@@ -36,17 +36,17 @@ def status(db: str, remote: "Client | None", as_json: bool) -> None:
 )
 @click.argument("events", nargs=-1, required=True, metavar="EVENT...")
 @flag("--request-id", help="A repeat with the same id changes nothing.")
-@answerer.target
+@backend.target
 @flags.as_json
 def record(
     events: Sequence[str], request_id: str | None, db: str, remote: "Client | None", as_json: bool
 ) -> None:
     """Apply JSON events: all of them, or none if one is bad."""
-    from lensq.events.json_text import parse_json
+    from lensq.decoding.json_text import parse_json
 
     parsed = [parse_json(event.encode(errors="surrogateescape")) for event in events]
     flat = [event for each in parsed for event in (each if isinstance(each, list) else [each])]
-    recorded = answerer.keeper(db, remote, create=True).record(flat, request_id=request_id)
+    recorded = backend.keeper(db, remote, create=True).record(flat, request_id=request_id)
     if as_json:
         output.print_json(recorded)
     else:
@@ -214,7 +214,7 @@ def replay(
     One that is now valid is applied and removed. The others stay.
     """
     from lensq.store import Store
-    from lensq.store.mending import replay as replay_letters
+    from lensq.store.dead_letter_replay import replay as replay_letters
 
     corrected = None if payload is None else payload.encode(errors="surrogateescape")
     with Store(db, create=False) as store:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from lensq.errors import InvalidInputError
-from lensq_services.cli import flags, sources
+from lensq_services.cli import flags, topic_flags
 
 
 def offer_config(root: click.Command) -> None:
@@ -30,7 +30,7 @@ def _load(context: click.Context, _: click.Parameter, path: str | None) -> None:
     try:
         with open(path, "rb") as file:
             document = tomllib.loads(file.read().decode("utf-8-sig"))
-        context.meta[sources.TABLES] = _topics(document.pop("topics", {}))
+        context.meta[topic_flags.TABLES] = _topics(document.pop("topics", {}))
         options = _options(context.command.params)
         said = _settings(context.find_root().command, document, context.command, "")
         context.default_map = {
@@ -69,7 +69,7 @@ def _settings(
 def _topics(tables: object) -> dict[str, dict[str, Any]]:
     if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
         raise InvalidInputError("each topic needs a table of its own, such as [topics.views]")
-    options = _options(flags.options_of(sources.topic_flags))
+    options = _options(flags.options_of(topic_flags.topic_flags))
     topics: dict[str, dict[str, Any]] = {topic: {} for topic in tables}
     for topic, table in tables.items():
         for key, value in table.items():

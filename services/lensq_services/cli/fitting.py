@@ -216,12 +216,12 @@ def evaluate(
 
     import numpy as np
 
+    from lensq.evaluation import stored
     from lensq.files import read_batches
-    from lensq.fitting import measuring
     from lensq.store import Store
 
     with Store(db, create=False) as store, _steps() as progress:
-        found = measuring.evaluate(
+        found = stored.evaluate(
             store,
             settings_from(store, **chosen),
             np.random.default_rng(seed),
@@ -271,13 +271,13 @@ def tune(db: str, count: int, max_rank: int | None, dry_run: bool, seed: int, as
     import msgspec
     import numpy as np
 
-    from lensq.fitting import measuring
+    from lensq.evaluation import stored
     from lensq.store import Store
 
     with Store(db, create=False) as store, _steps() as progress:
         started = time.perf_counter()
         rng = np.random.default_rng(seed)
-        found = measuring.tune(
+        found = stored.tune(
             store, None, rng, count=count, max_rank=max_rank, save=not dry_run, progress=progress
         )
         seconds = time.perf_counter() - started

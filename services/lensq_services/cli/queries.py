@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lensq.options import Filters, RecommendOptions
-from lensq_services.cli import answerer, flags, output
-from lensq_services.cli.answerer import Answerer
+from lensq_services.cli import backend, flags, output
+from lensq_services.cli.backend import Answerer
 from lensq_services.cli.flags import FILE, command, flag, switch
 from lensq_services.cli.options import request_flags
 from lensq_services.reasons import in_words
@@ -35,7 +35,7 @@ count = flag("-n", "--count", default=10, help="How many items.")
 @switch("--algorithm3", help="Draw them by Tang's Algorithm 3. Needs `refit --method modfkv`.")
 @request_flags(RecommendOptions)
 @flag("--output", "path", type=FILE, help="Write a row for each item to this CSV or Parquet file.")
-@answerer.sampler
+@backend.sampler
 @flags.as_json
 def recommend(
     users: Sequence[str],
@@ -65,11 +65,12 @@ def recommend(
         # The common case does not wait for the writers' imports.
         answers = [sampler.recommend(users[0], count, **options)]
     else:
-        from lensq.files import answers_for
+        from lensq.engine.bulk import answers_for
 
         answers = answers_for(sampler, users or sampler.users(), count, **options)
     if path:
-        from lensq.files import as_tables, write_table
+        from lensq.engine.bulk import as_tables
+        from lensq.files import write_table
 
         rows = write_table(path, as_tables(answers, probabilities=options["probabilities"]))
         output.note(f"Wrote {rows:,} recommendations to {path}")
@@ -114,7 +115,7 @@ def print_items(title: str, items: Sequence["ScoredItem"]) -> None:
 @click.argument("item")
 @count
 @request_flags(Filters)
-@answerer.sampler
+@backend.sampler
 @flags.as_json
 def similar(item: str, count: int, options: Filters, sampler: Answerer, as_json: bool) -> None:
     """The items most like one item."""
@@ -124,7 +125,7 @@ def similar(item: str, count: int, options: Filters, sampler: Answerer, as_json:
 @command("ratings", "lensq ratings 42 -n 20")
 @click.argument("user")
 @count
-@answerer.sampler
+@backend.sampler
 @flags.as_json
 def ratings(user: str, count: int, sampler: Answerer, as_json: bool) -> None:
     """A user's newest ratings."""

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lensq import limits
-from lensq_services.cli import answerer, flags, output
-from lensq_services.cli.answerer import Answerer
+from lensq_services.cli import backend, flags, output
+from lensq_services.cli.backend import Answerer
 from lensq_services.cli.files import report_file
 from lensq_services.cli.flags import FILE, command, flag, switch
 from lensq_services.cli.queries import count, print_items
@@ -45,7 +45,7 @@ _WEIGHTS_SHOWN = 20
 @flag("--predict", metavar="USER", multiple=True, help="Predict this user's label. Repeatable.")
 @flag("--output", "path", type=FILE, help="Write every user's prediction to this CSV or Parquet file.")
 @reading
-@answerer.sampler
+@backend.sampler
 @flags.as_json
 def solve(
     labels: str,
@@ -145,7 +145,7 @@ def _print_solution(solution: "Solution") -> None:
 @flag("--item", help="Find the users most likely to want this item.")
 @flag("-n", "--count", default=10, help="How many users.")
 @reading
-@answerer.sampler
+@backend.sampler
 @flags.as_json
 def audience(
     labels: str | None, item: str | None, count: int, reading: "ReadOptions", sampler: Answerer, as_json: bool
@@ -170,7 +170,7 @@ def audience(
 @command("spectrum", "lensq spectrum", "lensq spectrum --component 1 -n 5")
 @flag("--component", type=int, help="Show this singular vector's top items, counting from 0.")
 @count
-@answerer.sampler
+@backend.sampler
 @flags.as_json
 def spectrum(component: int | None, count: int, sampler: Answerer, as_json: bool) -> None:
     """The top singular values, or one component's top items."""

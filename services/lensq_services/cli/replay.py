@@ -47,7 +47,7 @@ def replay(
     """
     import numpy as np
 
-    from lensq import replaying
+    from lensq.evaluation import replaying
     from lensq.files import read_batches
     from lensq.store import Store
 

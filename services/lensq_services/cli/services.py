@@ -12,13 +12,13 @@ from lensq_services.cli import flags
 from lensq_services.cli.fitting import cluster_flags
 from lensq_services.cli.flags import command, flag, switch
 from lensq_services.cli.listening import listening
-from lensq_services.cli.sources import sources
+from lensq_services.cli.topic_flags import sources
 from lensq_services.watchdog import STOP_SECONDS, stop_on_signals, supervise
 from lensq_stream.health import STALL_SECONDS, Health
 
 if TYPE_CHECKING:
     from lensq_services.access import Access
-    from lensq_services.children import Service
+    from lensq_services.child_processes import Service
     from lensq_services.refitter import RefitterSettings
     from lensq_services.sampler import SamplerSettings
     from lensq_stream.settings import AgentSettings, KafkaSettings

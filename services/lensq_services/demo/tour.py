@@ -15,12 +15,12 @@ import numpy as np
 
 from lensq.answers import Recommendation
 from lensq.client import Client
-from lensq.events.decode import batch_of
+from lensq.events.builder import batch_of
 from lensq.fitting import FitSettings, save_settings
 from lensq.ranking import RankingSettings
 from lensq.store import Store
 from lensq_services import logs
-from lensq_services.children import Service
+from lensq_services.child_processes import Service
 from lensq_services.cli.output import print_table, say
 from lensq_services.cli.queries import print_items
 from lensq_services.demo.cinema import GENRES, Cinema, genre_of
@@ -28,7 +28,7 @@ from lensq_services.refitter import RefitterSettings
 from lensq_services.sampler import SamplerSettings
 from lensq_services.serve import on_store, refitter_work, run_beside_sampler
 from lensq_stream.health import Health
-from lensq_stream.patience import StoppedError
+from lensq_stream.retry import StoppedError
 from lensq_stream.settings import KafkaSettings
 
 _RATINGS, _WAVES = 30_000, 3

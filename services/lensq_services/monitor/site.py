@@ -12,13 +12,13 @@ from prometheus_client.registry import Collector
 
 from lensq.store import Store
 from lensq_services.access import Access, Address
+from lensq_services.monitor.auth import refusal
 from lensq_services.monitor.dashboard import Dashboard
-from lensq_services.monitor.guard import refusal
 from lensq_services.monitor.metrics import StoreMetrics
-from lensq_services.net.crew import Crew
 from lensq_services.net.http import Timers, reply, serve_http
 from lensq_services.net.loop import Loop
 from lensq_services.net.port import bind
+from lensq_services.net.thread_pool import ThreadPool
 from lensq_stream.health import Health
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Site:
             if collector is not None:
                 self._registry.register(collector)
         self._dashboard: Dashboard | None = None
-        self._crew = Crew("pages", _PAGES_AT_ONCE)
+        self._pool = ThreadPool("pages", _PAGES_AT_ONCE)
 
     def watch(self, store: Store, sampler: "Sampler | None" = None) -> None:
         """Add the store's figures to the metrics, and with a sampler the dashboard at /."""
@@ -53,7 +53,7 @@ class Site:
             self._dashboard = Dashboard(store, sampler)
 
     def close(self) -> None:
-        self._crew.close()
+        self._pool.close()
         if self._dashboard is not None:
             self._dashboard.close()
 
@@ -69,10 +69,10 @@ class Site:
         if refused is not None:
             return refused
         if request.path == "/metrics":
-            text = await self._crew.run(lambda _: generate_latest(self._registry))
+            text = await self._pool.run(lambda _: generate_latest(self._registry))
             return reply(HTTPStatus.OK, text, CONTENT_TYPE_PLAIN_0_0_4)
         if request.path == "/" and (dashboard := self._dashboard):
-            return await self._crew.run(lambda _: dashboard.page(request.query.get("user") or None))
+            return await self._pool.run(lambda _: dashboard.page(request.query.get("user") or None))
         if request.path == "/" and self._stored.store is None:
             return reply(HTTPStatus.SERVICE_UNAVAILABLE, "waiting for the database\n")
         return reply(HTTPStatus.NOT_FOUND, "not found; try /metrics, /healthz or /readyz\n")

@@ -15,7 +15,7 @@ from lensq import limits
 from lensq.errors import LensqError, LimitError, UnavailableError
 from lensq.v1.errors import LIMIT_TRAILER, code_of
 from lensq_services.access import Access, Grant, bearer_token
-from lensq_services.net.crew import Crew, Step
+from lensq_services.net.thread_pool import Step, ThreadPool
 from lensq_services.sampler.codecs import Codec
 from lensq_services.sampler.meter import Meter
 from lensq_services.sampler.methods import SERVICE, WRITES, Methods
@@ -54,8 +54,8 @@ class Calls:
         self._access = access
         self._meter = meter
         self._body_seconds = body_seconds
-        self._reads, self._writes = Crew("reads", READS_AT_ONCE), Crew("writes", WRITES_AT_ONCE)
-        self.crews = self._reads, self._writes
+        self._reads, self._writes = ThreadPool("reads", READS_AT_ONCE), ThreadPool("writes", WRITES_AT_ONCE)
+        self.pools = self._reads, self._writes
 
     def open(self, methods: Methods, *, remote: bool) -> None:
         """Reads from a `remote` database wait for the network, so they gain from running side by side."""
@@ -91,8 +91,8 @@ class Calls:
             methods = self._admit()
             async with asyncio.timeout(self._body_seconds):
                 body = await read()
-            crew = self._writes if name in WRITES else self._reads
-            response = await crew.run(partial(_respond, methods, name, body, codec))
+            pool = self._writes if name in WRITES else self._reads
+            response = await pool.run(partial(_respond, methods, name, body, codec))
         except Exception as error:
             failure = _failure(name, error)
             code = failure.code
@@ -111,8 +111,8 @@ class Calls:
             await asyncio.sleep(_POLL_SECONDS)
 
     def close(self) -> None:
-        for crew in self.crews:
-            crew.close()
+        for pool in self.pools:
+            pool.close()
 
     def _admit(self) -> Methods:
         if self._methods is None:

@@ -7,8 +7,8 @@ import msgspec
 from google.protobuf import json_format
 from google.protobuf.message import DecodeError, Message
 
+from lensq.decoding.json_text import parse_json
 from lensq.errors import InvalidInputError
-from lensq.events.json_text import parse_json
 
 
 class Codec(NamedTuple):

@@ -11,7 +11,7 @@ from grpc import StatusCode
 
 from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq_services.monitor.guard import WRONG_HOST, is_rebound, refusal
+from lensq_services.monitor.auth import WRONG_HOST, is_rebound, refusal
 from lensq_services.net.http import Respond, reply
 from lensq_services.sampler.calls import NAMES, CallError, Calls
 from lensq_services.sampler.codecs import BINARY, JSON

@@ -10,10 +10,10 @@ from google.protobuf.message import Message
 from lensq.engine import Sampler
 from lensq.engine.steps import Stepped
 from lensq.errors import InvalidInputError
-from lensq.events.protobuf import event_to_mapping
 from lensq.requests import check_count
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
+from lensq.v1.events import event_to_mapping
 from lensq.v1.fields import given_values
 from lensq_services.sampler import responses
 

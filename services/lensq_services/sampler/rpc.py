@@ -20,8 +20,8 @@ from lensq.errors import InvalidInputError, UnavailableError
 from lensq_services.access import Address
 from lensq_services.sampler.calls import NAMES, CallError, Calls
 from lensq_services.sampler.codecs import BINARY
+from lensq_services.sampler.health_check import HealthCheck
 from lensq_services.sampler.methods import SERVICE
-from lensq_services.sampler.pulse import Pulse
 from lensq_services.sampler.reflection import REFLECTION_SERVICES
 from lensq_services.sampler.settings import SamplerSettings
 
@@ -35,10 +35,10 @@ _HEALTHY_NAMES = ("", SERVICE.full_name)
 
 @asynccontextmanager
 async def serve_grpc(
-    address: Address, settings: SamplerSettings, calls: Calls, pulse: Pulse
+    address: Address, settings: SamplerSettings, calls: Calls, health_check: HealthCheck
 ) -> AsyncIterator[None]:
     """Answer calls until the block ends. Then take no more, and let those in progress finish."""
-    server = grpc.aio.server(handlers=[_Handlers(calls, pulse)], options=_options(settings))
+    server = grpc.aio.server(handlers=[_Handlers(calls, health_check)], options=_options(settings))
     credentials, own = settings.credentials(), _private_address()
     try:
         if credentials is None:
@@ -52,7 +52,7 @@ async def serve_grpc(
     await server.start()
     async with grpc.aio.insecure_channel(own) as channel:
         check: Any = channel.unary_unary(f"/{_HEALTH}/Check")
-        beating = asyncio.create_task(pulse.run(partial(check, b"", wait_for_ready=True)))
+        beating = asyncio.create_task(health_check.run(partial(check, b"", wait_for_ready=True)))
         try:
             yield
         finally:
@@ -69,14 +69,14 @@ def _private_address() -> str:
 
 def _options(settings: SamplerSettings) -> list[tuple[str, int]]:
     keepalive, age = settings.timers.keepalive, settings.timers.max_connection_age
-    patience = int(min(keepalive, _PING_SECONDS) * 1000)
+    timeout = int(min(keepalive, _PING_SECONDS) * 1000)
     options = {
         "grpc.max_receive_message_length": limits.REQUEST_BYTES,
         "grpc.so_reuseport": int(settings.workers > 1),
         "grpc.keepalive_time_ms": int(keepalive * 1000),
         "grpc.keepalive_permit_without_calls": 1,
-        "grpc.keepalive_timeout_ms": patience,
-        "grpc.http2.ping_timeout_ms": patience,
+        "grpc.keepalive_timeout_ms": timeout,
+        "grpc.http2.ping_timeout_ms": timeout,
         "grpc.http2.max_pings_without_data": 0,
         "grpc.server_handshake_timeout_ms": int(keepalive * 1000),
         # By default a client that pings more often than every five minutes is thrown out.
@@ -92,9 +92,9 @@ def _options(settings: SamplerSettings) -> list[tuple[str, int]]:
 
 
 class _Handlers(grpc.GenericRpcHandler):
-    def __init__(self, calls: Calls, pulse: Pulse) -> None:
+    def __init__(self, calls: Calls, health_check: HealthCheck) -> None:
         self._calls = calls
-        self._pulse = pulse
+        self._health_check = health_check
         self._reflection = reflection.aio.ReflectionServicer(
             [SERVICE.full_name, _HEALTH, *REFLECTION_SERVICES]
         )
@@ -124,13 +124,13 @@ class _Handlers(grpc.GenericRpcHandler):
     async def _check(self, request: HealthCheckRequest, context: Context) -> HealthCheckResponse:
         if request.service not in _HEALTHY_NAMES:
             await context.abort(StatusCode.NOT_FOUND, "there is no such service")
-        return _health(self._pulse.serving)
+        return _health(self._health_check.serving)
 
     async def _watch(self, request: HealthCheckRequest, _: Context) -> AsyncIterator[HealthCheckResponse]:
         known = request.service in _HEALTHY_NAMES
         if not known:
             yield HealthCheckResponse(status=HealthCheckResponse.SERVICE_UNKNOWN)
-        async for serving in self._pulse.changes():
+        async for serving in self._health_check.changes():
             if known:
                 yield _health(serving)
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from lensq_services.access import Address
-from lensq_services.children import Children
+from lensq_services.child_processes import ChildProcesses
 from lensq_services.monitor.relay import relay_from, relay_to
 from lensq_services.monitor.site import Site
 from lensq_services.net.port import vacant
@@ -16,7 +16,7 @@ from lensq_services.sampler.meter import Meter, RequestMetrics
 from lensq_services.sampler.settings import SamplerSettings
 from lensq_services.sampler.worker import Worker
 from lensq_stream.health import Health
-from lensq_stream.patience import StoppedError
+from lensq_stream.retry import StoppedError
 
 _log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ def run_sampler(db: str, settings: SamplerSettings, *, stop: threading.Event, re
         store, sampler = worker.open(db)
         if http is not None:
             site.watch(store, sampler)
-        children = worker.enter_context(closing(Children(ready)))
+        children = worker.enter_context(closing(ChildProcesses(ready)))
         # Again, since the wait for the database may have been long.
         rounds = worker.enter_context(worker.serving_grpc(vacant(ports.grpc), sampler))
         # On the way out, every worker drains at the same time.

@@ -8,21 +8,21 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from lensq.engine import Sampler
+from lensq.sql.sqlite import Sqlite
 from lensq.store import Store
-from lensq.store.sqlite import Sqlite
 from lensq_services.access import Address
 from lensq_services.net.http import Respond, serve_http
 from lensq_services.net.loop import Loop
 from lensq_services.net.port import bind
 from lensq_services.sampler.calls import Calls
 from lensq_services.sampler.connect import Connect
+from lensq_services.sampler.health_check import HealthCheck
 from lensq_services.sampler.meter import Meter
 from lensq_services.sampler.methods import Methods
-from lensq_services.sampler.pulse import Pulse
 from lensq_services.sampler.rpc import serve_grpc
 from lensq_services.sampler.settings import SamplerSettings
 from lensq_stream.health import Health
-from lensq_stream.patience import patiently
+from lensq_stream.retry import patiently
 
 _POLL_SECONDS = 0.1
 # Opening may migrate the database, compile kernels and load a large description.
@@ -66,15 +66,15 @@ class Worker(ExitStack):
     @contextmanager
     def serving_grpc(self, address: Address, sampler: Sampler) -> Iterator[Iterator[bool]]:
         """Gives whether the worker can answer, ten times a second until it is told to stop."""
-        pulse = Pulse(self._health, self._calls.crews, lambda: sampler.recommend("lensq", 1))
+        health_check = HealthCheck(self._health, self._calls.pools, lambda: sampler.recommend("lensq", 1))
 
         def rounds() -> Iterator[bool]:
             while not self._stop.is_set():
                 self._meter.serving(sampler.description)
-                yield pulse.serving
+                yield health_check.serving
                 self._stop.wait(_POLL_SECONDS)
 
-        with self.loop.hold(serve_grpc(address, self._settings, self._calls, pulse)):
+        with self.loop.hold(serve_grpc(address, self._settings, self._calls, health_check)):
             try:
                 yield rounds()
             finally:

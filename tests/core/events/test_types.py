@@ -1,7 +1,8 @@
 import pytest
 
+from lensq.decoding.decoder import Decoder
 from lensq.errors import InvalidInputError
-from lensq.events.decode import Decoder, batch_of
+from lensq.events.builder import batch_of
 from lensq.events.fields import Fields
 from lensq.events.types import TypeMap
 from tests.support.schemas import events_of

@@ -1,7 +1,7 @@
 import pytest
 
 from lensq.errors import InvalidInputError
-from lensq.files import source
+from lensq.files import byte_stream
 from tests.support.files import read, write
 
 
@@ -72,7 +72,7 @@ def test_spellings_may_be_mixed(tmp_path):
 
 @pytest.mark.parametrize(("last", "expected"), [("13/02/2024", "2024-02-01"), ("02/13/2024", "2024-01-02")])
 def test_the_last_row_can_settle_the_first(tmp_path, monkeypatch, last, expected):
-    monkeypatch.setattr(source, "BLOCK_BYTES", 64)
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 64)
     assert column(tmp_path, "date", ["01/02/2024"] * 20 + [last])[:20] == [f"{expected}T00:00:00Z"] * 20
 
 

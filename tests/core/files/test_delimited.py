@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lensq.errors import InvalidInputError
-from lensq.files import ReadOptions, source
+from lensq.files import ReadOptions, byte_stream
 from tests.support.files import read, triples, write
 
 HEADER = "user,item,value,timestamp\n"
@@ -133,7 +133,7 @@ def test_an_ambiguous_file_is_refused_until_its_flag_is_given(tmp_path, content,
 
 @pytest.mark.parametrize("block", [7, 2**20])
 def test_bad_rows_are_reported_by_line_and_the_rest_load(tmp_path, monkeypatch, block):
-    monkeypatch.setattr(source, "BLOCK_BYTES", 64 + block)
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 64 + block)
     bad = [
         (b"u,i,n/a,", "value must be a number, not 'n/a'"),
         (b"u,i,", "value is empty"),

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 from lensq.errors import InvalidInputError
-from lensq.files import read_labels, source
+from lensq.files import byte_stream, read_labels
 from tests.support.files import read, triples, write
 
 RECORDS = [
@@ -45,7 +45,7 @@ def test_json(tmp_path, content):
 
 @pytest.mark.parametrize("content", [LINES * 40, json.dumps(RECORDS * 40, indent=1)], ids=["lines", "array"])
 def test_json_across_blocks(tmp_path, monkeypatch, content):
-    monkeypatch.setattr(source, "BLOCK_BYTES", 131)
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 131)
     assert read(write(tmp_path, content))[0] == EXPECTED * 40
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from lensq import limits
 from lensq.errors import InvalidInputError, UnavailableError
-from lensq.files import ReadOptions, import_file, source, spool
+from lensq.files import ReadOptions, byte_stream, import_file, spool
 from lensq.store.verify import verify
 from tests.support.files import write
 from tests.support.oracle import Oracle, contents, values
@@ -30,7 +30,7 @@ def test_good_rows_load_and_bad_ones_become_dead_letters(store, tmp_path):
 
 
 def test_a_mostly_bad_file_and_a_dry_run_write_nothing(sqlite_store, tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "BLOCK_BYTES", 64)
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 64)
     before = sqlite_store.state()
     items = write(tmp_path, "item,title\ni,A title\n", "items.csv")
     good = "user,item,value\n" + "u,i,1\n" * 50
@@ -71,7 +71,7 @@ def test_a_sum_that_the_store_refuses_is_counted(sqlite_store, tmp_path):
 
 
 def test_a_file_of_events_means_what_it_would_on_kafka(sqlite_store, tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "BLOCK_BYTES", 4096)
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 4096)
     monkeypatch.setattr(spool, "_BATCH_BYTES", 2000)
     monkeypatch.setattr(spool, "_WINDOW_BYTES", 20_000)
     events = [{"user": f"u{at % 7}", "item": f"i{at % 11}", "timestamp": 1} for at in range(1001)]

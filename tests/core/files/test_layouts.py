@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from lensq.errors import InvalidInputError
-from lensq.files import source
+from lensq.files import byte_stream
 from tests.support.files import rated, read, triples, warnings, write
 
 LISTS = "0 21 22 23\n1 22\n2 24 21\n3 25 26 27\n"
@@ -283,7 +283,7 @@ def test_what_cannot_be_read_is_refused_by_name(tmp_path, content, cause):
 
 
 def test_lists_that_do_not_fit_are_bad_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "BLOCK_BYTES", 64)
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 64)
     counted = "3 21 22 23\n1 22\n2 24 21\n" * 100 + "4 21 22\n"
     assert read(write(tmp_path, counted))[1].problems == [
         (301, "the line does not begin with the count of its items")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq.files import import_file, read_labels, source
+from lensq.files import byte_stream, import_file, read_labels
 from lensq.files.formats.scanner import Scanner
 from tests.support.files import read, triples, write
 
@@ -98,7 +98,7 @@ def test_a_sparse_vector_of_labels_is_not_made_dense_beyond_the_limit(tmp_path):
 @pytest.mark.parametrize("shape", ["wrapped", "columns", "keyed"])
 def test_one_large_object_is_read_in_bounded_memory(tmp_path, monkeypatch, shape):
     monkeypatch.setattr(limits, "RECORD_BYTES", 2**14)
-    monkeypatch.setattr(source, "BLOCK_BYTES", 2**14)
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 2**14)
     monkeypatch.setattr("lensq.files.formats.scanner.SAMPLE_VALUES", 50)
     monkeypatch.setattr("lensq.files.formats.json_shapes.CHUNK_ROWS", 200)
 

@@ -9,8 +9,9 @@ import pytest
 from scipy import sparse
 
 import lensq
+from lensq.engine.bulk import as_tables, recommend_all
 from lensq.errors import InvalidInputError
-from lensq.files import as_tables, load, recommend_all, write_table
+from lensq.files import load, write_table
 from tests.support.oracle import values
 
 COLUMNS = {"userId": [0, 0, 1], "movieId": [1, 2, 0], "rating": [4.0, 2.5, 1.0]}

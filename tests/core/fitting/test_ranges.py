@@ -22,12 +22,13 @@ from harness.cluster import Cluster
 from harness.processes import free_port, lensq
 from lensq.engine import Sampler
 from lensq.errors import InvalidInputError, UnavailableError
-from lensq.fitting import FitSettings, measuring, ranges, refit, refitting
+from lensq.evaluation import stored
+from lensq.fitting import FitSettings, ranges, refit, refitting
 from lensq.linalg import cluster as clusters
 from lensq.linalg.parts import fold
 from lensq.linalg.products import Strips
-from lensq.linalg.spool import InTurn
-from lensq.ranking import RankingSettings, fit, summed
+from lensq.linalg.sequential import SequentialParts
+from lensq.ranking import RankingSettings, fit, link_sums
 from lensq.ranking.links import Links
 from lensq.store import Store
 
@@ -74,7 +75,7 @@ def test_ranges_give_the_factors_of_every_row_and_nearly_its_links(store, large)
 
 def test_a_sum_takes_each_part_once_and_in_order():
     for count in (1, 8, 9, 64, 75):
-        assert InTurn(range(count)).sum(lambda part: (1, [part])) == (count, list(range(count)))
+        assert SequentialParts(range(count)).sum(lambda part: (1, [part])) == (count, list(range(count)))
     assert fold("abcdefghijk", "({}{})".format) == "((((((((ab)c)d)e)f)g)h)((ij)k))"
 
 
@@ -115,7 +116,7 @@ def test_evaluate_measures_a_large_store_as_it_does_a_small_one(sqlite_store, re
 
     def evaluate():
         options = {"test": [test.batch(), stranger.batch()]} if split == "file" else {"split": split}
-        return measuring.evaluate(sqlite_store, replace(ALL, budget=budget), rng(), **options)
+        return stored.evaluate(sqlite_store, replace(ALL, budget=budget), rng(), **options)
 
     small = evaluate()
     request.getfixturevalue("large")
@@ -125,11 +126,9 @@ def test_evaluate_measures_a_large_store_as_it_does_a_small_one(sqlite_store, re
 
 
 def test_tune_reads_a_sample_of_a_large_store(sqlite_store, large, monkeypatch):
-    read, tune = [], measuring.ranking.tune
-    monkeypatch.setattr(
-        measuring.ranking, "tune", lambda data, *a, **k: read.append(data) or tune(data, *a, **k)
-    )
-    tuning = measuring.tune(fill(sqlite_store), ALL, rng(), max_rank=8, save=False)
+    read, tune = [], stored.tuning.tune
+    monkeypatch.setattr(stored.tuning, "tune", lambda data, *a, **k: read.append(data) or tune(data, *a, **k))
+    tuning = stored.tune(fill(sqlite_store), ALL, rng(), max_rank=8, save=False)
     assert tuning.ndcg >= tuning.starting_ndcg > 0
     assert len(read[0].sample.items) == pytest.approx(8000, rel=0.15)
 
@@ -263,7 +262,7 @@ def test_neighbouring_parts_are_summed_where_they_are(tmp_path, monkeypatch):
 
 def test_dask_knows_the_size_of_what_it_must_move_or_spill():
     matrix = sparse.random_array((1000, 1000), density=0.1, format="csr", rng=rng(), dtype=np.float32)
-    for kept in (Strips(matrix, matrix.dtype), summed._Partial(Links.of(matrix), 100)):
+    for kept in (Strips(matrix, matrix.dtype), link_sums._Partial(Links.of(matrix), 100)):
         assert sizeof(kept) == pytest.approx(len(pickle.dumps(kept)), rel=0.05)
 
 
@@ -298,15 +297,15 @@ def test_a_cluster_that_is_away_leaves_the_last_description(shared, sqlite_store
     with Cluster(tmp_path) as idle:
         with pytest.raises(InvalidInputError, match="Postgres"):
             refit(fill(sqlite_store, 50), ALL, cluster=idle.address)
-        monkeypatch.setattr(clusters, "PATIENCE_SECONDS", 3)
+        monkeypatch.setattr(clusters, "CONNECT_SECONDS", 3)
         with pytest.raises(UnavailableError, match="has no worker"):
             refit(shared, ALL, cluster=idle.address)
-        monkeypatch.setattr(clusters, "PATIENCE_SECONDS", 10)
+        monkeypatch.setattr(clusters, "CONNECT_SECONDS", 10)
         idle.add_workers(1)
         monkeypatch.setattr(refitting, "review", lambda *_: idle.scheduler.kill() or refitting.Review(None))
         with pytest.raises(UnavailableError, match=f"lost the cluster at {idle.address}"):
             refit(shared, ALL, cluster=idle.address)
-    monkeypatch.setattr(clusters, "PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(clusters, "CONNECT_SECONDS", 1)
     with pytest.raises(UnavailableError, match="cannot reach the cluster"):
         refit(shared, ALL, cluster=f"tcp://127.0.0.1:{free_port()}")
     with pytest.raises(InvalidInputError, match="scheduler's address"):

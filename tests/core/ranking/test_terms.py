@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from lensq.engine.personal import Personaliser
+from lensq.engine.personalisation import Personaliser
 from lensq.ranking import Data, RankingFactors, RankingSettings, Rows, fit_ranking
 from lensq.ranking.likes import Likes
 from lensq.ranking.profile import profile_of

@@ -2,10 +2,11 @@
 
 import pytest
 
+from lensq.decoding.decoder import Decoder
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.decode import Decoder, batch_of
+from lensq.events.builder import batch_of
 from lensq.events.types import TypeMap
-from lensq.store.mending import replay
+from lensq.store.dead_letter_replay import replay
 from lensq.store.verify import verify
 from tests.support.oracle import seen, values
 

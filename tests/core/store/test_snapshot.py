@@ -4,7 +4,8 @@ import pytest
 from lensq.algorithms.access import MatrixAccess
 from lensq.errors import InvalidInputError
 from lensq.events.batch import Batch
-from lensq.store import Store, pages
+from lensq.store import Store
+from lensq.store.tree import pages
 from lensq.store.verify import verify
 from tests.support.statistics import chi_square_p
 

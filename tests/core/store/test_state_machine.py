@@ -6,8 +6,9 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
-from lensq.events.decode import batch_of
-from lensq.store import Store, rows, schema
+from lensq.events.builder import batch_of
+from lensq.store import Store, schema
+from lensq.store.tree import rows
 from lensq.store.verify import verify
 from tests.support.oracle import Oracle, contents, seen
 

@@ -3,11 +3,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from lensq import limits
+from lensq.decoding.decoder import Decoder
 from lensq.errors import InvalidInputError, LimitError, NotFoundError
-from lensq.events.decode import Decoder, batch_of
+from lensq.events.builder import batch_of
 from lensq.events.fields import Fields
-from lensq.store import Store, descriptions, ids, rows
-from lensq.store.mending import replay
+from lensq.store import Store, descriptions, ids
+from lensq.store.dead_letter_replay import replay
+from lensq.store.tree import rows
 from lensq.store.verify import verify
 from tests.support.oracle import values
 

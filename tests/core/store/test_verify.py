@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from lensq.store import pages, schema
-from lensq.store.layout import CELL
+from lensq.store import schema
+from lensq.store.tree import pages
+from lensq.store.tree.page_format import CELL
 from lensq.store.verify import verify
 
 HEAVY = 1 << 32

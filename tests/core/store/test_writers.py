@@ -10,8 +10,9 @@ import pytest
 
 from benchmarks.synthetic import Population
 from harness.processes import wait_until
-from lensq.events.decode import batch_of
-from lensq.store import OverdueError, Store, sqlite, vacuum
+from lensq.events.builder import batch_of
+from lensq.sql import sqlite, vacuum
+from lensq.store import OverdueError, Store
 from lensq.store.verify import verify
 from tests.support.oracle import values
 from tests.support.postgres import backends

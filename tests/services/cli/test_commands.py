@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks.synthetic import Population
 from harness.processes import free_port
-from lensq.events.decode import Decoder
+from lensq.decoding.decoder import Decoder
 from lensq.store import Store
 from lensq_services.cli import lensq
 from tests.support.commands import run

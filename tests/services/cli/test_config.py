@@ -3,10 +3,10 @@ import json
 import click
 import pytest
 
+from lensq.decoding.topic_source import RegistrySettings, TopicSource
 from lensq.events.fields import Fields
-from lensq.events.source import RegistrySettings, Source
 from lensq.events.types import TypeMap
-from lensq_services.cli import flags, lensq, sources
+from lensq_services.cli import flags, lensq, topic_flags
 from lensq_services.cli.config import offer_config
 from tests.support.commands import run
 
@@ -47,7 +47,7 @@ def sources_of(monkeypatch):
     """The sources that a command like the agent would get."""
     got = []
     stand_in = flags.command("agent")(
-        flags.kafka(flags.types(sources.sources(lambda **given: got.append(given))))
+        flags.kafka(flags.types(topic_flags.sources(lambda **given: got.append(given))))
     )
     offer_config(stand_in)
     monkeypatch.setitem(lensq.commands, "agent", stand_in)
@@ -62,8 +62,8 @@ def sources_of(monkeypatch):
 
 def test_each_topic_has_its_own_settings_over_the_shared_ones(config, sources_of):
     assert sources_of("--config", config(SHOP)) == (
-        Source("views", Fields(user="actor.id", time="at"), "avro", "set", "view", REGISTRY),
-        Source(
+        TopicSource("views", Fields(user="actor.id", time="at"), "avro", "set", "view", REGISTRY),
+        TopicSource(
             "shop.public.products",
             Fields("customer", time="at", title="name"),
             "debezium",

@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from lensq.client import Client
-from lensq.events.decode import Decoder
+from lensq.decoding.decoder import Decoder
 from lensq.events.times import now_micros
 from lensq.fitting import refit
 from lensq.store import Store

@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from harness.processes import wait_until
+from lensq.decoding.decoder import Decoder
 from lensq.errors import AccessError, UnavailableError
-from lensq.events.decode import Decoder
 from lensq.fitting import refit
 from lensq_services.access import Access
 from lensq_services.monitor import serve_monitor

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from lensq.files.byte_stream import ByteStream, EmptyError, RefusedError
 from lensq.files.columns import Role
 from lensq.files.formats import arrow, delimited, json_records, matrices, workbook
 from lensq.files.formats.frames import Frame
 from lensq.files.options import ReadOptions
-from lensq.files.source import EmptyError, RefusedError, Source
 from lensq.files.table import Grid
 from lensq.files.text import Text
 
@@ -27,7 +27,7 @@ def _is_workbook(members: Sequence[str]) -> bool:
     return any(member.startswith("xl/") for member in members)
 
 
-def open_grid(source: Source | Frame, roles: Sequence[Role], options: ReadOptions) -> Grid:
+def open_grid(source: ByteStream | Frame, roles: Sequence[Role], options: ReadOptions) -> Grid:
     if isinstance(source, Frame):
         return source.grid(roles)
     start = source.start(512)

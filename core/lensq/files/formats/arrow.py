@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from lensq import limits
+from lensq.files.byte_stream import ByteStream, damage_errors, too_long
 from lensq.files.cells import as_mask, lists_of
 from lensq.files.formats.objects import array_cells, cell_text
-from lensq.files.source import Source, damage_errors, too_long
 from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, Row
 
 # Given the places of some columns and a number of rows, it yields those columns for so many rows at a time.
@@ -20,7 +20,7 @@ _Batches: TypeAlias = Callable[[list[int], int], Iterable[Sequence[Any]]]
 _CHUNK_CELLS = 10 * CHUNK_ROWS
 
 
-def read_parquet(source: Source) -> Grid:
+def read_parquet(source: ByteStream) -> Grid:
     with damage_errors("Parquet"):
         schema = pq.read_schema(source.open())
 

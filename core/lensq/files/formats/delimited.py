@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from lensq import limits
-from lensq.arrays import Mask
+from lensq.files.byte_stream import too_long
 from lensq.files.columns import Role
 from lensq.files.formats.tokenizer import Rows, split_rows
 from lensq.files.formulas import is_export, is_guarded, unguard
 from lensq.files.header import NUMBER, named_header, usual_width
 from lensq.files.options import ReadOptions
-from lensq.files.source import too_long
 from lensq.files.table import SAMPLE_ROWS, BadRow, Chunk, Columns, Grid, Row
 from lensq.files.text import Text
+from lensq.linalg.arrays import Mask
 
 # A tie goes to the earlier one: commas and spaces are the likeliest to be part of a cell.
 _DELIMITERS = {"::": "'::'", "\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}

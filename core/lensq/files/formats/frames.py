@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from lensq.errors import InvalidInputError
+from lensq.files.byte_stream import damage_errors
 from lensq.files.columns import Role
 from lensq.files.formats import arrow, matrices
 from lensq.files.formats.objects import cell_text
-from lensq.files.source import damage_errors
 from lensq.files.table import Grid, Table
 
 

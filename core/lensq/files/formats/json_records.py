@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from lensq.files.byte_stream import EmptyError, RefusedError
 from lensq.files.cells import lists_of
 from lensq.files.columns import Role, listed, match_columns, wants_ratings
 from lensq.files.formats.json_shapes import NO_VALUE, Keys, Run, by_line, find_shape, key_paths
 from lensq.files.formats.objects import array_cells, cell_text
 from lensq.files.formats.scanner import REMARK, SAMPLE_VALUES
 from lensq.files.options import ReadOptions
-from lensq.files.source import EmptyError, RefusedError
 from lensq.files.table import SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Row
 from lensq.files.text import Text
 

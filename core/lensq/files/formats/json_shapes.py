@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lensq.arrays import Indices
+from lensq.files.byte_stream import RefusedError
 from lensq.files.columns import Role, listed, names_all, roles_named, unnamed, wants_ratings
 from lensq.files.formats.lines import split_lines
 from lensq.files.formats.scanner import REMARK, SAMPLE_VALUES, Scanner, decode
 from lensq.files.options import ReadOptions
-from lensq.files.source import RefusedError
 from lensq.files.table import CHUNK_ROWS, BadRow
 from lensq.files.text import Text
+from lensq.linalg.arrays import Indices
 
 NO_VALUE = re.compile(rf"\s*(?:{REMARK}\s*)?".encode())
 

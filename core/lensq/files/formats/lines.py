@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from lensq import limits
-from lensq.files.source import too_long
+from lensq.files.byte_stream import too_long
 
 
 def split_lines(blocks: Iterable[bytes]) -> Iterator[tuple[int, list[bytes]]]:

@@ -9,18 +9,18 @@ import numpy as np
 import pyarrow as pa
 
 from lensq import limits
-from lensq.arrays import Array
+from lensq.files.byte_stream import ByteStream, RefusedError, damage_errors
 from lensq.files.columns import Role, listed, wants_ratings
 from lensq.files.formats.arrow import read_table
 from lensq.files.formats.lines import split_lines
 from lensq.files.options import ReadOptions
-from lensq.files.source import RefusedError, Source, damage_errors
 from lensq.files.table import Grid
+from lensq.linalg.arrays import Array
 
 _NAMES = {"user": "row", "item": "column", "value": "entry"}
 
 
-def read_market(source: Source, roles: Sequence[Role]) -> Grid:
+def read_market(source: ByteStream, roles: Sequence[Role]) -> Grid:
     # SciPy is imported where it is used, so that reading a CSV never pays for it.
     from scipy.io import mminfo, mmread
 
@@ -36,7 +36,7 @@ def read_market(source: Source, roles: Sequence[Role]) -> Grid:
     return read_matrix("Matrix Market", matrix, roles, base=1)
 
 
-def read_numpy(source: Source, roles: Sequence[Role], options: ReadOptions) -> Grid:
+def read_numpy(source: ByteStream, roles: Sequence[Role], options: ReadOptions) -> Grid:
     from scipy.sparse import load_npz
 
     with damage_errors("a NumPy file"):

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lensq import limits
-from lensq.arrays import Indices
-from lensq.files.source import RefusedError, too_long
-from lensq.jit import kernel
+from lensq.files.byte_stream import RefusedError, too_long
+from lensq.linalg.arrays import Indices
+from lensq.linalg.jit import kernel
 
 # A comment, or the fence around text that was copied from Markdown.
 REMARK = r"(?://|#|```)[^\r\n]*+"

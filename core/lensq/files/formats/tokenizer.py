@@ -13,10 +13,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from lensq import limits
-from lensq.arrays import Array, Indices, Mask
+from lensq.files.byte_stream import too_long
 from lensq.files.cells import elements, lists_of
-from lensq.files.source import too_long
-from lensq.jit import kernel
+from lensq.linalg.arrays import Array, Indices, Mask
+from lensq.linalg.jit import kernel
 
 _TAB, _LF, _CR, _SPACE, _QUOTE = b'\t\n\r "'
 _UNCLOSED, _UNKNOWN = -1, -2

@@ -11,17 +11,17 @@ import numpy as np
 import pyarrow as pa
 
 from lensq import limits
+from lensq.files.byte_stream import ByteStream, EmptyError, RefusedError, damage_errors, too_long
 from lensq.files.columns import Role, listed
 from lensq.files.formats.objects import cell_text
 from lensq.files.header import named_header
 from lensq.files.options import ReadOptions
-from lensq.files.source import EmptyError, RefusedError, Source, damage_errors, too_long
 from lensq.files.table import SAMPLE_ROWS, Chunk, Columns, Grid, Row
 
 _CHUNK_ROWS = 5000
 
 
-def read(source: Source, roles: Sequence[Role], options: ReadOptions) -> Grid:
+def read(source: ByteStream, roles: Sequence[Role], options: ReadOptions) -> Grid:
     # Imported here, since it takes longer to load than a small CSV takes to read.
     import openpyxl
 
@@ -47,7 +47,7 @@ def read(source: Source, roles: Sequence[Role], options: ReadOptions) -> Grid:
     return Grid(f"xlsx, sheet {title!r}", None, lambda: samples[title], chunks)
 
 
-def _check_cells(source: Source) -> None:
+def _check_cells(source: ByteStream) -> None:
     """openpyxl would hold a text of any length, and a small file can unpack to gigabytes."""
     with zipfile.ZipFile(source.open()) as archive:
         for name in filter(lambda name: name.endswith(".xml"), archive.namelist()):

@@ -9,9 +9,9 @@ import pyarrow as pa
 from lensq.files.columns import Role, wants_ratings
 from lensq.files.header import find_columns
 from lensq.files.layouts import lists, wide
+from lensq.files.layouts.explode import spread
 from lensq.files.layouts.recognising import recognise
 from lensq.files.layouts.row_numbers import without_index
-from lensq.files.layouts.spreading import spread
 from lensq.files.options import ReadOptions
 from lensq.files.table import Chunk, Grid, Table
 

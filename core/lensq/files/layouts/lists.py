@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lensq.files.byte_stream import EmptyError
 from lensq.files.cells import as_mask, lists_of
 from lensq.files.columns import Role, roles_named
 from lensq.files.header import NUMBER, below_remarks, named_header
-from lensq.files.layouts.spreading import whole_rows
-from lensq.files.source import EmptyError
+from lensq.files.layouts.explode import whole_rows
 from lensq.files.table import BadRow, Cells, Chunk, Columns, Grid, Row, Table
 
 _WHOLE = re.compile(r"\d+(\.0)?")

@@ -7,13 +7,13 @@ from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 from lensq.files import header
+from lensq.files.byte_stream import RefusedError
 from lensq.files.cells import MISSING
 from lensq.files.columns import Role, given_columns, roles_named, unnamed
 from lensq.files.header import CORNER, NUMBER, column, counting, distinct, kind, kinds, named_header
 from lensq.files.layouts.lists import are_counted, data_rows
 from lensq.files.layouts.wide import Pivot, find_pivot
 from lensq.files.options import Layout
-from lensq.files.source import RefusedError
 from lensq.files.table import Grid, Row
 
 # A table of ratings has at most this many columns unless it names them, and seldom more than the second.

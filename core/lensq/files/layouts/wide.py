@@ -9,15 +9,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lensq.arrays import Mask
+from lensq.files.byte_stream import EmptyError, RefusedError
 from lensq.files.cells import MISSING, as_mask, elements, is_mark, lists_of
 from lensq.files.columns import Role, roles_named, unnamed
 from lensq.files.header import NUMBER, below_remarks, column, counting, distinct, kind, kinds
+from lensq.files.layouts.explode import whole_rows
 from lensq.files.layouts.lists import line_users
-from lensq.files.layouts.spreading import whole_rows
 from lensq.files.options import ReadOptions
-from lensq.files.source import EmptyError, RefusedError
 from lensq.files.table import Cells, Chunk, Columns, Grid, Row, Table
+from lensq.linalg.arrays import Mask
 
 _MARGINS = ("Grand Total", "Total")
 

@@ -1,9 +1,9 @@
 """The terms of the score, one to a file. To add one, write its class and list it here."""
 
-from lensq.ranking.terms.following import Next
 from lensq.ranking.terms.neighbours import Neighbours
+from lensq.ranking.terms.next_item import Next
 from lensq.ranking.terms.own import Own
-from lensq.ranking.terms.tagged import New, Tags
+from lensq.ranking.terms.tag_match import New, Tags
 from lensq.ranking.terms.taste import Recency, Taste
 from lensq.ranking.terms.term import Term
 from lensq.ranking.terms.trend import Popular, Trend

@@ -8,12 +8,12 @@ from typing import Self
 
 import numpy as np
 
-from lensq.arrays import Array, Floats, Floats32, Sparse
-from lensq.jit import kernel
+from lensq.linalg.arrays import Array, Floats, Floats32, Sparse
+from lensq.linalg.jit import kernel
+from lensq.ranking.link_sums import summed_links
 from lensq.ranking.links import Links, keep_strongest, strongest
 from lensq.ranking.profile import Profile
 from lensq.ranking.rows import Rows
-from lensq.ranking.summed import summed_links
 from lensq.ranking.terms.term import Evidence, Term
 
 # A row costs the square of its length, and a very long one says little about any pair of its items.

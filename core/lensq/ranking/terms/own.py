@@ -4,8 +4,8 @@ from typing import Self
 
 import numpy as np
 
-from lensq.arrays import Floats, Indices, Mask
-from lensq.jit import kernel
+from lensq.linalg.arrays import Floats, Indices, Mask
+from lensq.linalg.jit import kernel
 from lensq.ranking.links import Links
 from lensq.ranking.profile import Profile
 from lensq.ranking.rows import Rows

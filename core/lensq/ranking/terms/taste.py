@@ -1,6 +1,6 @@
 """The low-rank terms. A feed of w_i adds F_j · Σ w_i c_i F_i to item j, so both share the factors."""
 
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 from lensq.ranking.profile import Profile
 from lensq.ranking.terms.term import Term
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
-from lensq.arrays import Floats
+from lensq.linalg.arrays import Floats
 from lensq.options import Goal
 from lensq.ranking.decomposition import Decomposition
 from lensq.ranking.links import Feed, Links

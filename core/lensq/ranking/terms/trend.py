@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from lensq.arrays import Floats, Indices
+from lensq.linalg.arrays import Floats, Indices
 from lensq.linalg.parts import Parts
 from lensq.ranking.links import Feed, Links
 from lensq.ranking.profile import Profile

@@ -5,9 +5,9 @@ import threading
 from pathlib import Path
 
 from lensq.errors import AccessError, NotFoundError, StoreError
-from lensq.store.database import Database
-from lensq.store.errors import ReadOnlyError
-from lensq.store.session import Session
+from lensq.sql.database import Database
+from lensq.sql.errors import ReadOnlyError
+from lensq.sql.session import Session
 
 # Oldest first. Listed here so that opening a current database need not load Alembic.
 REVISIONS = ("1", "2")

@@ -13,7 +13,7 @@ import numpy as np
 
 from harness.postgres import Postgres
 from lensq import FitSettings, RankingSettings, Sampler, Store, refit
-from lensq.events.decode import Decoder
+from lensq.decoding.decoder import Decoder
 from lensq.fitting import roll_back, save_settings, saved_settings
 from lensq.store.migrations import REVISIONS
 from tests.support.oracle import contents, seen

@@ -1,0 +1,1 @@
+"""Decodes Kafka records into events: JSON, Avro, protobuf and Debezium, with a schema registry."""

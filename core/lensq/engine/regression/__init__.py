@@ -1,0 +1,1 @@
+"""Regression and audiences, on the linear factors of a description."""

@@ -1,0 +1,90 @@
+"""One answer as it fills, slot by slot, within `max_per_tag`."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
+from typing import TypeAlias
+
+import numpy as np
+
+from lensq.engine.catalogue import Catalogue
+from lensq.linalg.arrays import Floats, Indices
+from lensq.search.eligibility import Eligible
+from lensq.search.ranker import Picks
+
+# Gives so many eligible items in some order, or fewer if it has no more.
+Source: TypeAlias = Callable[[Eligible, int], Picks]
+Stream: TypeAlias = Iterator[tuple[int, float]]
+
+
+class Slate:
+    """`scores` holds the items in order. A tag that reaches its limit takes its other items out of play."""
+
+    def __init__(self, catalogue: Catalogue, eligible: Eligible, limits: Mapping[str, int]) -> None:
+        self.scores: dict[int, float] = {}
+        self._catalogue, self._eligible, self._limits = catalogue, eligible, limits
+        self._uses: dict[str, int] = {}
+        # The slot that used up each full tag.
+        self._full: dict[str, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def eligible(self) -> Eligible:
+        """What the next slot may hold."""
+        eligible = (
+            self._eligible.without(np.fromiter(self.scores, np.int64)) if self.scores else self._eligible
+        )
+        if self._full:
+            return eligible.blocking(np.concatenate([self._catalogue.members(tag) for tag in self._full]))
+        return eligible
+
+    def stream(self, source: Source, wanted: int) -> Stream:
+        """The source's items, less any that the slate has ruled out by the time their turn comes.
+
+        Passing over those leaves a top list in order, and draws in proportion among the items left.
+        """
+        size = 4 * wanted if self._limits else wanted
+        while True:
+            items, scores = source(self.eligible(), size)
+            for item, score in zip(items.tolist(), scores.tolist(), strict=True):
+                if item not in self.scores and not (self._full and self._is_capped(item)):
+                    yield item, score
+            if len(items) < size:
+                return
+            size *= 2
+
+    def fill(self, stream: Stream, most: int) -> None:
+        for item, score in islice(stream, most):
+            if self._limits:
+                self._count_tags(item)
+            self.scores[item] = score
+
+    def shares(self, first: int, items: Indices, weights: Floats) -> Floats:
+        """For each slot from `first`, its item's share of the weight still in play, or NaN if none was.
+
+        `items`, in order of index, were eligible for slot `first`. Their `weights` are used up.
+        """
+        leaving = [[np.array([item])] for item in islice(self.scores, first, None)]
+        for tag, slot in self._full.items():
+            if slot >= first:
+                leaving[slot - first].append(self._catalogue.members(tag))
+        parts = np.zeros((2, len(leaving)))
+        for slot, groups in enumerate(leaving if len(items) else ()):
+            for number, group in enumerate(groups):
+                places = items.searchsorted(group).clip(max=len(items) - 1)
+                places = places[items[places] == group]
+                parts[min(number, 1), slot] += weights[places].sum()
+                weights[places] = 0
+        # Summing from the last slot back avoids subtracting a heavy item from a total that it dominates.
+        totals = weights.sum() + np.cumsum(parts.sum(axis=0)[::-1])[::-1]
+        shares: Floats = np.divide(parts[0], totals, out=np.full(len(totals), np.nan), where=totals > 0)
+        return shares
+
+    def _is_capped(self, item: int) -> bool:
+        return any(tag in self._full for tag in self._catalogue.tags_of(item))
+
+    def _count_tags(self, item: int) -> None:
+        for tag in set(self._catalogue.tags_of(item)):
+            uses = self._uses[tag] = self._uses.get(tag, 0) + 1
+            if any(uses >= most and tag.startswith(prefix) for prefix, most in self._limits.items()):
+                self._full[tag] = len(self.scores)

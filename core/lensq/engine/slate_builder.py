@@ -1,0 +1,106 @@
+"""From a row and a plan to a recommendation."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from lensq.answers import Recommendation, ScoredItem
+from lensq.engine.catalogue import Catalogue
+from lensq.engine.draws import Draws, generator, sift_algorithm3
+from lensq.engine.explanations import explain
+from lensq.engine.model import EVERYONE, Model
+from lensq.engine.slate import Slate
+from lensq.errors import NotReadyError
+from lensq.linalg.arrays import Indices
+from lensq.requests import Plan
+from lensq.search.eligibility import Eligible
+from lensq.search.ranker import Ranker
+from lensq.search.scoring import Taste
+from lensq.store import Row
+
+
+class SlateBuilder(NamedTuple):
+    """One call's view of the data. Every user in the call gets the same model and the same filters."""
+
+    catalogue: Catalogue
+    model: Model | None
+    popular: Ranker
+    eligible: Eligible
+
+    def recommend(self, user: str | None, row: Row, plan: Plan) -> Recommendation:
+        model, options = self.model, plan.options
+        if options["mode"] == "algorithm3" and model and model.description.linear.sketch is None:
+            raise NotReadyError('mode "algorithm3" needs a description from refit --method modfkv')
+        tags = self.catalogue.tag_table
+        found = model.taste(row, options["goal"], tags) if model else None
+        if model is None or found is None:
+            strategy, items = "popular", self._fill(self.popular, EVERYONE, user, row, plan)
+            if options["explain"]:
+                items = [replace(item, remainder=item.score) for item in items]
+        else:
+            strategy = "mixed" if 0 < plan.draws < plan.count else "draw" if plan.draws else "top"
+            if options["mode"] == "algorithm3":
+                strategy = "algorithm3"
+            items = self._fill(*found, user, row, plan)
+            if options["explain"]:
+                shares = partial(model.contributions, row, options["goal"], tags)
+                items = explain(items, row, shares, self.catalogue, self.eligible.boost, options["explain"])
+        return Recommendation(user, items, strategy, self._version())
+
+    def similar(self, item: int, count: int, limits: Mapping[str, int]) -> Recommendation:
+        """`item` is -1 if the store has never met it."""
+        ranker, taste, strategy = self.popular, EVERYONE, "popular"
+        if item >= 0 and self.model and (alike := self.model.likeness(item, self.catalogue.tag_table)):
+            ranker, taste, strategy = self.model.directions, alike, "similar"
+        eligible = self.eligible.without(np.array([item])) if item >= 0 else self.eligible
+        return Recommendation(
+            None, self._top(ranker, taste, eligible, count, limits), strategy, self._version()
+        )
+
+    def _top(
+        self, ranker: Ranker, taste: Taste, eligible: Eligible, count: int, limits: Mapping[str, int]
+    ) -> list[ScoredItem]:
+        if not limits:
+            items, scores = ranker.top(taste, eligible, count)
+            return self.catalogue.scored(zip(items.tolist(), scores.tolist(), strict=True))
+        slate = Slate(self.catalogue, eligible, limits)
+        slate.fill(slate.stream(partial(ranker.top, taste), count), count)
+        return self.catalogue.scored(slate.scores.items())
+
+    def _version(self) -> int | None:
+        return None if self.model is None else self.model.description.version
+
+    def _fill(self, ranker: Ranker, taste: Taste, user: str | None, row: Row, plan: Plan) -> list[ScoredItem]:
+        """Top items, then draws, then the best of the rest if too few could be drawn."""
+        options = plan.options
+        eligible = self.eligible if options["include_seen"] else self.eligible.without(row.items[row.seen])
+        if not plan.draws:
+            return self._top(ranker, taste, eligible, plan.count, options["max_per_tag"])
+
+        slate, top = Slate(self.catalogue, eligible, options["max_per_tag"]), partial(ranker.top, taste)
+        slate.fill(slate.stream(top, plan.count - plan.draws), plan.count - plan.draws)
+        first, eligible, rng = len(slate), slate.eligible(), generator(options["seed"], user)
+        draws = Draws(ranker, taste, options["new_share"], self._new_items)
+        if options["mode"] == "algorithm3" and self.model and ranker is not self.popular:
+            stream = slate.stream(
+                partial(sift_algorithm3, self.model.description.linear, row, rng), plan.draws
+            )
+        else:
+            stream = draws.stream(slate, plan.draws, rng)
+        slate.fill(stream, plan.draws)
+        chances: list[float | None] = [None] * (len(slate) - first)
+        if options["probabilities"]:
+            chances = draws.probabilities(slate, first, eligible).tolist()
+        slate.fill(slate.stream(top, plan.count - len(slate)), plan.count - len(slate))
+        items = self.catalogue.scored(slate.scores.items())
+        for at, chance in enumerate(chances, first):
+            items[at] = replace(items[at], drawn=True, probability=chance)
+        return items
+
+    def _new_items(self, size: int) -> Indices:
+        """Those that nobody had liked at the refit, or now if there has been none."""
+        likes = self.model.description.ranking.popularity if self.model else self.popular.index.factors[:, 0]
+        return np.append(np.flatnonzero(likes == 0), np.arange(len(likes), size))

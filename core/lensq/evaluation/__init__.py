@@ -1,0 +1,1 @@
+"""Measures recommendation quality: `evaluate`, `tune` and `replay`."""

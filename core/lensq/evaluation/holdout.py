@@ -1,0 +1,75 @@
+"""A fit on one side of a split, measured on the other beside the popularity baseline."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lensq.evaluation.progress import Progress, ignore_progress
+from lensq.linalg.arrays import Array
+from lensq.options import Goal
+from lensq.ranking.decomposition import popularity_of
+from lensq.ranking.fit import Data, fit_ranking
+from lensq.ranking.metrics import (
+    Metrics,
+    Scorer,
+    check_count,
+    measurable_users,
+    measure,
+    sample_users,
+)
+from lensq.ranking.score import RankingFactors
+from lensq.ranking.scorers import factor_scorer
+from lensq.ranking.settings import RankingSettings
+from lensq.ranking.splits import Split
+from lensq.ranking.tags import NO_TAGS, TagTable
+
+
+@dataclass(frozen=True, slots=True)
+class Evaluation:
+    """Metrics of the top `count`, averaged over `users` users."""
+
+    count: int
+    users: int
+    ranking: Metrics
+    popularity: Metrics
+    fit_seconds: float
+
+
+def evaluate(
+    split: Split,
+    settings: RankingSettings,
+    rng: np.random.Generator,
+    *,
+    goal: Goal = "taste",
+    tags: TagTable = NO_TAGS,
+    typed: bool = False,
+    count: int = 20,
+    max_users: int | None = None,
+    fit: Callable[[Data, RankingSettings, np.random.Generator], RankingFactors] = fit_ranking,
+    progress: Progress = ignore_progress,
+) -> Evaluation:
+    """Fit to the training ratings, and see how high the held-out likes rank among all unseen items.
+
+    Each user costs a scan of the catalogue, so `max_users` can limit them to a random sample.
+    """
+    check_count(count)
+    data = Data(split.rows, tags, typed)
+    likes = data.likes(settings)
+    split = split.relevant(likes)
+    users = sample_users(measurable_users(split), max_users, rng)
+    progress(0, 3, "Fitting")
+    started = time.perf_counter()
+    factors = fit(data, settings, rng)
+    seconds = time.perf_counter() - started
+    progress(1, 3, f"Ranking for {len(users):,} users")
+    ranking = measure(factor_scorer(factors, split.rows, goal, tags), split, count, users)
+    progress(2, 3, "Ranking by popularity")
+    popularity = measure(_same_for_all(popularity_of(likes.of(split.rows))), split, count, users)
+    progress(3, 3, "Done")
+    return Evaluation(count, len(users), ranking, popularity, seconds)
+
+
+def _same_for_all(scores: Array) -> Scorer:
+    return lambda users: np.tile(scores.astype(np.float32), (len(users), 1))

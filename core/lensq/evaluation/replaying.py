@@ -1,0 +1,208 @@
+"""Replay: a log goes through a real store in order of time, and the sampler guesses each next event."""
+
+import math
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from lensq import files, requests
+from lensq.engine import Sampler
+from lensq.engine.catalogue import Catalogue
+from lensq.errors import InvalidInputError, NotReadyError
+from lensq.evaluation.progress import Progress, ignore_progress
+from lensq.events.batch import Batch
+from lensq.events.builder import batch_of
+from lensq.events.event import Op
+from lensq.events.types import TypeMap
+from lensq.fitting import FitSettings, refit
+from lensq.linalg.arrays import Indices, Mask
+from lensq.search.kernels import smallest
+from lensq.store import Store
+
+# In the trending list a like loses half its weight over this share of the log.
+_HALF_LIFE = 0.01
+
+
+@dataclass(frozen=True, slots=True)
+class Guesses:
+    """Means over the events asked about. A hit at place p, counted from 1, earns 1 / log₂(p + 1)."""
+
+    ndcg: float
+    hit_rate: float
+
+
+@dataclass(frozen=True, slots=True)
+class Replay(Guesses):
+    """How well the sampler's top `count` guessed `events` likes, beside two lists that know no tastes."""
+
+    popularity: Guesses
+    trending: Guesses
+    count: int
+    events: int
+    refits: int
+    seconds: float
+
+
+def replay(
+    log: str | PathLike[str] | Iterable[Batch],
+    settings: FitSettings | None = None,
+    rng: np.random.Generator | None = None,
+    *,
+    count: int = 10,
+    share: float = 0.2,
+    refits: int = 10,
+    max_events: int | None = 20_000,
+    include_seen: bool = False,
+    types: TypeMap | None = None,
+    progress: Progress = ignore_progress,
+) -> Replay:
+    """Load a log's oldest events into a scratch store. Before each later like, ask for that user's top items.
+
+    Args:
+        log: A file of ratings. It is sorted by time, with ties in a random order.
+        settings: Of the refits.
+        rng: Orders the ties, chooses the sample and starts the refits. None is seed 0.
+        count: How many items each guess has.
+        share: How much of the log, at its end, to guess.
+        refits: How many refits to spread over that part. The first comes before it.
+        max_events: Ask before a random sample of this many events. All are recorded.
+        include_seen: Let the lists hold items that the user has seen. Otherwise a repeat is a miss.
+        types: What each type of event weighs, such as a store's `types()`.
+    """
+    started, rng = time.perf_counter(), rng or np.random.default_rng(0)
+    count, refits = requests.check_count(count), requests.check_whole("refits", refits, 1)
+    if max_events is not None:
+        requests.check_whole("max_events", max_events, 1)
+    if not 0 < share < 1:
+        raise InvalidInputError(f"share must be between 0 and 1, not {share!r}")
+    if isinstance(log, str | PathLike):
+        log = files.read_batches(log, files.ReadOptions(types=types))
+    events = _joined([types.apply(batch)[0] if types else batch for batch in log])
+    events = events.take(np.lexsort((rng.random(len(events)), events.times)))  # type: ignore[arg-type]
+    first = int(len(events) * (1 - share))
+    if not 0 < first < len(events):
+        raise NotReadyError(f"nothing to replay: {len(events)} events are too few to both fit and guess")
+    asked = np.sort(rng.permutation(np.arange(first, len(events)))[:max_events])
+    bounds = np.unique(np.linspace(first, len(events), refits + 1).astype(np.int64)).tolist()
+
+    places = []
+    with tempfile.TemporaryDirectory(prefix="lensq-replay-") as folder, Store(Path(folder, "db")) as store:
+        if types:
+            store.set_types(types.weights, types.seen)
+        player = _Player(store, events, count, include_seen)
+        for number, (start, stop) in enumerate(pairwise(bounds), 1):
+            stage = f"Replaying, refit {number} of {len(bounds) - 1}"
+            progress(start - first, len(events) - first, stage)
+            player.refit(start, settings, rng)
+            for at in asked[(start <= asked) & (asked < stop) & player.liked[asked]].tolist():
+                places.append(player.ask(at))
+                progress(at - first, len(events) - first, stage)
+    if not places:
+        raise NotReadyError("nothing to measure: none of the events asked about is a like")
+    ours, popular, trending = (
+        Guesses(float(np.mean(1 / np.log2(column + 2))), float(np.isfinite(column).mean()))
+        for column in np.array(places).T
+    )
+    seconds = time.perf_counter() - started
+    return Replay(ours.ndcg, ours.hit_rate, popular, trending, count, len(places), len(bounds) - 1, seconds)
+
+
+class _Player:
+    """Feeds the store, and keeps the two plain lists. They count every like up to the moment of asking."""
+
+    def __init__(self, store: Store, events: Batch, count: int, include_seen: bool) -> None:
+        self.liked: Mask = np.zeros(len(events), np.bool_)
+        self._store, self._count, self._include_seen = store, count, include_seen
+        self._sampler = Sampler(store)
+        self._recorded = self._counted = 0
+        # After a merge, one user's events change another's row.
+        self._merges = Op.MERGE_USER in events.ops
+        self._numbers = {item: number for number, item in enumerate(events.item_ids)}
+        hidden = {event.item: event.hidden for event in events.catalogue if event.hidden is not None}
+        self._shown = np.array([not hidden.get(item) for item in events.item_ids])
+        # A row of all-time likes, and a row of recent ones.
+        self._likes = np.zeros((2, len(events.item_ids)))
+        with store.database.session() as session:
+            # Nothing here has to outlive a crash, and waiting for the disk would be half of the time.
+            session.run("PRAGMA synchronous = OFF")
+        store.apply(events.take(slice(0)))
+        self._events = replace(events, catalogue=())
+        self._catalogue = Catalogue(store, store.state().era)
+
+    def refit(self, at: int, settings: FitSettings | None, rng: np.random.Generator) -> None:
+        """Fit to the events before `at`. The description then says which values are likes."""
+        self._record_until(at)
+        like = refit(self._store, settings, rng, warm=True).ranking.likes
+        self.liked = (self._events.ops <= Op.ADD) & (like(self._events.values) > 0)
+        self._likes[:] = self._counted = 0
+
+    def ask(self, at: int) -> list[float]:
+        """The place of the event's item in each of the three lists, from 0. A miss is at infinity."""
+        events = self._events
+        user, item = events.user_ids[events.users[at]], events.item_ids[events.items[at]]
+        # An answer reads no row but the asker's, so other users' events can wait and share one write.
+        if self._merges or events.users[at] in events.users[self._recorded : at]:
+            self._record_until(at)
+        answer = self._sampler.recommend(user, self._count, include_seen=self._include_seen)
+        lists = [[scored.item for scored in answer.items], *self._plain_lists(at, user)]
+        return [items.index(item) if item in items else math.inf for items in lists]
+
+    def _record_until(self, stop: int) -> None:
+        self._store.apply(self._events.take(slice(self._recorded, stop)))
+        self._recorded = stop
+
+    def _plain_lists(self, at: int, user: str) -> Iterator[list[str]]:
+        events = self._events
+        new, self._counted = self._counted + np.flatnonzero(self.liked[self._counted : at]), at
+        np.add.at(self._likes[0], events.items[new], 1.0)
+        # Later likes weigh more, which ranks as letting earlier ones fade does.
+        np.add.at(self._likes[1], events.items[new], 2 ** (new / (_HALF_LIFE * len(events))))
+        eligible = self._shown & (self._likes[0] > 0)
+        if not self._include_seen:
+            state, row = self._store.read_row(user)
+            self._catalogue.follow(state)
+            eligible[[self._numbers[self._catalogue.ids[item]] for item in row.items[row.seen].tolist()]] = (
+                False
+            )
+        items = np.flatnonzero(eligible)
+        for likes in self._likes:
+            yield [events.item_ids[item] for item in items[smallest(-likes[items], self._count)]]
+
+
+def _joined(batches: Sequence[Batch]) -> Batch:
+    """All the events as one batch. Their types have been weighed already."""
+    user_numbers: dict[str, int] = {}
+    item_numbers: dict[str, int] = {}
+    parts = []
+    for batch in (batch_of(()), *batches):
+        users, items = _numbered(batch.user_ids, user_numbers), _numbered(batch.item_ids, item_numbers)
+        unseen = np.zeros(len(batch), np.bool_) if batch.unseen is None else batch.unseen
+        into = np.full(len(batch), -1) if batch.into is None else users[batch.into]
+        parts.append(
+            (batch.ops, users[batch.users], items[batch.items], batch.values, batch.times, unseen, into)
+        )
+    ops, users, items, values, times, unseen, into = map(np.concatenate, zip(*parts, strict=True))
+    catalogue = [event for batch in batches for event in batch.catalogue]
+    return Batch(
+        list(user_numbers),
+        list(item_numbers),
+        ops,
+        users,
+        items,
+        values,
+        times,
+        catalogue,
+        unseen=unseen,
+        into=into,
+    )
+
+
+def _numbered(ids: Sequence[str], numbers: dict[str, int]) -> Indices:
+    # The spare entry keeps a -1 as it is, and serves a batch that names no item.
+    return np.array([numbers.setdefault(each, len(numbers)) for each in ids] + [-1])

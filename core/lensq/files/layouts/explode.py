@@ -1,0 +1,161 @@
+"""A list of users or items stands for one rating for each element, however the list is written."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lensq.files.byte_stream import RefusedError
+from lensq.files.cells import elements
+from lensq.files.formats.objects import cell_text
+from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Table
+
+_SPREAD = ("item", "user", "value", "timestamp", "type")
+_BRACKETS = re.compile(r"\[.*\]|\{[^:]*\}|\([^()]*,[^()]*\)", re.DOTALL)
+_CODE = r"[^\s,;|\d]*+\d[^\s,;|]*+"
+# Titles hold spaces, and commas before spaces, so only ids with digits show a list there. 1,234 is a number.
+_SEPARATED = re.compile(
+    rf"(?!\d{{1,3}}([, ]\d{{3}})+$)({_CODE}(([,;] ?| ){_CODE})+|[^|]+(\|[^|]+)+|[^,;]+([,;][^\s,;][^,;]*)+)"
+)
+
+
+def parse_list(text: str) -> list[str] | None:
+    """The elements of a list as JSON, Python, NumPy, Spark or Postgres prints it."""
+    if not _BRACKETS.fullmatch(text):
+        return None
+    with suppress(msgspec.DecodeError):
+        return list(map(cell_text, msgspec.json.decode(f"[{text[1:-1]}]", type=list[str | int | float])))
+    inner = re.sub(r"\bnp\.\w+\((.*?)\)(?=,|$)", r"\1", text[1:-1])
+    bare = r"[^,\s][^,]*" if "," in inner else r"\S+"
+    found = re.findall(rf"""(['"])(.{{0,600}}?)\1(?=\s*,|\s+['"]|\s*$)|({bare})""", inner)
+    # NumPy leaves out the middle of a long array, and inner lists are not ids.
+    sound = not any(plain == "..." or plain.startswith(("[", "{", "(")) for _, _, plain in found)
+    return [quoted or plain.strip() for _, quoted, plain in found] if sound else None
+
+
+def whole_rows(grid: Grid, columns: Columns) -> Iterator[Chunk]:
+    """The grid's chunks. Named columns are stacked to give the `rest` that rows of text have by nature."""
+    if grid.names is None:
+        yield from grid.chunks(columns)
+        return
+    rest = str(columns.rest)
+    places = {str(at): at for at in range(columns.places[rest], len(grid.names))}
+    single = {role: at for role, at in columns.places.items() if role != rest}
+    for chunk in grid.chunks(replace(columns, places=single | places)):
+        size, width = len(chunk.lines), len(places)
+        stacked = pa.concat_arrays([_as_text(chunk.cells[at]) for at in places])
+        cells = stacked.take(np.arange(size * width).reshape(width, size).T.ravel())
+        lists = pa.FixedSizeListArray.from_arrays(cells, width).cast(pa.list_(pa.string()))
+        yield replace(chunk, cells={role: chunk.cells[role] for role in single} | {rest: lists})
+
+
+def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
+    """Chunks with no list in them. `written` and `separated` say which texts may be lists too."""
+    parsers: dict[str, Callable[[str], list[str] | None]] | None = None if written else {}
+    for chunk in table.chunks():
+        if parsers is None and len(chunk.lines):
+            parsers = _parsers(table.grid, chunk, separated and table.columns.rest is None)
+        cells = dict(chunk.cells)
+        for role, parse in (parsers or {}).items():
+            if role in cells and not _is_list(cells[role]):
+                texts = cells[role].to_pylist()
+                lists = [[text] if (found := parse(text)) is None else found for text in texts]
+                cells[role] = pa.array(
+                    lists, pa.list_(pa.string()), mask=np.array([not text for text in texts])
+                )
+        if any(_is_list(cells[role]) for role in _SPREAD[:2] if role in cells):
+            if table.columns.rest is None and table.grid.places is None:
+                table.grid.notes.append("each element of a list is one rating")
+            yield from _spread(replace(chunk, cells=cells))
+        else:
+            yield replace(chunk, cells={role: _as_text(column) for role, column in cells.items()})
+
+
+def _parsers(grid: Grid, chunk: Chunk, separated: bool) -> dict[str, Callable[[str], list[str] | None]]:
+    """How to split each column of text whose first cells are mostly lists."""
+    texts = {
+        role: [text for text in chunk.cells[role][:SAMPLE_ROWS].to_pylist() if text]
+        for role in _SPREAD
+        if role in chunk.cells and not _is_list(chunk.cells[role])
+    }
+    bracketed = [role for role, cells in texts.items() if _are_lists(cells)]
+    if {"user", "item"} & set(bracketed):
+        return dict.fromkeys(bracketed, parse_list)
+    items = texts.get("item", [])
+    bare = [text for text in items if parse_list(text) is None]
+    marks = "|;, " if bare == items else "|"
+    mark = next((mark for mark in marks if any(mark in text for text in bare)), "|")
+    if separated:
+        # Values go in step with the items, but a comma in one is a decimal mark.
+        valued = mark != "," and any(mark in text for text in texts.get("value", ()))
+        return dict.fromkeys(["item", "value"] if valued else ["item"], partial(_split, mark))
+    lists = list(filter(_SEPARATED.fullmatch, bare))
+    # Ids that are made of parts all have as many.
+    if 2 * len(lists) >= len(items) and len(parts := {text.count(mark) for text in items}) > 1:
+        doubt = f"its items look like lists, such as {lists[0][:40]!r}; --layout lists splits them"
+        if max(parts) > 1:
+            raise RefusedError(doubt)
+        grid.warn(doubt)
+    return {}
+
+
+def _are_lists(texts: list[str]) -> bool:
+    """`[unknown]` and `{6B29FC40-CA47}` are names, and pairs such as `(40.7, -73.9)` are ids."""
+    lists = {text: found for text in texts if (found := parse_list(text)) is not None}
+    if all(text[0] == "(" for text in lists) and len(set(map(len, lists.values()))) < 2:
+        return False
+    mostly = 2 * sum(text in lists for text in texts) > len(texts)
+    return mostly and any(re.search(r"""[,'"]|^.[\d\s.]*.$""", text) for text in lists)
+
+
+def _split(mark: str, text: str) -> list[str]:
+    found = parse_list(text)
+    return [part.strip() for part in text.split(mark) if part.strip()] if found is None else found
+
+
+def _spread(chunk: Chunk) -> Iterator[Chunk]:
+    """Lists in one row go in step, and a single cell beside them is repeated."""
+    listed = [role for role in _SPREAD if role in chunk.cells and _is_list(chunk.cells[role])]
+    if not listed:
+        yield replace(
+            chunk, cells={role: _as_text(cells).fill_null("") for role, cells in chunk.cells.items()}
+        )
+        return
+    sizes = {role: pc.list_value_length(chunk.cells[role]).fill_null(-1).to_numpy() for role in listed}
+    counts = np.abs(sizes[listed[0]])
+    uneven = np.logical_or.reduce([(size >= 0) & (size != counts) for size in sizes.values()])
+    broken = [
+        BadRow(
+            int(chunk.lines[row]),
+            "the row's lists differ in length",
+            msgspec.json.encode({role: cells[row].as_py() for role, cells in chunk.cells.items()}),
+        )
+        for row in np.flatnonzero(uneven).tolist()
+    ]
+    broken = sorted([*broken, *chunk.broken])
+    owners, places = elements(np.where(uneven, 0, counts))
+    for start in range(0, max(len(owners), 1), CHUNK_ROWS):
+        rows, within = owners[start : start + CHUNK_ROWS], places[start : start + CHUNK_ROWS]
+        cells = {
+            role: column.values.take(
+                pa.array(column.offsets.to_numpy()[rows] + within, mask=sizes[role][rows] < 0)
+            )
+            if role in listed
+            else column.take(rows)
+            for role, column in chunk.cells.items()
+        }
+        yield from _spread(Chunk(cells, chunk.lines[rows], () if start else broken))
+
+
+def _is_list(cells: Cells) -> bool:
+    return bool(pa.types.is_list(cells.type))
+
+
+def _as_text(cells: Cells) -> Cells:
+    return pa.array(map(cell_text, cells.to_pylist()), pa.string()) if _is_list(cells) else cells

@@ -1,0 +1,187 @@
+"""Looks at what was read, before any of it is written, for signs that the file was misread.
+
+It refuses only where a misreading is next to certain, and otherwise warns.
+"""
+
+import math
+import re
+import shlex
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lensq.files.byte_stream import RefusedError
+from lensq.files.cells import MISSING, as_mask, holds_byte, is_mark, matching
+from lensq.files.columns import candidates, rating_roles, unnamed
+from lensq.files.header import counting, kind
+from lensq.files.options import ReadOptions
+from lensq.files.table import SAMPLE_ROWS, Cells, Table
+from lensq.linalg.arrays import Mask
+
+_IDS = ("user", "item")
+_FEBRUARY_1970 = 31 * 86_400 * 10**6
+_STARS = r"(\d|10)([.,][05]0?)?"
+_FORMATTED_NUMBER = re.compile(r"\d+[.,]0+|\d[.,]\d+[eE]\+\d+|\d{1,3}([,\s]\d{3})+")
+_VAGUE = re.compile(r"(?i)(location|place|venue|app|content|business)[ _]?(name)?")
+_ODD_IDS = {
+    "list": "is one id, though it looks like a list; --layout lists makes a rating of each element",
+    "break": "spans lines, so a stray quote may have swallowed rows; if so, pass --no-quotes",
+}
+
+
+def missing_ids(table: Table, role: str, cells: Cells, given: str | None) -> Mask:
+    """The ids that only mark a missing cell. Among names, NA may be one too, and is kept with a warning."""
+    if given is not None or table.grid.exact:
+        return is_mark(cells, given)
+    marks = as_mask(pc.is_in(cells, pa.array(MISSING)))
+    if not marks.any() or (not table.grid.typed and matching(cells.filter(~marks), r".*\d.*").all()):
+        return marks
+    mark = cells.filter(marks)[0].as_py()
+    table.grid.warn(f"the {role} {mark!r} is kept as an id; if it marks a missing one, pass --na {mark}")
+    return np.zeros(len(cells), bool)
+
+
+def is_total(user: str, value: float, of_all: float) -> bool:
+    """Whether a last row is a spreadsheet's sum of the others."""
+    named = user.casefold() in ("total", "totals", "grand total", "sum")
+    return named and math.isclose(2 * value, of_all, rel_tol=1e-3)
+
+
+class SanityChecks:
+    """Watches a file's good events go by, and then gives its verdict."""
+
+    def __init__(self, table: Table, options: ReadOptions) -> None:
+        self._table = table
+        self._options = options
+        self._count = self._early = 0
+        self._first: list[dict[str, Any]] = []
+        self._counting = set(_IDS)
+        self._stars: set[str] | None = set()
+        self._odd: dict[str, str] = {}
+        self._sum = 0.0
+        self._last: dict[str, Any] = {}
+
+    def watch(self, events: Any) -> None:
+        self._first += events[: SAMPLE_ROWS - len(self._first)].to_pylist()
+        times = events["timestamp"].to_numpy()
+        self._early += int(np.count_nonzero((times >= 0) & (times < _FEBRUARY_1970)))
+        for role in _IDS:
+            ids = events[role]
+            if role in self._counting and not self._goes_on_counting(role, ids):
+                self._counting.remove(role)
+            if "list" not in self._odd and (holds_byte(ids, ord("[")) or holds_byte(ids, ord("{"))):
+                self._note_odd("list", role, events, r"(?s)[\[{](.*[,'].*|[\d\s]+)[\]}]")
+            if "break" not in self._odd and holds_byte(ids, ord("\n")) and not self._table.grid.typed:
+                self._note_odd("break", role, events, r"(?s).*\n.*")
+        if self._stars is not None:
+            items = events["item"]
+            starlike = matching(items[:8], _STARS).all() and matching(items.unique(), _STARS).all()
+            self._stars = self._stars | set(items.unique().to_pylist()) if starlike else None
+        self._count += len(events)
+        self._sum += events["value"].to_numpy().sum()
+        (self._last,) = events[-1:].to_pylist()
+
+    def _goes_on_counting(self, role: str, ids: Cells) -> bool:
+        if not counting([row[role] for row in self._first]):
+            return False
+        start = int(self._first[0][role]) + self._count
+        return bool(ids.equals(pa.array(np.arange(start, start + len(ids))).cast(pa.string())))
+
+    def _note_odd(self, doubt: str, role: str, events: Any, pattern: str) -> None:
+        for row in events.filter(matching(events[role], pattern))[:1].to_pylist():
+            self._odd[doubt] = f"line {row['line']}: the {role} {row[role][:40]!r} {_ODD_IDS[doubt]}"
+
+    def judge(self) -> None:
+        table, warn = self._table, self._table.grid.warn
+        if table.grid.exact or not self._count:
+            return
+        if self._options.layout != "table":
+            for doubt in self._odd.values():
+                warn(doubt)
+            if table.columns.rest is None and table.grid.places is None:
+                self._judge_columns()
+                self._judge_first_row()
+        if is_total(user := self._last["user"], self._last["value"], self._sum):
+            warn(f"the last row, {user!r}, is the sum of the others; --na {shlex.quote(user)} leaves it out")
+        if self._early and self._options.dates is None:
+            warn(
+                f"{self._early:,} times fall in January 1970; pass --time-field none if they are no times, "
+                "or --dates epoch if they only give the order"
+            )
+        ids = (row[role] for row in self._first for role in _IDS)
+        if odd := next(filter(_FORMATTED_NUMBER.fullmatch, ids), None):
+            warn(f"ids are exact text, so {odd!r} is kept as it is, though it looks reformatted")
+
+    def _judge_columns(self) -> None:
+        table, count = self._table, self._count
+        roles = {role.name: role for role in rating_roles(ReadOptions())}
+        guessed = [role for role in _IDS if not candidates([table.taken[role]], roles[role])]
+        values = [abs(row["value"]) for row in self._first]
+        stars_as_times = all(0 <= row["timestamp"] <= 10 * 10**6 for row in self._first) and max(values) > 10
+        if (
+            "user" in self._counting
+            and stars_as_times
+            and count > 1
+            and self._options.fields.user is None
+            and not table.columns.header
+        ):
+            raise RefusedError(
+                "column 1 only counts the rows, as an index does; "
+                "pass --user-field 2 --item-field 3 --value-field 4"
+            )
+        for role in sorted(self._counting):
+            if count >= (3 if role in guessed else 10):
+                table.grid.warn(
+                    f"the {role}, from {table.taken[role]!r}, only counts the rows; "
+                    f"if that is an index, choose with {roles[role].flag}"
+                )
+        skus = [name for name in table.columns.names if re.search(r"(?i)sku$", name)]
+        if skus and self._options.fields.item is None and _VAGUE.fullmatch(table.taken["item"]):
+            table.grid.warn(
+                f"{table.taken['item']!r} may not be the item; --item-field can choose {skus[0]!r}"
+            )
+        if self._stars and "item" in guessed:
+            halves = sorted(star for star in self._stars if not star.isdecimal())
+            doubt = f"the items, from {table.taken['item']!r}, are all from 0 to 10, as stars are"
+            if any(re.search("[.,]5", star) for star in halves):
+                raise RefusedError(f"{doubt}, such as {halves[-1]}; --item-field must name a column of ids")
+            if count >= 20 or halves:
+                table.grid.warn(f"{doubt}; if so, choose with --item-field, or pass --layout wide")
+
+    def _judge_first_row(self) -> None:
+        table, (first, *rest) = self._table, self._first
+        if table.columns.header or self._options.header is not None or len(rest) < 2:
+            return
+        cells = next(row.cells for row in table.grid.sample() if row.line == table.columns.first_line)
+        word = any(
+            kind(first[role]) == "word" and all(kind(row[role]) != "word" for row in rest) for role in _IDS
+        )
+        sizes = first["value"] == self._count - 1 > max(row["value"] for row in rest)
+        if first["line"] == table.columns.first_line and (
+            word or sizes or (len(cells) > 2 and unnamed(cells))
+        ):
+            table.grid.warn(
+                f"line {first['line']} is read as a rating, but may be a header; if so, pass --header"
+            )
+
+
+def unmatched(described: Collection[str], rated: Sequence[str]) -> str | None:
+    """A warning for a catalogue that describes almost none of the rated items."""
+    found = sum(item in described for item in rated)
+    if not described or not rated or 20 * found >= min(len(described), len(rated)):
+        return None
+    loose = {_loosely(item): item for item in rated}
+    twin = next((item for item in described if item != loose.get(_loosely(item), item)), None)
+    cause = (
+        f"it has {next(iter(described))!r} where they have {rated[0]!r}; choose with --items-id-field"
+        if twin is None
+        else f"ids are exact text, and it has {twin!r} for {loose[_loosely(twin)]!r}; write both alike"
+    )
+    return f"warning: it describes only {found:,} of the {len(rated):,} rated items: {cause}"
+
+
+def _loosely(item: str) -> str:
+    return re.sub(r"^[\s0]+|[.,]0+$|\s+$", "", item.casefold())

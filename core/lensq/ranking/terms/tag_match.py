@@ -1,0 +1,31 @@
+"""The terms that match tags. They store nothing and read the live catalogue, so a tag counts at once."""
+
+from lensq.linalg.arrays import Floats
+from lensq.ranking.links import Links
+from lensq.ranking.profile import Profile
+from lensq.ranking.tags import TagLinks
+from lensq.ranking.terms.term import Term
+
+
+class Tags(Term):
+    """The cosine of an item's tags with those of each rating, for items that had likes at the refit."""
+
+    name, needs_links = "tags", False
+    start = {"next": 0.35, "taste": 0.1}  # noqa: RUF012
+
+    def amounts(self, profile: Profile) -> Floats:
+        return profile.latest
+
+    def path(self, tags: TagLinks | None) -> tuple[Links, ...] | None:
+        return (tags.tags, tags.liked) if tags and len(tags.liked.values) else None
+
+
+class New(Tags):
+    """The same for the other items. No other term can raise them, so it has a weight of its own."""
+
+    name = "new"
+    start = {"next": 0.7, "taste": 0.7}  # noqa: RUF012
+    least = 0.1
+
+    def path(self, tags: TagLinks | None) -> tuple[Links, ...] | None:
+        return (tags.tags, tags.new) if tags and len(tags.new.values) else None

@@ -1,0 +1,1 @@
+"""The exact top N and exact draws over item factors, under any filter."""

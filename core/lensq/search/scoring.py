@@ -1,0 +1,55 @@
+"""Exact scores: from a taste to the score of an item."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lensq.linalg.arrays import Floats, Floats32, Indices
+from lensq.linalg.jit import simd_kernel
+from lensq.search.index import ItemIndex
+from lensq.search.itemset import Index
+
+NO_ITEMS: Indices = np.empty(0, np.int64)
+NO_VALUES: Floats = np.empty(0)
+
+
+class Taste(NamedTuple):
+    """Item j scores F_j·vector. Each of the distinct items in `near` scores its `bonus` on top of that."""
+
+    vector: Floats
+    near: Indices = NO_ITEMS
+    bonus: Floats = NO_VALUES
+
+
+def score(index: ItemIndex, taste: Taste, items: Indices) -> Floats:
+    """The scores of distinct `items`, which are in order."""
+    scores = np.zeros(len(items))
+    _score(index.factors, index.scales, *taste, items, scores)
+    return scores
+
+
+@simd_kernel
+def dot(factors: Floats32, item: Index, vector: Floats) -> float:
+    total = 0.0
+    for d in range(factors.shape[1]):
+        total += factors[item, d] * vector[d]
+    return total
+
+
+@simd_kernel
+def _score(
+    factors: Floats32,
+    scales: Floats32,
+    vector: Floats,
+    near: Indices,
+    bonus: Floats,
+    items: Indices,
+    scores: Floats,
+) -> None:
+    for at in range(len(items)):
+        if items[at] < len(factors):
+            scores[at] = dot(factors, items[at], vector) * scales[items[at]]
+    for at in range(len(near)):
+        place = np.searchsorted(items, near[at])
+        if place < len(items) and items[place] == near[at]:
+            scores[place] += bonus[at]

@@ -1,0 +1,84 @@
+"""One connection to Postgres: its deadline, its statements and its locks."""
+
+import time
+import zlib
+from collections.abc import Callable, Generator, Sequence
+from typing import Any
+
+import psycopg
+import sqlalchemy as sa
+
+from lensq.sql.session import Session
+
+_COMMON_LOCK = int.from_bytes(b"lensq")
+_NAME_LOCKS = int.from_bytes(b"lens")
+WRITER_LOCKS = _NAME_LOCKS + 1
+
+
+class Connection(psycopg.Connection[Any]):
+    """Gives up on a server that sends nothing for `timeout` seconds, which TCP alone may never notice."""
+
+    timeout: float
+    abandoned: Callable[[], bool]
+    # Whether a pooler lends the server's end to others between transactions.
+    pooled = True
+
+    def wait(self, gen: Any, *args: Any, **options: Any) -> Any:
+        return super().wait(self._watch(gen), *args, **options)
+
+    def _watch(self, steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+        # psycopg resumes this ten times a second, whether or not the socket is ready.
+        try:
+            wanted, heard = next(steps), time.monotonic()
+            while True:
+                if ready := (yield wanted):
+                    heard = time.monotonic()
+                elif self.abandoned():
+                    raise psycopg.OperationalError("the store was closed")
+                elif time.monotonic() - heard > self.timeout:
+                    raise psycopg.OperationalError(f"no answer for {self.timeout:g} seconds")
+                wanted = steps.send(ready)
+        except StopIteration as done:
+            return done.value
+
+
+class PostgresSession(Session):
+    def fetch(self, sql: str, *parameters: object) -> list[Any]:
+        return rows_of(self.driver.execute(sql.replace("?", "%s"), parameters, binary=True))
+
+    def run(self, sql: str, *parameters: object) -> int:
+        if not parameters:
+            return int(self.driver.execute(sql, prepare=False).rowcount)
+        return int(self.driver.execute(sql.replace("?", "%s"), parameters).rowcount)
+
+    def export_snapshot(self) -> str:
+        # This transaction now only waits, for as long as the others work.
+        self.run("SET LOCAL idle_in_transaction_session_timeout = 0")
+        return str(self.fetch("SELECT pg_export_snapshot()")[0][0])
+
+    def allow(self, seconds: float) -> None:
+        self.driver.timeout = seconds
+
+    def _among(self, kind: str) -> str:
+        return f"= ANY(ARRAY(SELECT json_array_elements_text(?::json)::{kind}))"
+
+    def _insert_rows(self, table: sa.Table, columns: dict[str, Sequence[Any]], conflict: str) -> None:
+        kinds = (table.c[name].type.compile(self.connection.dialect).split()[0] for name in columns)
+        arrays = ", ".join(f"%b::{kind}[]" for kind in kinds)
+        sql = f"INSERT INTO {table.name} ({', '.join(columns)}) SELECT * FROM unnest({arrays}) {conflict}"
+        self.driver.execute(sql, list(columns.values()))
+
+    def lock_rows(self, table: sa.Table, slots: Sequence[int]) -> None:
+        rows = f"SELECT FROM {table.name} WHERE slot {{}} ORDER BY slot FOR UPDATE"
+        self._for_keys(f"SELECT count(*) FROM ({rows}) locked", slots)
+
+    def lock_name(self, name: str) -> None:
+        self.run(f"SELECT pg_advisory_xact_lock({_NAME_LOCKS}, {zlib.crc32(name.encode()) >> 1})")
+
+    def lock_common(self) -> None:
+        self.run(f"SELECT pg_advisory_xact_lock({_COMMON_LOCK})")
+
+
+def rows_of(cursor: Any) -> list[Any]:
+    rows: list[Any] = cursor.fetchall() if cursor.pgresult.nfields else []
+    return rows

@@ -1,0 +1,1 @@
+"""The sampling tree: the pages that hold the rows, their norms and the items' counts."""

@@ -1,0 +1,88 @@
+"""The flags that say which topics to read, and how the records of each are written."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from lensq_services.cli import flags
+from lensq_services.cli.flags import FILE, flag
+
+if TYPE_CHECKING:
+    from lensq.decoding.decoder import Decoder
+    from lensq.decoding.topic_source import TopicSource
+
+# Where the settings file leaves each topic's values, by parameter, in the context's `meta`.
+TABLES = "lensq.topics"
+_FIELDS = ("user", "item", "value", "time", "type", "into", "title", "tags", "hidden")
+_REGISTRY = ("username", "password", "ca", "cert", "key")
+
+
+@flags.bundle(
+    "usual",
+    *flags.FIELD_FLAGS,
+    flag("--into-field", metavar="NAME", help="The member's, in a merge_user."),
+    flag("--title-field", metavar="NAME", help="The title's, in an item event."),
+    flag("--tags-field", metavar="NAME", help="The tags'."),
+    flag("--hidden-field", metavar="NAME", help="The hidden flag's."),
+    flag(
+        "--format",
+        type=click.Choice(["json", "protobuf", "avro", "debezium"]),
+        default="json",
+        help="How records are written.",
+    ),
+    flag(
+        "--op",
+        type=click.Choice(["set", "add", "delete", "delete_user", "merge_user", "item"]),
+        default="set",
+        help="What an event that names no op does.",
+    ),
+    flag("--event-type", metavar="TYPE", help="The type of all events, or of those with no --type-field."),
+    flag("--registry", metavar="URL", help="The schema registry."),
+    flag("--registry-username", help="Its user, for basic authentication."),
+    flag("--registry-password", help="That user's password. Prefer LENSQ_REGISTRY_PASSWORD."),
+    flag("--registry-ca", type=FILE, help="Trust this authority for the registry."),
+    flag("--registry-cert", type=FILE, help="Our certificate, for mutual TLS with it."),
+    flag("--registry-key", type=FILE, help="Its private key."),
+)
+def topic_flags(**values: Any) -> dict[str, Any]:
+    """Every setting that one topic may have for itself."""
+    return values
+
+
+@flags.bundle("sources", topic_flags)
+def sources(usual: dict[str, Any]) -> tuple["TopicSource", ...]:
+    """For a command that also has `flags.kafka`, whose --topic may then name several."""
+    context = click.get_current_context()
+    names = [name.strip() for name in context.params["topic"].split(",")]
+    if (tables := context.meta.get(TABLES)) and not _over_the_file("topic"):
+        in_file = context.get_parameter_source("topic") is ParameterSource.DEFAULT_MAP
+        names = [*(names if in_file else ()), *tables]
+    return tuple(_source(usual, name) for name in dict.fromkeys(names))
+
+
+@flags.bundle("decoders", topic_flags)
+def decoders(usual: dict[str, Any]) -> Callable[[str], "Decoder"]:
+    """The decoder of each topic, for dead letters."""
+    from lensq.decoding.decoder import decoder_for
+
+    return functools.cache(lambda topic: decoder_for(_source(usual, topic)))
+
+
+def _source(usual: dict[str, Any], topic: str) -> "TopicSource":
+    from lensq.decoding.topic_source import RegistrySettings, TopicSource
+    from lensq.events.fields import Fields
+
+    table = click.get_current_context().meta.get(TABLES, {}).get(topic, {})
+    values = usual | {name: value for name, value in table.items() if not _over_the_file(name)}
+    fields = Fields(**{name: values[f"{name}_field"] for name in _FIELDS})
+    access = {name: values[f"registry_{name}"] for name in _REGISTRY}
+    registry = RegistrySettings(values["registry"], **access) if values["registry"] else None
+    return TopicSource(topic, fields, values["format"], values["op"], values["event_type"], registry)
+
+
+def _over_the_file(name: str) -> bool:
+    given = click.get_current_context().get_parameter_source(name)
+    return given in (ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT)

@@ -1,0 +1,186 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lensq import limits
+from lensq.decoding.decoder import Decoder
+from lensq.errors import InvalidInputError, LimitError
+from lensq.events.builder import batch_of
+from lensq.events.fields import Fields
+from lensq.events.times import format_time, parse_time
+from lensq.files.dates import epochs_to_micros
+from lensq.v1.events import event_from_mapping
+from tests.support.schemas import events_of
+
+NOON = 1_769_860_800_000_000
+RECORD_TIME = 1_700_000_000_123
+
+
+def decode(payload, decoder=None):
+    if not isinstance(payload, bytes | None):
+        payload = json.dumps(payload).encode()
+    return (decoder or Decoder()).decode("ratings", [(2, 17, RECORD_TIME, payload)])
+
+
+def test_defaults_are_set_one_and_the_records_time():
+    assert events_of(decode({"user": "u", "item": "i"})) == [
+        {"user": "u", "item": "i", "value": 1.0, "timestamp": "2023-11-14T22:13:20.123000Z"}
+    ]
+
+
+def test_ids_are_exact_strings():
+    batch = decode([{"user": user, "item": "i"} for user in ("007", "7", 7, 2**70)])
+    assert [batch.user_ids[user] for user in batch.users] == ["007", "7", "7", str(2**70)]
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        "2026-01-31T12:00:00Z",
+        "2026-01-31T13:00:00+01:00",
+        "2026-01-31 12:00:00",
+        NOON // 10**6,
+        NOON / 10**6,
+        NOON // 1000,
+        NOON,
+        str(NOON // 1000),
+    ],
+)
+def test_spellings_of_one_time_agree(stamp):
+    assert decode({"user": "u", "item": "i", "timestamp": stamp}).times.tolist() == [NOON]
+
+
+def test_epochs_in_bulk_agree_with_one_at_a_time():
+    for epochs in ([0, -5, NOON, NOON // 1000, NOON // 10**6], [0.25, NOON / 1000, NOON / 10**6 + 0.5]):
+        assert epochs_to_micros(np.array(epochs)).tolist() == [parse_time(epoch) for epoch in epochs]
+
+
+@pytest.mark.parametrize(
+    ("payload", "reason"),
+    [
+        (b"{not json", "not valid JSON"),
+        (b"", "not valid JSON"),
+        (b'{"user": "\xff", "item": "i"}', "not valid JSON"),
+        (b'{"user": "u", "item": "i", "value": NaN}', "not valid JSON"),
+        (None, "null value"),
+        (b"7", "must be a JSON object"),
+        ({"item": "i"}, "user is missing"),
+        ({"user": "u"}, "item is missing"),
+        ({"user": "", "item": "i"}, "user is empty"),
+        ({"user": True, "item": "i"}, "user must be a string"),
+        ({"user": 1.5, "item": "i"}, "user must be a string"),
+        ({"user": "a\0b", "item": "i"}, "NUL"),
+        ({"user": "é" * limits.ID_BYTES, "item": "i"}, f"limit of {limits.ID_BYTES} bytes"),
+        ({"user": "u", "item": "i", "value": "high"}, "value must be a number"),
+        ({"user": "u", "item": "i", "value": None}, "value must be a number"),
+        ({"user": "u", "item": "i", "value": 1e200}, "value is beyond the limit"),
+        ({"user": "u", "item": "i", "value": 10**400}, "value is beyond the limit"),
+        ({"user": "u", "item": "i", "timestamp": "yesterday"}, "timestamp must be"),
+        ({"user": "u", "item": "i", "timestamp": "2999-01-01"}, "in the future"),
+        ({"user": "u", "item": "i", "timestamp": -1e30}, "before the year 1"),
+        ({"user": "u", "item": "i", "op": "upsert"}, "op must be"),
+        ({"op": "merge_user", "user": "u"}, "into is missing"),
+        ({"op": "merge_user", "user": "u", "into": ["v"]}, "into must be a string"),
+        ({"op": "item", "item": "i", "tags": "drama"}, "tags must be a list"),
+        ({"op": "item", "item": "i", "hidden": "yes"}, "hidden must be"),
+        (b"[" * 100_000, f"limit of {limits.RECORD_NESTING} levels"),
+        (b" " * (limits.RECORD_BYTES + 1), f"limit of {limits.RECORD_BYTES} bytes"),
+        ([{}] * (limits.EVENTS_PER_RECORD + 1), f"limit of {limits.EVENTS_PER_RECORD} events"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_a_bad_record_is_a_dead_letter_with_its_place_and_reason(payload, reason):
+    batch = decode(payload)
+    (letter,) = batch.rejected
+    assert reason in letter.reason
+    assert (letter.origin.source, letter.origin.partition, letter.origin.offset) == ("ratings", 2, 17)
+    assert len(batch) == 0 and not batch.user_ids and not batch.item_ids
+
+
+def test_brackets_in_strings_are_not_nesting():
+    assert len(decode({"user": '\\"' + "[{" * 40, "item": "i"})) == 1
+
+
+def test_a_bad_element_costs_only_itself():
+    batch = decode([{"user": "a", "item": "i"}, {"user": "b"}, {"user": "c", "item": "i"}])
+    assert batch.user_ids == ["a", "c"]
+    assert [json.loads(letter.payload) for letter in batch.rejected] == [{"user": "b"}]
+
+
+def test_field_flags_map_an_existing_topic():
+    decoder = Decoder(Fields(user="actor.id", item="sku.code", value="n", time="meta.at"), op="add")
+    record = {"actor": {"id": 7}, "sku.code": "x", "user": "other", "value": "?", "meta": {"at": NOON}}
+    assert events_of(decode(record, decoder)) == [
+        {"user": "7", "item": "x", "value": 1.0, "op": "add", "timestamp": "2026-01-31T12:00:00Z"}
+    ]
+    assert decode({"actor": 3, "user": "u"}, decoder).rejected[0].reason == "user is missing"
+
+
+def test_the_strict_form_names_the_event_and_field():
+    with pytest.raises(InvalidInputError, match=r"events\[1\]\.value must be a number, not NaN"):
+        batch_of([{"user": "u", "item": "i"}, {"user": "u", "item": "i", "value": float("nan")}])
+    with pytest.raises(LimitError, match=r"events\[0\]\.user is longer"):
+        batch_of([{"user": "u" * 1000, "item": "i"}])
+    with pytest.raises(InvalidInputError, match="not valid Unicode"):
+        batch_of([{"user": "\ud800", "item": "i"}])
+
+
+ids = st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1, max_size=8)
+stamps = st.integers(0, NOON).map(format_time)
+valid_events = st.one_of(
+    st.fixed_dictionaries(
+        {"user": ids, "item": ids, "value": st.floats(-1e9, 1e9), "timestamp": stamps},
+        optional={"op": st.just("add"), "type": ids, "unseen": st.just(True)},
+    ),
+    st.fixed_dictionaries({"op": st.just("delete"), "user": ids, "item": ids, "timestamp": stamps}),
+    st.fixed_dictionaries({"op": st.just("merge_user"), "user": ids, "into": ids, "timestamp": stamps}),
+    st.fixed_dictionaries({"op": st.just("delete_user"), "user": ids, "timestamp": stamps}),
+    st.fixed_dictionaries(
+        {"op": st.just("item"), "item": ids},
+        optional={"title": ids, "tags": st.lists(ids, max_size=3, unique=True), "hidden": st.booleans()},
+    ),
+)
+
+
+@given(valid_events)
+def test_an_event_survives_json_and_protobuf(event):
+    assert events_of(decode(event)) == [event]
+    wire = event_from_mapping(event).SerializeToString()
+    assert events_of(decode(wire, Decoder(format="protobuf"))) == [event]
+
+
+scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=12)
+scalars |= st.sampled_from(
+    ["add", "item", "delete", "delete_user", "merge_user", "²", "0001-01-01T00:00+23:59"]
+)
+keys = st.sampled_from(
+    ["user", "item", "value", "timestamp", "op", "title", "tags", "hidden", "type", "into"]
+)
+documents = st.recursive(scalars, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys, inner))
+
+
+@st.composite
+def damaged(draw, encode):
+    payload = bytearray(encode(draw(valid_events)))
+    payload[draw(st.integers(0, len(payload) - 1))] = draw(st.integers(0, 255))
+    return bytes(payload)
+
+
+@settings(max_examples=600)
+@given(
+    st.binary()
+    | documents.map(lambda document: json.dumps(document).encode())
+    | st.builds(
+        lambda event, key, value: json.dumps({**event, key: value}).encode(), valid_events, keys, scalars
+    )
+    | damaged(lambda event: json.dumps(event).encode())
+    | damaged(lambda event: event_from_mapping(event).SerializeToString())
+)
+def test_any_bytes_give_events_or_a_dead_letter(payload):
+    for decoder in (Decoder(), Decoder(format="protobuf"), Decoder(Fields(user="tags.user"))):
+        batch = decode(payload, decoder)
+        assert len(batch) + len(batch.catalogue) + len(batch.rejected) > 0 or json.loads(payload) == []
+        assert len(batch_of(events_of(batch))) == len(batch)
