@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from lensq.errors import InvalidInputError
+
 _ABSENT = object()
 
 
@@ -10,7 +12,7 @@ _ABSENT = object()
 class Fields:
     """None means the usual name. In JSON, a dotted path such as `actor.id` reaches into nested objects.
 
-    `into`, `title`, `tags` and `hidden` are for topics only.
+    `numbers` lists the paths of an item's numbers, with commas between.
     """
 
     user: str | None = None
@@ -22,11 +24,25 @@ class Fields:
     title: str | None = None
     tags: str | None = None
     hidden: str | None = None
+    numbers: str | None = None
+    group: str | None = None
+    expires: str | None = None
+    vector: str | None = None
 
     def paths(self) -> dict[str, str]:
         """Where to look for each of an event's keys that is not in its usual place."""
         named = {"timestamp" if key == "time" else key: path for key, path in asdict(self).items()}
+        del named["numbers"]
         return {key: path for key, path in named.items() if path not in (None, key)}
+
+    def number_paths(self) -> dict[str, str]:
+        """The path of each number, by its name, which is the path's last part."""
+        named: dict[str, str] = {}
+        for path in filter(None, map(str.strip, (self.numbers or "").split(","))):
+            name = path.rpartition(".")[2]
+            if named.setdefault(name, path) != path:
+                raise InvalidInputError(f"--number-fields gives two numbers the name {name!r}")
+        return named
 
 
 def rename(record: dict[str, Any], paths: dict[str, str]) -> dict[str, Any]:

@@ -109,6 +109,13 @@ FIELD_FLAGS = (
     flag("--type-field", metavar="NAME", help="The event type's."),
 )
 
+CATALOGUE_FLAGS = (
+    flag("--number-fields", metavar="NAME,...", help="The fields of an item's numbers, such as price,stock."),
+    flag("--group-field", metavar="NAME", help="The field that variants of one product share."),
+    flag("--expires-field", metavar="NAME", help="The field of the time from which an item is hidden."),
+    flag("--vector-field", metavar="NAME", help="The field of an item's embedding."),
+)
+
 
 @bundle("fields", *FIELD_FLAGS)
 def fields(

@@ -16,7 +16,20 @@ if TYPE_CHECKING:
 
 # Where the settings file leaves each topic's values, by parameter, in the context's `meta`.
 TABLES = "lensq.topics"
-_FIELDS = ("user", "item", "value", "time", "type", "into", "title", "tags", "hidden")
+_FIELDS = (
+    "user",
+    "item",
+    "value",
+    "time",
+    "type",
+    "into",
+    "title",
+    "tags",
+    "hidden",
+    "group",
+    "expires",
+    "vector",
+)
 _REGISTRY = ("username", "password", "ca", "cert", "key")
 
 
@@ -27,6 +40,7 @@ _REGISTRY = ("username", "password", "ca", "cert", "key")
     flag("--title-field", metavar="NAME", help="The title's, in an item event."),
     flag("--tags-field", metavar="NAME", help="The tags'."),
     flag("--hidden-field", metavar="NAME", help="The hidden flag's."),
+    *flags.CATALOGUE_FLAGS,
     flag(
         "--format",
         type=click.Choice(["json", "protobuf", "avro", "debezium"]),
@@ -77,7 +91,7 @@ def _source(usual: dict[str, Any], topic: str) -> "TopicSource":
 
     table = click.get_current_context().meta.get(TABLES, {}).get(topic, {})
     values = usual | {name: value for name, value in table.items() if not _over_the_file(name)}
-    fields = Fields(**{name: values[f"{name}_field"] for name in _FIELDS})
+    fields = Fields(**{name: values[f"{name}_field"] for name in _FIELDS}, numbers=values["number_fields"])
     access = {name: values[f"registry_{name}"] for name in _REGISTRY}
     registry = RegistrySettings(values["registry"], **access) if values["registry"] else None
     return TopicSource(topic, fields, values["format"], values["op"], values["event_type"], registry)
