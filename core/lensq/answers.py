@@ -138,3 +138,7 @@ class Status(Struct, frozen=True):
     # NDCG@10 on the ratings that came after the last description, of it and of the trending list.
     live_ndcg: float | None = None
     trending_ndcg: float | None = None
+    # Why the refitter is holding back a newer description, if it is.
+    refusal: str | None = None
+    # What the active description takes the values of ratings to mean, such as "stars out of 5".
+    likes: str | None = None

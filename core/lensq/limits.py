@@ -3,6 +3,8 @@
 ID_BYTES = 512
 TITLE_BYTES = 4096
 TAGS_PER_ITEM = 256
+NUMBERS_PER_ITEM = 64
+VECTOR_LENGTH = 4096
 # The square of a larger value would hide every ordinary rating in a float64 sum.
 VALUE_MAGNITUDE = 1e9
 FUTURE_SECONDS = 86_400

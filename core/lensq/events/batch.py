@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lensq.events.event import ItemEvent, Op
+from lensq.events.event import ItemEvent, Op, Showing
 from lensq.linalg.arrays import Floats, Indices
 
 
@@ -43,9 +43,10 @@ class Batch:
     MERGE_USER is ignored. `times` are µs since the epoch. `partitions` and `offsets` place each event in
     `source`, for the rare one that the store itself must refuse.
 
-    The last three columns are None when nothing uses them, not even a dead letter. `types` indexes
-    `type_names`, with -1 for an event that has none. `unseen` marks a set or an add that leaves its item free
-    to be recommended. `into` indexes `user_ids` for a MERGE_USER, and is -1 elsewhere.
+    These columns are None when nothing uses them, not even a dead letter. `types` indexes `type_names`,
+    with -1 for an event that has none. `unseen` marks a set or an add that leaves its item free to be
+    recommended. `into` indexes `user_ids` for a MERGE_USER, and is -1 elsewhere. `dislikes` marks an add
+    whose type has a negative weight.
     """
 
     user_ids: Sequence[str]
@@ -64,12 +65,19 @@ class Batch:
     types: Indices | None = None
     unseen: NDArray[np.bool_] | None = None
     into: Indices | None = None
+    dislikes: NDArray[np.bool_] | None = None
+    showings: Sequence[Showing] = ()
 
     def __len__(self) -> int:
         return len(self.ops)
 
+    @property
+    def size(self) -> int:
+        """How many valid events it has of every kind. `len` leaves out item events and showings."""
+        return len(self.ops) + len(self.catalogue) + len(self.showings)
+
     def take(self, chosen: NDArray[np.bool_] | slice) -> "Batch":
-        """The chosen events, with only the ids that they use. The catalogue and the dead letters stay."""
+        """The chosen events, with only the ids that they use. All that is not in columns stays."""
         columns: dict[str, Any] = {
             field.name: column[chosen]
             for field in fields(self)

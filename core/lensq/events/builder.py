@@ -9,12 +9,23 @@ import numpy as np
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch, DeadLetter, Origin
-from lensq.events.event import ItemEvent, Op
-from lensq.events.rules import OPS, check_id, check_item, check_op, check_time, check_value, type_name
+from lensq.events.event import ItemEvent, Op, Showing
+from lensq.events.rules import (
+    OPS,
+    check_id,
+    check_item_event,
+    check_op,
+    check_person,
+    check_showing,
+    check_time,
+    check_value,
+    type_name,
+)
 from lensq.events.times import now_micros, parse_time
 from lensq.linalg.arrays import Indices
 
 _ADD, _DELETE, _MERGE_USER = int(Op.ADD), int(Op.DELETE), int(Op.MERGE_USER)
+_SECOND = 1_000_000
 
 
 class BatchBuilder:
@@ -29,6 +40,7 @@ class BatchBuilder:
         self._users: dict[str, int] = {}
         self._items: dict[str, int] = {}
         self._catalogue: list[ItemEvent] = []
+        self._showings: list[Showing] = []
         self._values: list[float] = []
         self._columns: list[int] = []
         self._type_names: dict[str, int] = {}
@@ -42,17 +54,20 @@ class BatchBuilder:
         get = event.get
         name = get("op")
         name = self._default_op if name is None else check_op(name)
+        if (stamp := get("timestamp")) is not None:
+            time = _no_later(check_time(parse_time(stamp), self.now), time)
+        elif name != "item":
+            check_time(time, self.now)
         if name == "item":
-            self._catalogue.append(check_item(get("item"), get("title"), get("tags"), get("hidden")))
-            return
+            return self._catalogue.append(check_item_event(event, time))
+        if name == "shown":
+            return self._showings.append(check_showing(event, time))
 
         op = OPS[name]
-        user = check_id("user", get("user"))
+        user = (check_person if op == _MERGE_USER else check_id)("user", get("user"))
         item = check_id("item", get("item")) if op <= _DELETE else None
-        into = check_id("into", get("into")) if op == _MERGE_USER else None
+        into = check_person("into", get("into")) if op == _MERGE_USER else None
         value = check_value(get("value", 1.0)) if op <= _ADD else 0.0
-        stamp = get("timestamp")
-        time = check_time(time if stamp is None else parse_time(stamp), self.now)
 
         row = self._users.setdefault(user, len(self._users))
         column = 0 if item is None else self._items.setdefault(item, len(self._items))
@@ -65,6 +80,7 @@ class BatchBuilder:
             self._into[len(self._values)] = self._users.setdefault(into, len(self._users))
         self._columns += (op, row, column, time, partition, offset)
         self._values.append(value)
+        return None
 
     def reject(
         self,
@@ -94,6 +110,7 @@ class BatchBuilder:
             values=np.array(self._values, np.float64),
             times=times,
             catalogue=self._catalogue,
+            showings=self._showings,
             rejected=self._rejected,
             source=self._source,
             partitions=partitions,
@@ -113,6 +130,14 @@ class BatchBuilder:
         column = np.full(len(self._values), -1, np.int64)
         column[list(entries)] = list(entries.values())
         return column
+
+
+def _no_later(stated: int, recorded: int) -> int:
+    """An event that is dated after its own Kafka record came from a fast clock, and takes the record's time.
+
+    A record from long before its event has a wrong time itself. The store also caps every time at its own.
+    """
+    return recorded if _SECOND < stated - recorded <= limits.FUTURE_SECONDS * _SECOND else stated
 
 
 def batch_of(events: Iterable[Mapping[str, object]], source: str = "record") -> Batch:

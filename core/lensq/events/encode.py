@@ -1,5 +1,6 @@
 """Writes a batch's events as JSON that the decoder reads back unchanged."""
 
+from array import array
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from itertools import repeat
@@ -8,16 +9,33 @@ from typing import Any
 import msgspec
 
 from lensq.events.batch import Batch
-from lensq.events.event import Op
+from lensq.events.event import ItemEvent, Op, Showing
 from lensq.events.times import format_time
 
 
 def encode_events(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
     """The Kafka key and value of each event. The key is the user, or the item of an item event."""
     for change in batch.catalogue:
-        stated = {name: value for name, value in asdict(change).items() if value is not None}
-        yield change.item.encode(), msgspec.json.encode({"op": "item", **stated})
+        yield change.item.encode(), encode_item(change)
+    for showing in batch.showings:
+        yield showing.user.encode(), msgspec.json.encode(_fields("shown", showing))
     yield from _encode(batch, slice(None))
+
+
+def encode_item(change: ItemEvent) -> bytes:
+    return msgspec.json.encode(_fields("item", change))
+
+
+def _fields(op: str, event: ItemEvent | Showing) -> dict[str, Any]:
+    stated: dict[str, Any] = {"op": op}
+    stated |= {name: value for name, value in asdict(event).items() if value is not None}
+    if "vector" in stated:
+        stated["vector"] = array("f", stated["vector"]).tolist()
+    if "expires" in stated:
+        stated["expires"] = format_time(stated["expires"])
+    if "time" in stated:
+        stated["timestamp"] = format_time(stated.pop("time"))
+    return stated
 
 
 def encode_event(batch: Batch, position: int) -> bytes:

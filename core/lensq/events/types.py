@@ -74,6 +74,7 @@ class TypeMap:
             ops=np.where(types >= 0, np.uint8(Op.ADD), batch.ops),
             values=batch.values * weights[types],
             unseen=unseen[types] if batch.unseen is None else unseen[types] | batch.unseen,
+            dislikes=weights[types] < 0,
             type_names=(),
             types=None,
             rejected=[

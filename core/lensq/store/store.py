@@ -35,7 +35,8 @@ _ROW = Join(
     f"LEFT JOIN {schema.row_pages.name} p ON p.key BETWEEN {_ROOT} AND {_ROOT} + {NODE_MASK}",
 )
 _DESCRIPTION = Join(
-    ", d.created, d.events, d.summary", f"LEFT JOIN {schema.descriptions.name} d ON d.version = s.description"
+    f", d.created, d.events, d.summary, (SELECT value FROM {schema.settings.name} WHERE key = 'refusal')",
+    f"LEFT JOIN {schema.descriptions.name} d ON d.version = s.description",
 )
 
 
@@ -71,7 +72,7 @@ class Store:
     def record(self, events: Iterable[Mapping[str, object]], request_id: str | None = None) -> Recorded:
         """Apply all the events, or none if one is bad. A repeat of `request_id` changes nothing."""
         batch = batch_of(events)
-        count = len(batch) + len(batch.catalogue)
+        count = batch.size
         request_id = request_id and check_id("request_id", request_id)
         with self.write([batch]) as transaction:
             if request_id and not transaction.claim(request_id, _digest(batch)):
@@ -93,8 +94,9 @@ class Store:
                     return
 
     def status(self) -> Status:
-        now, ((_, created, fitted, summary),) = self._read(_DESCRIPTION)
-        live = descriptions.parse_summary(summary or "{}").get("live") or {}
+        now, ((_, created, fitted, text, refusal),) = self._read(_DESCRIPTION)
+        summary = descriptions.parse_summary(text or "{}")
+        live = summary.get("live") or {}
         return Status(
             users=now.users,
             items=now.items,
@@ -109,6 +111,8 @@ class Store:
             skipped=now.skipped,
             live_ndcg=live.get("ndcg"),
             trending_ndcg=live.get("trending_ndcg"),
+            refusal=refusal or None,
+            likes=summary.get("likes"),
         )
 
     def apply(self, batch: Batch) -> Applied:
@@ -200,4 +204,7 @@ def _digest(batch: Batch) -> bytes:
     for name in ("types", "unseen", "into"):
         if (column := getattr(batch, name)) is not None:
             digest.update(repr((name, batch.type_names)).encode() + column.tobytes())
+    extras = [(each.numbers, each.group, each.expires, each.vector) for each in batch.catalogue]
+    if batch.showings or any(extra != (None,) * 4 for extra in extras):
+        digest.update(repr((extras, batch.showings)).encode())
     return digest.digest()[:16]

@@ -37,9 +37,11 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     OP_DELETE_USER: _Op.ValueType  # 4
     """Remove every rating of the user that is not newer than this event."""
     OP_ITEM: _Op.ValueType  # 5
-    """Change the item's title, tags or hidden flag."""
+    """Change the item's entry in the catalogue. The newest event wins, field by field."""
     OP_MERGE_USER: _Op.ValueType  # 6
     """Move the user's ratings, and all of the user's events still to come, to the user named by `into`."""
+    OP_SHOWN: _Op.ValueType  # 7
+    """Report that an answer was shown to the user. This is no rating."""
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper):
     """What an event does."""
@@ -55,9 +57,11 @@ OP_DELETE: Op.ValueType  # 3
 OP_DELETE_USER: Op.ValueType  # 4
 """Remove every rating of the user that is not newer than this event."""
 OP_ITEM: Op.ValueType  # 5
-"""Change the item's title, tags or hidden flag."""
+"""Change the item's entry in the catalogue. The newest event wins, field by field."""
 OP_MERGE_USER: Op.ValueType  # 6
 """Move the user's ratings, and all of the user's events still to come, to the user named by `into`."""
+OP_SHOWN: Op.ValueType  # 7
+"""Report that an answer was shown to the user. This is no rating."""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 @_typing.final
@@ -67,6 +71,26 @@ class Event(_message.Message):
     """
 
     DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class NumbersEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
 
     OP_FIELD_NUMBER: _builtins.int
     USER_FIELD_NUMBER: _builtins.int
@@ -79,12 +103,22 @@ class Event(_message.Message):
     TYPE_FIELD_NUMBER: _builtins.int
     UNSEEN_FIELD_NUMBER: _builtins.int
     INTO_FIELD_NUMBER: _builtins.int
+    NUMBERS_FIELD_NUMBER: _builtins.int
+    REMOVED_NUMBERS_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
+    EXPIRES_FIELD_NUMBER: _builtins.int
+    VECTOR_FIELD_NUMBER: _builtins.int
+    ANSWER_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    PLACEMENT_FIELD_NUMBER: _builtins.int
+    EXPERIMENT_FIELD_NUMBER: _builtins.int
+    VARIANT_FIELD_NUMBER: _builtins.int
     op: Global___Op.ValueType
     """What the event does."""
     user: _builtins.str
     """The user's id. Every op but OP_ITEM needs it."""
     item: _builtins.str
-    """The item's id. Every op but OP_DELETE_USER and OP_MERGE_USER needs it."""
+    """The item's id. Every op but OP_DELETE_USER, OP_MERGE_USER and OP_SHOWN needs it."""
     value: _builtins.float
     """For OP_SET and OP_ADD; 1 if absent. Zero means seen with no weight, and is not a delete."""
     title: _builtins.str
@@ -99,6 +133,16 @@ class Event(_message.Message):
     """For OP_SET and OP_ADD: the event does not stop the item from being recommended to the user."""
     into: _builtins.str
     """For OP_MERGE_USER: the user who takes over."""
+    group: _builtins.str
+    """For OP_ITEM: the product of which this item is one size or colour. If empty, the item leaves its group."""
+    answer: _builtins.str
+    """For OP_SHOWN: the id of the answer. A showing counts once for each id."""
+    placement: _builtins.str
+    """For OP_SHOWN: the answer's placement, if it had one."""
+    experiment: _builtins.str
+    """For OP_SHOWN: the answer's experiment, if it had one."""
+    variant: _builtins.str
+    """For OP_SHOWN: the answer's variant, if it had one."""
     @_builtins.property
     def timestamp(self) -> _timestamp_pb2.Timestamp:
         """When it happened, kept to the microsecond. If absent, the time of the Kafka record or of the call."""
@@ -106,6 +150,26 @@ class Event(_message.Message):
     @_builtins.property
     def tags(self) -> Global___Tags:
         """For OP_ITEM: all of the item's tags. If absent, the stored ones stay; if empty, they are removed."""
+
+    @_builtins.property
+    def numbers(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """For OP_ITEM: numbers such as "price" and "stock", for the filter `ranges`. Those not named here stay."""
+
+    @_builtins.property
+    def removed_numbers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For OP_ITEM: the names of numbers to remove."""
+
+    @_builtins.property
+    def expires(self) -> _timestamp_pb2.Timestamp:
+        """For OP_ITEM: the time from which the item is hidden. 9999-12-31T23:59:59Z means never."""
+
+    @_builtins.property
+    def vector(self) -> Global___Vector:
+        """For OP_ITEM: an embedding of the item's text or picture. If empty, the stored one is removed."""
+
+    @_builtins.property
+    def items(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For OP_SHOWN: the items that the user was shown."""
 
     def __init__(
         self,
@@ -121,11 +185,23 @@ class Event(_message.Message):
         type: _builtins.str | None = ...,
         unseen: _builtins.bool | None = ...,
         into: _builtins.str | None = ...,
+        numbers: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        removed_numbers: _abc.Iterable[_builtins.str] | None = ...,
+        group: _builtins.str | None = ...,
+        expires: _timestamp_pb2.Timestamp | None = ...,
+        vector: Global___Vector | None = ...,
+        answer: _builtins.str = ...,
+        items: _abc.Iterable[_builtins.str] | None = ...,
+        placement: _builtins.str = ...,
+        experiment: _builtins.str = ...,
+        variant: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_hidden", b"_hidden", "_into", b"_into", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "hidden", b"hidden", "into", b"into", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "value", b"value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_hidden", b"_hidden", "_into", b"_into", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "expires", b"expires", "group", b"group", "hidden", b"hidden", "into", b"into", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "value", b"value", "vector", b"vector"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_hidden", b"_hidden", "_into", b"_into", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "hidden", b"hidden", "into", b"into", "item", b"item", "op", b"op", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "user", b"user", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_hidden", b"_hidden", "_into", b"_into", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "answer", b"answer", "experiment", b"experiment", "expires", b"expires", "group", b"group", "hidden", b"hidden", "into", b"into", "item", b"item", "items", b"items", "numbers", b"numbers", "op", b"op", "placement", b"placement", "removed_numbers", b"removed_numbers", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "user", b"user", "value", b"value", "variant", b"variant", "vector", b"vector"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__group: _TypeAlias = _typing.Literal["group"]  # noqa: Y015
+    _WhichOneofArgType__group: _TypeAlias = _typing.Literal["_group", b"_group"]  # noqa: Y015
     _WhichOneofReturnType__hidden: _TypeAlias = _typing.Literal["hidden"]  # noqa: Y015
     _WhichOneofArgType__hidden: _TypeAlias = _typing.Literal["_hidden", b"_hidden"]  # noqa: Y015
     _WhichOneofReturnType__into: _TypeAlias = _typing.Literal["into"]  # noqa: Y015
@@ -138,6 +214,8 @@ class Event(_message.Message):
     _WhichOneofArgType__unseen: _TypeAlias = _typing.Literal["_unseen", b"_unseen"]  # noqa: Y015
     _WhichOneofReturnType__value: _TypeAlias = _typing.Literal["value"]  # noqa: Y015
     _WhichOneofArgType__value: _TypeAlias = _typing.Literal["_value", b"_value"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__group) -> _WhichOneofReturnType__group | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__hidden) -> _WhichOneofReturnType__hidden | None: ...
     @_typing.overload
@@ -176,3 +254,27 @@ class Tags(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Tags: _TypeAlias = Tags  # noqa: Y015
+
+@_typing.final
+class Vector(_message.Message):
+    """An embedding. This is a message so that "no vector" differs from "leave the vector alone"."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VALUES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Finite numbers. Every item's vector has the same length."""
+
+    def __init__(
+        self,
+        *,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Vector: _TypeAlias = Vector  # noqa: Y015

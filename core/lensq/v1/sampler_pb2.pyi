@@ -1465,6 +1465,8 @@ class StatusResponse(_message.Message):
     SKIPPED_FIELD_NUMBER: _builtins.int
     LIVE_NDCG_FIELD_NUMBER: _builtins.int
     TRENDING_NDCG_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    LIKES_FIELD_NUMBER: _builtins.int
     users: _builtins.int
     """Users with a rating."""
     items: _builtins.int
@@ -1491,6 +1493,10 @@ class StatusResponse(_message.Message):
     """NDCG@10 of the last outgoing description, on the ratings that came after it. Absent until measured."""
     trending_ndcg: _builtins.float
     """The same for one trending list for everyone."""
+    refusal: _builtins.str
+    """Why the refitter is holding back a newer description. Absent if it is not."""
+    likes: _builtins.str
+    """What the active description takes the values of ratings to mean, such as "stars out of 5"."""
     def __init__(
         self,
         *,
@@ -1507,17 +1513,23 @@ class StatusResponse(_message.Message):
         skipped: _builtins.int = ...,
         live_ndcg: _builtins.float | None = ...,
         trending_ndcg: _builtins.float | None = ...,
+        refusal: _builtins.str | None = ...,
+        likes: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_live_ndcg", b"_live_ndcg", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "live_ndcg", b"live_ndcg", "trending_ndcg", b"trending_ndcg"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_likes", b"_likes", "_live_ndcg", b"_live_ndcg", "_refusal", b"_refusal", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "likes", b"likes", "live_ndcg", b"live_ndcg", "refusal", b"refusal", "trending_ndcg", b"trending_ndcg"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_live_ndcg", b"_live_ndcg", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "events", b"events", "events_since_refit", b"events_since_refit", "items", b"items", "late", b"late", "live_ndcg", b"live_ndcg", "pinned", b"pinned", "ratings", b"ratings", "rejected", b"rejected", "skipped", b"skipped", "trending_ndcg", b"trending_ndcg", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_likes", b"_likes", "_live_ndcg", b"_live_ndcg", "_refusal", b"_refusal", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "events", b"events", "events_since_refit", b"events_since_refit", "items", b"items", "late", b"late", "likes", b"likes", "live_ndcg", b"live_ndcg", "pinned", b"pinned", "ratings", b"ratings", "refusal", b"refusal", "rejected", b"rejected", "skipped", b"skipped", "trending_ndcg", b"trending_ndcg", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__description: _TypeAlias = _typing.Literal["description"]  # noqa: Y015
     _WhichOneofArgType__description: _TypeAlias = _typing.Literal["_description", b"_description"]  # noqa: Y015
     _WhichOneofReturnType__description_age_seconds: _TypeAlias = _typing.Literal["description_age_seconds"]  # noqa: Y015
     _WhichOneofArgType__description_age_seconds: _TypeAlias = _typing.Literal["_description_age_seconds", b"_description_age_seconds"]  # noqa: Y015
+    _WhichOneofReturnType__likes: _TypeAlias = _typing.Literal["likes"]  # noqa: Y015
+    _WhichOneofArgType__likes: _TypeAlias = _typing.Literal["_likes", b"_likes"]  # noqa: Y015
     _WhichOneofReturnType__live_ndcg: _TypeAlias = _typing.Literal["live_ndcg"]  # noqa: Y015
     _WhichOneofArgType__live_ndcg: _TypeAlias = _typing.Literal["_live_ndcg", b"_live_ndcg"]  # noqa: Y015
+    _WhichOneofReturnType__refusal: _TypeAlias = _typing.Literal["refusal"]  # noqa: Y015
+    _WhichOneofArgType__refusal: _TypeAlias = _typing.Literal["_refusal", b"_refusal"]  # noqa: Y015
     _WhichOneofReturnType__trending_ndcg: _TypeAlias = _typing.Literal["trending_ndcg"]  # noqa: Y015
     _WhichOneofArgType__trending_ndcg: _TypeAlias = _typing.Literal["_trending_ndcg", b"_trending_ndcg"]  # noqa: Y015
     @_typing.overload
@@ -1525,7 +1537,11 @@ class StatusResponse(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__description_age_seconds) -> _WhichOneofReturnType__description_age_seconds | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__likes) -> _WhichOneofReturnType__likes | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__live_ndcg) -> _WhichOneofReturnType__live_ndcg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__refusal) -> _WhichOneofReturnType__refusal | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__trending_ndcg) -> _WhichOneofReturnType__trending_ndcg | None: ...
 
