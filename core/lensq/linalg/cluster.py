@@ -1,10 +1,16 @@
 """Parts on the workers of a Dask cluster. Dask places them, spills them, and remakes those that are lost."""
 
+import functools
+import hashlib
+import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from lensq.errors import InvalidInputError, UnavailableError
@@ -14,6 +20,24 @@ from lensq.linalg.threads import pieces
 # How long a scheduler may take to answer, and how long it may be without a worker.
 CONNECT_SECONDS = 30.0
 _POLL_SECONDS = 2.0
+# On a worker: the text of each `Secret` that it has been told, by name.
+_told: dict[str, str] = {}
+
+
+@dataclass(frozen=True, slots=True)
+class Secret:
+    """Stands for a text in tasks. Dask gives a task to any worker, and logs one that it cannot unpickle."""
+
+    name: str
+
+    def reveal(self) -> str:
+        """On a worker. One that has just joined waits until its release has been checked."""
+        deadline = time.monotonic() + CONNECT_SECONDS
+        while self.name not in _told:
+            if time.monotonic() > deadline:
+                raise UnavailableError("a worker that joined the cluster was not told the database's address")
+            time.sleep(0.05)
+        return _told[self.name]
 
 
 class Cluster:
@@ -22,6 +46,59 @@ class Cluster:
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
         self._failure: BaseException | None = None
+        self._secrets: dict[str, str] = {}
+        self._admitted: set[str] = set()
+        self._admitting = threading.Lock()
+
+    def secret(self, text: str) -> Secret:
+        """Only workers of this release are told the text, and they forget it when the connection closes."""
+        with self._admitting:
+            name = uuid.uuid4().hex
+            self._secrets[name] = text
+            self._admitted.clear()
+        return Secret(name)
+
+    def check_scheduler(self) -> None:
+        """The scheduler unpickles every task too."""
+        with self._translated():
+            try:
+                found = self._client.run_on_scheduler(release)
+            except (AttributeError, ImportError) as error:
+                found = error
+        self._check_release("the scheduler", found)
+
+    def close(self) -> None:
+        if self._secrets and self._client.status == "running":
+            # A worker that is away has lost them anyway, and its error must not hide the fit's own.
+            with suppress(Exception):
+                self._run_on(self._admitted, _forget, list(self._secrets))
+        self._client.close()
+
+    def _admit(self, workers: Collection[str]) -> None:
+        """Check the release of each worker that is new, and only then tell it the secrets."""
+        with self._admitting:
+            answers = self._run_on(set(workers) - self._admitted, release)
+            for worker, found in sorted(answers.items()):
+                self._check_release(f"worker {worker}", found)
+            self._admitted.update(self._run_on(answers, _tell, self._secrets))
+
+    def _run_on(
+        self, workers: Collection[str], function: Callable[..., Any], *arguments: object
+    ) -> dict[str, Any]:
+        """The result or the error of each worker that is still there."""
+        if not workers:
+            return {}
+        answers = self._client.run(function, *arguments, workers=list(workers), on_error="return")
+        return {worker: each for worker, each in answers.items() if not isinstance(each, OSError)}
+
+    def _check_release(self, who: str, found: object) -> None:
+        if found != release():
+            theirs = found if isinstance(found, str) else "an older one, or none"
+            # Unavailable, so that a refitter tries again while the cluster is being upgraded.
+            raise UnavailableError(
+                f"{who} of the cluster at {self._address} has another release of lensq ({theirs}) than this "
+                f"process ({release()}): install the same one on the scheduler and on every worker"
+            )
 
     def spread(self, parts: Sequence[Part]) -> "Parts[Part]":
         """They should be small, and say where the data is: a lost part is remade from these."""
@@ -37,6 +114,7 @@ class Cluster:
                 if self._client.status != "running":
                     raise ConnectionError("the scheduler closed the connection")
                 if counts := self._client.nthreads():
+                    self._admit(counts)
                     return [worker for worker in sorted(counts) for _ in range(counts[worker])]
             if time.monotonic() > deadline:
                 raise UnavailableError(f"the cluster at {self._address} has no worker: start `dask worker`")
@@ -58,6 +136,8 @@ class Cluster:
                     self.threads()
             for future in futures:
                 if future.status == "error":
+                    # A worker of another release may have joined and taken the task.
+                    self.threads()
                     future.result()
         return futures
 
@@ -106,12 +186,29 @@ def connect(address: str) -> Iterator[Cluster]:
         raise InvalidInputError(
             f"cluster must be a scheduler's address, such as tcp://host:8786: {_first_line(error)}"
         ) from None
-    try:
+    with closing(Cluster(client, address)) as cluster:
+        cluster.check_scheduler()
         # A block that was scattered would be lost with its worker. In the graph, the scheduler keeps it.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
-            yield Cluster(client, address)
-    finally:
-        client.close()
+            yield cluster
+
+
+@functools.cache
+def release() -> str:
+    """The version and a digest of the source, since tasks name private functions that any commit may move."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return f"{version('lensq')}+{digest.hexdigest()[:8]}"
+
+
+def _tell(secrets: dict[str, str]) -> None:
+    _told.update(secrets)
+
+
+def _forget(names: list[str]) -> None:
+    for name in names:
+        _told.pop(name, None)
 
 
 class _Spread(Parts[Part]):
@@ -164,7 +261,7 @@ def _place(home: str, key: object, function: Callable[..., Any], *arguments: obj
 
 
 class _Job:
-    """Dask neither looks inside this nor prints what is in it, which may be a database's address.
+    """Dask neither looks inside this nor prints what is in it, which may be large.
 
     Nor does it see its size, and so it sends the job to the parts and not the parts to the job.
     """
