@@ -7,8 +7,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from lensq.errors import InvalidInputError, LensqError
 from lensq.linalg.arrays import Indices
-from lensq.linalg.cluster import Cluster
+from lensq.linalg.cluster import Cluster, Secret
 from lensq.linalg.parts import Parts, Result
 from lensq.linalg.sequential import SequentialParts
 from lensq.ranking import Rows
@@ -17,6 +18,9 @@ from lensq.store import Snapshot, State, Store
 # A pass over a range ends by adding items × rank numbers, so a range has at least this many ratings an item.
 RANGE_RATINGS, _RATINGS_PER_ITEM = 1_000_000, 20
 _SIZED_ROWS = 1 << 17
+_CONNECTION_TRIES = 50
+# Postgres's error codes for it, before version 17 and since.
+_NO_SUCH_SNAPSHOT = "22023", "42704"
 
 # The first of some rows, and their end.
 _Bounds: TypeAlias = tuple[int, int]
@@ -56,7 +60,8 @@ def ranges_of(snapshot: Snapshot, workers: Workers | None = None) -> Parts[Range
         bounds = list(pairwise([*starts, rows]))
         if workers is None:
             return SequentialParts(bounds).map(read, snapshot)
-        return workers.cluster.spread(bounds).map(_at_export, read, workers.address, exported)
+        address = workers.cluster.secret(workers.address)
+        return workers.cluster.spread(bounds).map(_at_export, read, address, exported)
 
     sizes = reading([0, *range(_SIZED_ROWS, rows, _SIZED_ROWS)], _read_sizes).sum(_sizes)
     return reading(_starts(sizes, size), _read)
@@ -106,7 +111,18 @@ def _read(bounds: _Bounds, snapshot: Snapshot) -> Range:
 
 
 def _at_export(
-    bounds: _Bounds, read: Callable[[_Bounds, Snapshot], Result], address: str, exported: str
+    bounds: _Bounds, read: Callable[[_Bounds, Snapshot], Result], address: Secret, exported: str
 ) -> Result:
-    with Store(address, create=False) as store, store.snapshot(exported) as snapshot:
-        return read(bounds, snapshot)
+    """Only one server has the snapshot. Behind a load balancer, each new connection may reach another."""
+    with Store(address.reveal(), create=False) as store:
+        for _ in range(_CONNECTION_TRIES):
+            try:
+                with store.snapshot(exported) as snapshot:
+                    return read(bounds, snapshot)
+            except LensqError as error:
+                if getattr(error.__cause__, "sqlstate", None) not in _NO_SUCH_SNAPSHOT:
+                    raise
+    raise InvalidInputError(
+        f"a worker does not reach the server that holds the refit's snapshot at {store.location}: "
+        "with --cluster, give --replica the address of one standby"
+    )

@@ -8,6 +8,7 @@ import threading
 import tracemalloc
 from collections import Counter
 from functools import partial
+from itertools import cycle, repeat
 
 import distributed
 import numpy as np
@@ -20,6 +21,7 @@ from scipy import sparse
 from benchmarks.synthetic import Chunk, Population
 from harness.cluster import Cluster
 from harness.processes import free_port, lensq
+from harness.proxy import Proxy
 from lensq.engine import Sampler
 from lensq.errors import InvalidInputError, UnavailableError
 from lensq.evaluation import stored
@@ -189,6 +191,27 @@ def test_workers_read_a_replica_from_the_command_line(cluster, postgres, shared,
     found = refitting.load_description(shared, local.version + 1)
     assert found.events == shared_only
     assert_same_factors(found, local, 1e-4)
+
+
+def test_workers_find_the_snapshots_server_behind_a_load_balancer(cluster, postgres, shared, postgres_url):
+    class Balancer(Proxy):
+        target = property(lambda self: next(self.ports), lambda self, ports: setattr(self, "ports", ports))
+
+    with postgres.standby() as standby, Balancer(repeat(standby.port)) as balancer:
+        standby.catch_up()
+        replica = postgres_url.replace(f":{postgres.port}/", f":{balancer.port}/")
+        with (
+            Store(replica, create=False) as source,
+            source.snapshot() as snapshot,
+            clusters.connect(cluster.address) as connected,
+        ):
+            workers = ranges.Workers(connected, replica)
+            balancer.target = cycle([postgres.port, postgres.port, standby.port])
+            rows = ranges.take(ranges.ranges_of(snapshot, workers), np.arange(snapshot.shape[0]))
+            assert rows.lengths.sum() == shared.state().ratings
+            balancer.target = repeat(postgres.port)
+            with pytest.raises(InvalidInputError, match="give --replica the address of one standby"):
+                ranges.ranges_of(snapshot, workers)
 
 
 def test_another_database_is_no_replica(shared, tmp_path):
