@@ -13,7 +13,7 @@ from lensq import limits
 
 Mode = Literal["top", "draw", "algorithm3"]
 Missing = Literal["ignore", "zero"]
-Goal = Literal["next", "taste"]
+Goal = Literal["next", "taste", "together"]
 
 
 class About(NamedTuple):
@@ -48,7 +48,7 @@ class RecommendOptions(Filters, total=False):
     """How to choose among the eligible items."""
 
     mode: Annotated[Mode, About("Top items, or draws.")]
-    goal: Annotated[Goal, About("What comes next, or the user's overall taste.", "--goal")]
+    goal: Annotated[Goal, About("What comes next, overall taste, or what completes a basket.", "--goal")]
     draws: Annotated[int, About("Fill this many of the last slots with draws.", "--draws N")]
     new_share: Annotated[float, About("The chance that a draw is of a new item.", "--new-share P", most=1)]
     seed: Annotated[int | None, About("Makes the result repeat.", "--seed N", most=2**64 - 1)]

@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar, cast, get_args
 
@@ -30,11 +31,13 @@ class Visit(NamedTuple):
     """A history, checked, with each item once. A value that was not given is NaN, and means a plain like.
 
     Only the order of `times` is sure to mean something: they are all 0 if the history has no order.
+    `counts` says how often the history named each item.
     """
 
     items: list[str]
     values: list[float]
     times: list[int]
+    counts: list[int]
 
 
 def check_filters(filters: Mapping[str, object]) -> Filters:
@@ -115,7 +118,7 @@ def _check_option(name: str, value: object, option: Option) -> object:
 def check_history(history: object) -> Visit:
     if isinstance(history, Mapping):
         rated = check_values("history", history, limits.LIST_LENGTH)
-        return Visit(list(rated), list(rated.values()), [0] * len(rated))
+        return Visit(list(rated), list(rated.values()), [0] * len(rated), [1] * len(rated))
     history = from_numpy(history)
     if isinstance(history, str | bytes) or not isinstance(history, Sequence):
         raise InvalidInputError(
@@ -124,6 +127,7 @@ def check_history(history: object) -> Visit:
     if len(history) > limits.LIST_LENGTH:
         raise LimitError(f"history has more than the limit of {limits.LIST_LENGTH} entries")
     newest: dict[str, tuple[float, int]] = {}
+    counts: Counter[str] = Counter()
     timed = set()
     for at, entry in enumerate(history):
         try:
@@ -134,10 +138,12 @@ def check_history(history: object) -> Visit:
         if len(timed) > 1:
             raise InvalidInputError(f"history[{at}]: give a timestamp for every entry, or for none")
         time = at if time is None else time
+        counts[item] += 1
         if item not in newest or time >= newest[item][1]:
             newest[item] = value, time
     items = sorted(newest)
-    return Visit(items, [newest[item][0] for item in items], [newest[item][1] for item in items])
+    values, times = [newest[item][0] for item in items], [newest[item][1] for item in items]
+    return Visit(items, values, times, [counts[item] for item in items])
 
 
 def _check_entry(entry: Mapping[str, object]) -> tuple[str, float, int | None]:

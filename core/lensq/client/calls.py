@@ -151,12 +151,13 @@ def _plan(count: int, options: RecommendOptions) -> dict[str, Any]:
 
 
 def _history(history: History) -> wire.History:
-    items, values, times = requests.check_history(history)
+    items, values, times, counts = requests.check_history(history)
     if isinstance(history, Mapping):
         return wire.History(values=dict(zip(items, values, strict=True)))
     entries = (
         {"item": item, "value": None if math.isnan(value) else value, "timestamp": format_time(time)}
-        for item, value, time in zip(items, values, times, strict=True)
+        for item, value, time, count in zip(items, values, times, counts, strict=True)
+        for _ in range(count)
     )
     return wire.History(entries=[to_message(wire.HistoryEntry, entry) for entry in entries])
 

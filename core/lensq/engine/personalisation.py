@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lensq.linalg.arrays import Floats, Floats32, Indices
-from lensq.options import Goal
 from lensq.ranking import RankingFactors
+from lensq.ranking.baskets import basket_numbers
 from lensq.ranking.links import Feed, Tally
 from lensq.ranking.profile import Profile, profile_of
-from lensq.ranking.score import GOALS, Score
+from lensq.ranking.score import Score
 from lensq.ranking.tags import NO_TAGS, TagLinks, TagTable
+from lensq.ranking.tasks import TASKS, Task
 from lensq.ranking.terms.neighbours import Neighbours
 from lensq.search.ranker import Ranker
 from lensq.search.scoring import Taste
@@ -28,7 +29,15 @@ class _Tagged(NamedTuple):
 
     table: TagTable
     links: TagLinks | None
-    scores: dict[Goal, Score]
+    scores: dict[Task, Score]
+
+
+def latest_basket(row: Row) -> Row:
+    """The ratings in the user's newest basket. With no seen rating, the unseen ones stand in."""
+    held = np.flatnonzero((row.seen | (not row.seen.any())) & (row.values != 0))
+    held = held[np.argsort(row.times[held], kind="stable")]
+    baskets = basket_numbers(np.zeros_like(held), row.times[held])
+    return Row._make(column[np.sort(held[baskets == baskets.max(initial=0)])] for column in row)
 
 
 class Personaliser:
@@ -61,9 +70,9 @@ class Personaliser:
                 tagged = self._tagged
         return tagged
 
-    def taste(self, row: Row, goal: Goal, tags: TagTable) -> tuple[Ranker, Taste] | None:
+    def taste(self, row: Row, task: Task, tags: TagTable) -> tuple[Ranker, Taste] | None:
         """None if these ratings say nothing about any other item."""
-        score = self.prepare(tags).scores[goal]
+        score = self.prepare(tags).scores[task]
         profile = self._profile(score, row)
         vector = score.vectors(profile)[0]
         tally = self._tally()
@@ -79,9 +88,16 @@ class Personaliser:
         taste = Taste(vector, *self._drain(tally))
         return (self.plain, taste) if informed else None
 
-    def contributions(self, row: Row, goal: Goal, tags: TagTable, targets: Indices) -> dict[str, Floats]:
+    def repeated(self, values: Floats, counts: Indices) -> Floats:
+        """Where values are amounts, a plain like that comes n times is n typical amounts."""
+        likes = self._ranking.likes
+        if likes.kind != "amounts" or "repeat" not in (self._ranking.weights or ()):
+            return values
+        return np.where(np.isnan(values), counts * likes.scale, values)
+
+    def contributions(self, row: Row, task: Task, tags: TagTable, targets: Indices) -> dict[str, Floats]:
         """What each term adds to each target's score: as targets × ratings, unless it is the same for all."""
-        score = self.prepare(tags).scores[goal]
+        score = self.prepare(tags).scores[task]
         return score.shares(self._profile(score, row), targets)
 
     def related(self, item: int, tags: TagTable) -> Taste | None:
@@ -102,10 +118,10 @@ class Personaliser:
 
     def _link(self, tags: TagTable) -> _Tagged:
         links = self._ranking.link_tags(tags)
-        return _Tagged(tags, links, {goal: self._ranking.score(goal, links).active() for goal in GOALS})
+        return _Tagged(tags, links, {task: self._ranking.score(task, links).active() for task in TASKS})
 
     def _profile(self, score: Score, row: Row) -> Profile:
-        return profile_of(np.array((0, len(row.items))), *row, self._ranking.likes, score.goal)
+        return profile_of(np.array((0, len(row.items))), *row, self._ranking.likes, score.task)
 
     def _is_lone(self, items: Indices) -> bool:
         popularity = self._ranking.popularity

@@ -34,7 +34,7 @@ from lensq.events.rules import check_id
 from lensq.events.times import format_time
 from lensq.fitting import Description
 from lensq.search.ranker import Ranker
-from lensq.store import Row, State, Store
+from lensq.store import State, Store
 
 
 class Sampler:
@@ -85,15 +85,9 @@ class Sampler:
             user = check_id("user", user)
             state, row = self._store.read_row(user)
             return self._slate_builder(plan.options, state).recommend(user, row, plan)
-        ids, values, times = requests.check_history(history)
+        visit = requests.check_history(history)
         builder = self._slate_builder(plan.options, self._store.state())
-        items = builder.catalogue.indices(ids)
-        met = items >= 0
-        return builder.recommend(
-            None,
-            Row(items[met], np.array(values, np.float64)[met], np.array(times, np.int64)[met], met[met]),
-            plan,
-        )
+        return builder.recommend(None, builder.row_of(visit), plan)
 
     def recommend_many(
         self, users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]

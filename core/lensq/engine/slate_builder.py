@@ -12,10 +12,12 @@ from lensq.engine.catalogue import Catalogue
 from lensq.engine.draws import Draws, generator, sift_algorithm3
 from lensq.engine.explanations import explain
 from lensq.engine.model import EVERYONE, Model
+from lensq.engine.personalisation import latest_basket
 from lensq.engine.slate import Slate
 from lensq.errors import NotReadyError
 from lensq.linalg.arrays import Indices
-from lensq.requests import Plan
+from lensq.ranking.tasks import task_of
+from lensq.requests import Plan, Visit
 from lensq.search.eligibility import Eligible
 from lensq.search.ranker import Ranker
 from lensq.search.scoring import Taste
@@ -30,12 +32,25 @@ class SlateBuilder(NamedTuple):
     popular: Ranker
     eligible: Eligible
 
+    def row_of(self, visit: Visit) -> Row:
+        """A history as the row that it would be, without the items that the store has never met."""
+        items, values = self.catalogue.indices(visit.items), np.array(visit.values, np.float64)
+        if self.model and max(visit.counts, default=1) > 1:
+            values = self.model.repeated(values, np.array(visit.counts))
+        met = items >= 0
+        return Row(items[met], values[met], np.array(visit.times, np.int64)[met], met[met])
+
     def recommend(self, user: str | None, row: Row, plan: Plan) -> Recommendation:
         model, options = self.model, plan.options
         if options["mode"] == "algorithm3" and model and model.description.linear.sketch is None:
             raise NotReadyError('mode "algorithm3" needs a description from refit --method modfkv')
-        tags = self.catalogue.tag_table
-        found = model.taste(row, options["goal"], tags) if model else None
+        tags, task = self.catalogue.tag_table, task_of(options["goal"], options["include_seen"])
+        # The ratings that the score reads. The whole row still says what has been seen.
+        scored = row
+        if task == "together":
+            scored = row if user is None else latest_basket(row)
+            self = self._replace(eligible=self.eligible.without(scored.items))
+        found = model.taste(scored, task, tags) if model else None
         if model is None or found is None:
             strategy, items = "popular", self._fill(self.popular, EVERYONE, user, row, plan)
             if options["explain"]:
@@ -46,8 +61,9 @@ class SlateBuilder(NamedTuple):
                 strategy = "algorithm3"
             items = self._fill(*found, user, row, plan)
             if options["explain"]:
-                shares = partial(model.contributions, row, options["goal"], tags)
-                items = explain(items, row, shares, self.catalogue, self.eligible.boost, options["explain"])
+                shares = partial(model.contributions, scored, task, tags)
+                boost = self.eligible.boost
+                items = explain(items, scored, shares, self.catalogue, boost, options["explain"])
         return Recommendation(user, items, strategy, self._version())
 
     def similar(self, item: int, count: int, limits: Mapping[str, int]) -> Recommendation:

@@ -6,8 +6,8 @@ import numpy as np
 
 from lensq.linalg.arrays import Floats, Indices, Mask
 from lensq.linalg.jit import kernel
-from lensq.options import Goal
 from lensq.ranking.likes import Likes
+from lensq.ranking.tasks import Task, reads_order
 
 # The rating at place p from the newest, counted from 1, weighs p to the minus this.
 _POWER = 1.15
@@ -21,7 +21,7 @@ class Profile(NamedTuple):
 
     Attributes:
         recent: The likes, reweighed towards the newest and with the same `mass`. Where all of a row's times
-            are equal, or the goal is "taste", they are the likes.
+            are equal, or the task reads no order, they are the likes.
         latest: `recent` for the 20 newest ratings and any tied with them, and zero for the others.
         mass: Each row's Σ |like|. A term that does not grow with the row is multiplied by it.
         dislikes: The `mass` of a row that has no like above zero, and otherwise zero.
@@ -38,13 +38,13 @@ class Profile(NamedTuple):
 
 
 def profile_of(
-    starts: Indices, items: Indices, values: Floats, times: Indices, seen: Mask, likes: Likes, goal: Goal
+    starts: Indices, items: Indices, values: Floats, times: Indices, seen: Mask, likes: Likes, task: Task
 ) -> Profile:
     """`values` and `times` may be read-only or strided views. To a kernel, those would be other types."""
     worth = likes(values)
     # An array that a kernel returns costs more than one that it fills.
     weighed = worth.copy(), worth.copy(), np.zeros(len(starts) - 1), np.zeros(len(starts) - 1)
-    _weigh(starts, times.copy(), worth, goal == "next", *weighed)
+    _weigh(starts, times.copy(), worth, reads_order(task), *weighed)
     return Profile(starts, items, seen, worth, *weighed)
 
 

@@ -3,26 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Self, TypeAlias, get_args
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Sparse
 from lensq.linalg.jit import simd_kernel
-from lensq.options import Goal
 from lensq.ranking.likes import Likes
 from lensq.ranking.links import Feed, Links, Tally
 from lensq.ranking.profile import Profile, profile_of
 from lensq.ranking.rows import Rows
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.tags import NO_TAGS, TagLinks, TagTable
+from lensq.ranking.tasks import Task, Weights
 from lensq.ranking.terms import TERMS
 from lensq.ranking.terms.taste import Taste
 from lensq.ranking.terms.term import Term
 
-GOALS: tuple[Goal, ...] = get_args(Goal)
-# For each goal, the weight of each term by its name.
-Weights: TypeAlias = dict[Goal, dict[str, float]]
 _LINK_ARRAYS = "starts", "items", "values"
 
 
@@ -75,18 +72,23 @@ class RankingFactors:
     def link_tags(self, tags: TagTable) -> TagLinks | None:
         return TagLinks.of(tags, self.popularity) if tags and self.weights else None
 
-    def score(self, goal: Goal, tags: TagLinks | None = None) -> "Score":
-        weights = self.weights[goal] if self.weights else {term.name: 1.0 for term in self.terms}
+    def score(self, task: Task, tags: TagLinks | None = None) -> "Score":
+        # A description from an earlier release has only the weights of "next" and "taste".
+        weights = (
+            self.weights.get(task) or self.weights["next"]
+            if self.weights
+            else {term.name: 1.0 for term in self.terms}
+        )
         summands = [
             Summand(term, weights[term.name], 1.0 if term.factored else self.unit, path or ())
             for term in self.terms
             if term.name in weights and ((path := term.path(tags)) is not None or term.factored)
         ]
-        return Score(self, goal if self.weights else "taste", tuple(summands))
+        return Score(self, task if self.weights else "taste", tuple(summands))
 
-    def scores(self, rows: Rows | Sparse, goal: Goal = "next", tags: TagTable = NO_TAGS) -> Floats32:
+    def scores(self, rows: Rows | Sparse, task: Task = "next", tags: TagTable = NO_TAGS) -> Floats32:
         """Every item's score, seen or not, for each row."""
-        return self.score(goal, self.link_tags(tags)).dense(Rows.of(rows))
+        return self.score(task, self.link_tags(tags)).dense(Rows.of(rows))
 
     def to_arrays(self) -> dict[str, Array]:
         """Everything but the settings and the weights, as plain numeric arrays."""
@@ -155,10 +157,10 @@ class Summand(NamedTuple):
 
 
 class Score(NamedTuple):
-    """The weighted sum of terms for one goal. Fitting, measuring, tuning, answering and explaining use it."""
+    """The weighted sum of terms for one task. Fitting, measuring, tuning, answering and explaining use it."""
 
     ranking: RankingFactors
-    goal: Goal
+    task: Task
     summands: tuple[Summand, ...]
 
     def active(self) -> "Score":
@@ -168,7 +170,7 @@ class Score(NamedTuple):
     def profile(self, rows: Rows) -> Profile:
         starts, items = rows.starts.astype(np.int64), rows.items.astype(np.int64)
         return profile_of(
-            starts, items, rows.values, rows.times, rows.seen.copy(), self.ranking.likes, self.goal
+            starts, items, rows.values, rows.times, rows.seen.copy(), self.ranking.likes, self.task
         )
 
     def project(self, feed: Feed) -> Floats:

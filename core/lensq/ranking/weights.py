@@ -4,9 +4,10 @@ import numpy as np
 
 from lensq.linalg.arrays import Floats
 from lensq.options import Goal
-from lensq.ranking.score import GOALS, Score, Weights
+from lensq.ranking.score import Score
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.shortlist import Shortlists
+from lensq.ranking.tasks import Weights
 from lensq.ranking.terms import TERMS
 from lensq.ranking.terms.neighbours import Neighbours
 from lensq.ranking.terms.taste import Recency, Taste
@@ -25,7 +26,10 @@ _RECENT_SHARE = 0.3
 
 
 def starting_weights(settings: RankingSettings, timed: bool) -> Weights:
-    weights = {goal: {term.name: term.start[goal] for term in TERMS if goal in term.start} for goal in GOALS}
+    weights = {
+        goal: {term.name: term.start[goal] for term in TERMS if goal in term.start}
+        for goal in ("next", "taste")
+    }
     if settings.neighbour_weight is not None:
         weights["taste"][Neighbours.name] = weights["taste"][Taste.name]
     return weights if timed else without_time(weights["taste"])
@@ -41,10 +45,10 @@ def without_time(taste: dict[str, float]) -> Weights:
 def choose(score: Score, lists: Shortlists, inertia: float) -> dict[str, float]:
     """The goal's weights, moved towards the best for these lists: half way with `inertia` hopeful users."""
     assert score.ranking.weights is not None
-    weights = score.ranking.weights[score.goal]
+    weights = score.ranking.weights[score.task]
     if lists.hopeful < _FEWEST_USERS:
         return weights
-    names, given = [each.term.name for each in score.summands], _given(score.ranking.settings, score.goal)
+    names, given = [each.term.name for each in score.summands], _given(score.ranking.settings, score.task)
     floors = {
         at: each.term.least
         for at, each in enumerate(score.summands)

@@ -33,6 +33,8 @@ class _GoalEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Goal.ValueType],
     """What the user takes next. Their newest ratings and the trend count most."""
     GOAL_TASTE: _Goal.ValueType  # 2
     """What the user likes overall, whatever the time."""
+    GOAL_TOGETHER: _Goal.ValueType  # 3
+    """What shares a basket with the history, or with the user's latest basket."""
 
 class Goal(_Goal, metaclass=_GoalEnumTypeWrapper):
     """What the scores predict."""
@@ -43,6 +45,8 @@ GOAL_NEXT: Goal.ValueType  # 1
 """What the user takes next. Their newest ratings and the trend count most."""
 GOAL_TASTE: Goal.ValueType  # 2
 """What the user likes overall, whatever the time."""
+GOAL_TOGETHER: Goal.ValueType  # 3
+"""What shares a basket with the history, or with the user's latest basket."""
 Global___Goal: _TypeAlias = Goal  # noqa: Y015
 
 class _Mode:
