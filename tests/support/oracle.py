@@ -1,6 +1,7 @@
 """What events mean, written with dicts and one event at a time: the plain twin of the store."""
 
 import math
+from collections import defaultdict
 from decimal import Decimal
 
 from lensq import limits
@@ -21,98 +22,78 @@ def add(a, b):
 
 
 class Oracle:
-    """`weights` and `seen_types` are the type map."""
+    """Sets, adds and deletes in order of arrival. `weights` and `seen_types` are the type map."""
 
     def __init__(self, weights=None, seen_types=None):
         self.weights, self.seen_types = weights, weights if seen_types is None else seen_types
         self.ratings, self.newest, self.floors = {}, {}, {}
-        self.summed, self.seen = set(), set()
-        self.deleted, self.links = {}, {}
+        # A blank rating has had nothing but adds of zero since its floor.
+        self.seen, self.blank = set(), set()
         self.refused = self.late = self.skipped = 0
 
-    def member(self, user):
-        return self.links.get(user, (user,))[0]
-
     def apply(self, event):
-        op, user, time = event.get("op", "set"), event["user"], parse_time(event["timestamp"])
-        if op == "delete_user":
-            self._delete_user(self.member(user), time)
-        elif op == "merge_user":
-            self.late += not self._merge(user, event["into"], time)
+        op, value, seen = event.get("op", "set"), event.get("value", 1.0), True
+        if self.weights and op != "delete" and (kind := event.get("type")):
+            if kind not in self.weights:
+                self.skipped += 1
+                return
+            op, value, seen = "add", value * self.weights[kind], kind in self.seen_types
+        key, time = (event["user"], event["item"]), parse_time(event["timestamp"])
+        newest, floor = self.newest.get(key, NEVER), self.floors.get(key, NEVER)
+        if time < (floor if op == "add" or (op == "set" and key in self.blank) else newest):
+            self.late += 1
+        elif op == "add":
+            self._add(key, value, time, seen)
         else:
-            value, seen = event.get("value", 1.0), True
-            if self.weights and op != "delete" and (kind := event.get("type")):
-                if kind not in self.weights:
-                    self.skipped += 1
-                    return
-                op, value, seen = "add", value * self.weights[kind], kind in self.seen_types
-            self.late += not self._rate(op, user, event["item"], value, time, seen)
-
-    def _deleted_after(self, time, *users):
-        return any(time < self.deleted.get(who, NEVER) for user in users for who in (user, self.member(user)))
-
-    def _rate(self, op, user, item, value, time, seen):
-        """False if it is late."""
-        key = self.member(user), item
-        newest = self.newest.get(key, NEVER)
-        if self._deleted_after(time, user) or time < (self.floors.get(key, NEVER) if op == "add" else newest):
-            return False
-        if op == "add":
-            if abs(self.ratings.get(key, 0.0) + value) > limits.VALUE_MAGNITUDE:
-                self.refused += 1
-                return True
-            value = add(self.ratings.get(key, 0.0), value)
-            self.summed.add(key)
-        else:
-            self._forget(key)
-            self.floors[key] = time
-        self.newest[key] = max(time, newest)
-        if op != "delete":
+            self.newest[key] = self.floors[key] = time
+            self.blank.discard(key)
             self.ratings[key] = value
-            self.seen |= {key} if seen else set()
-        return True
+            self.seen.add(key)
+            if op == "delete":
+                del self.ratings[key]
+                self.seen.remove(key)
 
-    def _forget(self, key):
-        for held in (self.ratings, self.newest, self.floors):
-            held.pop(key, None)
-        self.summed.discard(key)
-        self.seen.discard(key)
-
-    def _delete_user(self, user, time):
-        guests = [guest for guest, (member, since) in self.links.items() if member == user and since <= time]
-        for who in (user, *guests):
-            self.deleted[who] = max(time, self.deleted.get(who, NEVER))
-            self.links.pop(who, None)
-        for key in [key for key in self.newest if key[0] == user]:
-            if self.newest[key] <= time:
-                self._forget(key)
-            elif self.floors.get(key, NEVER) <= time:
-                self.floors.pop(key, None)
-
-    def _merge(self, guest, into, time):
-        """False if it is late."""
-        member = self.member(into)
-        if time < self.deleted.get(guest, NEVER) or self._deleted_after(time, into):
-            return False
-        if guest in self.links and time < self.links[guest][1]:
-            return member == self.member(guest)
-        if guest in (into, member):
-            return True
-        self.links = {who: (member if to == guest else to, at) for who, (to, at) in self.links.items()}
-        self.links[guest] = member, time
-        for key in [key for key in self.newest if key[0] == guest]:
-            item, value, seen = key[1], self.ratings.get(key), key in self.seen
-            if key in self.floors and (key in self.summed or value is None):
-                self._rate("delete", member, item, 0, self.floors[key], False)
-            if value is not None:
-                self._rate(
-                    "add" if key in self.summed else "set", member, item, value, self.newest[key], seen
-                )
-            self._forget(key)
-        return True
+    def _add(self, key, value, time, seen):
+        if abs(self.ratings.get(key, 0.0) + value) > limits.VALUE_MAGNITUDE:
+            self.refused += 1
+            return
+        if value and key in self.blank:
+            self.blank.remove(key)
+            self.newest[key] = time
+        elif not value and key not in self.ratings:
+            self.blank.add(key)
+        if value or key in self.blank:
+            self.newest[key] = max(time, self.newest.get(key, NEVER))
+        self.ratings[key] = add(self.ratings.get(key, 0.0), value)
+        self.seen |= {key} if seen else set()
 
     def contents(self):
         return {key: (value, self.newest[key]) for key, value in self.ratings.items()}
+
+
+def in_order_of_time(events):
+    """The events that survive, under the users who end up with them, and each guest's member and time."""
+    held, links, erased = defaultdict(list), {}, {}
+
+    def member(user):
+        return links.get(user, (user,))[0]
+
+    for place, event in enumerate(sorted(events, key=lambda event: event["timestamp"])):
+        user, op = event["user"], event.get("op")
+        if op == "delete_user":
+            person = member(user)
+            held[person] = []
+            for each in [person, *(guest for guest in links if member(guest) == person)]:
+                links.pop(each, None)
+                erased[each] = place
+        elif op != "merge_user":
+            held[member(user)].append((place, event))
+        elif user not in (event["into"], into := member(event["into"])):
+            held[into] += [pair for pair in held.pop(user, []) if pair[0] > erased.get(into, -1)]
+            links = {guest: (into if to == user else to, at) for guest, (to, at) in links.items()}
+            links[user] = into, parse_time(event["timestamp"])
+    kept = sorted((place, user, event) for user, pairs in held.items() for place, event in pairs)
+    return [event | {"user": user} for _, user, event in kept], links
 
 
 def _stored(store, *columns):

@@ -59,7 +59,7 @@ class BatchBuilder:
         elif name != "item":
             check_time(time, self.now)
         if name == "item":
-            return self._catalogue.append(check_item_event(event, time))
+            return self._catalogue.append(check_item_event(event, time, (partition, offset)))
         if name == "shown":
             return self._showings.append(check_showing(event, time))
 

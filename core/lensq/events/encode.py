@@ -29,6 +29,7 @@ def encode_item(change: ItemEvent) -> bytes:
 def _fields(op: str, event: ItemEvent | Showing) -> dict[str, Any]:
     stated: dict[str, Any] = {"op": op}
     stated |= {name: value for name, value in asdict(event).items() if value is not None}
+    stated.pop("place", None)
     if "vector" in stated:
         stated["vector"] = array("f", stated["vector"]).tolist()
     if "expires" in stated:

@@ -27,6 +27,7 @@ class ItemEvent:
         expires: The time from which the item is hidden, in µs, or NO_EXPIRY.
         vector: An embedding, as float32 bytes. An empty one removes it.
         time: When the change was made, in µs. None means when it is stored.
+        place: Its partition and offset, in case the store refuses it.
     """
 
     item: str
@@ -39,6 +40,7 @@ class ItemEvent:
     expires: int | None = field(default=None, repr=False)
     vector: bytes | None = field(default=None, repr=False)
     time: int | None = field(default=None, repr=False, compare=False)
+    place: tuple[int, int] = field(default=(0, 0), repr=False, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -108,7 +108,9 @@ def check_item(item: object, title: object, tags: object, hidden: object) -> Ite
     return ItemEvent(check_id("item", item), title, tags, hidden)
 
 
-def check_item_event(event: Mapping[str, Any], time: int | None = None) -> ItemEvent:
+def check_item_event(
+    event: Mapping[str, Any], time: int | None = None, place: tuple[int, int] = (0, 0)
+) -> ItemEvent:
     """An `item` event with all its fields. An empty `group`, `expires` or `vector` removes that field."""
     get = event.get
     group, expires, vector, named = get("group"), get("expires"), get("vector"), get("numbers")
@@ -119,6 +121,7 @@ def check_item_event(event: Mapping[str, Any], time: int | None = None) -> ItemE
         expires=None if expires is None else _check_expiry(expires),
         vector=None if vector is None else _check_vector(vector),
         time=time,
+        place=place,
     )
 
 

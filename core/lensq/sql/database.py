@@ -78,6 +78,10 @@ class Database(ABC):
     def set_up(self) -> None:  # noqa: B027
         """Make the settings that the database itself keeps."""
 
+    def scrub(self) -> bool:
+        """Remove deleted data from the database's files, if that can be done while others use them."""
+        return False
+
     def close(self) -> None:
         self.closings += 1
         self._drop_idle()

@@ -43,6 +43,8 @@ class Connection(psycopg.Connection[Any]):
 
 
 class PostgresSession(Session):
+    locks_rows = True
+
     def fetch(self, sql: str, *parameters: object) -> list[Any]:
         return rows_of(self.driver.execute(sql.replace("?", "%s"), parameters, binary=True))
 

@@ -14,6 +14,9 @@ ROWS_AT_ONCE = 20_000
 class Session(ABC):
     """Hot paths use these methods, which cost far less a row than `connection`. A parameter is a `?`."""
 
+    # Whether writers lock rows, rather than have the database to themselves.
+    locks_rows = False
+
     def __init__(self, connection: sa.Connection) -> None:
         self.connection = connection
         self.driver: Any = connection.connection.driver_connection
@@ -57,8 +60,10 @@ class Session(ABC):
         """The rows whose `key` is among the distinct `wanted`, in no order."""
         return self._for_keys(f"SELECT {columns} FROM {table.name} WHERE {key} {{}}", wanted)
 
-    def delete_by(self, table: sa.Table, key: str, wanted: Sequence[int | str]) -> None:
-        self._for_keys(f"DELETE FROM {table.name} WHERE {key} {{}}", wanted)
+    def delete_by(
+        self, table: sa.Table, key: str, wanted: Sequence[int | str], condition: str = "TRUE"
+    ) -> None:
+        self._for_keys(f"DELETE FROM {table.name} WHERE {key} {{}} AND {condition}", wanted)
 
     def _for_keys(self, template: str, wanted: Sequence[int | str]) -> list[Any]:
         rows: list[Any] = []
@@ -67,16 +72,13 @@ class Session(ABC):
             rows += self.fetch(sql, msgspec.json.encode(wanted[start : start + ROWS_AT_ONCE]).decode())
         return rows
 
-    def insert(self, table: sa.Table, **columns: Sequence[Any]) -> None:
-        self._insert(table, columns, "")
-
     def upsert(self, table: sa.Table, **columns: Sequence[Any]) -> None:
         """Insert or replace by the first column, whose values must be distinct."""
         key, *rest = columns
         changes = ", ".join(f"{name} = excluded.{name}" for name in rest)
-        self._insert(table, columns, f"ON CONFLICT ({key}) DO UPDATE SET {changes}")
+        self.insert(table, f"ON CONFLICT ({key}) DO UPDATE SET {changes}", **columns)
 
-    def _insert(self, table: sa.Table, columns: dict[str, Sequence[Any]], conflict: str) -> None:
+    def insert(self, table: sa.Table, conflict: str = "", /, **columns: Sequence[Any]) -> None:
         for start in range(0, min(map(len, columns.values())), ROWS_AT_ONCE):
             if self.give_way:
                 self.give_way()

@@ -24,6 +24,7 @@ from lensq.sql.session import Session
 _SETUP = (
     "PRAGMA page_size = 8192",
     "PRAGMA synchronous = FULL",
+    "PRAGMA secure_delete = ON",
     "PRAGMA cache_size = -8192",
     f"PRAGMA journal_size_limit = {64 * 2**20}",
 )
@@ -84,6 +85,12 @@ class Sqlite(Database):
         # SQLite does not wait for this lock by itself, and services often start together.
         with self.session() as session:
             self._insist(session, "PRAGMA journal_mode = WAL", knock=False)
+
+    def scrub(self) -> bool:
+        # A page keeps copies of rows that have moved out of it, so only a new file is sure to be clean.
+        with self.session() as session:
+            self._insist(session, "VACUUM", knock=True)
+            return not session.fetch("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]
 
     def _begin_read(self, session: Session, exported: str | None) -> None:
         if exported:

@@ -1,13 +1,18 @@
-"""Items' titles, tags and whether they are hidden."""
+"""The catalogue as it is stored: each item's title, tags, hidden mark, numbers, group, expiry and vector."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
+import numpy as np
 
-from lensq.events.event import ItemEvent
+from lensq.events.event import NO_EXPIRY, ItemEvent
+from lensq.linalg.arrays import Floats32, Indices
 from lensq.sql.session import Session
 from lensq.store import schema
+
+_PLAIN = "title", "tags", "hidden", "group_id", "expires"
+_VECTORS_AT_ONCE = 20_000
 
 
 class CatalogueItem(NamedTuple):
@@ -17,13 +22,31 @@ class CatalogueItem(NamedTuple):
     tags: tuple[str, ...]
     hidden: bool
     revision: int
+    numbers: dict[str, float] | None = None
+    group: str = ""
+    expires: int = NO_EXPIRY
 
 
-def read_since(session: Session, revision: int) -> list[CatalogueItem]:
-    sql = f"SELECT slot, id, title, tags, hidden, revision FROM {schema.items.name} WHERE revision > ?"
+def read_since(session: Session, revision: int, outdated: bool = False) -> list[CatalogueItem]:
+    newer = "NULL, NULL, NULL" if outdated else "numbers, group_id, expires"
+    sql = (
+        f"SELECT slot, id, title, tags, hidden, revision, {newer} FROM {schema.items.name} WHERE revision > ?"
+    )
     return [
-        CatalogueItem(slot, item, title or "", _tags(tags), bool(hidden), at)
-        for slot, item, title, tags, hidden, at in sorted(session.fetch(sql, revision))
+        CatalogueItem(
+            slot,
+            item,
+            title or "",
+            _tags(tags),
+            bool(hidden),
+            at,
+            msgspec.json.decode(numbers) if numbers else None,
+            group or "",
+            NO_EXPIRY if expires is None else expires,
+        )
+        for slot, item, title, tags, hidden, at, numbers, group, expires in sorted(
+            session.fetch(sql, revision)
+        )
     ]
 
 
@@ -36,19 +59,82 @@ def _tags(stored: str | None) -> tuple[str, ...]:
     return tuple(msgspec.json.decode(stored)) if stored else ()
 
 
-def update(session: Session, events: Sequence[ItemEvent], revision: int) -> None:
-    """Apply the events in order. Their items must have indices already."""
-    ids = list({event.item for event in events})
-    found = session.fetch_by(schema.items, "id, slot, title, tags, hidden", "id", ids)
-    items = {
-        item: [slot, title or "", tags or "[]", bool(hidden)] for item, slot, title, tags, hidden in found
-    }
+def vector_length(session: Session) -> int:
+    """The length of every stored vector, or 0 if there is none."""
+    found = session.fetch(f"SELECT length(data) FROM {schema.vectors.name} WHERE length(data) > 0 LIMIT 1")
+    return int(found[0][0]) // 4 if found else 0
+
+
+def changed_vectors(session: Session, revision: int) -> Indices:
+    """The items whose vectors were set or removed after `revision`, in order."""
+    found = session.fetch(f"SELECT slot FROM {schema.vectors.name} WHERE revision > ?", revision)
+    return np.sort(np.array(found, np.int64).ravel())
+
+
+def read_vectors(session: Session, items: Indices) -> Floats32:
+    """A row for each of these distinct items. It is zero for one that has no vector."""
+    vectors = np.zeros((len(items), vector_length(session) if len(items) else 0), np.float32)
+    for start in range(0, len(items), _VECTORS_AT_ONCE):
+        slots = items[start : start + _VECTORS_AT_ONCE].tolist()
+        found = dict(session.fetch_by(schema.vectors, "slot, data", "slot", slots))
+        for at, slot in enumerate(slots, start):
+            if found.get(slot):
+                vectors[at] = np.frombuffer(found[slot], "<f4")
+    return vectors
+
+
+def update(session: Session, events: Sequence[ItemEvent], revision: int, now: int) -> int:
+    """Apply the events, whose items must have indices already. Returns how many were too old to count.
+
+    Each field takes the value of its newest event. Of two with the same time, the later in order wins.
+    """
+    columns = "slot", "id", *_PLAIN, "numbers", "times"
+    found = session.fetch_by(schema.items, ", ".join(columns), "id", list({event.item for event in events}))
+    items = {row[1]: dict(zip(columns, row, strict=True)) for row in found}
+    for item in items.values():
+        item.update({name: msgspec.json.decode(item[name] or "{}") for name in ("numbers", "times")})
+        item["hidden"] = bool(item["hidden"])
+    vectors: dict[int, bytes] = {}
+    late = 0
     for event in events:
-        tags = None if event.tags is None else msgspec.json.encode(event.tags).decode()
-        for place, value in enumerate((event.title, tags, event.hidden), 1):
-            if value is not None:
-                items[event.item][place] = value
-    columns = dict(
-        zip(("slot", "title", "tags", "hidden"), map(list, zip(*items.values(), strict=True)), strict=True)
+        item, time, stated = (
+            items[event.item],
+            now if event.time is None else min(event.time, now),
+            _fields(event),
+        )
+        timely = {name: value for name, value in stated.items() if time >= item["times"].get(name, time)}
+        late += bool(stated) and not timely
+        for name, value in timely.items():
+            item["times"][name] = time
+            if name == "vector":
+                vectors[item["slot"]] = value
+            elif name in _PLAIN:
+                item[name] = value
+            else:
+                item["numbers"][name.removeprefix("numbers.")] = value
+    for item in items.values():
+        numbers = {name: value for name, value in item["numbers"].items() if value is not None}
+        item.update(numbers=_text(numbers) if numbers else None, times=_text(item["times"]))
+    stored = {name: [item[name] for item in items.values()] for name in columns}
+    session.upsert(schema.items, **stored, revision=[revision] * len(items))
+    session.upsert(
+        schema.vectors, slot=list(vectors), revision=[revision] * len(vectors), data=list(vectors.values())
     )
-    session.upsert(schema.items, **columns, id=list(items), revision=[revision] * len(items))
+    return late
+
+
+def _fields(event: ItemEvent) -> dict[str, Any]:
+    values = (
+        event.title,
+        None if event.tags is None else _text(event.tags),
+        event.hidden,
+        event.group,
+        event.expires,
+    )
+    stated = zip((*_PLAIN, "vector"), (*values, event.vector), strict=True)
+    numbers = {f"numbers.{name}": value for name, value in (event.numbers or {}).items()}
+    return {name: value for name, value in stated if value is not None} | numbers
+
+
+def _text(value: object) -> str:
+    return msgspec.json.encode(value).decode()

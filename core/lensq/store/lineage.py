@@ -22,16 +22,22 @@ from lensq.store.state import State
 # A reader that sleeps while this many writers come and go takes that for a rewind, which is safe.
 KEPT_WRITERS = 10_000
 _WRITERS = schema.writers.name
-# The first schema in the guise of the current one, for a replica or a role that cannot migrate it.
-_OLD_COLUMNS = (
-    "id, events, users, items, ratings, rejected, user_slots, item_slots, catalogue, last_dead_letter"
+# Older schemas in the guise of the current one, for a replica or a role that cannot migrate them.
+_FROM_STATE = f"FROM {schema.state.name}"
+_NOT_IN_2 = "-1 AS logged, 0 AS log_size, 0 AS showings, 0 AS placements"
+_COLUMNS_OF_1 = (
+    "id, events, users, items, ratings, rejected, user_slots, item_slots, catalogue, last_dead_letter, "
+    "description, pinned"
 )
-_OUTDATED = (
-    f"WITH {_WRITERS} AS (SELECT 0 AS id, catalogue AS commits FROM {schema.state.name}), "
+_OUTDATED = {
+    None: "",
+    "1": f"WITH {_WRITERS} AS (SELECT 0 AS id, catalogue AS commits {_FROM_STATE}), "
     f"{schema.links.name} AS (SELECT -1 AS slot, -1 AS member), "
-    f"outdated AS (SELECT {_OLD_COLUMNS}, description, pinned, 0 AS late, 0 AS skipped, 0 AS erasures, "
-    f"catalogue AS commits, 0 AS writer FROM {schema.state.name}) "
-)
+    f"outdated AS (SELECT {_COLUMNS_OF_1}, 0 AS late, 0 AS skipped, 0 AS erasures, catalogue AS commits, "
+    f"0 AS writer, {_NOT_IN_2} {_FROM_STATE}) ",
+    "2": f"WITH outdated AS (SELECT {_COLUMNS_OF_1}, late, skipped, erasures, commits, writer, "
+    f"{_NOT_IN_2} {_FROM_STATE}) ",
+}
 
 
 class Join(NamedTuple):
@@ -53,7 +59,7 @@ class _Mark(NamedTuple):
 class Lineage:
     def __init__(self, database: Database, *, create: bool) -> None:
         self._database = database
-        self._outdated = not migrations.prepare(database, create=create)
+        self._outdated = migrations.prepare(database, create=create)
         self._newest = _Mark(0, -1, 0)
         self._lock = threading.Lock()
         # This writer's id, and the number of the last commit that it tried.
@@ -62,13 +68,13 @@ class Lineage:
     def refresh(self) -> None:
         """Before a read: notice that someone else has migrated the database."""
         if self._outdated:
-            self._outdated = not migrations.is_current(self._database)
+            self._outdated = migrations.older_version(self._database)
 
     def require_current(self) -> None:
         """Before a write."""
         if self._outdated:
             migrations.upgrade(self._database)
-            self._outdated = False
+            self._outdated = None
 
     def read(
         self, fetch: Callable[..., list[Any]], join: Join = _NOTHING, *parameters: object
@@ -96,10 +102,12 @@ class Lineage:
         try:
             rows = fetch(_statement(join, outdated), *parameters)
         except Exception as error:
-            if outdated or not self._database.is_lasting(error) or migrations.is_current(self._database):
+            if not self._database.is_lasting(error) or outdated == (
+                found := migrations.older_version(self._database)
+            ):
                 raise
             # The backup that was restored is from before the upgrade.
-            self._outdated, rows = True, []
+            self._outdated, rows = found, []
         if not rows:
             raise UnavailableError(f"cannot use {self._database.location}: it is being restored")
         return rows
@@ -152,9 +160,9 @@ def _parse(text: str, known: _Mark) -> tuple[State, _Mark]:
 
 
 @cache
-def _statement(join: Join, outdated: bool) -> str:
+def _statement(join: Join, outdated: str | None) -> str:
     reached = f"coalesce((SELECT commits FROM {_WRITERS} WHERE id = ?), -1)"
     return (
-        f"{_OUTDATED * outdated}SELECT {state.AS_TEXT} || ' ' || {reached}{join.columns} "
+        f"{_OUTDATED[outdated]}SELECT {state.AS_TEXT} || ' ' || {reached}{join.columns} "
         f"FROM {'outdated' if outdated else schema.state.name} s {join.joins} WHERE s.id = 1"
     )

@@ -1,6 +1,6 @@
 """The tables as this release knows them. A change here needs a migration. Times are µs since the epoch."""
 
-from sqlalchemy import BigInteger, Boolean, Column, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy import BigInteger, Boolean, Column, Index, Integer, LargeBinary, MetaData, Table, Text
 
 metadata = MetaData()
 
@@ -13,12 +13,17 @@ def _key(name: str) -> Column[int]:
     return Column(name, _Key, primary_key=True, autoincrement=False)
 
 
-def _numbers(*names: str) -> list[Column[int]]:
-    return [Column(name, BigInteger, nullable=False) for name in names]
+def _numbers(*names: str, keys: int = 0) -> list[Column[int]]:
+    """The first `keys` of them are the primary key."""
+    return [Column(name, BigInteger, nullable=False, primary_key=at < keys) for at, name in enumerate(names)]
+
+
+def _blob(name: str) -> Column[bytes]:
+    return Column(name, LargeBinary, nullable=False)
 
 
 def _pages(name: str) -> Table:
-    return Table(name, metadata, _key("key"), Column("data", LargeBinary, nullable=False))
+    return Table(name, metadata, _key("key"), _blob("data"))
 
 
 state = Table(
@@ -27,6 +32,7 @@ state = Table(
     _key("id"),
     *_numbers("events", "users", "items", "ratings", "rejected", "user_slots", "item_slots", "catalogue"),
     *_numbers("last_dead_letter", "late", "skipped", "erasures", "commits", "writer"),
+    *_numbers("logged", "log_size", "showings", "placements", "fence"),
     Column("description", BigInteger),
     Column("pinned", Boolean, nullable=False),
 )
@@ -42,11 +48,47 @@ items = Table(
     Column("title", Text),
     Column("tags", Text),
     Column("hidden", Boolean),
+    Column("numbers", Text),
+    Column("group_id", Text),
+    Column("expires", BigInteger),
+    # When each field was last set, as JSON.
+    Column("times", Text),
 )
 
+vectors = Table(
+    "lensq_vectors",
+    metadata,
+    _key("slot"),
+    Column("revision", BigInteger, nullable=False, index=True),
+    _blob("data"),
+)
+
+# Blocks of recent events, with each one's last sequence number and newest time. See event_log.py.
+log = Table(
+    "lensq_log",
+    metadata,
+    _key("id"),
+    *_numbers("last", "newest", "size"),
+    _blob("data"),
+    Index("ix_lensq_log_last", "last", "size", "id"),
+    Index("ix_lensq_log_newest", "newest"),
+)
+
+# Every merge and erasure. `owners` and `links` follow from these. See people/timeline.py.
+user_changes = Table(
+    "lensq_user_changes",
+    metadata,
+    *_numbers("slot", "time", "sequence", "member"),
+    Index("ix_lensq_user_changes_slot", "slot"),
+    Index("ix_lensq_user_changes_member", "member"),
+)
+
+owners = Table("lensq_owners", metadata, *_numbers("slot", "time", "sequence", "owner", keys=3))
+
+# Erased users whose events are hidden but not yet purged, and when that came about.
 deleted_users = Table("lensq_deleted_users", metadata, _key("slot"), *_numbers("time"))
 
-# A guest's events count for its member, who is never a guest. `time` is that of the merge.
+# Each guest's present member, who is never a guest. `time` is that of the merge.
 links = Table(
     "lensq_links",
     metadata,
@@ -61,7 +103,7 @@ writers = Table("lensq_writers", metadata, _key("id"), *_numbers("commits"))
 row_pages = _pages("lensq_row_pages")
 norm_pages = _pages("lensq_norm_pages")
 count_pages = _pages("lensq_count_pages")
-TREE_TABLES = row_pages.name, norm_pages.name, count_pages.name
+BUSY_TABLES = row_pages.name, norm_pages.name, count_pages.name, log.name
 
 offsets = Table(
     "lensq_offsets",
@@ -104,3 +146,36 @@ descriptions = Table(
 )
 
 description_pages = _pages("lensq_description_pages")
+
+# `source` is the TOML, `outcome` what is being watched, and `experiments` every one that it has had.
+placements = Table(
+    "lensq_placements",
+    metadata,
+    Column("name", _Id, primary_key=True),
+    *(Column(name, Text, nullable=False) for name in ("source", "outcome", "experiments")),
+)
+
+# `answer`, `variant` and `kind` are hashes of names. See showings.py.
+showings = Table(
+    "lensq_showings",
+    metadata,
+    _key("number"),
+    Column("answer", BigInteger, nullable=False, unique=True),
+    *_numbers("slot", "time", "variant"),
+    _blob("items"),
+    Index("ix_lensq_showings_slot", "slot", "time"),
+)
+
+# When each user first saw each variant, and how many of its answers they have seen.
+exposures = Table(
+    "lensq_exposures",
+    metadata,
+    *_numbers("slot", "variant", "time", "answers", keys=2),
+    Index("ix_lensq_exposures_variant", "variant"),
+)
+
+# When each user last had each kind of outcome.
+outcomes = Table("lensq_outcomes", metadata, *_numbers("slot", "kind", "time", keys=2))
+
+# On SQLite, a trigger uses this table to refuse the writes of release 0.2. See the migration to version 3.
+fence = Table("lensq_fence", metadata, _key("id"))

@@ -8,7 +8,9 @@ import numpy as np
 from lensq.errors import InvalidInputError
 from lensq.linalg.arrays import Floats, Indices, Mask, Sparse
 from lensq.sql.session import Session
-from lensq.store import ids, item_table, schema
+from lensq.store import event_log, ids, item_table, schema
+from lensq.store.event_log import LoggedEvents
+from lensq.store.people.tables import members
 from lensq.store.state import State
 from lensq.store.tree import counts, norms, pages
 from lensq.store.tree.page_format import (
@@ -21,7 +23,6 @@ from lensq.store.tree.page_format import (
     digits,
     weights_of,
 )
-from lensq.store.users import members
 
 _SCAN_ROWS = 16_384
 _BLOCK_BITS = 6
@@ -138,6 +139,10 @@ class Snapshot:
             if len((chunk := self.read_range(first, first + _SCAN_ROWS)).users):
                 yield chunk
 
+    def recent_events(self, since: int = 0) -> LoggedEvents:
+        """The log's events from a sequence number on. Older events are known only by the ratings."""
+        return event_log.NO_EVENTS if self.state.outdated else event_log.read(self.session, since)
+
     def popularity(self) -> Indices:
         """Each item's number of positive ratings."""
         return counts.read(self.session, self.state.item_slots)["positive"].astype(np.int64)
@@ -148,11 +153,11 @@ class Snapshot:
     def user_indices(self, users: Sequence[str]) -> Indices:
         """Each user's row, or -1. A guest who was merged has the member's."""
         rows = ids.look_up(self.session, schema.users, users)
-        return rows if self.state.outdated else members(self.session, rows)
+        return members(self.session, rows) if self.state.has_links else rows
 
     def links(self) -> list[tuple[str, str, int]]:
         """Each merged guest, its member and the time of the merge, in order of guest."""
-        if self.state.outdated:
+        if not self.state.has_links:
             return []
         named = (
             f"JOIN {schema.users.name} g ON g.slot = l.slot JOIN {schema.users.name} m ON m.slot = l.member"

@@ -17,7 +17,7 @@ class State(NamedTuple):
     # Events that were ignored for being older than what they would change, and for their type.
     late: int
     skipped: int
-    # How many delete_user events were applied.
+    # Rises with each delete_user event, and when a late merge extends an erasure.
     erasures: int
     user_slots: int
     item_slots: int
@@ -27,6 +27,12 @@ class State(NamedTuple):
     # The number of the latest commit, and who made it.
     commits: int
     writer: int
+    # The sequence number of the next event, and the most events that the log keeps.
+    logged: int
+    log_size: int
+    # How many showings were counted, and a number that rises with each change of the placements.
+    showings: int
+    placements: int
     description: int | None
     # A rollback pins its description, and the refitter then leaves it in place.
     pinned: bool
@@ -35,8 +41,13 @@ class State(NamedTuple):
 
     @property
     def outdated(self) -> bool:
-        """Whether the database has the first schema, and is read without being migrated."""
-        return not self.writer
+        """Whether the database has an older schema, and is read without being migrated."""
+        return self.logged < 0
+
+    @property
+    def has_links(self) -> bool:
+        """The first schema had no merges."""
+        return self.writer != 0
 
     def plus(self, **steps: SupportsInt) -> "State":
         return self._replace(**{name: getattr(self, name) + int(step) for name, step in steps.items()})
@@ -47,7 +58,10 @@ _STORED = State._fields[:-1]
 AS_TEXT = " || ' ' || ".join(
     [*(f"s.{name}" for name in _STORED[:-2]), "coalesce(s.description, 0)", "CAST(s.pinned AS integer)"]
 )
-_UPDATE = f"UPDATE {schema.state.name} SET {', '.join(f'{name} = ?' for name in _STORED)} WHERE id = 1"
+# A trigger refuses a commit that does not move `fence` along, as those of older releases do not.
+_UPDATE = (
+    f"UPDATE {schema.state.name} SET {', '.join(f'{name} = ?' for name in _STORED)}, fence = ? WHERE id = 1"
+)
 
 
 def parse(numbers: list[int], era: int) -> State:
@@ -57,4 +71,4 @@ def parse(numbers: list[int], era: int) -> State:
 
 
 def write(session: Session, state: State) -> None:
-    session.run(_UPDATE, *state[:-1])
+    session.run(_UPDATE, *state[:-1], state.commits)

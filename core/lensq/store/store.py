@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from lensq import limits
 from lensq.answers import Recorded, Status
 from lensq.events.batch import Batch, DeadLetter
 from lensq.events.builder import batch_of
@@ -16,6 +17,7 @@ from lensq.events.rules import check_id
 from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
 from lensq.linalg.arrays import Indices
+from lensq.requests import check_whole
 from lensq.sql.address import open_database
 from lensq.store import dead_letters, descriptions, ids, item_table, schema
 from lensq.store.descriptions import DescriptionInfo
@@ -50,7 +52,7 @@ class Store:
 
     def __init__(self, db: str | os.PathLike[str] = "lensq.db", *, create: bool = True) -> None:
         self.database = open_database(db, create=create)
-        self.database.busy_tables = schema.TREE_TABLES
+        self.database.busy_tables = schema.BUSY_TABLES
         self.location = self.database.location
         try:
             self._lineage = Lineage(self.database, create=create)
@@ -147,10 +149,13 @@ class Store:
     def state(self) -> State:
         return self._read(Join())[0]
 
-    def read_row(self, user: str) -> tuple[State, Row]:
-        """The user's live ratings and the counters of the same moment, in one statement."""
+    def read_row(self, user: str, *, liking: bool = False) -> tuple[State, Row]:
+        """The user's live ratings and the counters of the same moment, in one statement.
+
+        With `liking`, a sum whose newest event was a dislike is at most 0.
+        """
         now, found = self._read(_ROW, user)
-        return now, row_from(b"".join([row[-1] or b"" for row in found]))
+        return now, row_from(b"".join([row[-1] or b"" for row in found]), liking)
 
     def users_from(self, first: int, count: int) -> tuple[list[str], int | None]:
         """The users with a rating among `count` rows from row `first`, and the row to go on from, if any."""
@@ -178,10 +183,16 @@ class Store:
         with self.write() as transaction:
             transaction.set_types(types)
 
+    def set_log_size(self, events: int) -> None:
+        """Keep about this many of the newest events in the log. 0 empties it and turns it off."""
+        events = check_whole("the log's size", events, 0, limits.LOG_EVENTS)
+        with self.write() as transaction:
+            transaction.state = transaction.state._replace(log_size=events)
+
     def catalogue_since(self, revision: int, era: int | None = None) -> list[CatalogueItem]:
         """The items that appeared or changed after `revision`, in order of index."""
         with self.snapshot(era=era) as snapshot:
-            return item_table.read_since(snapshot.session, revision)
+            return item_table.read_since(snapshot.session, revision, snapshot.state.outdated)
 
     def popularity(self) -> Indices:
         with self.snapshot() as snapshot:

@@ -8,14 +8,18 @@ import numpy as np
 
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.batch import Batch, DeadLetter
-from lensq.events.event import ItemEvent
+from lensq.events.batch import Batch, DeadLetter, Origin
+from lensq.events.encode import encode_item
+from lensq.events.event import ItemEvent, Op, Showing
+from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
 from lensq.linalg.arrays import Indices
 from lensq.sql.session import Session
-from lensq.store import dead_letters, ids, item_table, schema, state, users
+from lensq.store import dead_letters, event_log, ids, item_table, schema, showings, state
 from lensq.store.ids import IdCache
 from lensq.store.lineage import Lineage, check_era
+from lensq.store.people import tables
+from lensq.store.people.timeline import Timeline
 from lensq.store.state import State
 from lensq.store.tree.page_format import union
 from lensq.store.tree.totals import Totals
@@ -62,16 +66,43 @@ class Transaction:
         self._before: State | None = None
         self._held = np.empty(0, np.int64)
         self._totals = Totals()
+        self._log = event_log.LogWriter(session, begun.log_size)
+        # How many events this transaction has numbered, and not yet added to the state.
+        self._numbered = 0
+        self._vector_length = 0
         self._postponed: list[Callable[[], None]] = []
         self._claimed: set[str] = set()
         self._abandoned = False
 
-    def hold(self, rows: Indices) -> bool:
-        """Lock these users and their members. False if a merge slipped in, and another order is needed."""
-        wanted = union(rows, users.members(self.session, rows))
-        self.session.lock_rows(schema.users, wanted.tolist())
-        self._held = union(self._held, wanted)
-        return self._holds(users.members(self.session, rows))
+    def hold(self, rows: Indices, changing: Indices) -> bool:
+        """Lock the users that a write needs. False if a merge slipped in, and another order is needed.
+
+        Events of `rows` need their owners. A merge or an erasure of `changing` needs all who are connected.
+        """
+        self._lock_users(self._needed(rows, changing)[0])
+        return self._holds(self._needed(rows, changing)[0])
+
+    def hold_people(self, rows: Indices, changing: Indices) -> Timeline:
+        """`hold`, in whatever order it takes. Returns the timeline of `rows`, which now cannot change."""
+        if not self.session.locks_rows:
+            return tables.read_timeline(self.session, rows)
+        while True:
+            needed, timeline = self._needed(rows, changing)
+            if self._holds(needed):
+                return timeline
+            self._lock_users(needed)
+
+    def _needed(self, rows: Indices, changing: Indices) -> tuple[Indices, Timeline]:
+        timeline = tables.read_timeline(self.session, rows)
+        connected, _ = tables.read_connected(self.session, changing)
+        return union(rows, timeline.owners[timeline.owners >= 0], connected), timeline
+
+    def _lock_users(self, rows: Indices) -> None:
+        self.session.lock_rows(schema.users, rows.tolist())
+        self._held = union(self._held, rows)
+        if self._before is None:
+            # Sequence numbers must follow those of the writers who held these users until now.
+            self._state = self._read_state()
 
     def _holds(self, rows: Indices) -> bool:
         rows = np.sort(rows)
@@ -81,6 +112,7 @@ class Transaction:
         """Take the common lock."""
         if self._before is None:
             self._totals.compact()
+            self._log.flush()
             self.session.lock_common()
             self._before = self._state = self._read_state()
 
@@ -100,6 +132,7 @@ class Transaction:
     def _settle(self) -> None:
         self.lock()
         self._state, self._totals = self._totals.write(self.session, self._state), Totals()
+        self._numbered = 0
         while self._postponed:
             self._postponed.pop(0)()
 
@@ -108,12 +141,15 @@ class Transaction:
         if self._abandoned:
             raise AbandonedError
         self.session.give_way = None
+        self._log.flush()
         if self._totals or self._postponed:
             self._settle()
         if self._before is None:
             # So that the loss of a commit whose ids were just looked up will be noticed.
             self._before = self._state = self._read_state()
         elif self._state != self._before:
+            if event_log.is_due(self._before, self._state):
+                event_log.tidy(self.session, self._state.log_size)
             self._state = self._lineage.stamp(self.session, self._state)
             state.write(self.session, self._state)
         return partial(self._committed, self._before)
@@ -152,33 +188,80 @@ class Transaction:
 
     def apply(self, batch: Batch, *, strict: bool = False) -> Applied:
         """Apply a batch. An event that the tree refuses is dead-lettered, or raises if `strict`."""
+        sent, now = batch, now_micros()
         batch, skipped = weigh(batch, self._types)
         self.indices("item", described(batch))
         before = self._totals.steps.copy()
-        refused = self._update_tree(batch) if len(batch) else []
+        refused = self._update_tree(batch, now) if len(batch) else []
         if strict and refused:
             raise LimitError(f"events[{refused[0].origin.offset}].{refused[0].reason}")
         if skipped:
             self._totals.count(skipped=skipped)
         if batch.catalogue:
-            self._postponed.append(partial(self._describe_items, batch.catalogue))
+            described_items, misfits = self._check_vectors(batch, now)
+            if strict and misfits:
+                raise InvalidInputError(f"events[{misfits[0].origin.offset}].{misfits[0].reason}")
+            refused += misfits
+            self._postponed.append(partial(self._describe_items, described_items, now))
+        if self._state.placements and len(batch):
+            self._add_outcomes(sent, now)
+        if batch.showings:
+            self._postponed.append(partial(self._add_showings, batch.showings, now))
         if letters := [*batch.rejected, *refused]:
             self._postponed.append(partial(self._add_letters, letters))
         late, ratings = (self._totals.steps[name] - before[name] for name in ("late", "ratings"))
         return Applied(len(refused), skipped, late, ratings)
 
-    def _update_tree(self, batch: Batch) -> list[DeadLetter]:
+    def _update_tree(self, batch: Batch, now: int) -> list[DeadLetter]:
         # Imported here, so that a process that only reads never loads the compiler.
-        from lensq.store.applying import apply_batch
+        from lensq.store.applying import Applier, events_of
 
         rows = self.indices("user", batch.user_ids)
-        while not self._holds(rows) and not self.hold(rows):
-            pass
-        return apply_batch(self.session, batch, rows, self.indices("item", batch.item_ids), self._totals)
+        timeline = self.hold_people(rows, merged_or_erased(batch, rows))
+        columns = self.indices("item", batch.item_ids)
+        events = events_of(batch, rows, columns, self._state.logged + self._numbered, now)
+        self._numbered += len(batch)
+        self._totals.count(logged=len(batch))
+        return Applier(self.session, self._log, self._totals, now).apply(batch, events, timeline)
 
-    def _describe_items(self, events: Sequence[ItemEvent]) -> None:
-        self._state = self._state.plus(catalogue=1)
-        item_table.update(self.session, events, self._state.catalogue)
+    def _add_outcomes(self, batch: Batch, now: int) -> None:
+        weights = {} if batch.types is None else dict(self._types().weights)
+        for outcome in showings.watched_outcomes(self.session):
+            if len(found := batch.take(outcome.among(batch, weights))):
+                users = self.indices("user", found.user_ids)[found.users]
+                self.hold_people(users, users[:0])
+                showings.add_outcomes(self.session, outcome, users, np.minimum(found.times, now))
+
+    def _add_showings(self, shown: Sequence[Showing], now: int) -> None:
+        names = shown_to(shown)
+        rows = dict(zip(names, self.indices("user", names).tolist(), strict=True))
+        users = np.array([rows[each.user] for each in shown])
+        # A showing brings no item into the catalogue.
+        named = list({item for each in shown for item in each.items})
+        items = dict(self.session.fetch_by(schema.items, "id, slot", "id", named))
+        count = showings.add(self.session, shown, users, items, self._state.showings, now)
+        self._state = self._state.plus(showings=count)
+
+    def _check_vectors(self, batch: Batch, now: int) -> tuple[list[ItemEvent], list[DeadLetter]]:
+        """The item events whose vectors have the length of all others, and dead letters for the rest."""
+        good, letters = [], []
+        for event in batch.catalogue:
+            length = len(event.vector or b"") // 4
+            if length and not self._vector_length:
+                self.lock()
+                self._vector_length = item_table.vector_length(self.session) or length
+            if length in (0, self._vector_length):
+                good.append(event)
+                continue
+            reason = (
+                f"vector of {event.item!r} has length {length}, but the others have {self._vector_length}"
+            )
+            letters.append(DeadLetter(Origin(batch.source, *event.place), now, reason, encode_item(event)))
+        return good, letters
+
+    def _describe_items(self, events: Sequence[ItemEvent], now: int) -> None:
+        late = item_table.update(self.session, events, self._state.catalogue + 1, now)
+        self._state = self._state.plus(catalogue=1, late=late)
 
     def _add_letters(self, letters: Sequence[DeadLetter]) -> None:
         dead_letters.add(self.session, letters, self._state.last_dead_letter + 1)
@@ -249,3 +332,13 @@ def weigh(batch: Batch, types: Callable[[], TypeMap]) -> tuple[Batch, int]:
 
 def described(batch: Batch) -> list[str]:
     return list(dict.fromkeys(event.item for event in batch.catalogue))
+
+
+def shown_to(shown: Sequence[Showing]) -> list[str]:
+    return list(dict.fromkeys(each.user for each in shown))
+
+
+def merged_or_erased(batch: Batch, rows: Indices) -> Indices:
+    """Those of the batch's `rows` that a merge or an erasure names."""
+    named = batch.users[batch.ops >= Op.DELETE_USER]
+    return rows[named if batch.into is None else np.append(named, batch.into[batch.into >= 0])]

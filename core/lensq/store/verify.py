@@ -8,7 +8,7 @@ import numpy as np
 from lensq.errors import StoreError
 from lensq.linalg.arrays import Array, Floats, Indices, Mask
 from lensq.sql.session import Session
-from lensq.store import descriptions, schema
+from lensq.store import descriptions, event_log, schema
 from lensq.store.state import State
 from lensq.store.store import Store
 from lensq.store.tree import counts, norms, pages
@@ -21,7 +21,7 @@ _COUNTING_SECONDS = 600
 
 
 def verify(store: Store) -> list[str]:
-    """The first few mismatches in the tree, the counters and the descriptions. None means all is sound."""
+    """The first few mismatches in the tree, the counters, the log and the descriptions."""
     with store.snapshot() as snapshot:
         try:
             return list(islice(_problems(snapshot.session, snapshot.state), _MOST_PROBLEMS))
@@ -63,8 +63,10 @@ def _problems(session: Session, state: State) -> Iterator[str]:
     for name, count in counted.items():
         if getattr(state, name) != count:
             yield f"the counter of {name} says {getattr(state, name)}, but there are {count}"
-    if not state.outdated:
+    if state.has_links:
         yield from _check_links(session)
+    if not state.outdated:
+        yield from event_log.problems(session, state)
     for info in descriptions.infos(session, state.description):
         try:
             descriptions.read(session, info.version, state.description)

@@ -12,7 +12,15 @@ from lensq.sql.database import Database
 from lensq.store import ids
 from lensq.store.ids import IdCache
 from lensq.store.lineage import Lineage, check_era
-from lensq.store.transaction import AbandonedError, Axis, Transaction, described, weigh
+from lensq.store.transaction import (
+    AbandonedError,
+    Axis,
+    Transaction,
+    described,
+    merged_or_erased,
+    shown_to,
+    weigh,
+)
 from lensq.store.tree.page_format import union
 
 # How many new ids are numbered under one hold of the common lock.
@@ -29,7 +37,7 @@ class Writer:
         self, batches: Iterable[Batch] | None, types: Callable[[], TypeMap], era: int | None, polite: bool
     ) -> Iterator[Transaction]:
         self._lineage.require_current()
-        if batches is not None:
+        if batches:
             from lensq.store.tree.rows import warm_kernel
 
             warm_kernel()
@@ -42,16 +50,18 @@ class Writer:
         # 1. Number the new users and items, in short transactions of their own. An id that no rating
         #    follows does no harm.
         era = check_era(self._lineage.read(self._database.fetch)[0], era).era
-        rows = np.empty(0, np.int64)
+        rows = changing = np.empty(0, np.int64)
         for batch in batches:
             batch, _ = weigh(batch, types)
             self._indices("item", described(batch), era)
             self._indices("item", batch.item_ids, era)
-            rows = union(rows, self._indices("user", batch.user_ids, era))
+            self._indices("user", shown_to(batch.showings), era)
+            users = self._indices("user", batch.user_ids, era)
+            rows, changing = union(rows, users), union(changing, merged_or_erased(batch, users))
         while True:
             with self._transaction(types, era, polite) as transaction:
                 # 2. Lock all the users at once, in order of index, so that no two writers deadlock.
-                if transaction.hold(rows):
+                if transaction.hold(rows, changing):
                     # 3. The caller writes their rows. That is most of the work.
                     yield transaction
                     # 4. Under the common lock: the norms, counts, counters and offsets, and the commit.

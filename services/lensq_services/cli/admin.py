@@ -79,13 +79,59 @@ def event_types(db: str, types: "TypeMap | None", as_json: bool) -> None:
         output.say("There is no map, so an event's type is ignored.")
 
 
+@command("erase", "lensq erase 42", "lensq erase ada bob --json")
+@click.argument("users", nargs=-1, required=True, metavar="USER...")
+@flags.db
+@flag("--no-vacuum", is_flag=True, help="Do not rewrite a SQLite file, which makes writers wait meanwhile.")
+@flags.as_json
+def erase(users: Sequence[str], db: str, no_vacuum: bool, as_json: bool) -> None:
+    """Erase all that is stored about some users.
+
+    It removes their ratings, merges, logged events, showings and dead letters, and replaces every description
+    (the fitted model) with a new one. It then lists what is left elsewhere, and until when.
+    """
+    from lensq.engine.erasing import erase_users
+    from lensq.store import Store
+
+    with Store(db, create=False) as store:
+        erased = erase_users(store, users, vacuum=not no_vacuum)
+    if as_json:
+        output.print_json(erased)
+        return
+    for user in erased.unknown:
+        output.say(f"The store has never had a user {user!r}. Check the id, and the database.")
+    output.say(
+        f"Erased {erased.ratings:,} ratings, {erased.events:,} logged events and {erased.dead_letters:,} "
+        f"dead letters, and removed {erased.descriptions:,} descriptions.\nWhat is left:"
+    )
+    for line in erased.left:
+        output.say(f"- {line}")
+
+
+@command("event-log", "lensq event-log", "lensq event-log --size 5000000")
+@flags.db
+@flag("--size", type=int, metavar="EVENTS", help="Keep this many of the newest events. 0 turns the log off.")
+@flags.as_json
+def log_of_events(db: str, size: int | None, as_json: bool) -> None:
+    """Show or set the size of the log of recent events."""
+    from lensq.store import Store, event_log
+
+    with Store(db, create=size is not None) as store:
+        if size is not None:
+            store.set_log_size(size)
+        with store.snapshot() as snapshot:
+            events = 0 if snapshot.state.outdated else event_log.length(snapshot.session)
+            shown = {"events": events, "size": snapshot.state.log_size}
+    (output.print_json if as_json else output.print_pairs)(shown)
+
+
 @command("verify", "lensq verify --db postgresql://lensq@127.0.0.1/lensq")
 @flags.db
 @flags.as_json
 def verify(db: str, as_json: bool) -> None:
     """Recompute the tree from its leaves.
 
-    It also checks the counters and each description's checksum, and exits with 1 on a mismatch.
+    It also checks the counters, the event log and the descriptions, and exits with 1 on a mismatch.
     """
     from lensq.store import Store
     from lensq.store.verify import verify as find_problems
@@ -228,4 +274,4 @@ def replay(
         raise InvalidInputError(f"dead letter {number} is still refused: {reason}")
 
 
-COMMANDS = (status, record, event_types, verify, descriptions, dead_letters)
+COMMANDS = (status, record, event_types, erase, log_of_events, verify, descriptions, dead_letters)

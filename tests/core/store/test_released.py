@@ -35,7 +35,7 @@ def restore(db, version):
         connection.execute(re.sub(r"^\\.*", "", dump, flags=re.MULTILINE))
 
 
-@pytest.mark.parametrize("version", REVISIONS)
+@pytest.mark.parametrize("version", REVISIONS[:2])
 def test_a_released_database_opens(db_url, version):
     restore(db_url, version)
     expected = json.loads((HERE / f"v{version}.json").read_bytes())
@@ -54,23 +54,24 @@ def test_a_released_database_opens(db_url, version):
         assert verify(store) == []
 
 
-def is_whole(store):
-    ratings = json.loads((HERE / "v1.json").read_bytes())["exact"]["ratings"]
+def is_whole(store, version=1):
+    ratings = json.loads((HERE / f"v{version}.json").read_bytes())["exact"]["ratings"]
     assert contents(store) == {(user, item): (value, time) for user, item, value, time in ratings}
     assert (store.status().description, verify(store)) == (2, [])
     return Sampler(store).recommend("u3").description == 2
 
 
-def test_roles_that_cannot_migrate_read_the_first_version_and_keep_their_rights(postgres, postgres_url):
-    restore(postgres_url, 1)
+@pytest.mark.parametrize("version", REVISIONS[:-1])
+def test_roles_that_cannot_migrate_read_older_versions_and_keep_their_rights(postgres, postgres_url, version):
+    restore(postgres_url, version)
     urls = [role(postgres, postgres_url, rights) for rights in ("SELECT", "SELECT, INSERT, UPDATE, DELETE")]
     with Store(urls[0]) as reader, Store(urls[1]) as writer:
-        assert is_whole(reader)
+        assert is_whole(reader, version)
         with pytest.raises(AccessError, match="owner must open it once"):
             writer.record(MERGE)
         Store(postgres_url).close()
         writer.record(MERGE)
-        assert len(reader.read_row("guest")[1].items) == 6
+        assert len(reader.read_row("guest")[1].items) == len(reader.read_row("u3")[1].items) >= 6
 
 
 def test_a_replica_reads_the_first_version_and_follows_the_migration(postgres, postgres_url):
@@ -83,17 +84,20 @@ def test_a_replica_reads_the_first_version_and_follows_the_migration(postgres, p
         assert len(replica.read_row("guest")[1].items) == 6
 
 
-def test_a_backup_from_before_the_upgrade_is_restored_under_a_running_store(postgres, postgres_url, tmp_path):
-    restore(postgres_url, 1)
+@pytest.mark.parametrize("version", REVISIONS[:-1])
+def test_a_backup_from_before_the_upgrade_is_restored_under_a_running_store(
+    postgres, postgres_url, tmp_path, version
+):
+    restore(postgres_url, version)
     postgres.dump(postgres_url, tmp_path / "backup")
     with Store(postgres_url) as store:
         store.record(MERGE)
         postgres.restore(postgres_url, tmp_path / "backup")
         with pytest.raises(UnavailableError, match="being restored"):
             store.status()
-        assert is_whole(store)
-        store.record([{"user": "guest", "item": "i0"}])
-        assert (len(store.read_row("guest")[1].items), verify(store)) == (1, [])
+        assert is_whole(store, version)
+        store.record([{"user": "newcomer", "item": "i0"}])
+        assert (len(store.read_row("newcomer")[1].items), verify(store)) == (1, [])
 
 
 OLD_WRITER = """

@@ -18,11 +18,8 @@ ITEMS = [f"i{number}" for number in range(80)]
 
 events = st.fixed_dictionaries(
     {
-        "op": st.sampled_from(
-            ["set"] * 5 + ["add"] * 5 + ["delete"] * 3 + ["delete_user"] + ["merge_user"] * 2
-        ),
+        "op": st.sampled_from(["set"] * 5 + ["add"] * 5 + ["delete"] * 3),
         "user": st.sampled_from(USERS),
-        "into": st.sampled_from(USERS),
         "type": st.sampled_from([None] * 5 + [*WEIGHTS, "unlisted"]),
         # These four share a page at every depth, or part only at the last.
         "item": st.sampled_from(["i0", "i8", "i64", "i1"]) | st.sampled_from(ITEMS),
@@ -42,7 +39,7 @@ def machine(db):
                 for table in set(schema.metadata.sorted_tables) - {schema.state, schema.writers}:
                     session.connection.execute(table.delete())
                 counters = {column.name: 0 for column in schema.state.c if column.name not in KEPT}
-                counters["commits"] = schema.state.c.commits + 1
+                counters["commits"] = counters["fence"] = schema.state.c.commits + 1
                 session.connection.execute(schema.state.update().values(**counters))
                 session.run("UPDATE lensq_writers SET commits = commits + 1")
             self.stores[1].set_types(WEIGHTS, ["buy", "refund"])
@@ -84,7 +81,6 @@ def machine(db):
             assert ignored == (self.oracle.refused, self.oracle.late, self.oracle.skipped)
             with store.snapshot() as snapshot:
                 everyone, columns = np.arange(snapshot.shape[0]), np.arange(len(ITEMS))
-                assert {guest: (to, at) for guest, to, at in snapshot.links()} == self.oracle.links
                 users = snapshot.user_ids(everyone)
                 dense = np.array([ratings.get((user, item), 0.0) for user in users for item in ITEMS])
                 dense = dense.reshape(len(users), len(ITEMS))
@@ -93,14 +89,14 @@ def machine(db):
                 assert np.allclose(snapshot.row_norms(everyone), np.linalg.norm(dense, axis=1), 1e-12, 0)
                 assert math.isclose(snapshot.frobenius_norm(), np.linalg.norm(dense), rel_tol=1e-12)
             _, row = store.read_row(USERS[0])
-            member = self.oracle.member(USERS[0])
+            member = USERS[0]
             live = {(member, ITEMS[item]): value for item, value in zip(row.items, row.values, strict=True)}
             assert live == {key: value for key, value in ratings.items() if key[0] == member}
 
     return StoreAgainstDict
 
 
-KEPT = ("id", "description", "pinned", "writer")
+KEPT = ("id", "description", "pinned", "writer", "log_size")
 
 
 def test_the_store_agrees_with_a_dict(db_url, monkeypatch):

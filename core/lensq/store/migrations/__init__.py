@@ -2,7 +2,9 @@
 
 import logging
 import threading
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from lensq.errors import AccessError, NotFoundError, StoreError
 from lensq.sql.database import Database
@@ -10,17 +12,22 @@ from lensq.sql.errors import ReadOnlyError
 from lensq.sql.session import Session
 
 # Oldest first. Listed here so that opening a current database need not load Alembic.
-REVISIONS = ("1", "2")
+REVISIONS = ("1", "2", "3")
 VERSION_TABLE = "lensq_schema_version"
 
 _log = logging.getLogger(__name__)
 _SELECT = f"SELECT * FROM {VERSION_TABLE}"
+_GRANTS = """
+SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
+       CASE privilege_type WHEN 'UPDATE' THEN 'INSERT, UPDATE, DELETE' ELSE privilege_type END
+FROM pg_class, aclexplode(coalesce(relacl, acldefault('r', relowner))) WHERE oid = 'lensq_state'::regclass
+"""
 # Alembic keeps the migration in progress in module-level state.
 _one_at_a_time = threading.Lock()
 
 
-def prepare(database: Database, *, create: bool) -> bool:
-    """False if the schema is an older one that we may not change. It can still be read."""
+def prepare(database: Database, *, create: bool) -> str | None:
+    """The schema's version, if it is an older one that we may not change. It can still be read."""
     with database.reading() as session:
         found = _revision(database, session)
     if found is None and not create:
@@ -33,12 +40,19 @@ def prepare(database: Database, *, create: bool) -> bool:
         if found is None:
             raise
         _log.info("reading schema version %s as it is: %s", found, error)
-        return False
-    return True
+        return found
+    return None
 
 
-def is_current(database: Database) -> bool:
-    return not any(found in REVISIONS[:-1] for (found,) in database.fetch(_SELECT))
+def older_version(database: Database) -> str | None:
+    return next((found for (found,) in database.fetch(_SELECT) if found in REVISIONS[:-1]), None)
+
+
+def copy_grants(connection: Any, tables: Sequence[str]) -> None:
+    """On Postgres, give new tables to whoever could read or write the store."""
+    cursor = connection.connection.cursor()
+    for role, rights in cursor.execute(_GRANTS).fetchall():
+        cursor.execute(f"GRANT {rights} ON {', '.join(tables)} TO {role}")
 
 
 def _revision(database: Database, session: Session) -> str | None:

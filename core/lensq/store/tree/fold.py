@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from lensq.events.event import Op
-from lensq.linalg.arrays import Array, Floats, Indices, Mask
+from lensq.linalg.arrays import Array, Floats, Indices
 from lensq.linalg.jit import kernel
-from lensq.store.tree.page_format import ADDED, FLOOR, SET, UNSEEN
+from lensq.store.tree.page_format import ADDED, BLANK, DISLIKED, FLOOR, SET, UNSEEN
 
 _ADD, _DELETE = int(Op.ADD), int(Op.DELETE)
 _NEVER = np.iinfo(np.int64).min
@@ -28,7 +28,7 @@ def fold(
     ops: Array,
     values: Floats,
     times: Indices,
-    unseen: Mask,
+    marks: Array,
     largest: float,
     out: Array,
     out_bounds: Indices,
@@ -51,25 +51,32 @@ def fold(
                 continue
 
             item = items[event]
-            kind, value, newest, floor, seen = FLOOR, 0.0, _NEVER, _NEVER, False
+            kind, value, newest, floor, seen, mark = FLOOR, 0.0, _NEVER, _NEVER, False, 0
             while cell < cell_end and cells[cell]["item"] == item:
-                kind, value, newest = int(cells[cell]["kind"]), cells[cell]["value"], cells[cell]["time"]
-                kind, seen = kind % UNSEEN, kind < FLOOR
+                mark, value, newest = int(cells[cell]["kind"]), cells[cell]["value"], cells[cell]["time"]
+                kind = mark % UNSEEN
+                seen, mark = kind != FLOOR and not mark & UNSEEN, mark & (DISLIKED | BLANK)
                 if kind != ADDED:
                     floor = newest
                 cell += 1
 
             while event < event_end and items[event] == item:
-                was_rated, was_positive, time = kind != FLOOR, value > 0, times[event]
-                if time < (floor if ops[event] == _ADD else newest):
+                was_rated, was_positive, time, op = kind != FLOOR, value > 0, times[event], ops[event]
+                sees = not marks[event] & UNSEEN
+                if time < (floor if op == _ADD or (op != _DELETE and mark == BLANK) else newest):
                     effects[event, 2] = LATE
-                elif ops[event] != _ADD:
-                    kind, value = (FLOOR, 0.0) if ops[event] == _DELETE else (SET, values[event])
-                    newest = floor = time
-                    seen = kind == SET and not unseen[event]
+                elif op != _ADD:
+                    kind, value = (FLOOR, 0.0) if op == _DELETE else (SET, values[event])
+                    seen = kind == SET and (sees or (seen and time < newest))
+                    newest, floor, mark = time, time, 0
+                elif marks[event] & BLANK:
+                    if kind == FLOOR or mark == BLANK:
+                        kind, newest, mark = ADDED, max(newest, time), BLANK
+                    seen |= sees
                 elif abs(value + values[event]) <= largest:
-                    kind, value, newest = ADDED, _sum(value, values[event]), max(newest, time)
-                    seen |= not unseen[event]
+                    if mark == BLANK or time >= newest:
+                        newest, mark = time, marks[event] & DISLIKED
+                    kind, value, seen = ADDED, _sum(value, values[event]), seen or sees
                 else:
                     effects[event, 2] = REFUSED
                 effects[event, 0] = int(kind != FLOOR) - int(was_rated)
@@ -79,7 +86,7 @@ def fold(
             if kind != SET and floor != _NEVER:
                 size = _put(out, size, item, FLOOR, 0.0, floor)
             if kind != FLOOR:
-                size = _put(out, size, item, kind if seen else kind + UNSEEN, value, newest)
+                size = _put(out, size, item, kind + mark + (0 if seen else UNSEEN), value, newest)
         out_bounds[leaf + 1] = size
 
 

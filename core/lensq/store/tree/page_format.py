@@ -24,7 +24,11 @@ FLOOR = 2
 CHILD = 3
 # Added to SET or ADDED when none of the rating's events counts as having seen the item.
 UNSEEN = 4
-_KIND_AT, _RATING_KINDS = 4, bytes((SET, ADDED, SET + UNSEEN, ADDED + UNSEEN))
+# Added to ADDED when the newest event was a dislike: one whose type has a negative weight.
+DISLIKED = 8
+# Added to ADDED when every event added 0, as impressions do. Otherwise such events leave the time alone.
+BLANK = 16
+_KIND_AT, _RATING_KINDS = 4, bytes(kind for kind in range(2 * BLANK) if kind % UNSEEN < FLOOR)
 
 LEAF_CAPACITY = 128
 DIGIT_BITS = 3
@@ -49,6 +53,28 @@ class Ratings(NamedTuple):
     values: Floats
     times: Indices
     seen: Mask
+
+
+class Events(NamedTuple):
+    """Events whose ids have become indices. The item of a merge is the member's row.
+
+    `marks` is a sum of UNSEEN, DISLIKED and BLANK. `sequence` numbers a person's events as they arrive.
+    """
+
+    rows: Indices
+    items: Indices
+    ops: Array
+    values: Floats
+    times: Indices
+    marks: Array
+    sequence: Indices
+
+    @classmethod
+    def join(cls, *parts: "Events") -> "Events":
+        return cls._make(np.concatenate(column) for column in zip(*parts, strict=True))
+
+    def take(self, chosen: Indices | Mask) -> "Events":
+        return Events._make(column[chosen] for column in self)
 
 
 class Pages(NamedTuple):
@@ -105,16 +131,22 @@ def weights_of(cells: Array) -> Floats:
     return np.where(cells["kind"] == CHILD, cells["value"], np.square(cells["value"]))
 
 
-def row_from(data: bytes) -> Row:
-    """The ratings in one row's pages. Most rows hold nothing else, and are then not copied."""
-    cells = np.frombuffer(data, CELL)
-    others = data[_KIND_AT :: CELL.itemsize].translate(None, _RATING_KINDS)
+def row_from(data: bytes, liking: bool = False) -> Row:
+    """The ratings in one row's pages. Most rows hold nothing else, and are then not copied.
+
+    With `liking`, a sum whose newest event was a dislike is at most 0.
+    """
+    cells, kinds = np.frombuffer(data, CELL), data[_KIND_AT :: CELL.itemsize]
+    others = kinds.translate(None, _RATING_KINDS)
+    if liking and (ADDED + DISLIKED in kinds or ADDED + DISLIKED + UNSEEN in kinds):
+        cells = cells.copy()
+        cells["value"][(cells["kind"] & DISLIKED > 0) & (cells["value"] > 0)] = 0
     return row_of(cells, is_rating(cells) if others else slice(None))
 
 
 def row_of(cells: Array, live: Mask | slice) -> Row:
     items = cells["item"][live].astype(np.int64)
-    return Row(items, cells["value"][live], cells["time"][live], cells["kind"][live] < UNSEEN)
+    return Row(items, cells["value"][live], cells["time"][live], cells["kind"][live] & UNSEEN == 0)
 
 
 def digits(items: Array, depth: int) -> Indices:

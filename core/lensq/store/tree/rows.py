@@ -19,6 +19,7 @@ from lensq.store.tree.page_format import (
     LEAF_CAPACITY,
     ROW_SHIFT,
     UNSEEN,
+    Events,
     Pages,
     child_keys,
     digits,
@@ -31,20 +32,6 @@ from lensq.store.tree.page_format import (
 _EVENTS_AT_ONCE = 16_384
 # For SET, ADDED and FLOOR.
 _OP_OF_KIND = np.array([Op.SET, Op.ADD, Op.DELETE], np.uint8)
-
-
-class Events(NamedTuple):
-    """Events whose ids have become indices, in order of arrival. The item of a merge is the member's row."""
-
-    rows: Indices
-    items: Indices
-    ops: Array
-    values: Floats
-    times: Indices
-    unseen: Mask
-
-    def take(self, chosen: Indices | Mask) -> "Events":
-        return Events._make(column[chosen] for column in self)
 
 
 class Sums(NamedTuple):
@@ -78,14 +65,10 @@ def apply_events(session: Session, events: Events) -> tuple[Change, Array]:
     return Change(sums, events.rows, events.items, effects[:, 0], effects[:, 1]), effects[:, 2]
 
 
-def erase_rows(session: Session, rows: Indices, times: Indices) -> tuple[Change, Events]:
-    """Remove all in each of the distinct rows that is no newer than its time.
-
-    Also returns the events that would build what was removed.
-    """
-    order = np.argsort(rows)
-    rows, times = rows[order], times[order]
-    keys, levels = rows << ROW_SHIFT, []
+def take_rows(session: Session, rows: Indices, sequence: int) -> tuple[Change, Events]:
+    """Empty these distinct, sorted rows. Also returns the events that would build them again."""
+    keys = rows << ROW_SHIFT
+    levels = [Pages.unpack(keys[:0], [])]
     while len(keys):
         levels.append(level := pages.read_row_pages(session, keys))
         session.delete_by(schema.row_pages, "key", keys[level.sizes > 0].tolist())
@@ -96,12 +79,10 @@ def erase_rows(session: Session, rows: Indices, times: Indices) -> tuple[Change,
     order = order[cells["kind"][order] != CHILD]
     cells, owners = cells[order], owners[order]
 
-    kept = cells["time"] > times[rows.searchsorted(owners)]
-    bounds = np.append(owners[kept].searchsorted(rows), np.count_nonzero(kept))
-    sums = _write_leaves(session, 0, Pages(rows << ROW_SHIFT, bounds, cells[kept]))
-    cells, owners = cells[~kept], owners[~kept]
     items, kinds, steps = cells["item"].astype(np.int64), cells["kind"], -is_rating(cells).astype(np.int8)
-    gone = Events(owners, items, _OP_OF_KIND[kinds % UNSEEN], cells["value"], cells["time"], kinds >= UNSEEN)
+    ops, marks = _OP_OF_KIND[kinds % UNSEEN], kinds - kinds % UNSEEN
+    gone = Events(owners, items, ops, cells["value"], cells["time"], marks, np.full(len(ops), sequence))
+    sums = Sums(rows << ROW_SHIFT, np.zeros(len(rows)), np.zeros(len(rows), np.int64))
     return Change(sums, owners, items, steps, steps * (cells["value"] > 0)), gone
 
 
@@ -109,7 +90,7 @@ def erase_rows(session: Session, rows: Indices, times: Indices) -> tuple[Change,
 def warm_kernel() -> None:
     """Compiling takes seconds, which are better spent before a lock is taken."""
     none = np.empty(0, np.int64)
-    events = Events(none, none, np.empty(0, np.uint8), np.empty(0), none, np.empty(0, np.bool_))
+    events = Events(none, none, np.empty(0, np.uint8), np.empty(0), none, np.empty(0, np.uint8), none)
     _fold(Pages.unpack(none, []), np.empty(0, np.bool_), np.zeros(1, np.int64), events)
 
 
@@ -123,7 +104,7 @@ def _fold(stored: Pages, leaf: Mask, bounds: Indices, events: Events) -> tuple[P
         stored.cells,
         cell_spans,
         event_spans,
-        *events[1:],
+        *events[1:6],
         limits.VALUE_MAGNITUDE,
         cells,
         cell_bounds,

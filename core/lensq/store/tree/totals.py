@@ -32,6 +32,8 @@ class Totals:
         self.steps.update({name: int(step) for name, step in steps.items()})
 
     def add(self, change: "Change") -> None:
+        if not len(change.roots.keys):
+            return
         order = np.argsort(change.roots.keys)
         rows, after = change.roots.keys[order] >> ROW_SHIFT, change.roots.counts[order]
         before = after - np.bincount(rows.searchsorted(change.rows), change.ratings, len(rows))

@@ -5,6 +5,8 @@ import secrets
 import sqlalchemy as sa
 from alembic import op
 
+from lensq.store.migrations import copy_grants
+
 revision = "2"
 down_revision = "1"
 
@@ -19,12 +21,6 @@ _REFUSAL = "'a newer release of lensq has upgraded this database. Upgrade lensq'
 _REFUSE = f"""
 CREATE OR REPLACE FUNCTION lensq_fence() RETURNS trigger LANGUAGE plpgsql
 AS $$ BEGIN RAISE EXCEPTION {_REFUSAL} USING ERRCODE = 'check_violation'; END $$
-"""
-# Whoever could read or write the store still can. A writer now also deletes from these tables.
-_GRANTS = """
-SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
-       CASE privilege_type WHEN 'UPDATE' THEN 'INSERT, UPDATE, DELETE' ELSE privilege_type END
-FROM pg_class, aclexplode(coalesce(relacl, acldefault('r', relowner))) WHERE oid = 'lensq_state'::regclass
 """
 
 
@@ -47,5 +43,4 @@ def upgrade() -> None:
         return
     op.execute(_REFUSE)
     op.execute(f"{_FENCE} {_UNCOUNTED} EXECUTE FUNCTION lensq_fence()")
-    for role, rights in connection.execute(sa.text(_GRANTS)).all():
-        connection.connection.cursor().execute(f"GRANT {rights} ON {', '.join(_NEW_TABLES)} TO {role}")
+    copy_grants(connection, list(_NEW_TABLES))

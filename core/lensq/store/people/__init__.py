@@ -1,0 +1,5 @@
+"""Who an event belongs to, given the merges and erasures that the store has been told of.
+
+The rule is that the store ends as if all events had arrived in order of time. Of two events with the same
+time, the one that arrived first counts as earlier.
+"""
