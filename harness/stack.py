@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
+from harness.households import Households
 from harness.processes import Process, free_port, service, wait_until
 from harness.trial import PROBE, Trial
 from harness.workload import SEEN_TYPE, WEIGHTS
@@ -85,13 +86,18 @@ class Stack:
         self._db, self._kafka = db or trial.db, kafka or trial.kafka.address
         self._agents, self._timers = agents, timers
         self._probes = 0
+        # The long lanes count on having one topic.
+        self._homes = (
+            Households(trial.kafka, trial.random.getrandbits(32), f"{PROBE}home") if timers is QUICK else None
+        )
         self.answers = 0
 
     def __enter__(self) -> Self:
         with ExitStack() as self._resources:
             save_settings(self.trial.store, FitSettings(linear_rank=4, ranking=RankingSettings(rank=4)))
             address, topic = f"127.0.0.1:{free_port()}", self.trial.topic
-            reading = ("--kafka", self._kafka, "--topic", topic, "--group", topic, "--batch-records", 20)
+            topics = ",".join([topic, *(self._homes.topics.values() if self._homes else ())])
+            reading = ("--kafka", self._kafka, "--topic", topics, "--group", topic, "--batch-records", 20)
             if self._timers is QUICK:
                 reading += ("--stall-timeout", 8)
             self.agents = [self._start("agent", *reading, *_TYPES) for _ in range(self._agents)]
@@ -148,6 +154,8 @@ class Stack:
                 if done.wait(0.2):
                     return
 
+        if self._homes:
+            self._homes.produce()
         produce = (lambda: self.trial.workload.produce(5), _LOAD_STEPS)
         actions = [produce, (self._ask, 10**6), *((writer, _LOAD_STEPS) for writer in writers)]
         with ThreadPoolExecutor(len(actions)) as pool:
@@ -182,6 +190,20 @@ class Stack:
         )
         assert named == [name], f"the sampler names {named} for the new item {name}"
 
+    def _check_homes(self, homes: Households) -> None:
+        homes.produce()
+        store, ends = self.trial.store, homes.ends()
+        self.wait_until(
+            lambda: ends == {topic: store.offsets(topic) for topic in ends}, "the households' events"
+        )
+        found = {
+            key: float(row["value"])
+            for key, row in self.trial.exported().items()
+            if key[0].startswith(homes.prefix)
+        }
+        wrong = found.items() ^ homes.expected().items()
+        assert not wrong, f"{len(wrong)} ratings of shared devices differ, such as {sorted(wrong)[:4]}"
+
     def check(self) -> None:
         """Every service works on what arrives from now on, says so, and has lost and doubled nothing."""
         trial = self.trial
@@ -189,6 +211,8 @@ class Stack:
         self.record_new_item()
         events = trial.store.status().events
         self.wait_until(lambda: trial.offsets() == trial.workload.ends(), "the agents to catch up")
+        if self._homes:
+            self._check_homes(self._homes)
         trial.check()
 
         def refitted() -> bool:

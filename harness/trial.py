@@ -24,6 +24,7 @@ PROBE = "probe-"
 _BACKLOG = 2000
 # Small transactions keep an agent busy for long, so that a fault is likely to land inside one.
 _FLAGS = ("--batch-records", 40, "--session-timeout", 2)
+_Export = dict[tuple[str, str], dict[str, str]]
 
 
 class Trial:
@@ -102,10 +103,13 @@ class Trial:
 
     def check(self) -> None:
         """Compare the export with the records below the stored offsets. No agent may write meanwhile."""
+        self._compare(self.exported())
+        assert verify(self.store) == []
+
+    def exported(self) -> _Export:
         exported = io.BytesIO()
         export_ratings(self.store, exported)
-        self._compare(exported.getvalue().decode())
-        assert verify(self.store) == []
+        return _ratings(exported.getvalue().decode())
 
     def freeze(self, agent: Process) -> None:
         """SIGSTOP the agent at a moment when it neither has the write lock nor waits for it."""
@@ -125,7 +129,7 @@ class Trial:
         """Let the agent read everything, stop it, and check the result with the real commands."""
         self.catch_up(agent)
         self.stop(agent)
-        self._compare(lensq("export", "--db", self.db).stdout)
+        self._compare(_ratings(lensq("export", "--db", self.db).stdout))
         lensq("verify", "--db", self.db)
 
     def back_up(self) -> Path:
@@ -142,14 +146,10 @@ class Trial:
         else:
             _copy_sqlite(backup, self.db)
 
-    def _compare(self, export: str) -> None:
+    def _compare(self, export: _Export) -> None:
         offsets = self.offsets()
         expected = self.workload.expected(offsets, self.besides)
-        rows = {
-            (row["user"], row["item"]): row
-            for row in csv.DictReader(io.StringIO(export))
-            if not row.get("op") and not row["user"].startswith(PROBE)
-        }
+        rows = {key: row for key, row in export.items() if not key[0].startswith(PROBE)}
         found = {key: float(row["value"]) for key, row in rows.items()}
         wrong = found.items() ^ expected.ratings.items()
         assert not wrong, f"{len(wrong)} ratings differ at offsets {offsets}, such as {sorted(wrong)[:4]}"
@@ -171,6 +171,12 @@ class Trial:
             except sqlite3.OperationalError:
                 return True
         return False
+
+
+def _ratings(export: str) -> _Export:
+    return {
+        (row["user"], row["item"]): row for row in csv.DictReader(io.StringIO(export)) if not row.get("op")
+    }
 
 
 def _copy_sqlite(source: str | Path, target: str | Path) -> None:

@@ -1,7 +1,6 @@
 """What events mean, written with dicts and one event at a time: the plain twin of the store."""
 
 import math
-from collections import defaultdict
 from decimal import Decimal
 
 from lensq import limits
@@ -69,31 +68,6 @@ class Oracle:
 
     def contents(self):
         return {key: (value, self.newest[key]) for key, value in self.ratings.items()}
-
-
-def in_order_of_time(events):
-    """The events that survive, under the users who end up with them, and each guest's member and time."""
-    held, links, erased = defaultdict(list), {}, {}
-
-    def member(user):
-        return links.get(user, (user,))[0]
-
-    for place, event in enumerate(sorted(events, key=lambda event: event["timestamp"])):
-        user, op = event["user"], event.get("op")
-        if op == "delete_user":
-            person = member(user)
-            held[person] = []
-            for each in [person, *(guest for guest in links if member(guest) == person)]:
-                links.pop(each, None)
-                erased[each] = place
-        elif op != "merge_user":
-            held[member(user)].append((place, event))
-        elif user not in (event["into"], into := member(event["into"])):
-            held[into] += [pair for pair in held.pop(user, []) if pair[0] > erased.get(into, -1)]
-            links = {guest: (into if to == user else to, at) for guest, (to, at) in links.items()}
-            links[user] = into, parse_time(event["timestamp"])
-    kept = sorted((place, user, event) for user, pairs in held.items() for place, event in pairs)
-    return [event | {"user": user} for _, user, event in kept], links
 
 
 def _stored(store, *columns):

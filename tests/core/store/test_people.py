@@ -7,13 +7,14 @@ import time
 import numpy as np
 import pytest
 
+from harness.households import in_order_of_time
 from lensq import Store
 from lensq.decoding.decoder import Decoder
 from lensq.errors import InvalidInputError
 from lensq.store import erasure
 from lensq.store.tree import rows
 from lensq.store.verify import verify
-from tests.support.oracle import Oracle, contents, in_order_of_time, seen, values
+from tests.support.oracle import Oracle, contents, seen, values
 
 
 def view(user, item):
@@ -38,7 +39,7 @@ def renamed(event, prefix):
 
 def links(store):
     with store.snapshot() as snapshot:
-        return {guest: (member, at) for guest, member, at in snapshot.links()}
+        return {guest: (member, at / 10**6) for guest, member, at in snapshot.links()}
 
 
 # Events in order of time, and who has which item in the end.

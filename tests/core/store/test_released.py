@@ -17,6 +17,7 @@ from lensq.errors import AccessError, UnavailableError
 from lensq.store.migrations import REVISIONS
 from lensq.store.verify import verify
 from tests.core.store.released.make import HERE, REQUEST, observe
+from tests.support.clone import release
 from tests.support.oracle import contents, values
 from tests.support.postgres import role
 
@@ -114,14 +115,7 @@ for line in sys.stdin:
 
 @pytest.fixture(scope="module")
 def first_release(tmp_path_factory):
-    archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE, "core"], cwd=HERE.parents[3], capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip("this needs the repository's history")
-    folder = tmp_path_factory.mktemp("first-release")
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return folder / "core"
+    return release(FIRST_RELEASE, tmp_path_factory.mktemp("first-release")) / "core"
 
 
 def test_a_process_of_the_first_release_that_is_still_running_cannot_write(db_url, first_release):
@@ -138,3 +132,22 @@ def test_a_process_of_the_first_release_that_is_still_running_cannot_write(db_ur
             store.record(MERGE)
             assert re.match("StoreError.*Upgrade lensq", write())
             assert (values(store), verify(store)) == ({("u3", "i"): 1}, [])
+
+
+def test_guests_and_erasures_of_the_second_version_go_on_under_the_new_rule(db_url):
+    restore(db_url, 2)
+    with Store(db_url) as store:
+        before = values(store)
+        views = [
+            ("visitor", "i20", 1_700_000_000),
+            ("u19", "i20", 1_600_000_000),
+            ("visitor", "i21", 1_700_000_300),
+        ]
+        store.record({"op": "add", "user": user, "item": item, "timestamp": at} for user, item, at in views)
+        store.record([{"op": "merge_user", "user": "visitor", "into": "bob", "timestamp": 1_700_000_200}])
+        assert values(store) == before | {("007", "i20"): 1, ("bob", "i21"): 1}
+        store.record([{"op": "delete_user", "user": "007"}])
+        assert values(store) == {key: value for key, value in before.items() if key[0] != "007"} | {
+            ("bob", "i21"): 1
+        }
+        assert verify(store) == []
