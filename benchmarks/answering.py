@@ -38,7 +38,7 @@ from lensq.store import Store
 Works = dict[str, tuple[Callable[[int], object], int]]
 
 SETTINGS = FitSettings(linear_rank=2, budget=None, ranking=RankingSettings(rank=64))
-# What `lensq tune` chooses on Gowalla, as in docs/quality.md.
+# What `lensq tune` chooses on Gowalla, as in docs/background/quality.md.
 TUNED = FitSettings(linear_rank=2, ranking=RankingSettings(rank=1024, beta=0.375, gamma=0.25, taper=0.0))
 SMALL_ITEMS = 10_000
 ROUNDS = 5

@@ -16,7 +16,7 @@ from lensq.ranking.splits import Split
 def data_folder() -> Path:
     if "LENSQ_DATA" not in os.environ:
         raise SystemExit(
-            "Set LENSQ_DATA to the folder of public data sets; docs/development.md describes it."
+            "Set LENSQ_DATA to the folder of public data sets; docs/tasks/development.md describes it."
         )
     return Path(os.environ["LENSQ_DATA"])
 

@@ -1,4 +1,4 @@
-"""lensq's figures in docs/quality.md. Public data goes into a real store, and the real sampler is asked.
+"""The figures of docs/background/quality.md. Public data goes into a real store and a real sampler.
 
 Settings are the defaults unless a row says otherwise. A test file only ever measures.
 """

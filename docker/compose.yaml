@@ -1,4 +1,4 @@
-# Kafka, Postgres and the three services on one machine. docs/deployment.md says how to start it.
+# Kafka, Postgres and the three services on one machine. docs/tasks/deployment.md says how to start it.
 name: lensq
 
 x-lensq: &lensq

@@ -40,5 +40,5 @@ def sqlite_store(tmp_path):
 def data_dir():
     folder = os.environ.get("LENSQ_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("set LENSQ_DATA to a folder with the public data sets: see docs/development.md")
+        pytest.skip("set LENSQ_DATA to a folder with the public data sets: see docs/tasks/development.md")
     return Path(folder)

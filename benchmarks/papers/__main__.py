@@ -1,4 +1,4 @@
-"""Prints the tables of docs/reproduction.md as Markdown."""
+"""Prints the tables of docs/background/reproduction.md as Markdown."""
 
 import argparse
 from functools import cache, partial

@@ -1,4 +1,4 @@
-"""Bounds on what one event or request may ask for. docs/settings.md lists them."""
+"""Bounds on what one event or request may ask for. docs/reference/settings.md lists them."""
 
 ID_BYTES = 512
 TITLE_BYTES = 4096

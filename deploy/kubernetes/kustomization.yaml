@@ -1,4 +1,4 @@
-# The three services, against your own Kafka and Postgres. docs/deployment.md shows an overlay.
+# The three services, against your own Kafka and Postgres. docs/tasks/deployment.md shows an overlay.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

@@ -13,7 +13,7 @@ import lensq
 from docker import manifests
 from lensq_services import cli
 
-PAGE = (manifests.BASE.parents[1] / "docs/deployment.md").read_text()
+PAGE = (manifests.BASE.parents[1] / "docs/tasks/deployment.md").read_text()
 
 
 @pytest.fixture(scope="module")

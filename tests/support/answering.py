@@ -58,5 +58,5 @@ def numbers(answer):
 
 
 def manual_examples():
-    manual = Path(__file__).parents[2] / "docs" / "recommendations.md"
+    manual = Path(__file__).parents[2] / "docs/tasks/recommendations.md"
     return re.findall(r"```python\n(.*?)```", manual.read_text(encoding="utf-8"), re.DOTALL)

@@ -1,4 +1,4 @@
-"""Runs docs/shop.md on a generated shop, in which each customer keeps to one department."""
+"""Runs docs/tutorials/shop.md on a generated shop, in which each customer keeps to one department."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ import numpy as np
 from tests.support.commands import run
 from tests.support.serving import running_sampler
 
-PAGE = (Path(__file__).parents[2] / "docs" / "shop.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/tutorials/shop.md").read_text()
 DEPARTMENTS = {"tent": "camping", "pan": "kitchen", "lamp": "lighting"}
 BRANDS = ("fjell", "acme", "nova", "orbit")
 

@@ -1,4 +1,4 @@
-"""The length-squared sampling algorithms of the papers. docs/algorithms.md maps each result to its name here.
+"""The length-squared sampling algorithms of the papers, as listed in docs/background/algorithms.md.
 
 Every routine takes a NumPy array, a SciPy sparse matrix, a snapshot of the store, or any other MatrixAccess.
 """

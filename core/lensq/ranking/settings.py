@@ -1,4 +1,4 @@
-"""What the ranking fit can be told. docs/score.md gives the formula that these settings enter."""
+"""What the ranking fit can be told. docs/background/score.md gives the formula that these settings enter."""
 
 from typing import get_args
 

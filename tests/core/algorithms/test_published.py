@@ -16,7 +16,7 @@ from lensq import algorithms
 from tests.support.matrices import follows, relative_error
 
 ROOT = Path(__file__).parents[3]
-PAGE = ROOT / "docs" / "algorithms.md"
+PAGE = ROOT / "docs/background/algorithms.md"
 
 
 def run(*arguments):

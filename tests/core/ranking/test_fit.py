@@ -16,7 +16,7 @@ def fit(ratings, seed=0, **settings):
 
 
 def formula(ratings, settings):
-    """The scores of docs/score.md, by a dense SVD."""
+    """The scores of docs/background/score.md, by a dense SVD."""
     likes = settings.like(ratings.toarray())
     scales = np.maximum((likes != 0).sum(axis=0), 1) ** settings.beta
     weighted = likes / np.maximum((likes**2).sum(axis=1, keepdims=True), 1e-9) ** settings.alpha / scales

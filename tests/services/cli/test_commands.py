@@ -58,7 +58,7 @@ def test_every_command_has_examples_and_every_flag_has_help_and_a_variable():
 
 
 def test_the_manual_names_every_command_and_flag():
-    manual = "".join(page.read_text() for page in (Path(__file__).parents[3] / "docs").glob("*.md"))
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[3] / "docs").rglob("*.md"))
     for path, command in walk(lensq):
         assert " ".join(path) in manual
         names = [max(option.opts, key=len) for option in command.params if isinstance(option, click.Option)]

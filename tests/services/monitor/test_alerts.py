@@ -83,4 +83,4 @@ def test_the_rules_and_the_manual_match_what_a_sampler_reports(lived_in):
     # prometheus_client adds a series with its time of creation to each counter and histogram.
     reported = set(re.findall(r"# TYPE (lensq_\w+)(?<!_created) ", text))
     assert set(re.findall(r"lensq_\w+", RULES.read_text())) <= reported
-    assert reported <= set(re.findall(r"lensq_\w+", (ROOT / "docs" / "monitoring.md").read_text()))
+    assert reported <= set(re.findall(r"lensq_\w+", (ROOT / "docs/tasks/monitoring.md").read_text()))

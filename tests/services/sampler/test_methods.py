@@ -196,7 +196,7 @@ def test_a_client_that_knows_only_reflection_calls_every_method(shop):
 
 
 def test_the_manuals_examples_run(shop):
-    page = (ROOT / "docs" / "api.md").read_text()
+    page = (ROOT / "docs/reference/api.md").read_text()
     program = re.search("```python\n(.*?)```", page, re.DOTALL)[1]
     request = re.search("curl --json '(.*?)'", page)[1]
     names = {}

@@ -1,7 +1,7 @@
 import re
 from pathlib import Path
 
-GUARANTEES = Path(__file__).parents[3] / "docs" / "guarantees.md"
+GUARANTEES = Path(__file__).parents[3] / "docs/reference/guarantees.md"
 
 
 def test_every_test_that_the_guarantees_cite_exists():

@@ -200,7 +200,7 @@ def test_a_new_item_finds_an_audience_by_its_tags(sampler, sqlite_store, tribes)
 
 
 def test_the_pages_examples_run(sampler, tribes, capsys):
-    page = Path(__file__).parents[3] / "docs" / "regression.md"
+    page = Path(__file__).parents[4] / "docs/tasks/regression.md"
     names = {"sampler": sampler}
     for example in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
         exec(example, names)
