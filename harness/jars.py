@@ -1,4 +1,4 @@
-"""Fetches Apache Kafka's jars with Maven, once, and builds the commands that run them."""
+"""Fetches the jars of Kafka and the other Java servers with Maven, and builds the commands that run them."""
 
 import fcntl
 import functools
@@ -30,8 +30,9 @@ def fetch_jars(pom: Path = _POM) -> Path:
         raise MissingToolError("Kafka needs Java 17 or later: apt-get install default-jre-headless")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lensq"
     cache.mkdir(parents=True, exist_ok=True)
-    jars = cache / f"kafka-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
-    with (cache / "kafka.lock").open("w") as lock:
+    name = pom.name.partition(".")[0]
+    jars = cache / f"{name}-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
+    with (cache / f"{name}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not jars.is_dir():
             _download(pom, jars)
@@ -40,15 +41,15 @@ def fetch_jars(pom: Path = _POM) -> Path:
 
 def _download(pom: Path, jars: Path) -> None:
     if not shutil.which("mvn"):
-        raise MissingToolError("fetching Kafka needs Maven: apt-get install maven")
-    print(f"Fetching Kafka into {jars}", file=sys.stderr)
+        raise MissingToolError(f"fetching {pom.name} needs Maven: apt-get install maven")
+    print(f"Fetching the jars of {pom.name} into {jars}", file=sys.stderr)
     partial = jars.with_suffix(".partial")
     partial.mkdir(exist_ok=True)
     shutil.copy(pom, partial / "pom.xml")
     command = ["mvn", "--batch-mode", "--quiet", _COPY, f"-DoutputDirectory={partial}"]
     done = subprocess.run(command, cwd=partial, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     if done.returncode:
-        raise MissingToolError(f"Maven could not fetch Kafka:\n{done.stdout[-2000:]}")
+        raise MissingToolError(f"Maven could not fetch {pom.name}:\n{done.stdout[-2000:]}")
     partial.rename(jars)
 
 

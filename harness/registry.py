@@ -1,7 +1,7 @@
-"""A small schema registry on loopback, for want of a real one that installs from PyPI or Maven Central.
+"""A small schema registry on loopback, since no current one installs from PyPI or Maven Central.
 
-It follows Confluent's REST documentation for the calls that confluent-kafka's serializers and lensq make.
-It keeps each schema as it was sent, and checks no compatibility.
+It answers the calls that confluent-kafka's serializers and lensq make as the source of Confluent's registry,
+Karapace or Apicurio 3 says that each does. It checks no compatibility.
 """
 
 import base64
@@ -17,25 +17,30 @@ from confluent_kafka.schema_registry import SchemaRegistryClient
 
 from harness.certificates import Certificates
 from harness.processes import free_port
+from harness.proto_text import as_text, as_written
 
 Answer = tuple[int, dict[str, Any]]
+FLAVOURS = "confluent", "karapace", "apicurio"
 
 
 class Registry:
     """Runs inside its context. With `certificates` it speaks TLS, and demands a client's and a password.
 
     `schemas` holds them by id, and survives `stop`. `requests` lists the paths that were asked for.
+    While it is `denying`, the user has no right to any subject.
     """
 
     username, password = "lensq", "p@ss:wörd"
 
-    def __init__(self, certificates: Certificates | None = None) -> None:
+    def __init__(self, certificates: Certificates | None = None, flavour: str = FLAVOURS[0]) -> None:
+        self.flavour = flavour
         self._certificates = certificates
         self._port = free_port()
         self.url = f"{'https' if certificates else 'http'}://127.0.0.1:{self._port}"
         self.schemas: dict[int, dict[str, Any]] = {}
         self.requests: list[str] = []
         self.failing: int | None = None
+        self.denying = False
         self._subjects: dict[str, list[int]] = {}
 
     def __enter__(self) -> Self:
@@ -66,12 +71,15 @@ class Registry:
     def answer(self, target: str, authorization: str | None, body: dict[str, Any] | None) -> Answer:
         address = urlsplit(target)
         path, compiled = address.path, parse_qs(address.query).get("format") == ["serialized"]
-        self.requests.append(path)
+        self.requests.append(target)
         secret = base64.b64encode(f"{self.username}:{self.password}".encode()).decode()
         if self._certificates and authorization != f"Basic {secret}":
             return _error(401, "Unauthorized")
         if self.failing:
             return _error(self.failing, "Error in the backend data store")
+        if self.denying:
+            hidden = self.flavour == "karapace" and path.startswith("/schemas")
+            return _error(40403, "Schema not found") if hidden else _error(40301, "Forbidden")
         if found := re.fullmatch(r"/schemas/ids/(\d+)", path):
             return self._schema(int(found[1]), compiled)
         if not (found := re.fullmatch(r"/subjects/([^/]+)(/versions(?:/(\d+))?)?", path)):
@@ -91,16 +99,22 @@ class Registry:
             version = versions.index(number) + 1 if number in versions else 0
         if not 0 < version <= len(versions):
             return _error(40402, "Version not found")
-        status, schema = self._schema(versions[version - 1], compiled or body is not None)
+        status, schema = self._schema(versions[version - 1], compiled and self.flavour != "karapace")
         return status, {**schema, "subject": subject, "version": version, "id": versions[version - 1]}
 
     def _schema(self, number: int, compiled: bool) -> Answer:
         if number not in self.schemas:
             return _error(40403, "Schema not found")
-        if self.schemas[number].get("schemaType") == "PROTOBUF" and not compiled:
-            # A real registry would print the .proto file.
-            return 200, self.schemas[number] | {"schema": 'syntax = "proto3";'}
-        return 200, self.schemas[number]
+        schema = self.schemas[number]
+        kind = schema.get("schemaType") or "AVRO"
+        if compiled and kind == "AVRO" and self.flavour == "apicurio":
+            return _error(400, "Invalid format 'serialized' for AVRO schema. Valid values: resolved")
+        if compiled and kind == "PROTOBUF" and schema.get("references") and self.flavour == "karapace":
+            return _error(500, "Internal server error")
+        # One that was registered as text is served as it came.
+        if kind == "PROTOBUF" and ";" not in schema["schema"]:
+            return 200, schema | {"schema": (as_written if compiled else as_text)(schema["schema"])}
+        return 200, schema
 
 
 def _error(code: int, message: str) -> Answer:

@@ -31,8 +31,8 @@ def run_agent(
 ) -> None:
     """Consume until `stop` is set, waiting whenever the database, the broker or a topic is not there.
 
-    `ready` is set while the agent is in its group and waits for nothing. What no retry can cure, such as a
-    gap or a wrong password, raises a LensqError. Starting again always resumes at the right place.
+    `ready` is set while the agent is in its group and waits for nothing, and no topic is held. What no retry
+    can cure, such as a gap or a wrong password, raises a LensqError. A new start resumes at the right place.
     """
     sources = settings.sources or (TopicSource(kafka.topic),)
     names = ", ".join(source.topic for source in sources)

@@ -103,9 +103,9 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
         for tp in sorted(assignment.tps):
             state = assignment.state_value(tp)
             stamp, heard_at = self._heard.get(tp, (None, 0.0))
-            if state.timestamp != stamp or tp in self._fetcher._records:
+            if state.paused or state.timestamp != stamp or tp in self._fetcher._records:
                 self._heard[tp] = (state.timestamp, heard_at := now)
-            if state.timestamp is None or now - heard_at > quiet_seconds:
+            if (state.timestamp is None and not state.paused) or now - heard_at > quiet_seconds:
                 where = f"topic {tp.topic} partition {tp.partition} at offset {state._position}"
                 return f"Kafka does not serve {where} (if its log is damaged there, see --skip)"
         return None
@@ -125,8 +125,11 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
         for connection in list(self._client._conns.values()):
             connection.close()
 
-    async def poll(self, offsets: Offsets, timeout: float) -> dict[str, Poll] | None:
-        """Read from `offsets` until caught up or full. None if there is no assignment, or it changed."""
+    async def poll(self, offsets: Offsets, paused: set[str], timeout: float) -> dict[str, Poll] | None:
+        """Read from `offsets` until caught up or full. None if there is no assignment, or it changed.
+
+        Nothing is fetched for the topics that are `paused`.
+        """
         assignment = self._assignment()
         if assignment is None or not assignment.tps:
             await asyncio.sleep(_BACKLOG_WAIT_MS / 1000)
@@ -136,6 +139,8 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
         for tp, state in states.items():
             if not state.has_valid_position or state.position != starts[tp]:
                 self.seek(tp, starts[tp])
+            if state.paused != (tp.topic in paused):
+                (self.resume if state.paused else self.pause)(tp)
 
         polls = {topic: Poll() for topic in offsets}
         try:
@@ -155,7 +160,7 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
         return polls
 
     async def _gather(self, polls: dict[str, Poll], assignment: Any, timeout: float) -> None:
-        states = [assignment.state_value(tp) for tp in assignment.tps]
+        states = [state for state in map(assignment.state_value, assignment.tps) if not state.paused]
         size, room, wait_ms = 0, self._batch_records, 0.0
         while size < POLL_BYTES and room:
             fetched = await self.getmany(timeout_ms=wait_ms, max_records=min(room, _STEP_RECORDS))

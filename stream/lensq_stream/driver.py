@@ -41,7 +41,9 @@ class App(faust.App):  # type: ignore[misc]
     class BootStrategy(faust.App.BootStrategy):  # type: ignore[misc]
         enable_kafka_producer = False
 
-    def __init__(self, connect: Callable[[], Consumer], offsets: Callable[[], Offsets]) -> None:
+    def __init__(
+        self, connect: Callable[[], Consumer], offsets: Callable[[], Offsets], paused: Callable[[], set[str]]
+    ) -> None:
         super().__init__(
             "lensq",
             # Faust prefers its environment variables to these arguments; under this prefix there are none.
@@ -54,7 +56,7 @@ class App(faust.App):  # type: ignore[misc]
             stream_recovery_delay=0.0,
             stream_wait_empty=False,
         )
-        self.connect, self.offsets = connect, offsets
+        self.connect, self.offsets, self.paused = connect, offsets, paused
         self.reader: Consumer | None = None
         self.transport.Consumer = _Consumer
 
@@ -110,7 +112,9 @@ class _Consumer(stock.Consumer):  # type: ignore[misc]
         if not self.flow_active:
             await self.wait(self.can_resume_flow, timeout=timeout)
             return
-        polls = await self._thread.call_thread(self.app.reader.poll, self.app.offsets(), timeout)
+        polls = await self._thread.call_thread(
+            self.app.reader.poll, self.app.offsets(), self.app.paused(), timeout
+        )
         routes = self._get_active_partitions()
         if polls is None or not routes or not self.flow_active:
             return

@@ -24,7 +24,7 @@ _CHANGE_SECONDS = 0.5
 
 
 def count_commit(batch: Batch, seconds: float) -> None:
-    _EVENTS.inc(len(batch) + len(batch.catalogue))
+    _EVENTS.inc(batch.size)
     _DEAD_LETTERS.inc(len(batch.rejected))
     _COMMIT_SECONDS.observe(seconds)
 

@@ -58,6 +58,7 @@ class Session:
         app = App(
             partial(Consumer, group, kafka, settings, stall),
             lambda: {topic: writer.offsets for topic, writer in self._writers.items()},
+            lambda: {topic for topic, writer in self._writers.items() if writer.hold.resting},
         )
         app.agent(app.deliveries(), name="lensq.agent")(self._consume)
         app.on_partitions_assigned.connect(self._on_assigned)
@@ -99,6 +100,12 @@ class Session:
             if now - self._sound_at > timeout:
                 raise UnavailableError(trouble)
         elif not self._writing:
+            self._show_ready()
+
+    def _show_ready(self) -> None:
+        if any(writer.hold for writer in self._writers.values()):
+            self._ready.clear()
+        else:
             self._ready.set()
 
     async def _consume(self, stream: AsyncIterable[Delivery]) -> None:
@@ -135,7 +142,7 @@ class Session:
             self._writing -= 1
         self._written_at = time.monotonic()
         if self._sound and not self._ending.is_set():
-            self._ready.set()
+            self._show_ready()
         return True
 
     async def _on_assigned(self, app: App, assigned: set[tuple[str, int]], **_: object) -> None:

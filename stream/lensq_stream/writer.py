@@ -3,13 +3,14 @@
 import logging
 import time
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 
-from lensq.decoding.decoder import Decoder
+from lensq.decoding.decoder import Decoder, Reading
 from lensq.errors import LensqError, UnavailableError
-from lensq.events.batch import Batch
 from lensq.store import OverdueError, Store
 from lensq_stream.gaps import reconcile, topic_id_key
+from lensq_stream.holds import FaultError, Hold, RefusalWatch
 from lensq_stream.poll import Poll, Span, Unreadable
 from lensq_stream.progress import LagReport, count_commit
 from lensq_stream.record_batches import letter
@@ -22,6 +23,7 @@ _IDLE_CHECK_SECONDS = 0.5
 # When so many records in a row are refused, the fault is not theirs.
 _REFUSALS = 20
 _READS = 10
+_HELD_RECORDS = 5000
 
 
 class TopicChangedError(Exception):
@@ -36,8 +38,15 @@ class _UndecodableError(Exception):
     """The decoder raised, which only a record that it was not written for can make it do."""
 
 
+class _LateRowError(Exception):
+    """A table's row lost to what the store had, because it was dated by its column."""
+
+
 class Writer:
-    """Bound to one topic id. `offsets` is where the next poll must start: the database's, as last seen."""
+    """Bound to one topic id. `offsets` is where the next poll must start: the database's, as last seen.
+
+    While `hold` is true, a fault of the set-up keeps the topic from going on.
+    """
 
     def __init__(self, store: Store, topic: Topic, decoder: Decoder, settings: AgentSettings) -> None:
         self._store = store
@@ -47,6 +56,9 @@ class Writer:
         self._skips = [skip for skip in settings.skip if skip.topic == topic.name]
         self._limit = settings.batch_records
         self._refusals = 0
+        goes_on = any(each.topic == topic.name and each.on_fault != "hold" for each in settings.sources)
+        self._watch = None if goes_on else RefusalWatch(store.types)
+        self.hold = Hold(topic.name)
         self._failed_reads: Counter[tuple[int, int]] = Counter()
         self._checked_at = 0.0
         self._lag = LagReport(store, topic.name, [source.topic for source in settings.sources])
@@ -63,13 +75,35 @@ class Writer:
             if idle:
                 self.offsets = self._store.offsets(self._topic.name)
             self._checked_at = time.monotonic()
-        while self._skip() or self._write_part(poll):
-            pass
+        self._write_up_to_fault(poll)
         for each in poll.unreadable:
             self._give_up(each, poll.spans[each.partition].end)
         if poll.out_of_range:
             self._recheck()
-        self._lag.update({p: span for p, span in poll.spans.items() if span.end == self.offsets.get(p, 0)})
+        self._lag.update(self._as_stored(poll.spans))
+
+    def _write_up_to_fault(self, poll: Poll) -> None:
+        started, fault = time.monotonic(), None
+        stops: dict[int, int] = {}
+        while True:
+            try:
+                if not (self._skip() or self._write_part(poll, stops)):
+                    break
+            except FaultError as error:
+                # What comes before it is still stored. Another fault there can only be an earlier one.
+                fault, stops = error, dict.fromkeys(poll.spans, 0) | dict(error.stops)
+        if fault:
+            self.hold.begin(fault, time.monotonic() - started)
+        else:
+            self.hold.review({p: self.offsets.get(p, 0) for p in poll.spans})
+
+    def _as_stored(self, spans: Mapping[int, Span]) -> dict[int, Span]:
+        """The spans with their lag counted from the database's offsets, where those are within them."""
+        return {
+            partition: Span(span.start, stored, span.lag + span.end - stored)
+            for partition, span in spans.items()
+            if span.lag is not None and span.start <= (stored := self.offsets.get(partition, 0)) <= span.end
+        }
 
     def _give_up(self, unreadable: Unreadable, start: int) -> None:
         """Raise once all before `start` is stored, and fetching again has not helped."""
@@ -93,11 +127,13 @@ class Writer:
                 return True
         return False
 
-    def _write_part(self, poll: Poll) -> bool:
+    def _write_part(self, poll: Poll, held: Mapping[int, int]) -> bool:
         """Commit the next records, and halve their number whenever that fails. False when none are left."""
         ahead = [skip for skip in self._skips if skip.offsets.start > self.offsets.get(skip.partition, 0)]
         stops = {s.partition: s.offsets.start for s in sorted(ahead, key=lambda s: -s.offsets.start)}
-        part = poll.part(self.offsets, stops, self._limit)
+        stops |= {partition: min(stop, stops.get(partition, stop)) for partition, stop in held.items()}
+        # A topic that is held is tried again and again, so each try should cost little.
+        part = poll.part(self.offsets, stops, min(self._limit, _HELD_RECORDS) if self.hold else self._limit)
         if not part.spans:
             return False
         try:
@@ -119,6 +155,8 @@ class Writer:
         return committed
 
     def _refuse(self, part: Poll, error: Exception) -> bool:
+        if self._watch and self._decoder.copies_table:
+            raise FaultError.at_start(part, f"the database refuses a change of the table: {error}")
         if self._refusals >= _REFUSALS:
             raise error
         self._refusals += 1
@@ -129,14 +167,26 @@ class Writer:
         return committed
 
     def _commit(self, poll: Poll) -> bool:
+        try:
+            return self._apply(poll, backdate=self._decoder.copies_table)
+        except _LateRowError:
+            log.info(
+                "rows of topic %s are older than the store's, and take their records' times", self._topic.name
+            )
+            return self._apply(poll, backdate=False)
+
+    def _apply(self, poll: Poll, *, backdate: bool) -> bool:
         started = time.monotonic()
         name = self._topic.name
         spans = {partition: (span.start, span.end) for partition, span in poll.spans.items()}
-        batch = self._decode(poll)
+        reading = self._decode(poll, backdate)
+        watch = self._watch and self._watch.after(poll, reading)
+        batch = replace(reading.batch, rejected=[*reading.batch.rejected, *poll.damaged])
 
         # 1. Lock the batch's users, and write the entries, the tree and the dead letters.
         with self._store.write([batch], polite=len(poll.records) > 1) as tx:
-            tx.apply(batch)
+            if tx.apply(batch).late and backdate:
+                raise _LateRowError
             # 2. Compare, under a lock that lasts until the commit. A poll that starts early would count
             #    events twice: another agent has had the partition, or a commit succeeded unheard. One that
             #    starts late would skip events: the database went back in time. Either undoes step 1.
@@ -148,17 +198,19 @@ class Writer:
         if not advanced:
             return False
         self.offsets = stored | {partition: end for partition, (_, end) in spans.items()}
+        self._watch = watch
         count_commit(batch, time.monotonic() - started)
         return True
 
-    def _decode(self, poll: Poll) -> Batch:
+    def _decode(self, poll: Poll, backdate: bool) -> Reading:
         try:
-            batch = self._decoder.decode(self._topic.name, poll.records)
+            return self._decoder.read(self._topic.name, poll.records, backdate=backdate)
+        except UnavailableError as error:
+            raise FaultError.at_start(poll, str(error), passing=True) from None
         except LensqError:
             raise
         except Exception as error:
             raise _UndecodableError(f"record cannot be decoded: {error!r}") from error
-        return replace(batch, rejected=[*batch.rejected, *poll.damaged]) if poll.damaged else batch
 
     def _recheck(self) -> None:
         if reconcile(self._store, self._topic, self._settings.on_gap) != self._topic_id:

@@ -11,7 +11,7 @@ from tests.support.schemas import avro, record_of
 
 
 def test_one_agent_reads_views_orders_logins_and_a_table_of_products(kafka, sqlite_store, tmp_path):
-    manual = (Path(__file__).parents[2] / "docs/reference/events.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/tasks/formats.md").read_text()
     config = tmp_path / "lensq.toml"
     config.write_text(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
     with Registry() as registry:

@@ -8,6 +8,7 @@ import json
 from collections.abc import Callable, Collection, Iterable
 from io import BytesIO
 from typing import Any
+from uuid import UUID
 
 from fastavro import parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
@@ -107,6 +108,8 @@ def _logical(schema: dict[str, Any]) -> dict[str, Any]:
         return {"logicalType": "lensq", "unit": TIME_UNITS[name]}
     if name == "decimal" and schema["type"] in ("bytes", "fixed"):
         return {"logicalType": "lensq", "scale": int(schema.get("scale", 0))}
+    if name == "uuid" and schema["type"] == "fixed" and schema["size"] == 16:
+        return {"logicalType": "lensq"}
     return {}
 
 
@@ -121,7 +124,9 @@ def _describe(error: Exception) -> str:
 def _read_logical(data: Any, schema: Any, _: object) -> object:
     if "reason" in schema:
         raise LimitError(schema["reason"])
-    return time_of(data, schema["unit"]) if "unit" in schema else decimal_of(data, schema["scale"])
+    if "unit" in schema:
+        return time_of(data, schema["unit"])
+    return decimal_of(data, schema["scale"]) if "scale" in schema else str(UUID(bytes=data))
 
 
 LOGICAL_READERS.update({f"{kind}-lensq": _read_logical for kind in ("null", "int", "long", "bytes", "fixed")})

@@ -4,98 +4,182 @@ Changes take the time of their Kafka records. A tombstone has no other, and a co
 its row changes, so on any other clock the newest event could be the wrong one.
 """
 
-import base64
-import reprlib
-from contextlib import suppress
+import logging
+from collections.abc import Callable
 from typing import Any
 
-from lensq.decoding.logical_types import TIME_UNITS, decimal_of, time_of
+from lensq.decoding.debezium_rows import UNCHANGED, Row, field_schemas
+from lensq.decoding.field_map import ABSENT, FieldMap, Path
 from lensq.errors import InvalidInputError
-from lensq.events.fields import rename
-from lensq.events.rules import check_id
+from lensq.events.event import NO_EXPIRY
+from lensq.events.times import EARLIEST, Micros, parse_time
+
+log = logging.getLogger(__name__)
 
 Event = dict[str, Any]
 
-_DECIMAL = "org.apache.kafka.connect.data.Decimal"
-# What an update holds in place of a long value that it did not change.
-_UNCHANGED = "__debezium_unavailable_value"
-_NEEDS_OLD_ROW = "the delete does not say which {} it is; give the table REPLICA IDENTITY FULL"
+# How each field of an item is read, and the value that clears it when its column is NULL.
+_ITEM_FIELDS: dict[str, tuple[Callable[[Row, Path], Any], object]] = {
+    "title": (Row.cell, ""),
+    "tags": (Row.entries, []),
+    "hidden": (Row.cell, False),
+    "group": (Row.id, ""),
+    "expires": (Row.time, ""),
+    "vector": (Row.entries, []),
+}
+_FULL = "give the table REPLICA IDENTITY FULL"
+_INFINITIES = {"infinity": Micros(NO_EXPIRY), "-infinity": Micros(EARLIEST)}
 
 
 class Changes:
-    """Each row is one rating, or with `catalogue` one item."""
+    """Each row is one rating, or with `catalogue` one item. A change that cannot be followed raises."""
 
-    def __init__(self, paths: dict[str, str], catalogue: bool) -> None:
-        self._paths = paths
+    def __init__(self, names: FieldMap, catalogue: bool) -> None:
+        usual = ("user", "item", "value", "timestamp", *_ITEM_FIELDS)
+        self._paths = {key: Path(key) for key in usual} | names.paths
+        self._flagged, self._numbers = set(names.paths), names.numbers
         self._catalogue = catalogue
         self._identity = ("item",) if catalogue else ("user", "item")
-        self._wanted = (
-            ("item", "title", "tags", "hidden") if catalogue else ("user", "item", "value", "timestamp")
-        )
+        self._who = " and ".join(self._identity)
+        self._warned: set[str] = set()
 
-    def of_value(self, parsed: object) -> list[Event]:
+    def of_value(
+        self, parsed: object, key: Callable[[], object], snapshot_by: int | None, offset: int
+    ) -> list[Event]:
+        """`key` parses the record's key. A snapshot's row takes its column's time, up to `snapshot_by`."""
         change, schema = _unwrap(parsed)
         op = change.get("op")
-        if op == "t":
+        if op == "t" and "source" in change:
             raise InvalidInputError("the table was truncated, which lensq cannot follow")
-        if op not in ("r", "c", "u", "d") or not isinstance(
-            change.get("before" if op == "d" else "after"), dict
-        ):
+        if op is None or not change.keys() & {"before", "after"}:
+            # The unwrap transform has left only the row.
+            op = "d" if is_unwrapped_delete(change) else "r" if change.get("__op") == "r" else "u"
+            row = Row(change, schema)
+            before, after = (row, None) if op == "d" else (None, row)
+            remedy = "remove the unwrap transform, or set the connector's message.key.columns"
+        else:
+            before, after = (
+                Row(change[side], field_schemas(schema).get(side)) if change.get(side) else None
+                for side in ("before", "after")
+            )
+            remedy = _FULL
+            self._note_snapshot(change.get("source"), offset)
+
+        if op == "d" and before:
+            self._check_old_row(before, Row(*_unwrap(key())))
+            return self._removal(self._ids(before))
+        if op not in ("r", "c", "u") or not after:
             raise InvalidInputError("record is not a Debezium change: it needs `op`, and `before` or `after`")
-        before, after = (
-            self._row(change.get(side), _fields(schema).get(side)) for side in ("before", "after")
-        )
-        if op == "d":
-            # Postgres may send only the primary key, and Debezium then fills required columns with 0 or "".
-            if not self._identifies(before) or not any(before[key] for key in self._identity):
-                raise InvalidInputError(_NEEDS_OLD_ROW.format(" and ".join(self._identity)))
-            return [self._removal(before)]
-        if op != "r":
-            after.pop("timestamp", None)
-        moved = self._identifies(before) and any(before[key] != after.get(key) for key in self._identity)
-        removed = [self._removal(before)] if moved else []
+        ids = self._ids(after)
+        if op == "u" and not before and (keyed := Row(*_unwrap(key()))).columns and self._outside(keyed):
+            raise InvalidInputError(
+                f"neither the key nor the change says which {self._who} the row had; {remedy}"
+            )
+        moved = self._removal(old) if before and (old := self._ids(before)) != ids else []
         # As after ON DELETE SET NULL: the row lives on, but is no longer anyone's rating.
-        if removed and any(after.get(key) is None for key in self._identity):
-            return removed
-        return [self._writing(after), *removed]
+        if None in ids.values():
+            return moved
+        if self._catalogue:
+            return [ids | self._item(after, is_new=op != "u" or bool(moved)), *moved]
+        return [*self._rating(ids, after, snapshot_by if op == "r" else None), *moved]
 
     def of_tombstone(self, parsed_key: object) -> list[Event]:
         """Compaction may have left nothing else of a delete. A key such as a serial number says nothing."""
-        key = self._row(*_unwrap(parsed_key))
-        return [self._removal(key)] if self._identifies(key) else []
+        key = Row(*_unwrap(parsed_key))
+        return [] if self._outside(key) else self._removal(self._ids(key))
 
-    def _row(self, columns: object, schema: object) -> Event:
-        if not isinstance(columns, dict):
-            return {}
-        # Only the columns in use are converted, so that an odd one elsewhere in the table does no harm.
-        row = rename(columns, self._paths)
-        types = rename(_fields(schema), self._paths)
-        return {
-            key: _cell(row[key], types.get(key))
-            for key in self._wanted
-            if row.get(key, _UNCHANGED) != _UNCHANGED
-        }
+    def _outside(self, key: Row) -> list[str]:
+        return [each for each in self._identity if not key.column(self._paths[each])]
 
-    def _identifies(self, row: Event) -> bool:
-        try:
-            return all(check_id(key, row.get(key)) for key in self._identity)
-        except InvalidInputError:
-            return False
+    def _ids(self, row: Row) -> Event:
+        ids = {key: row.id(self._paths[key]) for key in self._identity}
+        for key, found in ids.items():
+            if found is ABSENT or found is UNCHANGED:
+                name = self._paths[key].text
+                raise InvalidInputError(
+                    f"{key} is missing: the row has no column {name!r}; see --{key}-field"
+                )
+        return ids
 
-    def _writing(self, row: Event) -> Event:
-        if self._catalogue:
-            emptied: Event = {
-                key: empty for key, empty in (("title", ""), ("tags", [])) if row.get(key, empty) is None
-            }
-            return {**row, **emptied, "op": "item", "hidden": row.get("hidden") or False}
-        value = row.get("value", 1.0)
+    def _check_old_row(self, before: Row, key: Row) -> None:
+        """Postgres may send only the primary key, and Debezium then fills in the other columns.
+
+        Only a schema tells their defaults. With none, one blank id outside the key must count as proof.
+        """
+        outside = self._outside(key)
+        columns = [before.column(self._paths[each]) for each in outside or self._identity]
+        fillers = [not column or before.is_filler(column[0]) for column in columns]
+        if any(fillers) if outside and not before.types else all(fillers):
+            raise InvalidInputError(
+                f"the delete does not say which {self._who} it is; {_FULL}, "
+                "and if it has that already, set the connector's message.key.columns"
+            )
+
+    def _removal(self, ids: Event) -> list[Event]:
+        if None in ids.values():
+            return []
+        return [ids | ({"op": "item", "hidden": True} if self._catalogue else {"op": "delete"})]
+
+    def _rating(self, ids: Event, row: Row, snapshot_by: int | None) -> list[Event]:
+        value = row.number(path := self._paths["value"])
+        if value is ABSENT and "value" in self._flagged:
+            raise InvalidInputError(f"the row has no column {path.text!r}; see --value-field")
         if value is None:
-            return self._removal(row)
-        return {**row, "value": _number(value) if isinstance(value, str) else value}
+            return self._removal(ids)
+        if value is UNCHANGED:
+            return []
+        event = ids | {"value": 1.0 if value is ABSENT else value}
+        if snapshot_by is not None and (time := self._read("timestamp", Row.time, row)) not in (None, ABSENT):
+            # A column in local time can be hours ahead, and would then win over the row's next changes.
+            event["timestamp"] = Micros(min(_bounded(time), snapshot_by))
+        return [event]
 
-    def _removal(self, row: Event) -> Event:
-        identity = {key: row.get(key) for key in self._identity}
-        return identity | ({"op": "item", "hidden": True} if self._catalogue else {"op": "delete"})
+    def _item(self, row: Row, is_new: bool) -> Event:
+        fields = {key: self._read(key, read, row) for key, (read, _) in _ITEM_FIELDS.items()}
+        numbers = {name: self._noting_absence(path, row.number(path)) for name, path in self._numbers.items()}
+        if is_new and any(each is UNCHANGED for each in (*fields.values(), *numbers.values())):
+            raise InvalidInputError(f"the row has a new item, but not all of its long values; {_FULL}")
+        event: Event = {"op": "item", "hidden": False}
+        for key, value in _stated(fields).items():
+            event[key] = _ITEM_FIELDS[key][1] if value is None else value
+        if event.get("expires", "") != "":
+            event["expires"] = Micros(_bounded(event["expires"]))
+        return event | {"numbers": _stated(numbers) or None}
+
+    def _read(self, key: str, read: Callable[[Row, Path], Any], row: Row) -> Any:
+        found = read(row, self._paths[key])
+        return self._noting_absence(self._paths[key], found) if key in self._flagged else found
+
+    def _noting_absence(self, path: Path, found: Any) -> Any:
+        """It is no error, since the column may have been added after this record was written."""
+        if found is ABSENT:
+            self._warn_once(f"a row from Debezium has no column {path.text!r}, which a field flag names")
+        return found
+
+    def _note_snapshot(self, source: object, offset: int) -> None:
+        if offset and isinstance(source, dict) and str(source.get("snapshot")).startswith("first"):
+            self._warn_once(
+                f"Debezium takes another snapshot of table {source.get('table')}; "
+                "a row that was deleted while it was not watching stays in the store"
+            )
+
+    def _warn_once(self, warning: str) -> None:
+        if warning not in self._warned:
+            self._warned.add(warning)
+            log.warning("%s", warning)
+
+
+def is_unwrapped_delete(row: dict[str, Any]) -> bool:
+    return row.get("__deleted") in ("true", True) or row.get("__op") == "d"
+
+
+def _stated(cells: Event) -> Event:
+    return {key: value for key, value in cells.items() if value is not ABSENT and value is not UNCHANGED}
+
+
+def _bounded(time: object) -> int:
+    """Postgres's infinities come as words, or as numbers beyond every date."""
+    return min(max(parse_time(_INFINITIES.get(str(time), time)), EARLIEST), NO_EXPIRY)
 
 
 def _unwrap(parsed: object) -> tuple[dict[str, Any], object]:
@@ -105,37 +189,3 @@ def _unwrap(parsed: object) -> tuple[dict[str, Any], object]:
     else:
         schema = None
     return parsed if isinstance(parsed, dict) else {}, schema
-
-
-def _fields(schema: object) -> dict[str, Any]:
-    fields = schema.get("fields") if isinstance(schema, dict) else None
-    return (
-        {str(each.get("field")): each for each in fields if isinstance(each, dict)}
-        if isinstance(fields, list)
-        else {}
-    )
-
-
-def _cell(value: Any, schema: Any) -> Any:
-    name = str(schema.get("name")) if isinstance(schema, dict) else None
-    if name in TIME_UNITS and type(value) is int:
-        return time_of(value, TIME_UNITS[name])
-    # A decimal that cannot be read stays as it came, for the rules to refuse.
-    with suppress(ValueError, TypeError, KeyError, OverflowError):
-        if name == _DECIMAL and isinstance(value, str):
-            return decimal_of(base64.b64decode(value, validate=True), int(schema["parameters"]["scale"]))
-        if isinstance(value, dict) and value.keys() == {"scale", "value"}:
-            data = value["value"]
-            unscaled = data if isinstance(data, bytes) else base64.b64decode(data, validate=True)
-            return decimal_of(unscaled, int(value["scale"]))
-    return value
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InvalidInputError(
-            f"value must be a number, not {reprlib.repr(text)}; with no schema in the record, "
-            "a decimal column needs the connector's decimal.handling.mode=double"
-        ) from None

@@ -4,28 +4,40 @@ Only a schema registry that cannot answer raises, and the same records can then 
 """
 
 import reprlib
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
 
 from lensq import limits
-from lensq.decoding.debezium import Changes
+from lensq.decoding.debezium import Changes, is_unwrapped_delete
+from lensq.decoding.errors import SetupError
+from lensq.decoding.field_map import FieldMap, Fork, replaced
+from lensq.decoding.framing import MAGIC, refuse_frame
 from lensq.decoding.json_text import parse_json
 from lensq.decoding.topic_source import Format, RegistrySettings, TopicSource
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch
 from lensq.events.builder import BatchBuilder
-from lensq.events.fields import Fields, rename
+from lensq.events.fields import Fields
 from lensq.events.rules import check_id, check_op
 
 # Partition, offset, timestamp in milliseconds, value, and the key if it is known.
 Record: TypeAlias = tuple[int, int, int, bytes | None] | tuple[int, int, int, bytes | None, bytes | None]
+# A record's time in µs, its partition and its offset.
+_Place: TypeAlias = tuple[int, int, int]
 
-# Neither JSON nor protobuf can begin with this byte.
-_FRAMED = b"\0"
 # With its key, this stands for a Debezium tombstone, so that its dead letter has all that a replay needs.
 _TOMBSTONE = b"tombstone:"
+_TOO_MANY = f"record has more than the limit of {limits.EVENTS_PER_RECORD} events"
+
+
+class Reading(NamedTuple):
+    """`refused` has the error of each record that gave only dead letters, by partition and offset."""
+
+    batch: Batch
+    refused: dict[tuple[int, int], InvalidInputError]
 
 
 class Decoder:
@@ -44,98 +56,172 @@ class Decoder:
         registry: RegistrySettings | None = None,
     ) -> None:
         fields = fields or Fields()
-        self._paths = fields.paths()
+        names = FieldMap(fields)
+        self._map = names or None
         self._op = check_op(op)
         self._event_type = None if event_type is None else check_id("--event-type", event_type)
         # Many topics use the key `type` for ends of their own.
         self._one_type = event_type is not None and fields.type is None
         if format == "avro" and not registry:
             raise InvalidInputError("--format avro needs --registry")
-        if format == "protobuf" and self._paths and not registry:
+        if format == "protobuf" and names and not registry:
             raise InvalidInputError("the field flags need --registry here: protobuf events have fixed fields")
         if format == "debezium" and (op not in ("set", "item") or event_type or fields.type):
             raise InvalidInputError(
                 "--format debezium copies a table: it takes no types, and --op set or item"
             )
         self._parse_plain = _parse_protobuf if format == "protobuf" else parse_json
-        self._changes = Changes(self._paths, catalogue=op == "item") if format == "debezium" else None
+        self._changes = Changes(names, catalogue=op == "item") if format == "debezium" else None
         self._framed = None
         if registry:
-            from lensq.decoding.framing import FramedReader
+            from lensq.decoding.schemas import FramedReader
 
-            wanted = {name for path in self._paths.values() for name in path.split(".")}
-            self._framed = FramedReader(
-                registry, wanted | {"user", "item", "value", "timestamp"} - self._paths.keys()
-            )
+            self._framed = FramedReader(registry, names.names, nulls=self.copies_table)
+
+    @property
+    def copies_table(self) -> bool:
+        return self._changes is not None
 
     def builder(self, source: str) -> BatchBuilder:
         return BatchBuilder(source, self._op, self._event_type)
 
     def decode(self, source: str, records: Sequence[Record]) -> Batch:
-        builder = self.builder(source)
+        return self.read(source, records).batch
+
+    def read(self, source: str, records: Sequence[Record], *, backdate: bool = True) -> Reading:
+        """Without `backdate`, even the rows of a table's snapshot take the times of their records."""
+        builder, refused = self.builder(source), {}
         for record in records:
             partition, offset, timestamp, payload = record[:4]
-            if payload is None and self._changes:
-                payload = _TOMBSTONE + (record[-1] or b"null")
-            time = timestamp * 1000 if timestamp and timestamp > 0 else builder.now
-            self.add_record(builder, payload, time, partition, offset)
-        return builder.build()
+            place = timestamp * 1000 if timestamp and timestamp > 0 else builder.now, partition, offset
+            if self._changes:
+                key = record[4] if len(record) == 5 else None
+                error = self._add_change(self._changes, builder, payload, key, place, backdate)
+            else:
+                error = self._add_events(builder, payload, place)
+            if error:
+                refused[partition, offset] = error.with_traceback(None)
+        return Reading(builder.build(), refused)
 
     def add_record(
         self, builder: BatchBuilder, payload: bytes | None, time: int, partition: int, offset: int
     ) -> None:
         """Give the builder each event of one record, or its dead letter."""
-        event = None
+        if self._changes:
+            self._add_change(self._changes, builder, payload, None, (time, partition, offset), True)
+        else:
+            self._add_events(builder, payload, (time, partition, offset))
+
+    def _add_change(
+        self,
+        changes: Changes,
+        builder: BatchBuilder,
+        payload: bytes | None,
+        key: bytes | None,
+        place: _Place,
+        backdate: bool,
+    ) -> InvalidInputError | None:
+        if payload is None:
+            payload = _TOMBSTONE + (key or b"null")
+        try:
+            if _check_size(payload).startswith(_TOMBSTONE):
+                events = changes.of_tombstone(self._parse(payload.removeprefix(_TOMBSTONE)))
+            else:
+                snapshot_by = place[0] if backdate else None
+                events = changes.of_value(self._parse(payload), lambda: self._key(key), snapshot_by, place[2])
+            for event in events:
+                builder.add(event, *place)
+        except InvalidInputError as error:
+            builder.reject(str(error), payload, *place)
+            # Whatever the cause, the store would differ from the table without this change.
+            return SetupError(str(error))
+        return None
+
+    def _key(self, key: bytes | None) -> Any:
+        """A key that is neither JSON nor framed, as from Connect's string converter, says nothing."""
+        return self._parse(key) if key and key[:1] in (MAGIC, b"{") else None
+
+    def _add_events(
+        self, builder: BatchBuilder, payload: bytes | None, place: _Place
+    ) -> InvalidInputError | None:
+        """Returns the error if nothing of the record was taken."""
         try:
             payload = _check_size(payload)
-            if self._changes:
-                for change in self._changed(self._changes, payload):
-                    builder.add(change, time, partition, offset)
-                return
             parsed = self._parse(payload)
-            if type(parsed) is not list:
-                builder.add(event := self._event(parsed, payload), time, partition, offset)
-                return
-            if len(parsed) > limits.EVENTS_PER_RECORD:
-                raise LimitError(f"record has more than the limit of {limits.EVENTS_PER_RECORD} events")
+            if type(parsed) is list and len(parsed) > limits.EVENTS_PER_RECORD:
+                raise LimitError(_TOO_MANY)
         except InvalidInputError as error:
-            builder.reject(str(error), payload or b"", time, partition, offset, event)
-            return
-        for position, element in enumerate(parsed):
-            event = None
-            try:
-                builder.add(event := self._event(element, payload), time, partition, offset)
-            except InvalidInputError as error:
-                # Only the bad element is kept, so that a replay cannot count its neighbours twice.
-                reason = f"event {position} of the array: {error}"
-                builder.reject(
-                    reason, msgspec.json.encode(element, enc_hook=str), time, partition, offset, event
-                )
+            builder.reject(str(error), payload or b"", *place)
+            return error
+        if type(parsed) is not list:
+            return self._add_object(builder, parsed, payload, None, place)
+        errors = [self._add_object(builder, each, payload, at, place) for at, each in enumerate(parsed)]
+        return errors[0] if errors and all(errors) else None
+
+    def _add_object(
+        self, builder: BatchBuilder, parsed: Any, payload: bytes, position: int | None, place: _Place
+    ) -> InvalidInputError | None:
+        """A dead letter keeps only what was bad, so that its replay cannot count the rest twice."""
+        event: Any = None
+        some_taken = False
+        try:
+            if type(parsed) is not dict:
+                raise InvalidInputError(f"an event must be a JSON object, not {reprlib.repr(parsed)}")
+            if "__deleted" in parsed and is_unwrapped_delete(parsed):
+                raise SetupError("record is a delete from Debezium's unwrap transform; use --format debezium")
+            found = self._map.rename(parsed) if self._map is not None else parsed
+            if not isinstance(found, Fork):
+                builder.add(event := self._tidy(found, payload), *place)
+                return None
+            parts = self._split(parsed, found)
+            bad = []
+            for element, each in parts:
+                try:
+                    builder.add(self._tidy(each, payload), *place)
+                except InvalidInputError as error:
+                    bad.append((element, each, error))
+            if not bad:
+                return None
+            if some_taken := len(bad) < len(parts):
+                parsed = replaced(parsed, found.keys, [element for element, _, _ in bad])
+            _, event, first = bad[0]
+            raise InvalidInputError(f"in {len(bad)} of the {len(parts)} {found.keys[-1]}: {first}")
+        except InvalidInputError as error:
+            reason = str(error) if position is None else f"event {position} of the array: {error}"
+            whole = position is None and not some_taken
+            builder.reject(
+                reason, payload if whole else msgspec.json.encode(parsed, enc_hook=str), *place, event
+            )
+            return None if some_taken else error
+
+    def _split(self, parsed: dict[str, Any], fork: Fork) -> list[tuple[Any, dict[str, Any]]]:
+        assert self._map is not None
+        parts = list(islice(self._map.split(parsed, fork), limits.EVENTS_PER_RECORD + 1))
+        if len(parts) > limits.EVENTS_PER_RECORD:
+            raise LimitError(_TOO_MANY)
+        return parts
 
     def _parse(self, payload: bytes) -> Any:
-        if payload[:1] != _FRAMED:
+        if payload[:1] == MAGIC and self._framed:
+            return self._framed.read(payload)
+        try:
             return self._parse_plain(payload)
-        if not self._framed:
-            raise InvalidInputError("record begins with a zero byte; if a schema id follows, give --registry")
-        return self._framed.read(payload)
+        except InvalidInputError:
+            refuse_frame(payload)
+            raise
 
-    def _changed(self, changes: Changes, payload: bytes) -> list[dict[str, Any]]:
-        if payload.startswith(_TOMBSTONE):
-            return changes.of_tombstone(self._parse(payload.removeprefix(_TOMBSTONE)))
-        return changes.of_value(self._parse(payload))
-
-    def _event(self, parsed: object, payload: bytes) -> Mapping[str, Any]:
-        if type(parsed) is not dict:
-            raise InvalidInputError(f"an event must be a JSON object, not {reprlib.repr(parsed)}")
-        event = rename(parsed, self._paths) if self._paths else parsed
+    def _tidy(self, event: dict[str, Any], payload: bytes) -> dict[str, Any]:
         if self._one_type:
             event["type"] = None
-        if self._framed and payload[:1] == _FRAMED:
+        if self._framed and payload[:1] == MAGIC:
             # Under a schema, these are the ways to leave a field out.
             if event.get("value", 1) is None:
                 del event["value"]
-            if event.get("timestamp") == 0:
-                del event["timestamp"]
+            for key in ("timestamp", "expires"):
+                if event.get(key) == 0:
+                    del event[key]
+            if self._map is not None and self._map.numbers:
+                event["numbers"] = {name: each for name, each in event["numbers"].items() if each is not None}
         return event
 
 
@@ -148,7 +234,10 @@ def decoder_for(source: TopicSource) -> Decoder:
 
 def _check_size(payload: bytes | None) -> bytes:
     if payload is None:
-        raise InvalidInputError("record has a null value; to delete, send an event whose op is delete")
+        raise InvalidInputError(
+            "record has a null value; to delete, send an event whose op is delete, "
+            "or if Debezium wrote it, use --format debezium"
+        )
     if len(payload) > limits.RECORD_BYTES:
         raise LimitError(f"record is larger than the limit of {limits.RECORD_BYTES} bytes")
     return payload
@@ -158,4 +247,5 @@ def _parse_protobuf(payload: bytes) -> Any:
     # Imported here, so that reading JSON never pays for loading protobuf.
     from lensq.v1.events import parse_event
 
-    return parse_event(payload)
+    # No event begins with this byte, but the dead letter of a record's bad elements does.
+    return parse_json(payload) if payload[:1] == b"{" else parse_event(payload)

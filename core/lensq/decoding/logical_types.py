@@ -34,3 +34,8 @@ def decimal_of(unscaled: bytes, scale: int) -> int | float:
         raise LimitError(f"a decimal is past the limit of {_DECIMAL_BYTES} bytes and {_DECIMAL_SCALE} places")
     number = int.from_bytes(unscaled, signed=True)
     return int(number * 10**-scale) if scale <= 0 else float(number / 10**scale)
+
+
+def number_of(text: str) -> int | float:
+    """A decimal that travels as text. A whole number stays exact here too."""
+    return int(text) if text.isdigit() else float(text)

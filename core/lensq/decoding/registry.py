@@ -1,4 +1,7 @@
-"""Fetches schemas from a registry that speaks Confluent's REST API."""
+"""Fetches schemas from a registry that speaks Confluent's REST API.
+
+It asks only what Confluent's own clients ask, since Karapace and Apicurio are tested against those.
+"""
 
 import base64
 import ssl
@@ -10,13 +13,16 @@ from urllib.parse import quote
 
 import msgspec
 
+from lensq.decoding.errors import SetupError, UnknownSchemaError
 from lensq.decoding.tls import client_context
 from lensq.decoding.topic_source import RegistrySettings
-from lensq.errors import AccessError, InvalidInputError, LimitError, UnavailableError
+from lensq.errors import AccessError, LimitError, UnavailableError
 
 _TIMEOUT_SECONDS = 5.0
 _ANSWER_BYTES = 16 * 2**20
 _REFERENCES = 200
+# Karapace answers a user who lacks the right as if the schema did not exist.
+_HIDDEN = "or does not let this user read it"
 
 
 class Reference(msgspec.Struct, frozen=True):
@@ -32,7 +38,10 @@ class Schema(msgspec.Struct):
 
 
 class Registry:
-    """InvalidInputError means that there is no such schema, and UnavailableError that no one can say."""
+    """SetupError means that it will not give the schema, and UnavailableError that no one can say.
+
+    Only a protobuf schema may be asked for `compiled`. Apicurio refuses that for Avro.
+    """
 
     def __init__(self, settings: RegistrySettings) -> None:
         self._settings = settings
@@ -40,10 +49,11 @@ class Registry:
         context = client_context("--registry", settings.ca, settings.cert, settings.key)
         self._opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=context))
 
-    def schema(self, number: int) -> Schema:
-        return self._fetch(f"schemas/ids/{number}", "the registry does not have it")
+    def schema(self, number: int, *, compiled: bool = False) -> Schema:
+        path = f"schemas/ids/{number}{'?format=serialized' * compiled}"
+        return self._fetch(path, UnknownSchemaError(f"the registry does not have it, {_HIDDEN}"))
 
-    def imports(self, schema: Schema) -> dict[str, str]:
+    def imports(self, schema: Schema, *, compiled: bool = False) -> dict[str, str]:
         """The text of each schema that this one refers to, by name, each after those that it needs."""
         texts: dict[str, str] = {}
         asked: set[str] = set()
@@ -56,20 +66,23 @@ class Registry:
                 if len(asked) > _REFERENCES:
                     raise LimitError(f"it refers to more than the limit of {_REFERENCES} schemas")
                 path = f"subjects/{quote(reference.subject, safe='')}/versions/{reference.version}"
-                missing = f"the registry does not have {reference.name!r}, which it refers to"
+                missing = f"the registry does not have {reference.name!r}, which it refers to, {_HIDDEN}"
                 # A subject that was deleted softly still serves the records that were written with it.
-                child = self._fetch(path, missing, "&deleted=true")
+                child = self._fetch(
+                    f"{path}?deleted=true{'&format=serialized' * compiled}", SetupError(missing)
+                )
                 visit(child)
                 texts[reference.name] = child.text
 
         visit(schema)
         return texts
 
-    def _fetch(self, path: str, missing: str, query: str = "") -> Schema:
-        # With format=serialized, a protobuf schema comes compiled. The other kinds come as they always do.
-        status, body = self._get(f"{path}?format=serialized{query}")
-        if status in (401, 403):
+    def _fetch(self, path: str, missing: SetupError) -> Schema:
+        status, body = self._get(path)
+        if status == 401:
             raise AccessError(f"{self._name} refused access; see --registry-username and --registry-password")
+        if status == 403:
+            raise UnavailableError(f"{self._name} does not allow this user to read {path.partition('?')[0]}")
         try:
             if status == 200:
                 return msgspec.json.decode(body, type=Schema)
@@ -78,7 +91,7 @@ class Registry:
             if status == 404 and msgspec.json.decode(body, type=dict).get("error_code") in range(
                 40400, 40500
             ):
-                raise InvalidInputError(missing)
+                raise missing
         except (msgspec.DecodeError, UnicodeError, RecursionError):
             pass
         raise UnavailableError(

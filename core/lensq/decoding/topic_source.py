@@ -9,6 +9,7 @@ from lensq.errors import InvalidInputError
 from lensq.events.fields import Fields
 
 Format: TypeAlias = Literal["json", "protobuf", "avro", "debezium"]
+OnFault: TypeAlias = Literal["hold", "dead-letter"]
 
 _URL = re.compile(
     r"https?://(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?)(:(?P<port>\d{1,5}))?(/[\w.~%/:-]*)?",
@@ -44,7 +45,7 @@ class RegistrySettings:
 
 @dataclass(frozen=True, slots=True)
 class TopicSource:
-    """The settings are those of `Decoder`."""
+    """The settings are those of `Decoder`, and what the agent does at a fault of the set-up."""
 
     topic: str
     fields: Fields = field(default_factory=Fields)
@@ -52,6 +53,7 @@ class TopicSource:
     op: str = "set"
     type: str | None = None
     registry: RegistrySettings | None = None
+    on_fault: OnFault = "hold"
 
     @property
     def typed(self) -> bool:

@@ -1,18 +1,15 @@
 """The names under which a file or topic holds the parts of an event."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
 
 from lensq.errors import InvalidInputError
-
-_ABSENT = object()
 
 
 @dataclass(frozen=True, slots=True)
 class Fields:
     """None means the usual name. In JSON, a dotted path such as `actor.id` reaches into nested objects.
 
-    `numbers` lists the paths of an item's numbers, with commas between.
+    Of several paths with commas between, the first that is present counts. In `numbers`, each is one number.
     """
 
     user: str | None = None
@@ -43,23 +40,3 @@ class Fields:
             if named.setdefault(name, path) != path:
                 raise InvalidInputError(f"--number-fields gives two numbers the name {name!r}")
         return named
-
-
-def rename(record: dict[str, Any], paths: dict[str, str]) -> dict[str, Any]:
-    """A copy of the record in which each key of `paths` holds what its path leads to, or is absent."""
-    event = dict(record)
-    for key, path in paths.items():
-        found = record[path] if path in record else _follow(record, path)
-        if found is _ABSENT:
-            event.pop(key, None)
-        else:
-            event[key] = found
-    return event
-
-
-def _follow(node: Any, path: str) -> Any:
-    for key in path.split("."):
-        if type(node) is not dict or key not in node:
-            return _ABSENT
-        node = node[key]
-    return node

@@ -34,7 +34,7 @@ def replay(
         source = letter.origin.source
         decoder = decoders(source)
         trial = _decode(decoder, decoder.builder(source), letter).build()
-        if trial.rejected and not len(trial) and not trial.catalogue:
+        if trial.rejected and not trial.size:
             refused[number] = trial.rejected[0].reason
         else:
             _decode(decoder, builders.setdefault(source, decoder.builder(source)), letter)

@@ -49,11 +49,17 @@ _REGISTRY = ("username", "password", "ca", "cert", "key")
     ),
     flag(
         "--op",
-        type=click.Choice(["set", "add", "delete", "delete_user", "merge_user", "item"]),
+        type=click.Choice(["set", "add", "delete", "delete_user", "merge_user", "item", "shown"]),
         default="set",
         help="What an event that names no op does.",
     ),
     flag("--event-type", metavar="TYPE", help="The type of all events, or of those with no --type-field."),
+    flag(
+        "--on-fault",
+        type=click.Choice(["hold", "dead-letter"]),
+        default="hold",
+        help="What an agent does when a schema, a table's change or a long run of records cannot be used.",
+    ),
     flag("--registry", metavar="URL", help="The schema registry."),
     flag("--registry-username", help="Its user, for basic authentication."),
     flag("--registry-password", help="That user's password. Prefer LENSQ_REGISTRY_PASSWORD."),
@@ -94,7 +100,9 @@ def _source(usual: dict[str, Any], topic: str) -> "TopicSource":
     fields = Fields(**{name: values[f"{name}_field"] for name in _FIELDS}, numbers=values["number_fields"])
     access = {name: values[f"registry_{name}"] for name in _REGISTRY}
     registry = RegistrySettings(values["registry"], **access) if values["registry"] else None
-    return TopicSource(topic, fields, values["format"], values["op"], values["event_type"], registry)
+    return TopicSource(
+        topic, fields, values["format"], values["op"], values["event_type"], registry, values["on_fault"]
+    )
 
 
 def _over_the_file(name: str) -> bool:

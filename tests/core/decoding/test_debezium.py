@@ -1,6 +1,7 @@
 """Records of the shapes that Debezium 3.4 writes. tests/system/check_debezium.py runs the real one."""
 
 import json
+from array import array
 from decimal import Decimal
 
 import pytest
@@ -9,16 +10,20 @@ from hypothesis import strategies as st
 
 from harness.registry import Registry
 from lensq.decoding.decoder import decoder_for
+from lensq.decoding.errors import SetupError
 from lensq.decoding.topic_source import RegistrySettings, TopicSource
 from lensq.errors import InvalidInputError
+from lensq.events.event import NO_EXPIRY
 from lensq.events.fields import Fields
-from tests.support.schemas import avro, events_of, record_of
+from tests.support.schemas import avro, compile_protos, events_of, protobuf, record_of
 
 FIELDS = Fields("customer", "sku", "stars", "at")
 ARRIVAL = {"timestamp": "2023-11-14T22:13:20Z"}
 DECIMAL = {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "1"}, "field": "stars"}
 COLUMNS = [{"field": "customer"}, DECIMAL, {"name": "io.debezium.time.Date", "field": "at"}]
 SCHEMA = {"fields": [{"fields": COLUMNS, "field": side} for side in ("before", "after")]}
+DEFAULTED = [{"field": "customer", "default": 1}, {"field": "sku", "default": "unknown"}]
+DEFAULTS = {"fields": [{"fields": DEFAULTED, "field": "before"}]}
 
 
 def row(customer=1, sku="a", stars=4.5, **more):
@@ -29,12 +34,16 @@ def change(op, before=None, after=None):
     return {"before": before, "after": after, "source": {"ts_ms": 1}, "op": op, "ts_ms": 2}
 
 
-def decode(value, key=None, fields=FIELDS, **settings):
+def decode(*record, **settings):
+    return read(*record, **settings).batch
+
+
+def read(value, key=None, fields=FIELDS, **settings):
     value, key = (
         each if isinstance(each, bytes | None) else json.dumps(each).encode() for each in (value, key)
     )
     decoder = decoder_for(TopicSource("t", fields, "debezium", **settings))
-    return decoder.decode("t", [(0, 0, 1_700_000_000_000, value, key)])
+    return decoder.read("t", [(0, 0, 1_700_000_000_000, value, key)])
 
 
 def rated(value=4.5, item="a", **time):
@@ -54,7 +63,16 @@ DELETED = {"user": "1", "item": "a", "op": "delete", **ARRIVAL}
         (change("u", row(), row(sku="b")), [rated(item="b"), DELETED]),
         (change("u", row(), row(stars=None)), [DELETED]),
         (change("u", row(), row(customer=None)), [DELETED]),
-        (change("c", after={"customer": 1, "sku": "a"}), [rated(1)]),
+        (change("c", after=row(customer=None)), []),
+        (change("c", after=row(customer=1.0)), [rated()]),
+        (change("r", after=row(at=18262)), [rated(timestamp="2020-01-01T00:00:00Z")]),
+        # A column in local time, or one that says infinity, is no later than its record.
+        (change("r", after=row(at="2023-11-15T07:00:00")), [rated()]),
+        (change("r", after=row(at="infinity")), [rated()]),
+        # The unwrap transform leaves the row, with or without marks of its own.
+        (row(at="2020-01-01"), [rated()]),
+        (row(at="2020-01-01", __op="r", __deleted="false"), [rated(timestamp="2020-01-01T00:00:00Z")]),
+        (row(__deleted="true"), [DELETED]),
         (change("c", after=row(stars={"scale": 2, "value": "AOE="})), [rated(2.25)]),
         (change("d", row(stars=None)), [DELETED]),
         (
@@ -84,24 +102,44 @@ def test_a_tombstone_deletes_what_its_key_names():
         # With only a serial key to go by, Debezium fills in zeros and the columns' defaults.
         (change("d", row(0, "", 3.0)), "REPLICA IDENTITY FULL"),
         (change("d", row(0, 0, 3.0)), "REPLICA IDENTITY FULL"),
+        (change("d", row(0, "unknown", 3.0)), "REPLICA IDENTITY FULL"),
+        ({"schema": DEFAULTS, "payload": change("d", row(1, "unknown"))}, "REPLICA IDENTITY FULL"),
         (change("d", {"id": 9}), "REPLICA IDENTITY FULL"),
-        (change("c", after=row(stars="LQ==")), "decimal.handling.mode=double"),
+        (change("u", None, row()), "REPLICA IDENTITY FULL"),
+        (row(), "remove the unwrap transform"),
+        (change("c", after=row(stars="LQ==")), "decimal.handling.mode=string"),
+        (change("c", after=row(customer="Bw==")), "decimal.handling.mode=string"),
+        (change("c", after=row(customer="AQAAAA==")), "decimal.handling.mode=string"),
         (change("c", after=row(stars="NaN")), "not NaN"),
-        (change("c", after=row(customer=None)), "user is missing"),
+        (change("c", after={"sku": "a"}), "no column 'customer'; see --user-field"),
+        (change("c", after={"customer": 1, "sku": "a"}), "no column 'stars'; see --value-field"),
         (change("t"), "truncated"),
-        (row(), "not a Debezium change"),
+        (change("x", after=row()), "not a Debezium change"),
     ],
 )
-def test_what_cannot_be_followed_is_a_dead_letter(value, reason):
-    batch = decode(value)
+def test_what_cannot_be_followed_is_a_fault_of_the_setup(value, reason):
+    batch, refused = read(value, {"id": 9})
     (letter,) = batch.rejected
     assert reason in letter.reason and not len(batch)
+    assert type(refused[0, 0]) is SetupError
+
+
+def test_a_delete_is_trusted_if_its_key_or_its_schema_shows_that_it_is_whole():
+    removal = DELETED | {"user": "0"}
+    assert events_of(decode(change("d", row(0)), {"customer": 0, "sku": "a"})) == [removal]
+    assert events_of(decode({"schema": DEFAULTS, "payload": change("d", row(0))}, {"id": 9})) == [removal]
+
+
+def test_json_does_not_take_an_unwrapped_delete_for_a_rating():
+    record = 0, 0, 0, json.dumps(row(__deleted="true")).encode()
+    batch, refused = decoder_for(TopicSource("t", FIELDS)).read("t", [record])
+    assert not len(batch) and type(refused[0, 0]) is SetupError and "--format debezium" in str(refused[0, 0])
 
 
 def test_a_table_of_items():
     def item(value, key=None):
         (event,) = events_of(decode(value, key, Fields(item="sku", title="name"), op="item"))
-        assert (event.pop("op"), event.pop("item")) == ("item", "a")
+        assert [event.pop(key) for key in ("op", "item", "timestamp")] == ["item", "a", *ARRIVAL.values()]
         return event
 
     product = {"sku": "a", "name": "Anvil", "tags": ["iron"]}
@@ -109,6 +147,37 @@ def test_a_table_of_items():
     unchanged = product | {"name": "__debezium_unavailable_value", "tags": None, "hidden": True}
     assert item(change("u", after=unchanged)) == {"tags": [], "hidden": True}
     assert item(change("d", product)) == item(None, {"sku": "a"}) == {"hidden": True}
+    assert item(change("c", after=product | {"tags": '["a", "b"]'}))["tags"] == ["a", "b"]
+    toasted = product | {"tags": ["__debezium_unavailable_value"]}
+    assert item(change("u", after=toasted)) == {"title": "Anvil", "hidden": False}
+    (letter,) = decode(change("c", after=toasted), None, Fields(item="sku"), op="item").rejected
+    assert "REPLICA IDENTITY FULL" in letter.reason
+
+
+def test_null_clears_an_items_numbers_group_expiry_and_vector(tmp_path, caplog):
+    fields = Fields(
+        item="sku", numbers="price,more.stock,typo", group="model", expires="ends", vector="place"
+    )
+    full = {"sku": "a", "price": "19.90", "more": '{"stock": 3}', "model": "m", "ends": 18262, "place": [0.5]}
+    columns = "string sku = 1; string price = 2; string more = 3; string model = 4; optional int32 ends = 5;"
+    text = f"message E {{ string op = 1; R after = 2; }} message R {{ {columns} repeated float place = 6; }}"
+    with Registry() as registry:
+        write = protobuf(registry, compile_protos(tmp_path, {"e.proto": text})("E"))
+
+        def item(value):
+            (found,) = decode(
+                value, None, fields, op="item", registry=RegistrySettings(registry.url)
+            ).catalogue
+            return found.numbers, found.group, found.expires, list(array("f", found.vector))
+
+        for value in (change("c", after=full), write({"op": "c", "after": full})):
+            assert item(value) == ({"price": 19.9, "stock": 3}, "m", 18262 * 86_400 * 10**6, [0.5])
+        for value in (
+            change("u", after=dict.fromkeys(full) | {"sku": "a"}),
+            write({"op": "u", "after": {"sku": "a"}}),
+        ):
+            assert item(value) == ({"price": None, "stock": None}, "", NO_EXPIRY, [])
+    assert "no column 'typo'" in caplog.text
 
 
 def test_avro_changes_and_a_tombstone_that_waits_for_its_schema():
@@ -155,4 +224,5 @@ def test_any_json_gives_events_or_a_dead_letter(first, second, third):
         {"schema": first, "payload": change("r", after=row(second, at=third))},
     ):
         batch = decode(json.dumps(value).encode())
-        assert len(batch) or batch.rejected
+        # A row whose user is NULL is no rating.
+        assert len(batch) or batch.rejected or second is None

@@ -119,6 +119,66 @@ def test_field_flags_map_an_existing_topic():
     assert decode({"actor": 3, "user": "u"}, decoder).rejected[0].reason == "user is missing"
 
 
+SEGMENT = Fields(
+    user="userId,anonymousId",
+    item="properties.product_id,properties.products.product_id",
+    value="properties.products.quantity",
+)
+
+
+def summary(batch):
+    return [(event["user"], event["item"], event["value"]) for event in events_of(batch)]
+
+
+def test_the_first_field_that_is_present_counts():
+    for user, expected in ((None, "g"), ("", "g"), ("ada", "ada"), (0, "0")):
+        record = {"userId": user, "anonymousId": "g", "properties": {"product_id": "A"}}
+        assert summary(decode(record, Decoder(SEGMENT))) == [(expected, "A", 1)]
+    assert decode(record | {"userId,anonymousId": "both"}, Decoder(SEGMENT)).user_ids == ["both"]
+
+
+def test_a_path_through_a_list_gives_an_event_for_each_element():
+    products = [{"product_id": "A", "quantity": 2}, {"name": "gift wrap"}, {"product_id": "B"}]
+    order = {"userId": "ada", "note": "kept", "properties": {"products": products}}
+    batch = decode(order, Decoder(SEGMENT))
+    assert summary(batch) == [("ada", "A", 2), ("ada", "B", 1)]
+    (letter,) = batch.rejected
+    assert letter.reason == "in 1 of the 3 products: item is missing"
+    assert json.loads(letter.payload) == order | {"properties": {"products": [{"name": "gift wrap"}]}}
+
+    (letter,) = decode(order | {"properties": {"products": []}}, Decoder(SEGMENT)).rejected
+    assert letter.reason == "item is missing"
+
+
+def test_lists_may_nest_but_not_stand_side_by_side():
+    fields = Fields(item="orders.lines.sku", value="orders.lines.n", user="orders.by")
+    orders = [
+        {"by": "a", "lines": [{"sku": "x"}, {"sku": "y", "n": "?"}]},
+        {"by": "b", "lines": [{"sku": "z"}]},
+    ]
+    batch = decode({"orders": orders}, Decoder(fields))
+    assert summary(batch) == [("a", "x", 1), ("b", "z", 1)]
+    mended = batch.rejected[0].payload.replace(b'"?"', b"3")
+    assert summary(decode(mended, Decoder(fields))) == [("a", "y", 3)]
+
+    sides = {"a": [{"id": 1}], "b": [{"id": 2}]}
+    assert "two lists, a and b" in decode(sides, Decoder(Fields("a.id", "b.id"))).rejected[0].reason
+
+
+def test_variants_share_their_products_fields_and_tags_are_gathered():
+    fields = Fields(item="variants.sku", group="id", tags="kinds.name", numbers="variants.price,stock.left")
+    product = {"id": 5, "kinds": [{"name": "wool"}, {"name": "red"}], "stock": {"left": None}}
+    batch = decode(
+        product | {"variants": [{"sku": "S", "price": 9}, {"sku": "M"}]}, Decoder(fields, op="item")
+    )
+    assert [(each.item, each.group, each.tags, each.numbers) for each in batch.catalogue] == [
+        ("S", "5", ("wool", "red"), {"price": 9, "left": None}),
+        ("M", "5", ("wool", "red"), {"left": None}),
+    ]
+    with pytest.raises(InvalidInputError, match="two numbers the name 'price'"):
+        Decoder(Fields(numbers="old.price,new.price"))
+
+
 def test_the_strict_form_names_the_event_and_field():
     with pytest.raises(InvalidInputError, match=r"events\[1\]\.value must be a number, not NaN"):
         batch_of([{"user": "u", "item": "i"}, {"user": "u", "item": "i", "value": float("nan")}])
@@ -129,7 +189,7 @@ def test_the_strict_form_names_the_event_and_field():
 
 
 ids = st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1, max_size=8)
-stamps = st.integers(0, NOON).map(format_time)
+stamps = st.integers(0, RECORD_TIME * 1000).map(format_time)
 valid_events = st.one_of(
     st.fixed_dictionaries(
         {"user": ids, "item": ids, "value": st.floats(-1e9, 1e9), "timestamp": stamps},
@@ -139,8 +199,20 @@ valid_events = st.one_of(
     st.fixed_dictionaries({"op": st.just("merge_user"), "user": ids, "into": ids, "timestamp": stamps}),
     st.fixed_dictionaries({"op": st.just("delete_user"), "user": ids, "timestamp": stamps}),
     st.fixed_dictionaries(
-        {"op": st.just("item"), "item": ids},
-        optional={"title": ids, "tags": st.lists(ids, max_size=3, unique=True), "hidden": st.booleans()},
+        {"op": st.just("item"), "item": ids, "timestamp": stamps},
+        optional={
+            "title": ids,
+            "tags": st.lists(ids, max_size=3, unique=True),
+            "hidden": st.booleans(),
+            "numbers": st.dictionaries(ids, st.none() | st.floats(-1e9, 1e9), min_size=1, max_size=2),
+            "group": ids,
+            "expires": stamps,
+            "vector": st.lists(st.floats(-1, 1, width=32), max_size=3),
+        },
+    ),
+    st.fixed_dictionaries(
+        {"op": st.just("shown"), "timestamp": stamps, "items": st.lists(ids, max_size=3, unique=True)}
+        | dict.fromkeys(("user", "answer", "placement", "experiment", "variant"), ids)
     ),
 )
 
@@ -157,7 +229,21 @@ scalars |= st.sampled_from(
     ["add", "item", "delete", "delete_user", "merge_user", "²", "0001-01-01T00:00+23:59"]
 )
 keys = st.sampled_from(
-    ["user", "item", "value", "timestamp", "op", "title", "tags", "hidden", "type", "into"]
+    [
+        "user",
+        "item",
+        "value",
+        "timestamp",
+        "op",
+        "title",
+        "tags",
+        "hidden",
+        "type",
+        "into",
+        "numbers",
+        "vector",
+        "items",
+    ]
 )
 documents = st.recursive(scalars, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys, inner))
 
@@ -180,7 +266,7 @@ def damaged(draw, encode):
     | damaged(lambda event: event_from_mapping(event).SerializeToString())
 )
 def test_any_bytes_give_events_or_a_dead_letter(payload):
-    for decoder in (Decoder(), Decoder(format="protobuf"), Decoder(Fields(user="tags.user"))):
+    for decoder in (Decoder(), Decoder(format="protobuf"), Decoder(Fields(user="tags.user,tags.tags.into"))):
         batch = decode(payload, decoder)
-        assert len(batch) + len(batch.catalogue) + len(batch.rejected) > 0 or json.loads(payload) == []
+        assert batch.size + len(batch.rejected) > 0 or json.loads(payload) == []
         assert len(batch_of(events_of(batch))) == len(batch)

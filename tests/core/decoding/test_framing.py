@@ -1,16 +1,19 @@
+import base64
 import json
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from uuid import UUID
 
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
+from google.protobuf.descriptor_pb2 import FileDescriptorProto
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harness.certificates import make_certificates
 from harness.processes import wait_until
-from harness.registry import Registry
+from harness.registry import FLAVOURS, Registry
 from lensq import limits
 from lensq.decoding.decoder import Decoder
 from lensq.decoding.topic_source import RegistrySettings
@@ -27,9 +30,12 @@ STORED = {"user": "u", "item": "7", "value": 2.0, "timestamp": ARRIVAL}
 
 
 @pytest.fixture
-def registry():
-    with Registry() as running:
+def registry(request):
+    with Registry(flavour=getattr(request, "param", FLAVOURS[0])) as running:
         yield running
+
+
+on_every_registry = pytest.mark.parametrize("registry", FLAVOURS, indirect=True)
 
 
 def reading(registry, format="avro", **fields):
@@ -54,6 +60,7 @@ def framed(registry, schema, body, kind=None):
     return b"\0" + number.to_bytes(4) + body
 
 
+@on_every_registry
 def test_one_topic_may_mix_every_kind_and_each_schema_is_fetched_once(registry, tmp_path):
     message = compile_protos(
         tmp_path, {"a.proto": "message R { string user = 1; int64 item = 2; float value = 3; }"}
@@ -118,6 +125,7 @@ def test_avro_logical_types_keep_their_meaning(registry, kind, logical, written,
     ]
 
 
+@on_every_registry
 def test_an_avro_schema_may_refer_to_others(registry):
     registry.client().register_schema(
         "shop/actor", Schema(json.dumps(record_of("shop.Actor", id="string")), "AVRO")
@@ -172,7 +180,7 @@ def test_bad_avro_is_a_dead_letter(registry, schema, body, reason):
 
 SHOP = {
     "actor.proto": "package shop; message Actor { int64 id = 1; }",
-    "google/type/money.proto": "package google.type; message Money { int64 units = 1; }",
+    "google/type/money.proto": "package google.type; message Money { int64 units = 2; int32 nanos = 3; }",
     "shop.proto": """
         package shop;
         import "actor.proto";
@@ -199,6 +207,7 @@ SHOP = {
 }
 
 
+@on_every_registry
 def test_protobuf_of_any_shape_is_read_by_its_schema(registry, tmp_path):
     write = protobuf(registry, compile_protos(tmp_path, SHOP)("shop.Log.Click"))
     least = {"actor": {}, "labels": {"sku": "x"}}
@@ -221,6 +230,109 @@ def test_protobuf_of_any_shape_is_read_by_its_schema(registry, tmp_path):
     assert decode(reading(registry, user="actor.id", item="extra.cart.sku"), write(full)).item_ids == ["y"]
 
 
+PRODUCT = """
+    syntax = "proto3";
+    // import "gone.proto";
+    import "confluent/meta.proto";
+    import "confluent/type/decimal.proto";
+    import "google/type/date.proto";
+    import "google/type/money.proto";
+    message Product {
+      confluent.type.Decimal sku = 1 [(confluent.field_meta) = { params: [{ key: "scale", value: "0" }] }];
+      google.type.Money price = 2;
+      optional int32 stock = 3;
+      string model = 4;
+      google.type.Date ends = 5;
+      repeated float embedding = 6;
+    }"""
+CATALOGUE = {
+    "item": "sku",
+    "numbers": "price,stock",
+    "group": "model",
+    "expires": "ends",
+    "vector": "embedding",
+}
+SHIRT = {"op": "item", "item": "7", "numbers": {"price": 19.9}, "group": "shirt", "vector": [0.5, -1]}
+SHIRT |= {"expires": "2026-01-31T00:00:00Z", "timestamp": ARRIVAL}
+
+
+def test_an_items_numbers_group_expiry_and_vector_in_each_kind_of_schema(registry, tmp_path):
+    message = compile_protos(
+        tmp_path,
+        {
+            "wire.proto": """
+                message Parts { int64 a = 1; int64 b = 2; int64 c = 3; }
+                message Bytes { bytes value = 1; }
+                message P { Bytes sku = 1; Parts price = 2; string model = 4; Parts ends = 5;
+                            repeated float embedding = 6; }"""
+        },
+    )("P")
+    common = {"model": "shirt", "embedding": [0.5, -1]}
+    wire = message(
+        sku={"value": b"\7"}, price={"b": 19, "c": 9 * 10**8}, ends={"a": 2026, "b": 1, "c": 31}, **common
+    )
+    schema = record_of(
+        "Product",
+        sku="long",
+        price=DECIMAL | {"scale": 2},
+        stock=["null", "int"],
+        model="string",
+        ends={"type": "int", "logicalType": "date"},
+        embedding={"type": "array", "items": "float"},
+    )
+    payloads = (
+        framed(registry, PRODUCT, b"\0" + wire.SerializeToString(), "PROTOBUF"),
+        avro(registry, schema)(common | {"sku": 7, "price": Decimal("19.90"), "ends": date(2026, 1, 31)}),
+        json.dumps(common | {"sku": 7, "price": 19.9, "ends": "2026-01-31"}).encode(),
+    )
+    decoder = Decoder(Fields(**CATALOGUE), op="item", registry=RegistrySettings(registry.url))
+    batch = decode(decoder, *payloads)
+    assert (events_of(batch), batch.rejected) == ([SHIRT] * 3, [])
+
+
+def test_a_showing_in_each_kind_of_schema(registry, tmp_path):
+    shown = {"op": "shown", "user": "u", "answer": "a1", "items": ["x", "y"], "placement": "home"}
+    shown |= {"experiment": "launch", "variant": "control"}
+    kinds = dict.fromkeys(shown, "string") | {"items": {"type": "array", "items": "string"}}
+    fields = "".join(
+        f"{'repeated ' * (name == 'items')}string {name} = {at};" for at, name in enumerate(shown, 1)
+    )
+    writers = (
+        avro(registry, record_of("Shown", **kinds)),
+        protobuf(registry, compile_protos(tmp_path, {"s.proto": f"message S {{ {fields} }}"})("S")),
+        json_schema(registry, {}),
+    )
+    batch = decode(reading(registry), *(write(shown) for write in writers))
+    assert events_of(batch) == [shown | {"timestamp": ARRIVAL}] * 3
+
+
+def test_a_schema_that_protoc_refuses_is_asked_for_compiled(registry, tmp_path):
+    text = "message R { string user = 1; string item = 2; Kind type = 3; } enum Kind { KIND_BUY = 0; B = 1; }"
+    message = compile_protos(tmp_path, {"r.proto": text})("R")
+    file = FileDescriptorProto.FromString(message.DESCRIPTOR.file.serialized_pb)
+    # protoc takes this for a second spelling of KIND_BUY.
+    file.enum_type[0].value[1].name = "BUY"
+    body = b"\0" + message(user="u", item="i", type=1).SerializeToString()
+    payload = framed(registry, base64.b64encode(file.SerializeToString()).decode(), body, "PROTOBUF")
+
+    assert decode(reading(registry), payload).type_names == ["BUY"]
+    assert registry.requests == ["/schemas/ids/1", "/schemas/ids/1?format=serialized"]
+
+
+def test_avros_fixed_uuid_is_an_id(registry):
+    user = UUID("0b0e7a4c-6d7c-4b53-a7d4-1f2e3d4c5b6a")
+    schema = record_of(
+        "R", user={"type": "fixed", "name": "U", "size": 16, "logicalType": "uuid"}, item="int"
+    )
+    assert decode(reading(registry), framed(registry, schema, user.bytes + b"\2")).user_ids == [str(user)]
+
+
+def test_aws_glues_frame_is_named_as_unsupported(registry):
+    payload = b"\3\0" + bytes(range(16)) + b"\2u\2i"
+    for decoder in (Decoder(), Decoder(format="protobuf"), reading(registry)):
+        assert "AWS Glue's schema registry, which is not supported" in refusal(decoder, payload)
+
+
 def test_our_own_protobuf_event_is_read_with_or_without_the_frame(registry):
     merge = {"op": OP_MERGE_USER, "user": "guest", "into": "ada"}
     payloads = protobuf(registry, Event)(merge), Event(**merge).SerializeToString()
@@ -238,7 +350,8 @@ def test_bad_protobuf_is_a_dead_letter(registry, tmp_path):
     assert "not a valid shop.Other" in refusal(decoder, payload[:-1])
     assert "message [9]" in refusal(decoder, payload[:5] + b"\x02\x12")
     assert "which protobuf message" in refusal(decoder, payload[:5] + b"\x01")
-    assert "compiled" in refusal(decoder, framed(registry, 'syntax = "proto3";', b"\0", "PROTOBUF"))
+    for text, cause in (("message A { B b = 1; }", "is not defined"), ('import "b.proto";', "'b.proto'")):
+        assert cause in refusal(decoder, framed(registry, f'syntax = "proto3"; {text}', b"\0", "PROTOBUF"))
 
 
 def test_any_framed_bytes_give_events_or_a_dead_letter(registry, tmp_path):
@@ -270,7 +383,8 @@ def test_an_unknown_id_is_a_dead_letter_until_the_registry_has_it(registry):
     registry.requests.clear()
 
     batch = decode(decoder, *[payload] * 500)
-    assert {letter.reason for letter in batch.rejected} == {"schema 1: the registry does not have it"}
+    (reason,) = {letter.reason for letter in batch.rejected}
+    assert reason.startswith("schema 1: the registry does not have it")
     assert len(registry.requests) < 50
 
     registry.schemas[1] = schema

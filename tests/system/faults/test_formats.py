@@ -72,7 +72,7 @@ def test_records_of_an_unknown_schema_count_once_when_they_are_replayed(sqlite_t
     trial = sqlite_trial
     trial.workload.produce(400)
     withheld = {number: registry.schemas.pop(number) for number in (1, 3)}
-    agent = trial.agent()
+    agent = trial.agent("--on-fault", "dead-letter")
     trial.catch_up(agent)
     trial.stop(agent)
     with pytest.raises(AssertionError, match="differ"):

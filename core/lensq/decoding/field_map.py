@@ -1,0 +1,140 @@
+"""Follows the field flags into a record, to give the event or events that it holds."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from lensq.errors import InvalidInputError
+from lensq.events.fields import Fields
+
+ABSENT: Any = object()
+# The keys of every kind of event.
+KEYS = frozenset(
+    (
+        *("op", "user", "item", "value", "timestamp", "type", "unseen", "into"),
+        *("title", "tags", "hidden", "numbers", "group", "expires", "vector"),
+        *("answer", "items", "placement", "experiment", "variant"),
+    )
+)
+# These hold lists, so a path through a list gathers their entries and makes no further events.
+_LISTS = ("tags", "vector")
+
+Record = dict[str, Any]
+
+
+class Fork(NamedTuple):
+    """A list in the middle of a path: the keys that lead to it, its elements, and the rest of the path."""
+
+    keys: tuple[str, ...]
+    elements: list[Any]
+    rest: tuple[str, ...]
+
+    def values(self) -> Iterator[Any]:
+        for element in self.elements:
+            found = follow(element, self.rest)
+            if type(found) is Fork:
+                yield from found.values()
+            elif found is not ABSENT and found is not None:
+                yield found
+
+
+class Path:
+    """One flag's text: dotted paths with commas between. A key that is spelled just so goes before them."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        choices = [each.strip() for each in text.split(",")] if "," in text else [text]
+        self.choices = [(each, tuple(each.split("."))) for each in choices]
+
+    def names(self) -> set[str]:
+        return {self.text, *(name for whole, keys in self.choices for name in (whole, *keys))}
+
+    def find(self, record: Record) -> Any:
+        """The first value that is neither null nor empty text. Failing that, the first that is there."""
+        if self.text in record:
+            return record[self.text]
+        first = ABSENT
+        for whole, keys in self.choices:
+            found = record[whole] if whole in record else follow(record, keys)
+            if found is ABSENT:
+                continue
+            if type(found) is Fork:
+                if next(found.values(), ABSENT) is not ABSENT:
+                    return found
+            elif found is not None and found != "":
+                return found
+            elif first is ABSENT:
+                first = found
+        return first
+
+
+class FieldMap:
+    """It is false when every field has its usual name."""
+
+    def __init__(self, fields: Fields) -> None:
+        self.paths = {key: Path(text) for key, text in fields.paths().items()}
+        self.numbers = {name: Path(text) for name, text in fields.number_paths().items()}
+        flagged = [path.names() for path in (*self.paths.values(), *self.numbers.values())]
+        # Every name that may be looked for, at any depth.
+        self.names = (KEYS - self.paths.keys()).union(*flagged)
+
+    def __bool__(self) -> bool:
+        return bool(self.paths or self.numbers)
+
+    def rename(self, record: Record) -> Record | Fork:
+        """The record under the usual names, or the list whose elements are each an event."""
+        event = dict(record)
+        for key, path in self.paths.items():
+            found = path.find(record)
+            if found is ABSENT:
+                event.pop(key, None)
+            elif type(found) is not Fork:
+                event[key] = found
+            elif key in _LISTS:
+                event[key] = list(found.values())
+            else:
+                return found
+        if self.numbers:
+            event["numbers"] = numbers = {}
+            for name, path in self.numbers.items():
+                if type(found := path.find(record)) is Fork:
+                    return found
+                if found is not ABSENT:
+                    numbers[name] = found
+        return event
+
+    def split(self, record: Record, fork: Fork) -> Iterator[tuple[Any, Record]]:
+        """Each element with its event. A list inside an element splits that element in turn."""
+        for element in fork.elements:
+            part = self._with(record, fork.keys, None if type(element) is list else element)
+            found = self.rename(part)
+            if not isinstance(found, Fork):
+                yield element, found
+            elif found.keys[: len(fork.keys)] == fork.keys:
+                inner = found.keys[len(fork.keys) :]
+                for each, event in self.split(part, found):
+                    yield self._with(element, inner, each), event
+            else:
+                lists = " and ".join(".".join(each.keys) for each in (fork, found))
+                raise InvalidInputError(f"the field flags lead through two lists, {lists}, and not one")
+
+    def _with(self, node: Any, keys: tuple[str, ...], value: Any) -> Any:
+        """Only the names in use are copied, so that a wide record costs no more for each element."""
+        if not keys:
+            return value
+        kept = {name: node[name] for name in self.names if name in node}
+        return kept | {keys[0]: self._with(node[keys[0]], keys[1:], value)}
+
+
+def follow(node: Any, keys: tuple[str, ...]) -> Any:
+    for at, key in enumerate(keys):
+        if type(node) is list:
+            return Fork(keys[:at], node, keys[at:])
+        if type(node) is not dict or key not in node:
+            return ABSENT
+        node = node[key]
+    return node
+
+
+def replaced(node: Any, keys: tuple[str, ...], value: Any) -> Any:
+    """A copy of `node` that has `value` at the end of the keys."""
+    return node | {keys[0]: replaced(node[keys[0]], keys[1:], value)} if keys else value
