@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from lensq.answer_base import Struct
+from lensq.errors import InvalidInputError
 from lensq.options import Filters as Filters
 from lensq.options import Goal as Goal
 from lensq.options import Missing as Missing
@@ -39,13 +40,40 @@ class ScoredItem(Struct, frozen=True, omit_defaults=True):
     remainder: float | None = None
 
 
-class Recommendation(Struct, frozen=True):
-    """`strategy` is top, draw, mixed, algorithm3, similar or popular. `description` is None before a fit."""
+class Recommendation(Struct, frozen=True, omit_defaults=True):
+    """`strategy` is top, draw, mixed, algorithm3, similar or popular. `description` is None before a fit.
+
+    `id` names this one answer, and is left out when answers are compared.
+    """
 
     user: str | None
     items: list[ScoredItem]
     strategy: str
     description: int | None
+    id: str = ""
+    placement: str | None = None
+    experiment: str | None = None
+    variant: str | None = None
+
+    def shown(self, user: str | None = None) -> dict[str, Any]:
+        """The event which says that this answer was shown. Name the `user` if the answer has none."""
+        if (user := self.user if user is None else user) is None:
+            raise InvalidInputError("user is needed, since this answer is for a history or an item")
+        names = {"placement": self.placement, "experiment": self.experiment, "variant": self.variant}
+        event = {"op": "shown", "user": user, "answer": self.id, "items": [each.item for each in self.items]}
+        return event | {key: name for key, name in names.items() if name}
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Recommendation):
+            return NotImplemented
+        return all(
+            getattr(self, name) == getattr(other, name)
+            for name in Recommendation.__annotations__
+            if name != "id"
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
 class Solution(Struct, frozen=True):

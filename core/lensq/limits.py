@@ -30,3 +30,5 @@ LOG_EVENTS = 10_000_000
 # How many showings are kept, and how many items of each.
 SHOWINGS = 2_000_000
 SHOWN_ITEMS = 100
+PLACEMENT_LENGTH = 2**20
+VARIANTS = 16

@@ -47,6 +47,7 @@ class Filters(TypedDict, total=False):
 class RecommendOptions(Filters, total=False):
     """How to choose among the eligible items."""
 
+    placement: Annotated[str | None, About("Start from this placement's saved options.", "--placement NAME")]
     mode: Annotated[Mode, About("Top items, or draws.")]
     goal: Annotated[Goal, About("What comes next, overall taste, or what completes a basket.", "--goal")]
     draws: Annotated[int, About("Fill this many of the last slots with draws.", "--draws N")]

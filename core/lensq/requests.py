@@ -65,6 +65,12 @@ def check_plan(count: object, given: Mapping[str, object]) -> Plan:
     return plan
 
 
+def check_given(given: Mapping[str, object]) -> dict[str, Any]:
+    """Only the options of `recommend` that were given, each checked by itself. A placement has the rest."""
+    checked = _check_options(given, declared(RecommendOptions))
+    return {name: checked[name] for name, value in given.items() if value is not None}
+
+
 def check_answer_size(plan: Plan, users: int) -> None:
     """Each of these factors has its own limit, but their product must fit in memory too."""
     if users * plan.count * (1 + plan.options["explain"]) > limits.ANSWER_ENTRIES:
@@ -106,6 +112,8 @@ def _check_option(name: str, value: object, option: Option) -> object:
         return check_ids(name, value)
     if option.shape is Literal:
         return check_choice(name, value, option.kind)
+    if option.kind is str:
+        return check_id(name, value)
     if option.kind is bool:
         return check_flag(name, value)
     check = check_whole if option.kind is int else _check_real

@@ -140,13 +140,18 @@ def status() -> Call[answers.Status]:
 
 
 def _plan(count: int, options: RecommendOptions) -> dict[str, Any]:
-    plan = requests.check_plan(count, options)
+    fields: dict[str, Any] = {"count": requests.check_count(count)}
     if not options:
-        return {"count": plan.count}
-    return {
-        "count": plan.count,
-        "filters": to_message(wire.Filters, plan.options),
-        "options": to_message(wire.RecommendOptions, plan.options),
+        return fields
+    checked: Mapping[str, Any]
+    if options.get("placement") is None:
+        checked = requests.check_plan(count, options).options
+    else:
+        checked = requests.check_given(options)
+        fields["given"] = list(checked)
+    return fields | {
+        "filters": to_message(wire.Filters, checked),
+        "options": to_message(wire.RecommendOptions, checked),
     }
 
 
@@ -199,9 +204,11 @@ def _item(message: wire.ScoredItem) -> answers.ScoredItem:
 
 
 def _recommendation(message: wire.RecommendResponse | wire.SimilarResponse) -> answers.Recommendation:
-    return answers.Recommendation(
-        user=message.user or None if isinstance(message, wire.RecommendResponse) else None,
-        items=_items(message.items),
-        strategy=message.strategy,
-        description=message.description if message.HasField("description") else None,
-    )
+    description = message.description if message.HasField("description") else None
+    common = _items(message.items), message.strategy, description, message.id
+    if isinstance(message, wire.SimilarResponse):
+        return answers.Recommendation(None, *common)
+    if not message.placement:
+        return answers.Recommendation(message.user or None, *common)
+    names = message.placement, message.experiment or None, message.variant or None
+    return answers.Recommendation(message.user or None, *common, *names)

@@ -33,6 +33,8 @@ from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.rules import check_id
 from lensq.events.times import format_time
 from lensq.fitting import Description
+from lensq.placements.answer_ids import with_id
+from lensq.placements.serving import Placements
 from lensq.search.ranker import Ranker
 from lensq.store import State, Store
 
@@ -50,6 +52,7 @@ class Sampler:
     def __init__(self, store: Store, *, background: bool = False) -> None:
         self._store = store
         self._reloader = Reloader(store, background)
+        self._placements = Placements(store)
         self.regressions = Regressions(store, lambda: self._described(store.state()))
         self._live_popularity: tuple[State, Ranker] | None = None
         self._popularity_lock = threading.Lock()
@@ -78,16 +81,22 @@ class Sampler:
         **options: Unpack[RecommendOptions],
     ) -> Recommendation:
         """Exactly min(count, eligible) items, for a stored user or for a visitor's history."""
+        if options.get("placement") is not None:
+            users = [None if user is None else check_id("user", user)]
+            (answer,) = self._placements.answer(
+                users, options, lambda _, whole: [self.recommend(user, count, history=history, **whole)]
+            )
+            return answer
         plan = requests.check_plan(count, options)
         if (user is None) == (history is None):
             raise InvalidInputError("user or history is needed, and only one of them")
         if history is None:
             user = check_id("user", user)
             state, row = self._store.read_row(user)
-            return self._slate_builder(plan.options, state).recommend(user, row, plan)
-        visit = requests.check_history(history)
-        builder = self._slate_builder(plan.options, self._store.state())
-        return builder.recommend(None, builder.row_of(visit), plan)
+            return with_id(self._slate_builder(plan.options, state).recommend(user, row, plan), state)
+        visit, state = requests.check_history(history), self._store.state()
+        builder = self._slate_builder(plan.options, state)
+        return with_id(builder.recommend(None, builder.row_of(visit), plan), state)
 
     def recommend_many(
         self, users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
@@ -100,6 +109,10 @@ class Sampler:
     ) -> Iterator[Recommendation]:
         """`recommend_many`, with each answer computed when it is taken. The arguments are checked at once."""
         users = requests.check_ids("users", users, limits.USERS_PER_CALL)
+        if options.get("placement") is not None:
+            return self._placements.answer(
+                users, options, lambda some, whole: self.recommend_each(some, count, **whole)
+            )
         plan = requests.check_plan(count, options)
         requests.check_answer_size(plan, len(users))
         builder = self._slate_builder(plan.options, self._store.state())
@@ -107,16 +120,17 @@ class Sampler:
         def answer(user: str) -> Recommendation:
             state, row = self._store.read_row(user)
             builder.catalogue.follow(state)
-            return builder.recommend(user, row, plan)
+            return with_id(builder.recommend(user, row, plan), state)
 
         return map(answer, users)
 
     def similar(self, item: str, count: int = 10, **filters: Unpack[Filters]) -> Recommendation:
         """Other items by the cosine of their factors, or by tags and links; popular ones if it has none."""
         item, count = check_id("item", item), requests.check_count(count)
-        filters = requests.check_filters(filters)
-        builder = self._slate_builder(filters, self._store.state())
-        return builder.similar(int(builder.catalogue.indices([item])[0]), count, filters["max_per_tag"])
+        filters, state = requests.check_filters(filters), self._store.state()
+        builder = self._slate_builder(filters, state)
+        index = int(builder.catalogue.indices([item])[0])
+        return with_id(builder.similar(index, count, filters["max_per_tag"]), state)
 
     def solve(self, labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Solution:
         """Item weights x, in the span of the top `rank` singular vectors, such that row · x ≈ label.

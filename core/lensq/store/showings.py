@@ -81,7 +81,8 @@ def add(
     fresh: dict[int, int] = {}
     for at, each in enumerate(showings):
         if owners[at] >= 0:
-            fresh.setdefault(key_of(each.answer), at)
+            # Only a placement's ids are unique. Others follow from the list, which visitors may share.
+            fresh.setdefault(key_of(each.answer, "" if each.placement else each.user), at)
     for (answer,) in session.fetch_by(schema.showings, "answer", "answer", list(fresh)):
         del fresh[answer]
     kept = [showings[at] for at in fresh.values()]

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, Self
@@ -35,6 +35,11 @@ _ROW = Join(
     ", p.data",
     f"LEFT JOIN {schema.users.name} u ON u.id = ? LEFT JOIN {schema.links.name} l ON l.slot = u.slot "
     f"LEFT JOIN {schema.row_pages.name} p ON p.key BETWEEN {_ROOT} AND {_ROOT} + {NODE_MASK}",
+)
+_MEMBER = Join(
+    ", m.id",
+    f"LEFT JOIN {schema.users.name} u ON u.id = ? LEFT JOIN {schema.links.name} l ON l.slot = u.slot "
+    f"LEFT JOIN {schema.users.name} m ON m.slot = l.member",
 )
 _DESCRIPTION = Join(
     f", d.created, d.events, d.summary, (SELECT value FROM {schema.settings.name} WHERE key = 'refusal')",
@@ -156,6 +161,18 @@ class Store:
         """
         now, found = self._read(_ROW, user)
         return now, row_from(b"".join([row[-1] or b"" for row in found]), liking)
+
+    def members(self, users: Sequence[str]) -> tuple[State, dict[str, str]]:
+        """The counters, and the member's id for each of these users who is a guest that has logged in."""
+        if len(users) == 1:
+            now, ((_, member),) = self._read(_MEMBER, users[0])
+            return now, {} if member is None else {users[0]: member}
+        with self.snapshot() as snapshot:
+            session = snapshot.session
+            rows = dict(session.fetch_by(schema.users, "slot, id", "id", list(set(users))))
+            links = dict(session.fetch_by(schema.links, "slot, member", "slot", list(rows)))
+            names = dict(session.fetch_by(schema.users, "slot, id", "slot", list(set(links.values()))))
+            return snapshot.state, {rows[guest]: names[member] for guest, member in links.items()}
 
     def users_from(self, first: int, count: int) -> tuple[list[str], int | None]:
         """The users with a rating among `count` rows from row `first`, and the row to go on from, if any."""

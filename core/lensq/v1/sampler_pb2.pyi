@@ -112,6 +112,7 @@ class RecommendRequest(_message.Message):
     HISTORY_FIELD_NUMBER: _builtins.int
     FILTERS_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
+    GIVEN_FIELD_NUMBER: _builtins.int
     user: _builtins.str
     """A user's id. One who likes nothing that the description knows gets popular items."""
     count: _builtins.int
@@ -128,6 +129,12 @@ class RecommendRequest(_message.Message):
     def options(self) -> Global___RecommendOptions:
         """How to choose among them."""
 
+    @_builtins.property
+    def given(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """With a placement: the names of the filters and options that override it although they are zero, false or
+        empty, such as "include_seen". Protobuf cannot tell these from absent ones. A JSON request needs no list.
+        """
+
     def __init__(
         self,
         *,
@@ -136,10 +143,11 @@ class RecommendRequest(_message.Message):
         history: Global___History | None = ...,
         filters: Global___Filters | None = ...,
         options: Global___RecommendOptions | None = ...,
+        given: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "_user", b"_user", "count", b"count", "filters", b"filters", "history", b"history", "options", b"options", "user", b"user"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "_user", b"_user", "count", b"count", "filters", b"filters", "history", b"history", "options", b"options", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "_user", b"_user", "count", b"count", "filters", b"filters", "given", b"given", "history", b"history", "options", b"options", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__count: _TypeAlias = _typing.Literal["count"]  # noqa: Y015
     _WhichOneofArgType__count: _TypeAlias = _typing.Literal["_count", b"_count"]  # noqa: Y015
@@ -162,12 +170,26 @@ class RecommendResponse(_message.Message):
     STRATEGY_FIELD_NUMBER: _builtins.int
     DESCRIPTION_FIELD_NUMBER: _builtins.int
     USER_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    PLACEMENT_FIELD_NUMBER: _builtins.int
+    EXPERIMENT_FIELD_NUMBER: _builtins.int
+    VARIANT_FIELD_NUMBER: _builtins.int
     strategy: _builtins.str
     """How they were chosen: "top", "draw", "mixed", "algorithm3" or "popular". Releases may add to these."""
     description: _builtins.int
     """The version of the description used. Absent before the first refit."""
     user: _builtins.str
     """The user asked about. Absent for a history."""
+    id: _builtins.str
+    """Names this answer. When you show it, send the id back as the `answer` of an OP_SHOWN event. It is unique
+    with a placement. Without one, the same list has the same id until the store counts another showing.
+    """
+    placement: _builtins.str
+    """The placement that was asked for, if any. Copy it and the next two fields into the OP_SHOWN event."""
+    experiment: _builtins.str
+    """The experiment that is running on the placement, if any. A history takes no part in it."""
+    variant: _builtins.str
+    """The user's variant in that experiment."""
     @_builtins.property
     def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___ScoredItem]:
         """Top items from the best down, then any draws in the order drawn."""
@@ -179,10 +201,14 @@ class RecommendResponse(_message.Message):
         strategy: _builtins.str = ...,
         description: _builtins.int | None = ...,
         user: _builtins.str | None = ...,
+        id: _builtins.str = ...,
+        placement: _builtins.str = ...,
+        experiment: _builtins.str = ...,
+        variant: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_user", b"_user", "description", b"description", "user", b"user"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_user", b"_user", "description", b"description", "items", b"items", "strategy", b"strategy", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_user", b"_user", "description", b"description", "experiment", b"experiment", "id", b"id", "items", b"items", "placement", b"placement", "strategy", b"strategy", "user", b"user", "variant", b"variant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__description: _TypeAlias = _typing.Literal["description"]  # noqa: Y015
     _WhichOneofArgType__description: _TypeAlias = _typing.Literal["_description", b"_description"]  # noqa: Y015
@@ -205,6 +231,7 @@ class RecommendManyRequest(_message.Message):
     COUNT_FIELD_NUMBER: _builtins.int
     FILTERS_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
+    GIVEN_FIELD_NUMBER: _builtins.int
     count: _builtins.int
     """How many items for each; 10 if absent."""
     @_builtins.property
@@ -219,6 +246,10 @@ class RecommendManyRequest(_message.Message):
     def options(self) -> Global___RecommendOptions:
         """How to choose among them."""
 
+    @_builtins.property
+    def given(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """As in RecommendRequest."""
+
     def __init__(
         self,
         *,
@@ -226,10 +257,11 @@ class RecommendManyRequest(_message.Message):
         count: _builtins.int | None = ...,
         filters: Global___Filters | None = ...,
         options: Global___RecommendOptions | None = ...,
+        given: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "count", b"count", "filters", b"filters", "options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "count", b"count", "filters", b"filters", "options", b"options", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "count", b"count", "filters", b"filters", "given", b"given", "options", b"options", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__count: _TypeAlias = _typing.Literal["count"]  # noqa: Y015
     _WhichOneofArgType__count: _TypeAlias = _typing.Literal["_count", b"_count"]  # noqa: Y015
@@ -483,6 +515,7 @@ class RecommendOptions(_message.Message):
     INCLUDE_SEEN_FIELD_NUMBER: _builtins.int
     GOAL_FIELD_NUMBER: _builtins.int
     NEW_SHARE_FIELD_NUMBER: _builtins.int
+    PLACEMENT_FIELD_NUMBER: _builtins.int
     mode: Global___Mode.ValueType
     """Top items or draws."""
     draws: _builtins.int
@@ -499,6 +532,8 @@ class RecommendOptions(_message.Message):
     """What the scores predict."""
     new_share: _builtins.float
     """The chance, from 0 to 1, that a draw is made among the new items."""
+    placement: _builtins.str
+    """The name of a saved set of filters and options. Those of the request go over it."""
     def __init__(
         self,
         *,
@@ -510,13 +545,19 @@ class RecommendOptions(_message.Message):
         include_seen: _builtins.bool = ...,
         goal: Global___Goal.ValueType = ...,
         new_share: _builtins.float = ...,
+        placement: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_seed", b"_seed", "seed", b"seed"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_placement", b"_placement", "_seed", b"_seed", "placement", b"placement", "seed", b"seed"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_seed", b"_seed", "draws", b"draws", "explain", b"explain", "goal", b"goal", "include_seen", b"include_seen", "mode", b"mode", "new_share", b"new_share", "probabilities", b"probabilities", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_placement", b"_placement", "_seed", b"_seed", "draws", b"draws", "explain", b"explain", "goal", b"goal", "include_seen", b"include_seen", "mode", b"mode", "new_share", b"new_share", "placement", b"placement", "probabilities", b"probabilities", "seed", b"seed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__placement: _TypeAlias = _typing.Literal["placement"]  # noqa: Y015
+    _WhichOneofArgType__placement: _TypeAlias = _typing.Literal["_placement", b"_placement"]  # noqa: Y015
     _WhichOneofReturnType__seed: _TypeAlias = _typing.Literal["seed"]  # noqa: Y015
     _WhichOneofArgType__seed: _TypeAlias = _typing.Literal["_seed", b"_seed"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__placement) -> _WhichOneofReturnType__placement | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__seed) -> _WhichOneofReturnType__seed | None: ...
 
 Global___RecommendOptions: _TypeAlias = RecommendOptions  # noqa: Y015
@@ -653,10 +694,13 @@ class SimilarResponse(_message.Message):
     ITEMS_FIELD_NUMBER: _builtins.int
     STRATEGY_FIELD_NUMBER: _builtins.int
     DESCRIPTION_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
     strategy: _builtins.str
     """"similar", or "popular" if the description says nothing of the item. Releases may add to these."""
     description: _builtins.int
     """The version of the description used. Absent before the first refit."""
+    id: _builtins.str
+    """Names this answer, for an OP_SHOWN event."""
     @_builtins.property
     def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___ScoredItem]:
         """From the most similar down."""
@@ -667,10 +711,11 @@ class SimilarResponse(_message.Message):
         items: _abc.Iterable[Global___ScoredItem] | None = ...,
         strategy: _builtins.str = ...,
         description: _builtins.int | None = ...,
+        id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "description", b"description"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "description", b"description", "items", b"items", "strategy", b"strategy"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "description", b"description", "id", b"id", "items", b"items", "strategy", b"strategy"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__description: _TypeAlias = _typing.Literal["description"]  # noqa: Y015
     _WhichOneofArgType__description: _TypeAlias = _typing.Literal["_description", b"_description"]  # noqa: Y015

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import click
+from click.core import ParameterSource
 
 from lensq.options import Option, declared
 from lensq_services.cli.flags import Decorator, Function, flag
@@ -18,7 +19,12 @@ def request_flags(options: type) -> Decorator:
         @functools.wraps(run)
         def gathered(**values: Any) -> Any:
             taken = {name: values.pop(name) for name in flagged}
-            return run(**values, options={name: value for name, value in taken.items() if value != ()})
+            # A flag's default must not go over a placement's value.
+            source = click.get_current_context().get_parameter_source
+            given = {
+                name: value for name, value in taken.items() if source(name) is not ParameterSource.DEFAULT
+            }
+            return run(**values, options={name: value for name, value in given.items() if value != ()})
 
         decorated: Function = gathered
         for name, option in reversed(flagged.items()):

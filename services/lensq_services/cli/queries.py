@@ -56,7 +56,8 @@ def recommend(
     """
     if [bool(users), everyone, bool(rated)].count(True) != 1:
         raise click.UsageError("name some users, or give --all or --rated: one of the three")
-    options["mode"] = "algorithm3" if algorithm3 else "draw" if sample else "top"
+    if sample or algorithm3:
+        options["mode"] = "algorithm3" if algorithm3 else "draw"
     answers: Iterable[Recommendation]
     if rated:
         history = [_rating(text) | {"timestamp": None if in_order else 0} for text in rated]
@@ -72,7 +73,7 @@ def recommend(
         from lensq.engine.bulk import as_tables
         from lensq.files import write_table
 
-        rows = write_table(path, as_tables(answers, probabilities=options["probabilities"]))
+        rows = write_table(path, as_tables(answers, probabilities=options.get("probabilities", False)))
         output.note(f"Wrote {rows:,} recommendations to {path}")
         return
     for answer in answers:
@@ -92,7 +93,7 @@ def _print_recommendation(answer: "Recommendation", as_json: bool) -> None:
         output.print_json(answer)
         return
     source = "no description" if answer.description is None else f"description {answer.description}"
-    about = f"{answer.strategy}, {source}"
+    about = f"{answer.strategy}, {source}" + (f", variant {answer.variant}" if answer.variant else "")
     print_items(about if answer.user is None else f"For {answer.user} ({about})", answer.items)
 
 

@@ -1,7 +1,7 @@
 """Messages to and from bytes, as binary protobuf or in protobuf's JSON mapping."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 from google.protobuf import json_format
@@ -9,6 +9,7 @@ from google.protobuf.message import DecodeError, Message
 
 from lensq.decoding.json_text import parse_json
 from lensq.errors import InvalidInputError
+from lensq.v1.sampler_pb2 import RecommendManyRequest, RecommendRequest
 
 
 class Codec(NamedTuple):
@@ -31,12 +32,23 @@ def _read_json(kind: type[Message], body: bytes) -> Message:
     if not isinstance(fields, dict):
         raise InvalidInputError("the request must be a JSON object")
     try:
-        return json_format.ParseDict(fields, kind())
+        return _with_given(json_format.ParseDict(fields, kind()), fields)
     except json_format.ParseError as error:
         raise InvalidInputError(" ".join(str(error).split())) from None
     except Exception as error:
         # The parser lets others through as well, such as OverflowError for a number of 400 digits.
         raise InvalidInputError(f"the request is not a valid {kind.DESCRIPTOR.full_name}: {error}") from None
+
+
+def _with_given(request: Message, fields: dict[str, Any]) -> Message:
+    """A false, a zero or an empty list in JSON overrides a placement too, though protobuf drops it."""
+    if isinstance(request, RecommendRequest | RecommendManyRequest) and request.options.placement:
+        for group in ("filters", "options"):
+            written = fields.get(group) or {}
+            for field in getattr(request, group).DESCRIPTOR.fields:
+                if written.get(field.name, written.get(field.json_name)) is not None:
+                    request.given.append(field.name)
+    return request
 
 
 BINARY = Codec(_read_binary, lambda message: message.SerializeToString())

@@ -10,6 +10,7 @@ from google.protobuf.message import Message
 from lensq.engine import Sampler
 from lensq.engine.steps import Stepped
 from lensq.errors import InvalidInputError
+from lensq.options import RecommendOptions, declared
 from lensq.requests import check_count
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
@@ -25,6 +26,7 @@ WRITES = {
     if method.GetOptions().idempotency_level != MethodOptions.NO_SIDE_EFFECTS
 }
 
+_OPTIONS = declared(RecommendOptions)
 _PAGE_TOKEN = re.compile("[0-9]{0,18}")
 
 
@@ -94,6 +96,10 @@ def _arguments(request: Message, **required: object) -> dict[str, Any]:
     for group in ("filters", "options"):
         if group in arguments:
             arguments.update(given_values(arguments.pop(group)))
+    for name in arguments.pop("given", ()):
+        if name not in _OPTIONS:
+            raise InvalidInputError(f"given has {name[:100]!r}, which is not a filter or an option")
+        arguments.setdefault(name, _OPTIONS[name].default)
     if "history" in arguments:
         history = arguments["history"]
         if history.values and history.entries:

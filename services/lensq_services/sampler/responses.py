@@ -32,14 +32,17 @@ def _add_items(
 
 def recommendation(answer: answers.Recommendation) -> wire.RecommendResponse:
     message = wire.RecommendResponse(
-        user=answer.user, strategy=answer.strategy, description=answer.description
+        user=answer.user, strategy=answer.strategy, description=answer.description, id=answer.id
     )
+    if answer.placement:
+        message.placement = answer.placement
+        message.experiment, message.variant = answer.experiment or "", answer.variant or ""
     _add_items(message.items, answer.items)
     return message
 
 
 def similar(answer: answers.Recommendation) -> wire.SimilarResponse:
-    message = wire.SimilarResponse(strategy=answer.strategy, description=answer.description)
+    message = wire.SimilarResponse(strategy=answer.strategy, description=answer.description, id=answer.id)
     _add_items(message.items, answer.items)
     return message
 
