@@ -1,12 +1,15 @@
 """A real Apache Kafka: one KRaft node on loopback. `python -m harness.kafka` runs it in the foreground."""
 
 import argparse
+import json
 import secrets
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import time
+from base64 import urlsafe_b64encode
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -49,8 +52,8 @@ class Kafka:
     """Runs inside its context. Its data survives a restart, but not the context.
 
     `address` is plain text. With `secure` there are also `tls_address`, which demands a client certificate,
-    and `sasl_address`, which takes `username` and `password` by PLAIN or SCRAM over TLS. Clients that
-    start at `proxied_address` make every connection through `proxy`.
+    and `sasl_address`, which takes `username` and `password` by PLAIN or SCRAM, or an unsigned `token`, over
+    TLS. Clients that start at `proxied_address` make every connection through `proxy`.
     """
 
     username = "lensq"
@@ -107,6 +110,14 @@ class Kafka:
     def restart(self, *, crash: bool = False) -> None:
         self.stop(crash=crash)
         self.start()
+
+    def token(self, seconds: float = 3600) -> str:
+        """A token for OAUTHBEARER that expires after so long."""
+        now = time.time()
+        parts = {"alg": "none"}, {"sub": self.username, "iat": now - 60, "exp": now + seconds}
+        return "".join(
+            f"{urlsafe_b64encode(json.dumps(part).encode()).decode().rstrip('=')}." for part in parts
+        )
 
     def segments(self, topic: str, partition: int) -> list[Path]:
         """The files that hold a partition's batches, oldest first."""
@@ -172,13 +183,18 @@ class Kafka:
         package = "org.apache.kafka.common.security"
         plain = f'{package}.plain.PlainLoginModule required user_{self.username}="{self.password}";'
         scram = f"{package}.scram.ScramLoginModule required;"
-        modules = {"plain": plain, "scram-sha-256": scram, "scram-sha-512": scram}
+        oauth = (
+            f'{package}.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="kafka";'
+        )
+        modules = {"plain": plain, "scram-sha-256": scram, "scram-sha-512": scram, "oauthbearer": oauth}
         return {
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": keystore,
             "ssl.truststore.type": "PEM",
             "ssl.truststore.location": self.certificates.ca,
             "listener.name.ssl.ssl.client.auth": "required",
+            # As MSK does, the broker closes a connection whose token has expired.
+            "listener.name.sasl_ssl.oauthbearer.connections.max.reauth.ms": 3_600_000,
             "sasl.enabled.mechanisms": ",".join(modules).upper(),
             **{f"listener.name.sasl_ssl.{name}.sasl.jaas.config": module for name, module in modules.items()},
         }

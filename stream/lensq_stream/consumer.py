@@ -60,7 +60,7 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
     ) -> None:
         session_ms = int(settings.session_timeout * 1000)
         super().__init__(
-            **kafka.client_options(),
+            **kafka.client_options(asynchronous=True),
             group_id=group,
             isolation_level="read_committed",
             enable_auto_commit=False,

@@ -22,6 +22,8 @@ def explain(error: Exception, settings: KafkaSettings, topics: str | None = None
     """An UnavailableError if trying again may help."""
     broker, name = f"Kafka at {settings.servers}", type(error).__name__
     code = getattr(error, "errno", None)
+    if code == _BAD_CREDENTIALS and settings.token_command:
+        return AccessError(f"{broker} refused the token from --kafka-token-command")
     if code == _BAD_CREDENTIALS:
         return AccessError(f"{broker} refused the --kafka-username or --kafka-password")
     if code in (_BAD_MECHANISM, _NO_SASL_HERE):
@@ -43,11 +45,12 @@ def explain(error: Exception, settings: KafkaSettings, topics: str | None = None
 
 def probe(settings: KafkaSettings) -> None:
     """Log in to one broker. The clients themselves report every failure to do so as a timeout."""
+    settings.check_token()
     asyncio.run(_probe(settings))
 
 
 async def _probe(settings: KafkaSettings) -> None:
-    options = settings.client_options()
+    options = settings.client_options(asynchronous=True)
     del options["bootstrap_servers"]
     for host, port in settings.addresses():
         try:

@@ -113,9 +113,9 @@ class Hold:
         return bool(self) and time.monotonic() < self._retry_at
 
     def begin(self, fault: FaultError, seconds: float) -> None:
-        """The try took `seconds` from the other topics, which then get several times as long."""
+        """A try in vain took `seconds` from the other topics, which then get several times as long."""
         self._pause = min(2 * self._pause, _LONGEST_PAUSE) if self else _FIRST_PAUSE
-        self._retry_at = time.monotonic() + max(self._pause, 4 * seconds)
+        self._retry_at = time.monotonic() + max(self._pause, 4 * seconds if self else 0)
         self._place = partition, offset = fault.partition, fault.stops[fault.partition]
         if str(fault) != self._said or time.monotonic() - self._said_at > _REMIND_SECONDS:
             self._said, self._said_at = str(fault), time.monotonic()

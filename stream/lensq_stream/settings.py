@@ -1,6 +1,7 @@
 """How to reach a topic, and how the agent reads it. Importing this loads no Kafka client."""
 
 import re
+import shlex
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args
@@ -13,7 +14,8 @@ if TYPE_CHECKING:
     from lensq.events.types import TypeMap
 
 OnGap = Literal["fail", "earliest", "latest"]
-SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_OAUTH = "OAUTHBEARER"
+SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", _OAUTH)
 
 _TOPIC = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 _SERVER = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>\d{1,5})", re.ASCII)
@@ -40,19 +42,39 @@ class KafkaSettings:
     sasl_mechanism: str | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    token_command: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self.addresses()
         _check_topic(self.topic)
         if self.key and not self.cert:
             raise InvalidInputError("--kafka-key needs --kafka-cert")
+        if self.sasl_mechanism and self.sasl_mechanism not in SASL_MECHANISMS:
+            raise InvalidInputError(f"--kafka-sasl-mechanism must be one of {', '.join(SASL_MECHANISMS)}")
         sasl = (self.sasl_mechanism, self.username, self.password)
-        if any(sasl) and not all(sasl):
+        if self.token_command or self.sasl_mechanism == _OAUTH:
+            if self.sasl_mechanism != _OAUTH or not self._command() or self.username or self.password:
+                raise InvalidInputError(
+                    f"--kafka-sasl-mechanism {_OAUTH} and --kafka-token-command go together, "
+                    "with no --kafka-username or --kafka-password"
+                )
+        elif any(sasl) and not all(sasl):
             raise InvalidInputError(
                 "--kafka-sasl-mechanism, --kafka-username and --kafka-password go together"
             )
-        if self.sasl_mechanism and self.sasl_mechanism not in SASL_MECHANISMS:
-            raise InvalidInputError(f"--kafka-sasl-mechanism must be one of {', '.join(SASL_MECHANISMS)}")
+
+    def _command(self) -> tuple[str, ...]:
+        try:
+            return tuple(shlex.split(self.token_command or ""))
+        except ValueError:
+            raise InvalidInputError("--kafka-token-command has a quote that is not closed") from None
+
+    def check_token(self) -> None:
+        """Raise if there is a token command and it fails. The clients would only report a lost connection."""
+        if self.token_command:
+            from lensq_stream.oauth import token_command
+
+            token_command(self._command()).token()
 
     def addresses(self) -> list[tuple[str, int]]:
         addresses = []
@@ -64,8 +86,8 @@ class KafkaSettings:
             addresses.append((found["ipv6"] or found["host"], int(found["port"])))
         return addresses
 
-    def client_options(self) -> dict[str, Any]:
-        """The arguments that kafka-python and aiokafka have in common."""
+    def client_options(self, *, asynchronous: bool = False) -> dict[str, Any]:
+        """The arguments for connecting with kafka-python, or if `asynchronous` with aiokafka."""
         secure = self.tls or self.ca or self.cert
         context = client_context("--kafka", self.ca, self.cert, self.key) if secure else None
         transport = "SSL" if context else "PLAINTEXT"
@@ -79,6 +101,11 @@ class KafkaSettings:
             options["sasl_mechanism"] = self.sasl_mechanism
             options["sasl_plain_username"] = self.username
             options["sasl_plain_password"] = self.password
+        if self.token_command:
+            from lensq_stream.oauth import AsyncProvider, BlockingProvider, token_command
+
+            provider = AsyncProvider if asynchronous else BlockingProvider
+            options["sasl_oauth_token_provider"] = provider(token_command(self._command()))
         return options
 
 

@@ -157,9 +157,16 @@ def types(types: str | None, seen_types: str | None) -> "TypeMap | None":
     flag("--kafka-ca", type=FILE, help="Use TLS, trusting this authority."),
     flag("--kafka-cert", type=FILE, help="Our certificate, for mutual TLS."),
     flag("--kafka-key", type=FILE, help="Its private key."),
-    flag("--kafka-sasl-mechanism", metavar="NAME", help="PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512."),
+    flag(
+        "--kafka-sasl-mechanism", metavar="NAME", help="PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER."
+    ),
     flag("--kafka-username", help="The SASL user."),
     flag("--kafka-password", help="The SASL password. Prefer LENSQ_KAFKA_PASSWORD."),
+    flag(
+        "--kafka-token-command",
+        metavar="COMMAND",
+        help="For OAUTHBEARER: a command that prints a token. It runs with no shell, for new connections.",
+    ),
 )
 def kafka(
     kafka: str | None,
@@ -171,13 +178,14 @@ def kafka(
     kafka_sasl_mechanism: str | None,
     kafka_username: str | None,
     kafka_password: str | None,
+    kafka_token_command: str | None,
 ) -> "KafkaSettings | None":
     from lensq_stream.settings import KafkaSettings
 
     if "event_type" in click.get_current_context().params:
         # The command has sources, which name its topics themselves.
         topic = topic.partition(",")[0].strip()
-    sasl = kafka_sasl_mechanism, kafka_username, kafka_password
+    sasl = kafka_sasl_mechanism, kafka_username, kafka_password, kafka_token_command
     return KafkaSettings(kafka, topic, kafka_tls, kafka_ca, kafka_cert, kafka_key, *sasl) if kafka else None
 
 
