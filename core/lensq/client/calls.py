@@ -1,7 +1,6 @@
 """Each method of the clients, as a request and the way to read its response. Nothing here sends anything."""
 
 import math
-import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar, Unpack
 
@@ -13,7 +12,7 @@ from lensq.errors import InvalidInputError
 from lensq.events.rules import check_id
 from lensq.events.times import format_time
 from lensq.v1 import sampler_pb2 as wire
-from lensq.v1.events import event_from_mapping
+from lensq.v1.events import events_from_mappings
 from lensq.v1.fields import all_values, to_message
 
 Answer = TypeVar("Answer")
@@ -124,13 +123,7 @@ def record(
 ) -> Call[answers.Recorded]:
     """Apply all of the events or none. With a `request_id`, a retry after any error applies them once."""
     request = wire.RecordRequest(request_id="" if request_id is None else check_id("request_id", request_id))
-    for at, event in enumerate(events):
-        if not isinstance(event, Mapping):
-            raise InvalidInputError(f"events[{at}] must be a mapping, not {reprlib.repr(event)}")
-        try:
-            request.events.append(event_from_mapping(event))
-        except InvalidInputError as error:
-            raise type(error)(f"events[{at}].{error}") from None
+    request.events.extend(events_from_mappings(events))
     return Call(request, _reader(answers.Recorded))
 
 

@@ -1,7 +1,9 @@
 """Converts between the protobuf event and the mapping that every other path uses."""
 
+import reprlib
 from array import array
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -23,6 +25,7 @@ from lensq.events.times import Micros, now_micros, parse_time
 from lensq.v1.event_pb2 import Event, Op, Tags, Vector
 
 _NAMES: dict[int, str] = {Op.Value(f"OP_{name.upper()}"): name for name in OP_NAMES}
+_SPELLINGS = {each: _NAMES.get(number, "set") for name, number in Op.items() for each in (name, number)}
 
 
 def parse_event(payload: bytes) -> dict[str, Any]:
@@ -51,6 +54,44 @@ def event_to_mapping(event: Event) -> dict[str, Any]:
 
 def timestamp_of(message: Any) -> Micros:
     return Micros(message.seconds * 1_000_000 + message.nanos // 1000)
+
+
+def events_from_mappings(mappings: Iterable[object]) -> Iterator[Event]:
+    """The events of a Record call. The first bad one raises, with its place."""
+    for at, mapping in enumerate(mappings):
+        if not isinstance(mapping, Mapping):
+            raise InvalidInputError(f"events[{at}] must be a mapping, not {reprlib.repr(mapping)}")
+        try:
+            yield event_from_mapping(mapping)
+        except InvalidInputError as error:
+            raise type(error)(f"events[{at}].{error}") from None
+
+
+def respelled(event: Any) -> Any:
+    """An event in JSON, with what protobuf's JSON mapping spells differently changed to our spelling."""
+    if not isinstance(event, dict):
+        return event
+    plain = dict(event)
+    op: Any = event.get("op")
+    if type(op) in (str, int):
+        plain["op"] = _SPELLINGS.get(op, op)
+    for key in ("tags", "vector"):
+        if isinstance(wrapper := event.get(key), dict) and wrapper.keys() <= {"values"}:
+            plain[key] = wrapper.get("values") or []
+    if "value" in event:
+        plain["value"] = _unquoted(event["value"])
+    removed = event.get("removedNumbers", event.get("removed_numbers")) or []
+    if not isinstance(removed, list) or not all(isinstance(name, str) for name in removed):
+        raise InvalidInputError("removedNumbers must be a list of names")
+    if isinstance(numbers := event.get("numbers"), dict) or (removed and numbers is None):
+        plain["numbers"] = dict.fromkeys(removed) | {k: _unquoted(v) for k, v in (numbers or {}).items()}
+    return plain
+
+
+def _unquoted(number: object) -> object:
+    with suppress(ValueError):
+        return float(number) if isinstance(number, str) else number
+    return number
 
 
 def event_from_mapping(mapping: Mapping[str, Any]) -> Event:

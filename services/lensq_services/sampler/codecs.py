@@ -9,7 +9,8 @@ from google.protobuf.message import DecodeError, Message
 
 from lensq.decoding.json_text import parse_json
 from lensq.errors import InvalidInputError
-from lensq.v1.sampler_pb2 import RecommendManyRequest, RecommendRequest
+from lensq.v1.events import events_from_mappings, respelled
+from lensq.v1.sampler_pb2 import RecommendManyRequest, RecommendRequest, RecordRequest
 
 
 class Codec(NamedTuple):
@@ -31,6 +32,15 @@ def _read_json(kind: type[Message], body: bytes) -> Message:
         raise type(error)(str(error).replace("record", "the request", 1)) from None
     if not isinstance(fields, dict):
         raise InvalidInputError("the request must be a JSON object")
+    if kind is RecordRequest and isinstance(events := fields.get("events"), list):
+        # Events follow the rules that they follow on Kafka, and not those of protobuf's parser.
+        request = RecordRequest(events=list(events_from_mappings(map(respelled, events))))
+        request.MergeFromString(_parse(kind, fields | {"events": []}).SerializeToString())
+        return request
+    return _parse(kind, fields)
+
+
+def _parse(kind: type[Message], fields: dict[str, Any]) -> Message:
     try:
         return _with_given(json_format.ParseDict(fields, kind()), fields)
     except json_format.ParseError as error:

@@ -24,14 +24,7 @@ _PREFIX = f"/{SERVICE.full_name}/"
 _CODECS = {"application/json": JSON, "application/proto": BINARY}
 _ENCODINGS = ("identity", "gzip")
 _MILLISECONDS = re.compile("[0-9]{1,10}")
-_PREFLIGHT = {
-    "Access-Control-Allow-Methods": "GET, POST",
-    "Access-Control-Allow-Headers": (
-        "Authorization, Content-Type, Content-Encoding, "
-        "Connect-Protocol-Version, Connect-Timeout-Ms, X-User-Agent"
-    ),
-    "Access-Control-Max-Age": "7200",
-}
+_HEADER_NAME = re.compile(r"[\w.-]+", re.ASCII)
 _STATUSES = {
     StatusCode.INVALID_ARGUMENT: HTTPStatus.BAD_REQUEST,
     StatusCode.FAILED_PRECONDITION: HTTPStatus.BAD_REQUEST,
@@ -77,7 +70,7 @@ class Connect:
         if is_rebound(access, request.headers):
             raise CallError(StatusCode.PERMISSION_DENIED, WRONG_HOST)
         if request.method == "OPTIONS":
-            return reply(HTTPStatus.NO_CONTENT, b"", headers=_PREFLIGHT)
+            return reply(HTTPStatus.NO_CONTENT, b"", headers=_preflight(request))
         if not request.path.startswith(_PREFIX):
             refused = refusal(access, request.headers)
             return reply(HTTPStatus.OK, openapi(), "application/json") if refused is None else refused
@@ -112,6 +105,16 @@ class Connect:
                 )
         except TimeoutError:
             raise CallError(StatusCode.DEADLINE_EXCEEDED, f"no answer within {timeout} ms") from None
+
+
+def _preflight(request: web.BaseRequest) -> dict[str, str]:
+    """The origin is one that the operator named, so its pages may add any header, such as a tracer's."""
+    asked = _HEADER_NAME.findall(request.headers.get("Access-Control-Request-Headers", ""))
+    return {
+        "Access-Control-Allow-Methods": "GET, POST",
+        "Access-Control-Allow-Headers": ", ".join(asked or ("Authorization", "Content-Type")),
+        "Access-Control-Max-Age": "7200",
+    }
 
 
 async def _read(request: web.BaseRequest) -> bytes:

@@ -198,8 +198,10 @@ def test_tokens(shop):
 def test_only_named_origins_read_and_no_page_writes_without_a_token(shop):
     with running_sampler(shop, cors_origins=(SHOP,)) as server:
         path = f"/{SERVICE.full_name}/Status"
-        status, _, headers = fetch(server.http, path, "OPTIONS", Origin=SHOP)
+        asked = {"Access-Control-Request-Headers": "content-type,traceparent, sentry-trace"}
+        status, _, headers = fetch(server.http, path, "OPTIONS", Origin=SHOP, **asked)
         assert (status, headers["Access-Control-Allow-Origin"]) == (204, SHOP)
+        assert {"traceparent", "sentry-trace"} <= set(headers["Access-Control-Allow-Headers"].split(", "))
         assert curl(server, "Status", {}, "-H", f"Origin: {SHOP}").status == 200
         assert fetch(server.http, path)[0] == 405
         for origin in (f"{SHOP}.other.example", "http://shop.example", "null"):
