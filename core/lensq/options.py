@@ -13,7 +13,9 @@ from lensq import limits
 
 Mode = Literal["top", "draw", "algorithm3"]
 Missing = Literal["ignore", "zero"]
-Goal = Literal["next", "taste", "together"]
+Goal = Literal["next", "taste", "together", "trending"]
+# The least and the most, both included. None leaves that end open.
+Range = tuple[float | None, float | None]
 
 
 class About(NamedTuple):
@@ -34,6 +36,12 @@ class Filters(TypedDict, total=False):
     tags: Annotated[Sequence[str], About("Only items with one of these tags.", "--tag TAG")]
     all_tags: Annotated[Sequence[str], About("Only items with all of these tags.", "--all-tags TAG")]
     exclude_tags: Annotated[Sequence[str], About("No item with one of these tags.", "--exclude-tag TAG")]
+    ranges: Annotated[
+        Mapping[str, Range],
+        About(
+            "Only items whose number is in a range, such as price=10:50 or stock=1:", "--range NAME=MIN:MAX"
+        ),
+    ]
     boost: Annotated[
         Mapping[str, float],
         About("Boost a tag's items, or with a factor below 1 bury them.", "--boost TAG=FACTOR", most=1000),
@@ -49,9 +57,21 @@ class RecommendOptions(Filters, total=False):
 
     placement: Annotated[str | None, About("Start from this placement's saved options.", "--placement NAME")]
     mode: Annotated[Mode, About("Top items, or draws.")]
-    goal: Annotated[Goal, About("What comes next, overall taste, or what completes a basket.", "--goal")]
+    goal: Annotated[
+        Goal,
+        About(
+            "What comes next, overall taste, what completes a basket, or what is trending for everyone.",
+            "--goal",
+        ),
+    ]
     draws: Annotated[int, About("Fill this many of the last slots with draws.", "--draws N")]
     new_share: Annotated[float, About("The chance that a draw is of a new item.", "--new-share P", most=1)]
+    fatigue: Annotated[
+        float | None,
+        About(
+            "Multiply a score by this for each recent showing that the user ignored.", "--fatigue F", most=1
+        ),
+    ]
     seed: Annotated[int | None, About("Makes the result repeat.", "--seed N", most=2**64 - 1)]
     probabilities: Annotated[bool, About("Give each draw's exact probability.", "--probabilities")]
     explain: Annotated[int, About("Give this many reasons for each item.", "--explain N")]

@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar, cast, get_args
@@ -12,10 +13,11 @@ from lensq.errors import InvalidInputError, LimitError
 from lensq.events.event import from_numpy
 from lensq.events.rules import check_id, check_time, check_value
 from lensq.events.times import now_micros, parse_time
-from lensq.options import Filters, Missing, Option, RecommendOptions, SolveOptions, declared
+from lensq.options import Filters, Missing, Option, Range, RecommendOptions, SolveOptions, declared
 
 Value = TypeVar("Value")
 
+_HUGE = sys.float_info.max
 _DEFAULTS = {name: option.default for name, option in declared(RecommendOptions).items()}
 
 
@@ -55,7 +57,7 @@ def check_plan(count: object, given: Mapping[str, object]) -> Plan:
         raise InvalidInputError(f"draws must be at most count, which is {count}, not {draws}")
     if draws and mode != "top":
         raise InvalidInputError(f'draws goes with mode "top"; in mode "{mode}" every slot is drawn')
-    for name in ("probabilities", "explain", "boost", "new_share"):
+    for name in ("probabilities", "explain", "boost", "new_share", "fatigue"):
         if mode == "algorithm3" and options[name]:
             raise InvalidInputError(f'{name} needs exact scores, but mode "algorithm3" has only estimates')
     if options["new_share"] and mode == "top" and not draws:
@@ -116,11 +118,30 @@ def _check_option(name: str, value: object, option: Option) -> object:
         return check_id(name, value)
     if option.kind is bool:
         return check_flag(name, value)
+    if option.kind is Range:
+        return _check_mapping(name, value, limits.RULES, _check_range)
     check = check_whole if option.kind is int else _check_real
     bounds = option.about.least, option.about.most
     if option.shape is Mapping:
         return _check_mapping(name, value, limits.RULES, lambda each: check("value", each, *bounds))
     return check(name, value, *bounds)
+
+
+def _check_range(ends: object) -> Range:
+    ends = from_numpy(ends)
+    if isinstance(ends, Mapping) and ends.keys() <= {"min", "max"}:
+        ends = ends.get("min"), ends.get("max")
+    if isinstance(ends, str | bytes) or not isinstance(ends, Sequence) or len(ends) != 2:
+        raise InvalidInputError(
+            f"a range must be (least, most), with None for an open end, not {reprlib.repr(ends)}"
+        )
+    for end in ends:
+        if end is not None and (isinstance(end, bool) or not isinstance(end, numbers.Real) or end != end):
+            raise InvalidInputError(f"an end of a range must be a number or None, not {reprlib.repr(end)}")
+    least, most = (None if end is None else float(max(min(end, _HUGE), -_HUGE)) for end in ends)
+    if least is not None and most is not None and least > most:
+        raise InvalidInputError(f"the range is empty, since {least:g} is more than {most:g}")
+    return least, most
 
 
 def check_history(history: object) -> Visit:

@@ -1,34 +1,34 @@
 """The store's catalogue, kept in memory: the one place where item ids meet item indices."""
 
+import heapq
 import threading
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
 
 import numpy as np
 
 from lensq.answers import ScoredItem
+from lensq.engine.columns import NumberTable, with_room
+from lensq.engine.tag_filters import TagFilter, TagRule
+from lensq.events.event import NO_EXPIRY
+from lensq.events.times import now_micros
 from lensq.linalg.arrays import Floats, Indices, Mask
 from lensq.options import Filters
 from lensq.ranking.tags import NO_TAGS
-from lensq.search.eligibility import Boost, Eligible
+from lensq.search.eligibility import Eligible
 from lensq.search.kernels import smallest
 from lensq.search.scoring import NO_ITEMS
 from lensq.store import CatalogueItem, RewoundError, State, Store
 
-_CACHED_SCOPES = 16
-# Below this share of the catalogue, scoring every member beats searching for them.
-_RARE = 1 / 32
-# Keeps the square of a score finite, however many boosts multiply it.
-_MOST_GAIN = 1e30
-
-_Tags: TypeAlias = frozenset[str]
-_Boosts: TypeAlias = tuple[tuple[str, float], ...]
+_CACHED_FILTERS = 16
+# With more changed items than this, the cached filters are quicker made anew than updated.
+_FEW_CHANGES = 1024
 
 
 class Catalogue:
     """The items of one era of the store. After a rewind the same indices may stand for other items.
 
-    Requests read it without a lock: the lists only grow, and `visible` is replaced, never changed.
+    A change of one item costs the same however many there are. Requests read the lists and arrays without
+    a lock: they only grow, and an entry is changed in one step.
     """
 
     def __init__(self, store: Store, era: int) -> None:
@@ -40,53 +40,93 @@ class Catalogue:
         self.revision = 0
         self._store = store
         self._indices: dict[str, int] = {}
+        self._hidden: Mask = np.zeros(0, np.bool_)
+        self._products: Indices = NO_ITEMS
+        self._groups: dict[str, int] = {}
+        self._numbers = NumberTable()
+        # Each item's expiry, and the same in a heap, which also holds those that have since been changed.
+        self._expiries: dict[int, int] = {}
+        self._due = [(NO_EXPIRY, -1)]
         self._tags: dict[int, tuple[str, ...]] = {}
         self._tagged: dict[str, set[int]] = {}
         self._tagged_arrays: dict[str, Indices] = {}
-        self._scopes: dict[tuple[_Tags, _Tags, _Tags, _Boosts], Eligible] = {}
+        self._filters: dict[TagRule, TagFilter] = {}
         self._lock = threading.RLock()
 
     def follow(self, state: State) -> None:
-        """Catch up with at least this state of the store, so that the indices read with it can be named."""
+        """Catch up with the clock, and with at least this state of the store."""
         if state.era != self.era:
             raise RewoundError("the database went back in time during the request: try it again")
         revision = state.catalogue
-        if revision <= self.revision:
-            return
-        with self._lock:
-            if revision > self.revision:
-                changes = self._store.catalogue_since(self.revision, self.era)
-                self._apply(changes)
-                self.revision = max(revision, max((change.revision for change in changes), default=0))
+        if revision > self.revision:
+            with self._lock:
+                if revision > self.revision:
+                    changes = self._store.catalogue_since(self.revision, self.era)
+                    self._apply(changes)
+                    self.revision = max(revision, max((change.revision for change in changes), default=0))
+        if self._expiries and self._due[0][0] <= now_micros():
+            with self._lock:
+                self._expire()
 
     def _apply(self, changes: Sequence[CatalogueItem]) -> None:
-        growth = max((change.index + 1 for change in changes), default=0) - len(self.ids)
-        self.ids += [""] * growth
-        self.titles += [""] * growth
-        hidden = np.pad(self.visible.blocked, (0, max(growth, 0)))
+        known, now = len(self.ids), now_micros()
+        size = max(known, max((change.index + 1 for change in changes), default=0))
+        self.ids += [""] * (size - known)
+        self.titles += [""] * (size - known)
+        self._hidden = with_room(self._hidden, size, False)
+        self._numbers.grow(size)
         for change in changes:
-            self.ids[change.index] = change.item
-            self.titles[change.index] = change.title
-            hidden[change.index] = change.hidden
-            if change.tags or change.index in self._tags:
-                self._retag(change.index, tuple(change.tags))
-        self.visible = Eligible(hidden)
-        self._scopes = {}
+            item = change.index
+            self.ids[item], self.titles[item] = change.item, change.title
+            self._hidden[item] = change.hidden or change.expires <= now
+            if change.expires != self._expiries.get(item, NO_EXPIRY):
+                self._expiries[item] = change.expires
+                heapq.heappush(self._due, (change.expires, item))
+            if change.numbers or item < known:
+                self._numbers.set(item, change.numbers or {}, item < known)
+            if change.tags != self.tags_of(item):
+                self._retag(item, change.tags)
+        self._regroup(changes, size)
         self.tag_table = self.tag_table.updated({each.index: (each.tags, each.title) for each in changes})
+        self.visible = Eligible(self._hidden[:size], products=self._products)
+        self._update_filters([change.index for change in changes])
         # Last, so that any index that a request can find is within the arrays.
         self._indices.update((change.item, change.index) for change in changes)
 
+    def _regroup(self, changes: Sequence[CatalogueItem], size: int) -> None:
+        if self._groups or any(change.group for change in changes):
+            if size > len(self._products):
+                self._products = np.append(self._products, np.arange(len(self._products), size + size // 8))
+            for change in changes:
+                group = change.group and self._groups.setdefault(change.group, -2 - len(self._groups))
+                self._products[change.index] = group or change.index
+
+    def _expire(self) -> None:
+        expired, now = [], now_micros()
+        while self._due[0][0] <= now:
+            time, item = heapq.heappop(self._due)
+            if self._expiries[item] == time:
+                expired.append(item)
+        self._hidden[expired] = True
+        self._update_filters(expired)
+
+    def _update_filters(self, items: list[int]) -> None:
+        if len(items) > _FEW_CHANGES:
+            self._filters = {}
+        for each in self._filters.values():
+            each.update(len(self.ids), ((item, self._hidden[item], self.tags_of(item)) for item in items))
+
     def _retag(self, item: int, tags: tuple[str, ...]) -> None:
-        for tag in self._tags.pop(item, ()):
+        old, new = set(self.tags_of(item)), set(tags)
+        for tag in old - new:
             self._tagged_arrays.pop(tag, None)
             self._tagged[tag].discard(item)
             if not self._tagged[tag]:
                 del self._tagged[tag]
-        for tag in tags:
+        for tag in new - old:
             self._tagged_arrays.pop(tag, None)
             self._tagged.setdefault(tag, set()).add(item)
-        if tags:
-            self._tags[item] = tags
+        self._tags[item] = tags
 
     def indices(self, ids: Iterable[str]) -> Indices:
         """The index of each id, or -1 for one that the store has never met."""
@@ -120,7 +160,7 @@ class Catalogue:
     def eligible(self, filters: Filters) -> Eligible:
         """Apply a request's checked filters. An id or a tag that the store has never met matches nothing."""
         tagged = filters["tags"] or filters["all_tags"] or filters["exclude_tags"] or filters["boost"]
-        eligible = self._scope(filters) if tagged else self.visible
+        eligible = self._filter(filters) if tagged else self.visible
         if filters["exclude"]:
             excluded = self.indices(filters["exclude"])
             eligible = eligible.without(excluded[excluded >= 0])
@@ -129,9 +169,13 @@ class Catalogue:
             # Another request may have grown the catalogue meanwhile.
             allowed = allowed[(allowed >= 0) & (allowed < len(eligible.blocked))]
             eligible = eligible._replace(candidates=np.unique(allowed))
+        if filters["ranges"]:
+            with self._lock:
+                ranges = self._numbers.ranges(filters["ranges"])
+            eligible = eligible.within(ranges)
         return eligible
 
-    def _scope(self, filters: Filters) -> Eligible:
+    def _filter(self, filters: Filters) -> Eligible:
         with self._lock:
             # Unknown tags all mean the same, and must not fill the cache with a caller's text.
             one_of, all_of, none_of = (
@@ -139,26 +183,9 @@ class Catalogue:
                 for tags in (filters["tags"], filters["all_tags"], filters["exclude_tags"])
             )
             boosts = tuple(sorted(pair for pair in filters["boost"].items() if pair[0] in self._tagged))
-            key = one_of, all_of, none_of, boosts
-            scope = self._scopes.pop(key) if key in self._scopes else self._build_scope(*key)
-            self._scopes[key] = scope
-            if len(self._scopes) > _CACHED_SCOPES:
-                del self._scopes[next(iter(self._scopes))]
-            return scope
-
-    def _build_scope(self, one_of: _Tags, all_of: _Tags, none_of: _Tags, boosts: _Boosts) -> Eligible:
-        def having(tags: Iterable[str]) -> Mask:
-            found = np.zeros(len(self.ids), np.bool_)
-            for tag in tags:
-                found[self.members(tag)] = True
-            return found
-
-        blocked = self.visible.blocked | having(none_of)
-        for tags in filter(None, [one_of, *([tag] for tag in all_of)]):
-            blocked |= ~having(tags)
-        gains = np.ones(len(blocked) if boosts else 0)
-        for tag, factor in boosts:
-            gains[self.members(tag)] = np.minimum(gains[self.members(tag)] * factor, _MOST_GAIN)
-        rare = len(blocked) - np.count_nonzero(blocked) <= _RARE * len(blocked)
-        boost = Boost(gains, float(gains.max(initial=1)))
-        return Eligible(blocked, NO_ITEMS, np.flatnonzero(~blocked) if rare else None, boost)
+            rule = TagRule(one_of, all_of, none_of, boosts)
+            found = self._filters.pop(rule, None) or TagFilter(rule, self.visible.blocked, self.members)
+            self._filters[rule] = found
+            if len(self._filters) > _CACHED_FILTERS:
+                del self._filters[next(iter(self._filters))]
+            return found.eligible._replace(products=self._products) if self._groups else found.eligible

@@ -32,7 +32,7 @@ def generator(seed: int | None, user: str | None = None) -> np.random.Generator:
 
 
 class Draws(NamedTuple):
-    """A draw is of a new item, evenly, with the chance `new_share`, and otherwise of any item, by score².
+    """With the chance `new_share` a draw is of a new item, by newness. Otherwise it is of any, by score².
 
     When one of the two ways has no item left, the other takes its turns.
     """
@@ -40,15 +40,15 @@ class Draws(NamedTuple):
     ranker: Ranker
     taste: Taste
     new_share: float
-    # Gives the new items among the first so many.
-    new_items: Callable[[int], Indices]
+    # Gives the new items among the first so many, and how new each is, up to 1.
+    new_items: Callable[[int], Picks]
 
     def stream(self, slate: Slate, count: int, rng: np.random.Generator) -> Stream:
         def draw_new(eligible: Eligible, size: int) -> Picks:
             items, weights = self._new(eligible)
             drawn = items[draw_among(weights, size, rng)]
-            known = self.ranker.scan(self.taste, eligible._replace(candidates=np.sort(drawn)))
-            return Picks(drawn, known.scores[known.items.searchsorted(drawn)])
+            order = np.sort(drawn)
+            return Picks(drawn, self.ranker.score(self.taste, eligible, order)[order.searchsorted(drawn)])
 
         by_score = slate.stream(
             lambda eligible, size: self.ranker.draw(self.taste, eligible, size, rng), count
@@ -73,10 +73,10 @@ class Draws(NamedTuple):
         return np.where(np.isnan(mixed), np.fmax(new, by_score), mixed)
 
     def _new(self, eligible: Eligible) -> Picks:
-        """Each counts as scoring 1, so that a boost acts on it as on any draw."""
-        items = self.new_items(len(eligible.blocked))
-        items = items[eligible.among(items)]
-        return Picks(items, eligible.boost.apply(items, np.ones(len(items))))
+        """Each counts as scoring the root of its newness, so that a boost acts on it as on any draw."""
+        items, newness = self.new_items(len(eligible.blocked))
+        kept = eligible.among(items)
+        return Picks(items[kept], eligible.boosted(items[kept], np.sqrt(newness[kept])))
 
 
 def _mixed(first: Stream, second: Stream, share: float, rng: np.random.Generator) -> Stream:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from lensq.answers import Reason, ScoredItem
 from lensq.engine.catalogue import Catalogue
 from lensq.linalg.arrays import Floats, Indices
-from lensq.search.eligibility import Boost
+from lensq.search.eligibility import Eligible
 from lensq.search.kernels import smallest
 from lensq.store import Row
 
@@ -20,7 +20,7 @@ def explain(
     row: Row,
     contributions: Callable[[Indices], Mapping[str, Floats]],
     catalogue: Catalogue,
-    boost: Boost,
+    eligible: Eligible,
     most: int,
 ) -> list[ScoredItem]:
     """`contributions` gives each term's shares of some targets: one for each rating, or one for all."""
@@ -30,9 +30,9 @@ def explain(
         part = items[start : start + step]
         targets = catalogue.indices(item.item for item in part)
         terms = dict(contributions(targets))
-        if len(boost.gains):
+        for rule, gains in eligible.gains(targets).items():
             scores = sum(shares.reshape(len(targets), -1).sum(axis=1) for shares in terms.values())
-            terms["boost"] = boost.apply(targets, np.asarray(scores)) - scores
+            terms[rule] = np.maximum(scores, 0) * (gains - 1)
         for at, item in enumerate(part):
             found = _reasons({term: shares[at] for term, shares in terms.items()}, row.items, catalogue, most)
             reasons = tuple(sorted(found, key=lambda reason: -reason.contribution)[:most])

@@ -15,7 +15,7 @@ from lensq.ranking.terms import TERMS
 from lensq.ranking.weights import starting_weights
 from lensq.search.eligibility import Eligible
 from lensq.search.index import row_norms
-from lensq.search.ranker import Ranker
+from lensq.search.ranker import Picks, Ranker
 from lensq.search.scoring import Taste
 from lensq.store import Row
 
@@ -34,6 +34,13 @@ class Model(Personaliser):
         super().__init__(description.ranking)
         self.description = description
         self.popular = popularity_ranker(description.ranking.trending)
+
+    @cached_property
+    def new_items(self) -> Picks:
+        """The fitted items that still count as new, and how new each is."""
+        newness = self.description.ranking.popularity == 0
+        items = np.flatnonzero(newness)
+        return Picks(items, newness[items].astype(np.float64))
 
     @cached_property
     def directions(self) -> Ranker:

@@ -92,7 +92,7 @@ class Sampler:
             raise InvalidInputError("user or history is needed, and only one of them")
         if history is None:
             user = check_id("user", user)
-            state, row = self._store.read_row(user)
+            state, row = self._store.read_row(user, liking=True)
             return with_id(self._slate_builder(plan.options, state).recommend(user, row, plan), state)
         visit, state = requests.check_history(history), self._store.state()
         builder = self._slate_builder(plan.options, state)
@@ -118,7 +118,7 @@ class Sampler:
         builder = self._slate_builder(plan.options, self._store.state())
 
         def answer(user: str) -> Recommendation:
-            state, row = self._store.read_row(user)
+            state, row = self._store.read_row(user, liking=True)
             builder.catalogue.follow(state)
             return with_id(builder.recommend(user, row, plan), state)
 
@@ -219,7 +219,7 @@ class Sampler:
         catalogue, model, _ = self._reloader.follow(state)
         popular = self._count_popularity(state) if model is None else model.popular
         # Filters come last, so that they span every item that the rankers have.
-        return SlateBuilder(catalogue, model, popular, catalogue.eligible(filters))
+        return SlateBuilder(self._store, catalogue, model, popular, catalogue.eligible(filters))
 
     def _count_popularity(self, state: State) -> Ranker:
         """Before the first refit, popular items come from the store's live counts."""

@@ -1,4 +1,4 @@
-"""One answer as it fills, slot by slot, within `max_per_tag`."""
+"""One answer as it fills, slot by slot, with one item of a group at most, and within `max_per_tag`."""
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
@@ -17,11 +17,12 @@ Stream: TypeAlias = Iterator[tuple[int, float]]
 
 
 class Slate:
-    """`scores` holds the items in order. A tag that reaches its limit takes its other items out of play."""
+    """`scores` holds the items in order. Each takes its group out of play, and so does a tag at its limit."""
 
     def __init__(self, catalogue: Catalogue, eligible: Eligible, limits: Mapping[str, int]) -> None:
         self.scores: dict[int, float] = {}
         self._catalogue, self._eligible, self._limits = catalogue, eligible, limits
+        self._products: set[int] = set()
         self._uses: dict[str, int] = {}
         # The slot that used up each full tag.
         self._full: dict[str, int] = {}
@@ -31,9 +32,9 @@ class Slate:
 
     def eligible(self) -> Eligible:
         """What the next slot may hold."""
-        eligible = (
-            self._eligible.without(np.fromiter(self.scores, np.int64)) if self.scores else self._eligible
-        )
+        eligible = self._eligible
+        if self.scores:
+            eligible = eligible.without(np.array([*self.scores, *self._products]))
         if self._full:
             return eligible.blocking(np.concatenate([self._catalogue.members(tag) for tag in self._full]))
         return eligible
@@ -43,11 +44,12 @@ class Slate:
 
         Passing over those leaves a top list in order, and draws in proportion among the items left.
         """
-        size = 4 * wanted if self._limits else wanted
+        size = 4 * wanted if self._limits or len(self._eligible.products) else wanted
         while True:
             items, scores = source(self.eligible(), size)
-            for item, score in zip(items.tolist(), scores.tolist(), strict=True):
-                if item not in self.scores and not (self._full and self._is_capped(item)):
+            products = self._eligible.products_of(items).tolist()
+            for item, product, score in zip(items.tolist(), products, scores.tolist(), strict=True):
+                if product not in self._products and not (self._full and self._is_capped(item)):
                     yield item, score
             if len(items) < size:
                 return
@@ -58,6 +60,7 @@ class Slate:
             if self._limits:
                 self._count_tags(item)
             self.scores[item] = score
+            self._products.add(self._product(item))
 
     def shares(self, first: int, items: Indices, weights: Floats) -> Floats:
         """For each slot from `first`, its item's share of the weight still in play, or NaN if none was.
@@ -68,6 +71,11 @@ class Slate:
         for tag, slot in self._full.items():
             if slot >= first:
                 leaving[slot - first].append(self._catalogue.members(tag))
+        if len(self._eligible.products):
+            slots = {self._product(item): at for at, item in enumerate(islice(self.scores, first, None))}
+            products = self._eligible.products[items]
+            for place in np.flatnonzero(np.isin(products, list(slots))):
+                leaving[slots[products[place]]].append(items[place : place + 1])
         parts = np.zeros((2, len(leaving)))
         for slot, groups in enumerate(leaving if len(items) else ()):
             for number, group in enumerate(groups):
@@ -79,6 +87,9 @@ class Slate:
         totals = weights.sum() + np.cumsum(parts.sum(axis=0)[::-1])[::-1]
         shares: Floats = np.divide(parts[0], totals, out=np.full(len(totals), np.nan), where=totals > 0)
         return shares
+
+    def _product(self, item: int) -> int:
+        return int(self._eligible.products[item]) if len(self._eligible.products) else item
 
     def _is_capped(self, item: int) -> bool:
         return any(tag in self._full for tag in self._catalogue.tags_of(item))

@@ -12,6 +12,7 @@ Weights: TypeAlias = dict[Task, dict[str, float]]
 
 
 def task_of(goal: Goal, include_seen: bool) -> Task:
+    assert goal != "trending"
     return "repeat" if goal == "next" and include_seen else goal
 
 

@@ -7,6 +7,8 @@ and such clocks ring in the order of successive draws without replacement.
 
 import math
 
+from typing import Any
+
 import numpy as np
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask
@@ -32,10 +34,9 @@ def search(
     """
     items, values = np.empty(count, np.int64), np.empty((2, count))
     arrays = index.factors, index.scales, index.order, index.positions, index.sizes, index.codes
-    blocked, banned, _, boost = eligible
-    found = _search(
-        *arrays, index.code_rows, index.longest_code, *taste, blocked, banned, *boost, seed, items, values
-    )
+    blocked, banned, _, boost, products, ranges = eligible
+    rules: tuple[Any, ...] = blocked, banned, *boost, products, *ranges
+    found = _search(*arrays, index.code_rows, index.longest_code, *taste, *rules, seed, items, values)
     return items[:found], values[1, :found]
 
 
@@ -56,6 +57,11 @@ def _search(
     banned: Indices,
     gains: Floats,
     most_gain: float,
+    tired: Indices,
+    fatigue: Floats,
+    products: Indices,
+    numbers: Floats,
+    ranges: Floats,
     seed: int,
     items: Indices,
     values: Floats,
@@ -73,7 +79,11 @@ def _search(
 
     def consider(item: Index, bound: float, extra: float, root: float) -> None:
         gain = gains[item] if len(gains) else 1.0
-        if not (blocked[item] or beats(items[0], keys[0], item, _boosted(bound, gain) / root)):
+        if blocked[item] or beats(items[0], keys[0], item, _boosted(bound, gain) / root):
+            return
+        product = products[item] if len(products) else item
+        if _within(numbers, ranges, item) and (product == item or not holds(settled, product)):
+            gain *= _fatigue(tired, fatigue, product)
             score = _boosted(extra + (dot(factors, item, vector) * scales[item] if item < size else 0), gain)
             offer(items, values, len(items), item, score / root, score)
 
@@ -182,6 +192,23 @@ def _search(
 @kernel
 def _boosted(score: float, gain: float) -> float:
     return score * gain if score > 0 else score
+
+
+@kernel
+def _within(numbers: Floats, ranges: Floats, item: Index) -> bool:
+    for at in range(len(ranges)):
+        if not ranges[at, 1] <= numbers[int(ranges[at, 0]), item] <= ranges[at, 2]:
+            return False
+    return True
+
+
+@kernel
+def _fatigue(tired: Indices, factors: Floats, product: Index) -> float:
+    low, high = 0, len(tired)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if tired[middle] < product else (low, middle)
+    return float(factors[low]) if low < len(tired) and tired[low] == product else 1.0
 
 
 @kernel

@@ -45,7 +45,11 @@ class Ranker:
     def scan(self, taste: Taste, eligible: Eligible) -> Picks:
         """Every eligible item, in order of index."""
         items = eligible.items()
-        return Picks(items, eligible.boost.apply(items, score(self.index, taste, items)))
+        return Picks(items, self.score(taste, eligible, items))
+
+    def score(self, taste: Taste, eligible: Eligible, items: Indices) -> Floats:
+        """The boosted scores of distinct `items`, which are in order."""
+        return eligible.boosted(items, score(self.index, taste, items))
 
 
 def draw_among(scores: Floats, count: int, rng: np.random.Generator) -> Indices:

@@ -20,6 +20,10 @@ class Taste(NamedTuple):
     near: Indices = NO_ITEMS
     bonus: Floats = NO_VALUES
 
+    def plus(self, items: Indices, bonus: Floats) -> "Taste":
+        near, which = np.unique(np.append(self.near, items), return_inverse=True)
+        return Taste(self.vector, near, np.bincount(which, np.append(self.bonus, bonus)).astype(np.float64))
+
 
 def score(index: ItemIndex, taste: Taste, items: Indices) -> Floats:
     """The scores of distinct `items`, which are in order."""

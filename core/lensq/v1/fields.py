@@ -1,6 +1,6 @@
 """Carries values into and out of messages by their names, so that a new field needs no code.
 
-An enum's MODE_DRAW is "draw", a timestamp is ISO 8601, and an AllowList is a list.
+An enum's MODE_DRAW is "draw", a timestamp is ISO 8601, and an AllowList is a list, and a Range a pair.
 """
 
 from collections.abc import Mapping
@@ -30,6 +30,8 @@ def to_message(kind: type[Filled], values: Mapping[str, Any]) -> Filled:
             value = f"{field.enum_type.name}_{value}".upper()
         elif held == _LIST:
             value = {"items": value}
+        elif field.name == "ranges":
+            value = {name: {"min": least, "max": most} for name, (least, most) in value.items()}
         elif held == _TIMESTAMP:
             seconds, micros = divmod(parse_time(value), 1_000_000)
             value = {"seconds": seconds, "nanos": micros * 1000}
@@ -60,6 +62,8 @@ def _plain(field: Any, value: Any) -> Any:
         if value not in field.enum_type.values_by_number:
             raise InvalidInputError(f"{field.name} is {value}, which this release does not know")
         return field.enum_type.values_by_number[value].name.partition("_")[2].lower()
+    if field.name == "ranges":
+        return {name: tuple(all_values(ends).values()) for name, ends in value.items()}
     if field.is_repeated:
         return dict(value) if isinstance(value, Mapping) else list(value)
     held = field.message_type and field.message_type.full_name

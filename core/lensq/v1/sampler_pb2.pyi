@@ -35,6 +35,8 @@ class _GoalEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Goal.ValueType],
     """What the user likes overall, whatever the time."""
     GOAL_TOGETHER: _Goal.ValueType  # 3
     """What shares a basket with the history, or with the user's latest basket."""
+    GOAL_TRENDING: _Goal.ValueType  # 4
+    """What is popular now. It is the same list for everyone, less what each has seen."""
 
 class Goal(_Goal, metaclass=_GoalEnumTypeWrapper):
     """What the scores predict."""
@@ -47,6 +49,8 @@ GOAL_TASTE: Goal.ValueType  # 2
 """What the user likes overall, whatever the time."""
 GOAL_TOGETHER: Goal.ValueType  # 3
 """What shares a basket with the history, or with the user's latest basket."""
+GOAL_TRENDING: Goal.ValueType  # 4
+"""What is popular now. It is the same list for everyone, less what each has seen."""
 Global___Goal: _TypeAlias = Goal  # noqa: Y015
 
 class _Mode:
@@ -423,6 +427,27 @@ class Filters(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class RangesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Range: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Range | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     EXCLUDE_FIELD_NUMBER: _builtins.int
     ALLOW_FIELD_NUMBER: _builtins.int
     TAGS_FIELD_NUMBER: _builtins.int
@@ -430,6 +455,7 @@ class Filters(_message.Message):
     ALL_TAGS_FIELD_NUMBER: _builtins.int
     BOOST_FIELD_NUMBER: _builtins.int
     MAX_PER_TAG_FIELD_NUMBER: _builtins.int
+    RANGES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def exclude(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Never these items. To get a second page, list the first."""
@@ -458,6 +484,10 @@ class Filters(_message.Message):
     def max_per_tag(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """For each prefix, such as "brand:", the most items that may share one tag with that prefix."""
 
+    @_builtins.property
+    def ranges(self) -> _containers.MessageMap[_builtins.str, Global___Range]:
+        """Only items whose numbers, such as "price", are in these ranges. An item without the number fails."""
+
     def __init__(
         self,
         *,
@@ -468,14 +498,48 @@ class Filters(_message.Message):
         all_tags: _abc.Iterable[_builtins.str] | None = ...,
         boost: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         max_per_tag: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        ranges: _abc.Mapping[_builtins.str, Global___Range] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["allow", b"allow"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_tags", b"all_tags", "allow", b"allow", "boost", b"boost", "exclude", b"exclude", "exclude_tags", b"exclude_tags", "max_per_tag", b"max_per_tag", "tags", b"tags"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_tags", b"all_tags", "allow", b"allow", "boost", b"boost", "exclude", b"exclude", "exclude_tags", b"exclude_tags", "max_per_tag", b"max_per_tag", "ranges", b"ranges", "tags", b"tags"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Filters: _TypeAlias = Filters  # noqa: Y015
+
+@_typing.final
+class Range(_message.Message):
+    """The values that an item's number may have. Both ends are included."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MIN_FIELD_NUMBER: _builtins.int
+    MAX_FIELD_NUMBER: _builtins.int
+    min: _builtins.float
+    """The least value. If absent, there is no lower limit."""
+    max: _builtins.float
+    """The greatest value. If absent, there is no upper limit."""
+    def __init__(
+        self,
+        *,
+        min: _builtins.float | None = ...,
+        max: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_min", b"_min", "max", b"max", "min", b"min"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_min", b"_min", "max", b"max", "min", b"min"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max: _TypeAlias = _typing.Literal["max"]  # noqa: Y015
+    _WhichOneofArgType__max: _TypeAlias = _typing.Literal["_max", b"_max"]  # noqa: Y015
+    _WhichOneofReturnType__min: _TypeAlias = _typing.Literal["min"]  # noqa: Y015
+    _WhichOneofArgType__min: _TypeAlias = _typing.Literal["_min", b"_min"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max) -> _WhichOneofReturnType__max | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__min) -> _WhichOneofReturnType__min | None: ...
+
+Global___Range: _TypeAlias = Range  # noqa: Y015
 
 @_typing.final
 class AllowList(_message.Message):
@@ -515,6 +579,7 @@ class RecommendOptions(_message.Message):
     INCLUDE_SEEN_FIELD_NUMBER: _builtins.int
     GOAL_FIELD_NUMBER: _builtins.int
     NEW_SHARE_FIELD_NUMBER: _builtins.int
+    FATIGUE_FIELD_NUMBER: _builtins.int
     PLACEMENT_FIELD_NUMBER: _builtins.int
     mode: Global___Mode.ValueType
     """Top items or draws."""
@@ -532,6 +597,8 @@ class RecommendOptions(_message.Message):
     """What the scores predict."""
     new_share: _builtins.float
     """The chance, from 0 to 1, that a draw is made among the new items."""
+    fatigue: _builtins.float
+    """From 0 to 1. An item's score is multiplied by it for each recent showing that the user ignored."""
     placement: _builtins.str
     """The name of a saved set of filters and options. Those of the request go over it."""
     def __init__(
@@ -545,16 +612,21 @@ class RecommendOptions(_message.Message):
         include_seen: _builtins.bool = ...,
         goal: Global___Goal.ValueType = ...,
         new_share: _builtins.float = ...,
+        fatigue: _builtins.float | None = ...,
         placement: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_placement", b"_placement", "_seed", b"_seed", "placement", b"placement", "seed", b"seed"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_fatigue", b"_fatigue", "_placement", b"_placement", "_seed", b"_seed", "fatigue", b"fatigue", "placement", b"placement", "seed", b"seed"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_placement", b"_placement", "_seed", b"_seed", "draws", b"draws", "explain", b"explain", "goal", b"goal", "include_seen", b"include_seen", "mode", b"mode", "new_share", b"new_share", "placement", b"placement", "probabilities", b"probabilities", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fatigue", b"_fatigue", "_placement", b"_placement", "_seed", b"_seed", "draws", b"draws", "explain", b"explain", "fatigue", b"fatigue", "goal", b"goal", "include_seen", b"include_seen", "mode", b"mode", "new_share", b"new_share", "placement", b"placement", "probabilities", b"probabilities", "seed", b"seed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__fatigue: _TypeAlias = _typing.Literal["fatigue"]  # noqa: Y015
+    _WhichOneofArgType__fatigue: _TypeAlias = _typing.Literal["_fatigue", b"_fatigue"]  # noqa: Y015
     _WhichOneofReturnType__placement: _TypeAlias = _typing.Literal["placement"]  # noqa: Y015
     _WhichOneofArgType__placement: _TypeAlias = _typing.Literal["_placement", b"_placement"]  # noqa: Y015
     _WhichOneofReturnType__seed: _TypeAlias = _typing.Literal["seed"]  # noqa: Y015
     _WhichOneofArgType__seed: _TypeAlias = _typing.Literal["_seed", b"_seed"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__fatigue) -> _WhichOneofReturnType__fatigue | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__placement) -> _WhichOneofReturnType__placement | None: ...
     @_typing.overload

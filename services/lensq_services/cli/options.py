@@ -1,13 +1,13 @@
 """The flags of a request's options, made from their declarations in `lensq.options`."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import click
 from click.core import ParameterSource
 
-from lensq.options import Option, declared
+from lensq.options import Option, Range, declared
 from lensq_services.cli.flags import Decorator, Function, flag
 
 
@@ -45,12 +45,17 @@ def _flag(name: str, option: Option) -> Decorator:
         kind = click.Choice(option.kind) if option.shape is Literal else option.kind
         details |= {"type": kind, "default": option.default}
     if option.shape is Mapping:
-        details["callback"] = functools.partial(_mapping, option.kind)
+        details["callback"] = functools.partial(_mapping, _range if option.kind is Range else option.kind)
     return flag(spelling, name, **details)
 
 
+def _range(text: str) -> Range:
+    least, most = (float(end) if end else None for end in text.split(":"))
+    return least, most
+
+
 def _mapping(
-    kind: type, _: click.Context, parameter: click.Parameter, texts: Sequence[str]
+    kind: Callable[[str], Any], _: click.Context, parameter: click.Parameter, texts: Sequence[str]
 ) -> dict[str, Any]:
     mapping = {}
     for text in texts:

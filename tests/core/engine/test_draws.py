@@ -5,7 +5,7 @@ import pytest
 
 from lensq.errors import NotReadyError
 from lensq.fitting import FitSettings, refit
-from tests.support.answering import fit, manual_examples, numbers, plain_scores, record_matrix
+from tests.support.answering import TAGS, fit, manual_examples, numbers, plain_scores, record_matrix
 from tests.support.statistics import chi_square_p
 
 
@@ -58,7 +58,8 @@ def test_a_seed_fixes_the_draws(sqlite_store, matrix, sampler):
     assert draw("one stranger", seed=1) != draw("another", seed=1)
 
 
-def test_the_manuals_inverse_propensity_estimate_is_unbiased(sqlite_store, matrix, sampler):
+@pytest.mark.parametrize("rule", ["none", "max_per_tag", "groups"])
+def test_the_manuals_inverse_propensity_estimate_is_unbiased(sqlite_store, matrix, sampler, rule):
     scores = plain_scores(fit(sqlite_store), matrix[2], sqlite_store)
     manual = {}
     exec(next(example for example in manual_examples() if example.startswith("def estimate")), manual)
@@ -68,17 +69,24 @@ def test_the_manuals_inverse_propensity_estimate_is_unbiased(sqlite_store, matri
     assert all(scores[int(item[1:])] > 0 for item in target)
     rng = np.random.default_rng(0)
     appeal = dict(zip(ranked, rng.uniform(0.3, 0.9, len(ranked)), strict=True))
+    options = {"draws": 4, "probabilities": True}
+    if rule == "max_per_tag":
+        options |= {"draws": 6, "max_per_tag": dict.fromkeys(TAGS, 1)}
+    if rule == "groups":
+        sampler.record(
+            {"op": "item", "item": item, "group": f"g{at % 4}"} for at, item in enumerate(ranked[2:])
+        )
 
-    estimates, unweighted = [], []
-    for seed in range(5000):
-        slate = sampler.recommend("u2", 6, draws=4, probabilities=True, seed=seed).items
-        clicks = {item.item: float(rng.random() < appeal[item.item]) for item in slate}
-        estimates.append(manual["estimate"](slate, clicks, target))
-        unweighted.append(sum(clicks[item] for item in target & clicks.keys()))
-    truth, error = sum(appeal[item] for item in target), np.std(estimates) / np.sqrt(len(estimates))
-    assert error < 0.03 * truth
-    assert abs(np.mean(estimates) - truth) < 3 * error
-    assert abs(np.mean(unweighted) - truth) > 10 * error
+    estimates = []
+    for seed in range(2500):
+        slate = sampler.recommend("u2", 6, seed=seed, **options).items
+        # The expected reward, so that only the draws add noise.
+        estimates.append([manual["estimate"](slate, appeal, target, every) for every in (False, True)])
+    truth, errors = sum(appeal[item] for item in target), np.std(estimates, axis=0) / np.sqrt(len(estimates))
+    first_draw, every_draw = abs(np.mean(estimates, axis=0) - truth) / errors
+    assert max(errors) < 0.05 * truth and first_draw < 3
+    # Averaging every draw is right only where a draw rules out no other item.
+    assert every_draw < 3 if rule == "none" else every_draw > 6
 
 
 def test_algorithm3_draws_from_the_papers_low_rank_row(sqlite_store, sampler):

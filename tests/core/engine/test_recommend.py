@@ -167,7 +167,7 @@ def test_many_users_get_what_each_would_get_alone(grown_shop):
 
 def test_before_a_refit_popular_items_come_from_live_counts(store):
     sampler = Sampler(store)
-    assert msgspec.structs.astuple(sampler.recommend("ann")) == ("ann", [], "popular", None)
+    assert msgspec.structs.astuple(sampler.recommend("ann"))[:4] == ("ann", [], "popular", None)
     sampler.record([{"user": "bob", "item": "tea"}, {"user": "bob", "item": "jam", "value": 0}])
     assert [(item.item, item.score) for item in sampler.recommend("ann").items] == [("tea", 1), ("jam", 0)]
     sampler.record([{"user": user, "item": "jam"} for user in ("cat", "dan")])

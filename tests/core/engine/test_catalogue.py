@@ -1,0 +1,108 @@
+"""A shop's catalogue: variants, prices, stock, offers that end, and events from several producers."""
+
+import itertools
+import time
+
+import pytest
+
+from lensq.engine import Sampler
+from lensq.errors import InvalidInputError
+from tests.support.answering import fit
+
+
+def ids(answer):
+    return [item.item for item in answer.items]
+
+
+def item(name, **fields):
+    return {"op": "item", "item": name, **fields}
+
+
+def test_the_buyer_of_a_shirt_is_offered_no_other_size(sqlite_store, matrix, sampler):
+    sizes = ["shirt-S", "shirt-M", "shirt-L"]
+    sampler.record({"user": f"u{user}", "item": size, "value": 5} for user in range(30) for size in sizes)
+    fit(sqlite_store)
+    sampler.record([{"user": "ada", "item": "shirt-M", "value": 5}])
+    assert ids(sampler.recommend("ada", 1))[0] in sizes
+    sampler.record(item(size, group="shirt") for size in sizes)
+    assert not set(sizes) & set(ids(sampler.recommend("ada", 100)) + ids(sampler.similar("shirt-L", 100)))
+    assert len(set(sizes) & set(ids(sampler.recommend("stranger", 100)))) == 1
+    sampler.record([item("shirt-S", group="")])
+    assert ids(sampler.recommend("ada", 1)) == ["shirt-S"]
+
+
+def test_each_number_is_set_by_itself_and_counts_on_the_next_request(store):
+    sampler, wanted = Sampler(store), {"price": (10, 50), "stock": (1, None)}
+    sampler.record([item("a", numbers={"price": 10}), item("b", numbers={"price": 50.5, "stock": 1})])
+    assert ids(sampler.recommend("ada", ranges=wanted)) == []
+    sampler.record([item("a", numbers={"stock": 3}), item("b", numbers={"price": 50})])
+    assert ids(sampler.recommend("ada", ranges=wanted)) == ["a", "b"]
+    sampler.record([item("a", numbers={"stock": 0})])
+    assert ids(sampler.recommend("ada", ranges=wanted)) == ["b"]
+
+
+@pytest.mark.parametrize("ends", [(5, 1), 3, "1:2", (1, 2, 3), (float("nan"), 1), ("1", None)])
+def test_a_wrong_range_is_refused_by_name(sampler, ends):
+    with pytest.raises(InvalidInputError, match="price"):
+        sampler.recommend("ada", ranges={"price": ends})
+
+
+def test_an_offer_ends_with_no_further_event(sampler, monkeypatch):
+    now = time.time()
+    sampler.record([item("a", tags=["x"], expires=now + 60), item("b", tags=["x"], expires=now + 60)])
+    sampler.record([item("b", expires=now + 600)])
+    assert ids(sampler.recommend("ada")) == ids(sampler.recommend("ada", tags=["x"])) == ["a", "b"]
+    monkeypatch.setattr("lensq.engine.catalogue.now_micros", lambda: int((now + 61) * 1e6))
+    assert ids(sampler.recommend("ada")) == ids(sampler.recommend("ada", tags=["x"])) == ["b"]
+    sampler.record([item("a", expires=now + 600)])
+    assert ids(sampler.recommend("ada")) == ["a", "b"]
+
+
+def test_the_newest_event_wins_field_by_field_in_any_order(store):
+    events = [
+        {"timestamp": 1000, "title": "Old", "hidden": False, "numbers": {"price": 5, "stock": 9}},
+        {"timestamp": 2000, "title": "New", "tags": ["x"], "numbers": {"stock": 0}},
+        {"timestamp": 3000, "hidden": True},
+        {"timestamp": 4000, "numbers": {"price": 7}},
+    ]
+    for number, order in enumerate(itertools.permutations(events)):
+        for part in (order[:1], order[1:3], order[3:]):
+            store.record(item(f"i{number}", **fields) for fields in part)
+    found = {(i.title, i.tags, i.hidden, *sorted(i.numbers.items())) for i in store.catalogue_since(0)}
+    assert found == {("New", ("x",), True, ("price", 7), ("stock", 0))}
+
+
+def test_a_boost_lifts_a_new_item_for_a_stranger(sqlite_store, matrix, sampler):
+    fit(sqlite_store)
+    sampler.record([item("launch", tags=["launch"])])
+    assert ids(sampler.recommend("stranger", 100))[-1] == "launch"
+    assert ids(sampler.recommend("stranger", 3, boost={"launch": 1000}))[0] == "launch"
+
+
+def test_the_trending_list_is_the_same_for_everyone_but_for_what_they_have_seen(
+    sqlite_store, matrix, sampler
+):
+    fit(sqlite_store)
+    everyone, seen = ids(sampler.recommend("stranger", 80)), {each.item for each in sampler.ratings("u3")}
+    assert ids(sampler.recommend("u3", 80, goal="trending")) == [i for i in everyone if i not in seen]
+    assert ids(sampler.recommend("u3", 80)) != [i for i in everyone if i not in seen]
+
+
+def test_fatigue_lowers_what_was_ignored_and_wears_off(store):
+    sampler, now, day = Sampler(store), time.time(), 86_400
+    sampler.record({"user": "bo", "item": name} for name in "abcde")
+
+    def shown(user, name, days):
+        return {"op": "shown", "user": user, "answer": name, "items": [name], "timestamp": now - days * day}
+
+    sampler.record(
+        [shown("ada", "a", 0), shown("ada", "b", 7.5), shown("ada", "c", 15), shown("ada", "d", 1)]
+    )
+    sampler.record([shown("guest", "e", 0), {"op": "merge_user", "user": "guest", "into": "ada"}])
+    sampler.record([{"user": "ada", "item": "d", "unseen": True}])
+    plain, tired = (
+        {each.item: each.score for each in sampler.recommend("ada", fatigue=factor).items}
+        for factor in (1, 0.25)
+    )
+    factors = {name: tired[name] / plain[name] for name in plain}
+    assert factors == pytest.approx({"a": 0.25, "b": 0.5, "c": 1, "d": 1, "e": 0.25}, rel=1e-3)
