@@ -14,11 +14,11 @@ from tests.support.oracle import values
 # A real import in small batches, which stands still at the chosen moment so that the kill lands there.
 IMPORT = """
 import sys, time
-from lensq.files import ReadOptions, import_file, source, spool
+from lensq.files import ReadOptions, byte_stream, import_file, spool
 from lensq.store import Store
 
 db, path, moment = sys.argv[1:]
-source.BLOCK_BYTES, spool._BATCH_BYTES = 2**16, 2**18
+byte_stream.BLOCK_BYTES, spool._BATCH_BYTES = 2**16, 2**18
 
 def pause(stage, done, total):
     if stage.startswith(moment) and done > total / 2:

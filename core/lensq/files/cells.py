@@ -19,21 +19,8 @@ from lensq.linalg.arrays import Array, Indices, Mask
 Faults: TypeAlias = dict[int, str]
 
 # How databases, R, pandas and spreadsheets write a missing cell.
-MISSING = (
-    "NULL",
-    "null",
-    "NA",
-    "N/A",
-    "n/a",
-    "#N/A",
-    "<NA>",
-    "nan",
-    "NaN",
-    "None",
-    "undefined",
-    "\\N",
-    "\\\\N",
-)
+_NULLS = r"NULL null NA N/A n/a #N/A <NA> nan NaN None undefined \N \\N"
+MISSING = _NULLS.split()
 
 _Value = TypeVar("_Value")
 
@@ -53,6 +40,13 @@ def is_mark(cells: Cells, mark: str | None) -> Mask:
     zeros = ("", ".0", ".00", ",0", ",00") if re.fullmatch(r"-?\d+(\.0+)?", mark) else ("",)
     stem = mark.partition(".")[0] if len(zeros) > 1 else mark
     return as_mask(pc.is_in(cells, pa.array([stem + ending for ending in zeros])))
+
+
+def is_missing(cells: Cells, mark: str | None = None) -> Mask:
+    """Which cells or lists are empty, or hold the caller's mark of a missing cell, or else a usual one."""
+    if pa.types.is_list(cells.type):
+        return as_mask(pc.equal(pc.list_value_length(cells).fill_null(0), 0))
+    return as_mask(pc.is_in(cells, pa.array(["", "[]", *MISSING * (mark is None)]))) | is_mark(cells, mark)
 
 
 def holds_byte(cells: Cells, byte: int) -> bool:

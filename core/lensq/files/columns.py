@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from lensq.files.byte_stream import RefusedError
 from lensq.files.options import ReadOptions
+from lensq.files.table import role_of
 
 _PEOPLE = "user customer member visitor reviewer account client profile person listener reader player buyer"
 _THINGS = (
@@ -24,11 +25,14 @@ _ITEM_IDS = (
     _compounds(_THINGS, _ID) | {"iid", "isbn", "isbn10", "isbn13", "asin", "sku", "stockcode"},
 )
 _SKUS = _compounds("variant product item", "sku")
+_COUNTS = {"count", "plays", "playcount", "listens", "listencount", "clicks", "views", "quantity", "qty"}
 _VALUES = (
     {"value", "rating"},
     _compounds(f"{_THINGS} user review star", "rating score")
-    | {"score", "stars", "overall", "ratings", "rate", "weight", "label", "preference", "vote", "grade"},
-    {"count", "plays", "playcount", "listens", "listencount", "clicks", "views", "quantity", "qty", "liked"},
+    | {"score", "stars", "overall", "ratings", "rate", "weight", "label", "preference", "grade"},
+    # Beside another value, this counts the votes for a review.
+    {"vote"},
+    _COUNTS | {"liked"},
     {"lineitemquantity"},
 )
 _TIMES = (
@@ -54,6 +58,7 @@ class Role:
     A `spare` role is taken only where it is plain: never by position, and never at the cost of a refusal.
     Beside the role called `unless`, a role is found by its own name only.
     If a role can stand `alone`, a file of one column needs no other.
+    A name that ends in a `hint` is only suggested. With `fallbacks`, each usual name backs up the one before.
     """
 
     name: str
@@ -64,6 +69,12 @@ class Role:
     spare: bool = False
     unless: str = ""
     alone: bool = False
+    hint: str = ""
+    fallbacks: bool = False
+
+    def choices(self) -> list[str]:
+        """What `given` may name: one column, or else several with commas between."""
+        return [self.given, *filter(None, map(str.strip, self.given.split(",")))] if self.given else []
 
 
 _USER = Role(
@@ -92,10 +103,11 @@ _ITEM = Role(
     "--item-field",
     required=True,
 )
-VALUE = Role("value", _VALUES, "--value-field")
+VALUE = Role("value", _VALUES, "--value-field", hint="eventvalue|rating|score|stars")
+_TYPE = Role("type", _TYPES, "--type-field", hint="(event|action|behaviou?r|activity)(type|name)")
 _TITLE = Role("title", ({"title"}, {"name"}, _compounds(_THINGS, "title name")), "--title-field")
 _TAGS = Role("tags", ({"tags"}, {"genres", "genre"}, {"categories", "category", "tag"}), "--tags-field")
-_HIDDEN = Role("hidden", ({"hidden"},))
+ITEM_KEYS = ("item", "title", "tags", "hidden", "numbers", "group", "expires", "vector")
 
 
 def rating_roles(options: ReadOptions) -> list[Role]:
@@ -104,7 +116,7 @@ def rating_roles(options: ReadOptions) -> list[Role]:
     return [
         replace(_USER, given=fields.user),
         replace(_ITEM, given=fields.item),
-        Role("type", _TYPES, "--type-field", given=fields.type, spare=not weighed),
+        replace(_TYPE, given=fields.type, spare=not weighed),
         # A type's weight is multiplied by the value, which must then not be a guess such as a price.
         replace(VALUE, given=fields.value, unless="type" if weighed else ""),
         Role("timestamp", _TIMES, "--time-field", given=fields.time),
@@ -128,12 +140,19 @@ def wants_ratings(roles: Sequence[Role]) -> bool:
 
 
 def catalogue_roles(options: ReadOptions) -> list[Role]:
+    numbers = options.fields.number_paths()
     ids = (*_ITEM_IDS, {"id"}, set(_THINGS.split()), _SKUS)
     return [
         Role("item", ids, "--items-id-field", required=True, given=options.items_id_field),
         replace(_TITLE, given=options.title_field),
-        replace(_TAGS, given=options.tags_field),
-        _HIDDEN,
+        replace(_TAGS, given=options.tags_field, fallbacks=True),
+        Role("hidden", ({"hidden"},)),
+        Role("numbers", ({"numbers"},), spare=True),
+        *(Role(f"numbers.{name}", (), "--number-fields", given=path) for name, path in numbers.items()),
+        *(
+            Role(key, ({key},), f"--{key}-field", given=getattr(options.fields, key), spare=True)
+            for key in ITEM_KEYS[5:]
+        ),
     ]
 
 
@@ -149,7 +168,7 @@ def roles_named(names: Sequence[str], roles: Sequence[Role]) -> list[Role]:
         role
         for role in roles
         if (not role.spare and any(plain & tier for tier in role.tiers))
-        or (role.given and not role.given.isdecimal() and plain_name(role.given) in plain)
+        or any(not name.isdecimal() and plain_name(name) in plain for name in role.choices())
     ]
 
 
@@ -169,29 +188,49 @@ def unnamed(names: Sequence[str]) -> bool:
 
 def candidates(names: Sequence[str], role: Role) -> list[str]:
     """The names that may be meant for the role, nested ones too."""
-    return [name for name in names if roles_named([name, _leaf(name)], [replace(role, spare=False)])]
+    meant = [name for name in names if roles_named([name, _leaf(name)], [replace(role, spare=False)])]
+    return meant or [name for name in names if role.hint and re.search(f"({role.hint})$", plain_name(name))]
+
+
+def is_count(name: str) -> bool:
+    return plain_name(name).endswith(tuple(_COUNTS))
 
 
 def given_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]:
-    """The columns that the caller chose."""
+    """The columns that the caller chose. Of a list of fallbacks, the file need have only one."""
     columns: dict[str, int] = {}
-    for role in roles:
-        if role.given is None:
-            continue
-        found = [at for at, name in enumerate(names) if name == role.given]
-        if not found and role.given.isdecimal() and 1 <= int(role.given) <= len(names):
-            found = [int(role.given) - 1]
-        found = found or [at for at, name in enumerate(names) if plain_name(name) == plain_name(role.given)]
+    for role in (role for role in roles if role.given is not None):
+        whole, *parts = [_called(name, names) for name in role.choices() or [""]]
+        found = [whole] if whole else list(filter(None, parts))
         if not found and role.given == "none" and not role.required:
             continue
-        if len(found) != 1:
-            numbers = " and ".join(str(at + 1) for at in found)
-            problem = f"names the columns {numbers}; give a number" if found else "is not a column"
+        if len(most := max(found, key=len, default=[])) != 1:
+            numbers = " and ".join(str(at + 1) for at in most)
+            problem = f"names the columns {numbers}; give a number" if most else "is not a column"
             raise RefusedError(f"{role.flag} {role.given!r} {problem} (there are {listed(names)})")
-        if found[0] in columns.values():
+        if any(at in columns.values() for (at,) in found):
             raise RefusedError(f"{role.flag} {role.given!r} names a column that another flag took")
-        columns[role.name] = found[0]
+        columns |= _chained(role, [at for (at,) in found])
     return columns
+
+
+def _called(given: str, names: Sequence[str]) -> list[int]:
+    found = [at for at, name in enumerate(names) if name == given]
+    if not found and given.isdecimal() and 1 <= int(given) <= len(names):
+        return [int(given) - 1]
+    alike = (at for at, name in enumerate(names) if "," in name or "," not in given)
+    return found or [at for at in alike if plain_name(names[at]) == plain_name(given)]
+
+
+def _chained(role: Role, places: Sequence[int]) -> dict[str, int]:
+    return {f"{role.name}|{turn}" if turn else role.name: at for turn, at in enumerate(places)}
+
+
+def in_order(columns: Mapping[str, int], roles: Sequence[Role]) -> dict[str, int]:
+    names = [role.name for role in roles]
+    return dict(
+        sorted(columns.items(), key=lambda place: [*names, role_of(place[0])].index(role_of(place[0])))
+    )
 
 
 def match_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]:
@@ -210,7 +249,7 @@ def match_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]
             # Beside one id, a value or a quantity is as likely to be an order's as a rating's.
             beside = {at: leaf for at, leaf in beside.items() if plain_name(leaf) in _SURELY_BESIDE}
         _match(columns, names, beside, waiting)
-    return {role.name: columns[role.name] for role in roles if role.name in columns}
+    return in_order(columns, roles)
 
 
 def _match(
@@ -222,14 +261,13 @@ def _match(
             continue
         free = [at for at in plain if at not in columns.values()]
         tiers = ({role.name},) if role.unless in columns else role.tiers
-        found = next(filter(None, ([at for at in free if plain[at] in tier] for tier in tiers)), [])
+        found, *others = [*filter(None, ([at for at in free if plain[at] in tier] for tier in tiers)), []]
         # A catalogue's own key stands first, before the ids that it refers to.
         keyed = role.flag == "--items-id-field" and found[:1] == [0]
         if len(found) > 1 and role.flag and not role.spare and not keyed:
             choices = " or ".join(f"{names[at]!r} (column {at + 1})" for at in found)
             raise RefusedError(f"the {role.name} could be {choices}; choose with {role.flag}")
-        if found:
-            columns[role.name] = found[0]
+        columns |= _chained(role, found[:1] + [at for tier in others if role.fallbacks for at in tier])
 
 
 def _leaf(name: str) -> str:

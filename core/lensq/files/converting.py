@@ -1,17 +1,19 @@
 """Applies the rules for events to whole columns of a file at once."""
 
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lensq.errors import InvalidInputError
 from lensq.events.event import ItemEvent, Op
-from lensq.events.rules import OPS, check_op
-from lensq.files.cells import Faults, as_mask, check_ids, is_mark, read_distinct
+from lensq.events.rules import OP_NAMES, OPS, check_op, check_person
+from lensq.files.cells import Faults, as_mask, is_mark, read_distinct
 from lensq.files.dates import DateReader
-from lensq.files.item_file import item_events
+from lensq.files.item_file import ItemReader
 from lensq.files.numbers import NumberReader
 from lensq.files.reading import Reading
 from lensq.files.spool import SCHEMA
@@ -33,6 +35,7 @@ class Converter:
         self._options = reading.options
         self._has_ops: bool | None = None
         self._numbers = NumberReader(reading.table, self._options.decimal)
+        self._items = ItemReader(reading)
         self._dates = DateReader(reading.table, self._options.dates, reading.now)
 
     def convert(self, chunk: Chunk) -> tuple[Any, Mask]:
@@ -49,7 +52,9 @@ class Converter:
         items = cells["item"]
         if (ops > Op.DELETE).any():
             into = cells.get("into", pa.repeat("", size))
-            check_ids("into", into, ops == Op.MERGE_USER, faults)
+            for role, ids in (("user", cells["user"]), ("into", into)):
+                merges = np.flatnonzero(ops == Op.MERGE_USER)
+                read_distinct(ids, merges, partial(check_person, role), np.empty(size, object), faults)
             items = pc.if_else(ops <= Op.DELETE, items, pc.if_else(ops == Op.MERGE_USER, into, ""))
         values: Array = rates.astype(np.float64)
         if "value" in cells:
@@ -60,7 +65,9 @@ class Converter:
         unseen = np.zeros(size, bool)
         if "unseen" in cells:
             unseen = rates & as_mask(pc.equal(pc.ascii_lower(cells["unseen"]), "true"))
-        self.catalogue += item_events(chunk, np.flatnonzero(ops == _ITEM), faults).values()
+        if len(described := np.flatnonzero(ops == _ITEM)):
+            dated = times if "timestamp" in cells else None
+            self.catalogue += self._items.events(cells, described, faults, dated).values()
 
         # A row that is skipped need not be a rating at all: a page view has no item.
         excused = [row for row in faults if unlisted[row]]
@@ -87,7 +94,11 @@ class Converter:
 
     def _read_values(self, cells: Cells, rates: Mask, types: Cells, faults: Faults) -> Array:
         self._reading.mark_missing("value", cells, rates & is_mark(cells, self._options.na), faults)
-        if self._options.types or self._options.fields.type:
+        if self._options.unrated:
+            cells = pc.if_else(is_mark(cells, self._options.unrated), "0", cells)
+        if "value" in self._reading.table.inferred:
+            cells = pc.if_else(pc.equal(cells, ""), "1", cells)
+        elif self._options.types or self._options.fields.type:
             # A view has no amount, as an event with no value has none.
             cells = pc.if_else(pc.and_(types.is_valid(), pc.equal(cells, "")), "1", cells)
         return self._numbers.read(cells, rates, faults)
@@ -95,10 +106,14 @@ class Converter:
     def _holds_ops(self, cells: Cells) -> bool:
         """Another system's column may be called op too. The first chunk tells."""
         if self._has_ops is None:
-            self._has_ops = bool({*OPS, "item", ""} & set(pc.utf8_lower(cells.unique()).to_pylist()))
+            self._has_ops = bool({*OP_NAMES, ""} & set(pc.utf8_lower(cells.unique()).to_pylist()))
             if not self._has_ops:
                 self._reading.notes.append("the op column holds none of lensq's ops, so it is ignored")
         return self._has_ops
 
     def _read_op(self, text: str) -> int:
+        if text.lower() == "shown":
+            raise InvalidInputError(
+                "op shown is not read from files; send it to Kafka, or use `lensq record`"
+            )
         return OPS.get(check_op(text.lower() or self._options.op), _ITEM)

@@ -2,7 +2,6 @@
 
 import re
 import reprlib
-from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date
 from functools import lru_cache
@@ -22,6 +21,7 @@ from lensq.linalg.arrays import Array, Indices
 
 _SECOND = 1_000_000
 _DAY = 86_400 * _SECOND
+FEBRUARY_1970 = 31 * _DAY
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 # Spreadsheets count days from 1899-12-30. As epochs, the serials since 1990 are one morning in 1970.
 _SERIAL_EPOCH, _SERIAL_1990 = 25_569, 32_874
@@ -45,15 +45,15 @@ _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1
 class DateReader:
     """Reads a table's time column. An empty cell means `now`."""
 
-    def __init__(self, table: Table, style: DateStyle | None, now: int) -> None:
-        self._table = table
+    def __init__(self, table: Table, style: DateStyle | None, now: int, role: str = "timestamp") -> None:
+        self._table, self._role = table, role
         self._now = now
         self._numbers: str | None = style if style in ("epoch", "serial") else None
         self._convention = Convention(
             "--dates",
             style if style in _ORDERS else None,
             lambda text: _day_readings(text, now // _DAY + 1),
-            self._all_days,
+            lambda: (_split(cells)[0] for cells in table.column(role)),
             table.grid.notes,
         )
 
@@ -118,7 +118,7 @@ class DateReader:
         read_distinct(clocks, np.arange(len(rows)), _read_clock, offsets, bad)
         times[rows] = midnights + offsets
         # What is left is a rare form of ISO 8601, or no time at all.
-        read_distinct(cells, rows[list(bad)], _read_iso, times, faults)
+        read_distinct(cells, rows[list(bad)], self._read_iso, times, faults)
 
     def _read_day(self, text: str) -> int:
         day = self._convention.read(text.strip())
@@ -126,8 +126,16 @@ class DateReader:
             raise InvalidInputError("not a day")
         return day * _DAY
 
-    def _all_days(self) -> Iterator[Cells]:
-        return (_split(cells)[0] for cells in self._table.column("timestamp"))
+    def _read_iso(self, text: str) -> int:
+        with suppress(InvalidInputError):
+            if not text.isdigit():
+                return parse_time(text)
+        raise InvalidInputError(f"{self._role} must be a date or an epoch, not {reprlib.repr(text)}")
+
+
+def is_date(text: str) -> bool:
+    parts = re.match(_AROUND_CLOCK, text[:80])
+    return bool(parts and _day_readings(f"{parts['before']} {parts['after'] or ''}", _FAR))
 
 
 def _ungrouped(cells: Cells) -> Cells:
@@ -198,13 +206,6 @@ def _read_clock(text: str) -> int:
         hours = hours % 12 + 12 * (half == "p")
     zone = int(f"{sign}1") * (int(zone_hours or 0) * 60 + int(zone_minutes or 0))
     return ((hours * 60 + minutes - zone) * 60 + seconds) * _SECOND + int(fraction[:6].ljust(6, "0"))
-
-
-def _read_iso(text: str) -> int:
-    with suppress(InvalidInputError):
-        if not text.isdigit():
-            return parse_time(text)
-    raise InvalidInputError(f"timestamp must be a date or an epoch, not {reprlib.repr(text)}")
 
 
 def epochs_to_micros(epochs: Array) -> Indices:

@@ -10,6 +10,7 @@ from lensq.files.columns import (
     VALUE,
     Role,
     given_columns,
+    in_order,
     listed,
     match_columns,
     names_all,
@@ -184,8 +185,8 @@ def _by_position(
     """Roles take the free columns in their usual order, but a column of times is always the time."""
     columns = given_columns(names, roles)
     free = [at for at in range(skipped, len(names)) if at not in columns.values()]
-    waiting = [role for role in roles if role.given is None and role.flag and role.name != "type"]
-    waiting = [role for role in waiting if role.unless not in columns]
+    waiting = [role for role in roles if role.given is None and role.flag and not role.spare]
+    waiting = [role for role in waiting if role.name != "type" and role.unless not in columns]
     required = [role for role in waiting if role.required]
     if len(free) < len(required):
         wanted = " and ".join(role.name for role in roles if role.required)
@@ -206,7 +207,7 @@ def _by_position(
             waiting = [role for role in waiting if role.name != "timestamp"]
             free = [at for at in free if _mostly(readings, body, at)]
         columns.update(zip((role.name for role in waiting if role.name not in columns), free, strict=False))
-    return {role.name: columns[role.name] for role in roles if role.name in columns}
+    return in_order(columns, roles)
 
 
 def _mostly(test: Callable[[str], object], rows: Sequence[Row], at: int) -> bool:

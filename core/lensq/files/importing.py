@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING
 
 from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq.events.batch import Batch, DeadLetter
+from lensq.events.batch import Batch
 from lensq.events.builder import batch_of
-from lensq.events.event import ItemEvent
 from lensq.events.types import TypeMap
-from lensq.files.item_file import ItemFile, read_catalogue
 from lensq.files.options import ReadOptions
-from lensq.files.packages import CATALOGUE, Data, catalogue_options, open_package
-from lensq.files.ratings import File, Ratings, read_ratings
+from lensq.files.packages import Data
+from lensq.files.ratings import Ratings, read_ratings
+from lensq.files.reimport import File, claim
 from lensq.files.report import ImportReport, Progress, Reported, noted
 from lensq.files.sanity_checks import unmatched
 
@@ -36,6 +35,7 @@ def import_file(
     """Load ratings from a path or a list of them, a catalogue of `items`, or both, in one transaction.
 
     A file that adds to values is applied once however often it is imported, unless `again` is set.
+    A file that was imported under flags whose result this import would not overwrite is refused.
     A dry run reads and judges the files, and needs no store.
     """
     options = options or ReadOptions()
@@ -49,29 +49,31 @@ def import_file(
 
     # 1. Read and judge everything. A refusal writes nothing, and other writers do not wait for this.
     with _read(store, path, options, items, progress) as ratings:
-        if given and ratings.files and not any("type" in report.columns for report in ratings.reports):
+        if given and ratings.reports and not any("type" in report.columns for report in ratings.reports):
             ratings.note("warning: no column holds types, so --types weighs no row; --type-field names one")
 
         # 2. Write it all or nothing, with the claims that tell a later run of it.
-        refused = 0 if store is None or dry_run else _write(store, ratings, given, again, progress)
+        refused, late = (0, 0) if store is None or dry_run else _write(store, ratings, given, again, progress)
 
     repeated = [ratings.files[at].name for at in sorted(ratings.spool.left_out)]
-    if 0 < len(repeated) < len(ratings.files):
+    if 0 < len(repeated) < (files := sum(bool(file.counted) for file in ratings.files)):
         ratings.note(
             f"{len(repeated):,} files, such as {repeated[0]}, were imported before, and their adds were not "
             "counted twice; --again counts them"
         )
-    reports = ratings.all_reports()
+    if late > ratings.replaced:
+        ratings.note(f"warning: {late:,} rows changed nothing, since the store has newer events for them")
+    reports = ratings.reports + ratings.described
     return ImportReport(
         ratings=ratings.spool.count - refused,
-        items=sum(len(file.catalogue) for file in ratings.files)
-        + sum(len(each.events) for each in ratings.catalogues),
+        items=sum(len(file.catalogue) for file in ratings.files),
         rejected=sum(report.rejected for report in reports) + refused,
-        repeated=0 < len(repeated) == len(ratings.files),
+        repeated=0 < len(repeated) == files,
         files=reports,
         stored=ratings.stored,
         replaced=ratings.replaced,
         skipped=ratings.skipped,
+        late=late,
     )
 
 
@@ -90,14 +92,13 @@ def read_batches(
     options = options or ReadOptions()
     with _read(None, path, options, items, progress) as ratings:
         if reported:
-            for report in ratings.all_reports():
+            for report in ratings.reports + ratings.described:
                 reported(report)
-        yield from (_aside(each.events, each.letters) for each in ratings.catalogues)
+        if (first := _gathered(ratings.files, ratings.files)).catalogue or first.rejected:
+            yield first
         batches = ratings.spool.in_order(ratings.name)
         for batch in _counted(batches, "Passing on", ratings.spool.count, progress):
             yield options.types.apply(batch)[0] if options.types else batch
-        if (last := _gathered(ratings.files, ratings.files)).catalogue or last.rejected:
-            yield last
 
 
 def _listed(path: Data) -> Sequence[Data]:
@@ -108,40 +109,30 @@ def _listed(path: Data) -> Sequence[Data]:
 def _read(
     store: "Store | None", path: Data, options: ReadOptions, items: Data, progress: Progress | None
 ) -> Iterator[Ratings]:
-    given: list[ItemFile] = []
-    if items is not None:
-        with open_package(items, catalogue_options(options), CATALOGUE) as package:
-            given.append(read_catalogue(package, progress))
-    with read_ratings(_listed(path), options, progress, catalogues=not given) as ratings:
-        ratings.catalogues += given
-        rated = ratings.spool.items() if ratings.catalogues else []
-        if given and not rated and store is not None:
-            with store.snapshot() as snapshot:
-                rated = list(compress(snapshot.item_ids(), snapshot.popularity()))
-        for at, each in enumerate(ratings.catalogues):
-            doubt = unmatched(dict.fromkeys(event.item for event in each.events), rated)
-            ratings.catalogues[at] = replace(each, report=noted(each.report, doubt))
+    with read_ratings(_listed(path), items, options, progress) as ratings:
+        if ratings.described:
+            rated = ratings.spool.items()
+            if not rated and store is not None:
+                with store.snapshot() as snapshot:
+                    rated = list(compress(snapshot.item_ids(), snapshot.popularity()))
+            described = dict.fromkeys(event.item for file in ratings.files for event in file.catalogue)
+            ratings.described[-1] = noted(ratings.described[-1], unmatched(described, rated))
         yield ratings
 
 
 def _write(
     store: "Store", ratings: Ratings, types: TypeMap | None, again: bool, progress: Progress | None
-) -> int:
-    """Returns how many events the store itself refused, since their sum grew too large."""
+) -> tuple[int, int]:
+    """Returns how many events the store refused, since their sum grew too large, and how many were late."""
     spool, files = ratings.spool, ratings.files
-    catalogues = [_aside(each.events, each.letters) for each in ratings.catalogues]
-    with store.write(
-        chain(catalogues, spool.in_order(""), [_gathered(files, ())]), types=types
-    ) as transaction:
-        for batch in catalogues:
-            transaction.apply(batch)
-        firsts = [transaction.claim(file.key) for file in files]
+    with store.write(chain([_gathered(files, ())], spool.in_order("")), types=types) as transaction:
+        firsts = claim(transaction, files, reweighs=types is not None, again=again)
         spool.left_out = {at for at, file in enumerate(files) if file.adds and not (firsts[at] or again)}
-        batches = _counted(spool.by_user(ratings.name), "Writing", spool.count, progress)
-        refused = sum(transaction.apply(batch).refused for batch in batches)
         applied = [file for at, file in enumerate(files) if at not in spool.left_out]
         transaction.apply(_gathered(applied, list(compress(files, firsts))))
-    return refused
+        batches = _counted(spool.by_user(ratings.name), "Writing", spool.count, progress)
+        results = [transaction.apply(batch) for batch in batches]
+    return sum(each.refused for each in results), sum(each.late for each in results)
 
 
 def _counted(batches: Iterator[Batch], stage: str, total: int, progress: Progress | None) -> Iterator[Batch]:
@@ -158,8 +149,5 @@ def _counted(batches: Iterator[Batch], stage: str, total: int, progress: Progres
 def _gathered(described: Sequence[File], spoiled: Sequence[File]) -> Batch:
     """The item events of some files, and the bad rows of some."""
     letters = [letter for file in spoiled for letter in file.letters][: limits.DEAD_LETTERS]
-    return _aside(list(chain.from_iterable(file.catalogue for file in described)), letters)
-
-
-def _aside(catalogue: Sequence[ItemEvent], letters: Sequence[DeadLetter]) -> Batch:
-    return replace(batch_of(()), catalogue=catalogue, rejected=letters)
+    events = [event for file in described for event in file.catalogue]
+    return replace(batch_of(()), catalogue=events, rejected=letters)

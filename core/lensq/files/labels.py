@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from lensq import limits
+from lensq.events.times import now_micros
 from lensq.files.byte_stream import RefusedError
 from lensq.files.cells import Faults
 from lensq.files.columns import label_roles
@@ -31,11 +32,8 @@ def read_labels(
     """
     labels: dict[str, float] = {}
     with open_package(path, options or ReadOptions()) as package:
-        report = read_parts(
-            package,
-            Pass.start(partial(label_roles, listed=listed), progress),
-            lambda reading: _read(reading, labels),
-        )
+        shared = Pass(partial(label_roles, listed=listed), progress, now_micros())
+        report = read_parts(package, shared, lambda reading: _read(reading, labels))
     if reported:
         reported(report)
     return labels

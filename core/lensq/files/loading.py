@@ -14,7 +14,7 @@ from lensq.files.report import ImportReport
 if TYPE_CHECKING:
     from lensq.store import Store
 
-_FIELDS = ("user_field", "item_field", "value_field", "time_field", "type_field")
+_FIELDS = ("user", "item", "value", "time", "type", "group", "expires", "vector")
 
 
 def load(
@@ -33,18 +33,19 @@ def load(
     Args:
         store: Where they go.
         source: A path, a pandas or Polars DataFrame, an Arrow table, a sparse matrix, or a list of them.
-        items: A catalogue of titles and tags, as a path or a table.
+        items: A catalogue of titles, tags, numbers and so on, as a path or a table.
         types: What each type of event adds to a rating. It is saved in the store.
         seen_types: The types that stop an item from being recommended. All do, by default.
         dry_run: Read and judge, and write nothing.
-        again: Count adds once more, though the same data was loaded before.
+        again: Count adds once more, or read the data in another way, though it was loaded before.
         options: The other flags of `lensq import`, such as `user_field="email"` or `layout="wide"`.
     """
     if types is None and seen_types is not None:
         raise InvalidInputError("seen_types needs types")
-    fields = Fields(*(None if (name := options.pop(key, None)) is None else str(name) for key in _FIELDS))
-    if options.get("na") is not None:
-        options["na"] = str(options["na"])
+    named = {key: options.pop(f"{key}_field", None) for key in _FIELDS}
+    named["numbers"] = options.pop("number_fields", None)
+    fields = Fields(**{key: _joined(name) for key, name in named.items() if name is not None})
+    options |= {mark: str(options[mark]) for mark in ("na", "unrated") if options.get(mark) is not None}
     reading = ReadOptions(fields, types=None if types is None else TypeMap(types, seen_types), **options)
     report = import_file(store, source, reading, items=items, dry_run=dry_run, again=again)
     for file in report.files:
@@ -59,3 +60,7 @@ def load(
             "these adds were loaded before, and not counted twice; again=True counts them", stacklevel=2
         )
     return report
+
+
+def _joined(names: object) -> str:
+    return ",".join(map(str, names)) if isinstance(names, list | tuple) else str(names)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq.events.rules import check_value
+from lensq.events.rules import check_finite, check_value
 from lensq.files.cells import Convention, Faults, matching, read_distinct
 from lensq.files.table import Cells, Table
 from lensq.linalg.arrays import Floats, Mask
@@ -28,12 +28,12 @@ _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
 class NumberReader:
-    """Reads a table's value column."""
+    """Reads the column of one role."""
 
-    def __init__(self, table: Table, decimal: str | None) -> None:
-        self._table = table
+    def __init__(self, table: Table, decimal: str | None, role: str = "value") -> None:
+        self._table, self._role = table, role
         self._convention = Convention(
-            "--decimal", decimal, readings, lambda: table.column("value"), table.grid.notes
+            "--decimal", decimal, readings, lambda: table.column(role), table.grid.notes
         )
 
     def read(self, cells: Cells, needed: Mask, faults: Faults) -> Floats:
@@ -54,8 +54,8 @@ class NumberReader:
             raise InvalidInputError("value is empty")
         value = self._convention.read(text, self._table.grid.usual_decimal if "." in text else None)
         if value is None:
-            raise InvalidInputError(f"value must be a number, not {reprlib.repr(text)}")
-        return check_value(value)
+            raise InvalidInputError(f"{self._role} must be a number, not {reprlib.repr(text)}")
+        return check_value(value) if self._role == "value" else check_finite(self._role, value)
 
 
 def readings(text: str) -> dict[str, float]:

@@ -18,10 +18,11 @@ _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 class ReadOptions:
     """None means: find it out from the file, and refuse if the file does not show it.
 
-    A field is a column's name, or its number from 1. The value, time and type fields may also be "none".
+    A field is a column's name, its number from 1, or several with commas between; or "none", if optional.
     `op` is what a row does when it names none. `sheet` picks a workbook's sheet, an .npz file's array, a
     JSON object's list, or a file of a zip or folder. The three fields after it are those of a catalogue.
-    `na` is the one mark of a missing cell. `transpose` swaps users and items.
+    `na` is the one mark of a missing cell, and `unrated` the value of an item that was seen but not rated.
+    `transpose` swaps users and items.
     """
 
     fields: Fields = field(default_factory=Fields)
@@ -40,6 +41,7 @@ class ReadOptions:
     transpose: bool = False
     quotes: bool = True
     types: TypeMap | None = None
+    unrated: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (

@@ -128,13 +128,12 @@ def _choose(
     )
 
 
-def catalogue_options(options: ReadOptions) -> ReadOptions:
-    """The other options describe the file of ratings."""
-    return ReadOptions(
-        encoding=options.encoding,
-        items_id_field=options.items_id_field,
-        title_field=options.title_field,
-        tags_field=options.tags_field,
+def catalogue_options(options: ReadOptions, *, alone: bool = False) -> ReadOptions:
+    """Unless the catalogue is read `alone`, the flags that say how a file is written are for the ratings."""
+    return (
+        options
+        if alone
+        else replace(options, header=None, delimiter=None, sheet=None, quotes=True, layout=None)
     )
 
 

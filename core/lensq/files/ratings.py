@@ -1,26 +1,27 @@
 """Reads files of ratings to their end, and holds the good rows on disk until they are wanted."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from lensq.errors import InvalidInputError
-from lensq.events.batch import DeadLetter
-from lensq.events.event import ItemEvent, Op
-from lensq.events.times import format_time
+from lensq.events.event import Op
+from lensq.events.times import format_time, now_micros
+from lensq.events.types import TypeMap
 from lensq.files.byte_stream import RefusedError
 from lensq.files.cells import as_mask
 from lensq.files.columns import VALUE, candidates, listed, rating_roles
 from lensq.files.converting import Converter
-from lensq.files.formats.frames import Frame, digest_of
-from lensq.files.item_file import ItemFile, read_catalogue
+from lensq.files.item_file import read_catalogue
 from lensq.files.options import ReadOptions
-from lensq.files.packages import Data, Package, open_package
+from lensq.files.packages import CATALOGUE, Data, Package, catalogue_options, open_package
 from lensq.files.reading import PREVIEW_ROWS, Pass, Reading, read_parts
-from lensq.files.repeats import Repeats
+from lensq.files.reimport import File, counting_keys, key_of
+from lensq.files.repeats import Repeats, checksum
 from lensq.files.report import FileReport, Progress, noted
 from lensq.files.sanity_checks import SanityChecks
 from lensq.files.spool import Spool
@@ -28,25 +29,15 @@ from lensq.files.spool import Spool
 _TYPES_SHOWN = 12
 
 
-@dataclass(frozen=True, slots=True)
-class File:
-    """One that was judged fit. `key` stands for its content and the columns that were taken."""
-
-    name: str
-    key: str
-    adds: bool
-    catalogue: Sequence[ItemEvent]
-    letters: Sequence[DeadLetter]
-
-
 @dataclass(slots=True)
 class Ratings:
-    """The spool numbers the files as `files` does. `catalogues` came in the same folders or archives."""
+    """The spool numbers the files as `files` does. `described` has the reports on catalogues."""
 
     spool: Spool
     files: list[File] = field(default_factory=list)
     reports: list[FileReport] = field(default_factory=list)
-    catalogues: list[ItemFile] = field(default_factory=list)
+    described: list[FileReport] = field(default_factory=list)
+    summable: bool = True
     stored: int = 0
     replaced: int = 0
     skipped: int = 0
@@ -58,30 +49,41 @@ class Ratings:
     def note(self, text: str) -> None:
         self.reports[-1] = noted(self.reports[-1], text)
 
-    def all_reports(self) -> list[FileReport]:
-        return [*self.reports, *(each.report for each in self.catalogues)]
+    def describe(self, package: Package, progress: Progress | None) -> None:
+        files, report = read_catalogue(package, progress)
+        self.files += files
+        self.described.append(report)
 
 
 @contextmanager
 def read_ratings(
-    paths: Sequence[Data], options: ReadOptions, progress: Progress | None, *, catalogues: bool
+    paths: Sequence[Data], items: Data, options: ReadOptions, progress: Progress | None
 ) -> Iterator[Ratings]:
-    shared = Pass.start(rating_roles, progress)._replace(several=len(paths) > 1)
+    shared = Pass(rating_roles, progress, now_micros(), several=len(paths) > 1)
     with closing(Spool()) as spool:
         ratings = Ratings(spool)
+        if items is not None:
+            with open_package(items, catalogue_options(options, alone=not paths), CATALOGUE) as package:
+                ratings.describe(package, progress)
         with closing(Repeats()) as repeats:
             for path in paths:
                 with open_package(path, options) as package:
-                    report = _read_package(package, shared, ratings, repeats)
-                    if catalogues and package.catalogue:
-                        report = noted(report, _read_beside(package.catalogue, progress, ratings))
-                    ratings.reports.append(report)
+                    fault = None
+                    try:
+                        if items is None and package.catalogue:
+                            ratings.describe(package.catalogue, progress)
+                    except InvalidInputError as error:
+                        # Nobody asked for this catalogue, so it must not keep the ratings out.
+                        fault = f"warning: left out the catalogue: {error}"
+                    ratings.reports.append(noted(_read_package(package, shared, ratings, repeats), fault))
             ratings.stored, ratings.replaced = repeats.count()
         if ratings.replaced:
-            ratings.note(
-                f"warning: {ratings.replaced:,} rows replaced earlier ones with the same user and item, "
-                f"which leaves {ratings.stored:,} ratings; --op add sums them instead",
-            )
+            note = f"{ratings.replaced:,} rows replaced earlier ones with the same user and item"
+            note += f", which leaves {ratings.stored:,} ratings"
+            # A sum of views and refunds is no better than the last of them.
+            unweighed = any("--types" in each for report in ratings.reports for each in report.notes)
+            summable = ratings.summable and not unweighed
+            ratings.note(f"warning: {note}; --op add sums them instead" if summable else note)
         yield ratings
 
 
@@ -89,7 +91,7 @@ def _read_package(package: Package, shared: Pass, ratings: Ratings, repeats: Rep
     types: Counter[str] = Counter()
     report = read_parts(package, shared, lambda reading: _read(reading, ratings, repeats, types))
     weights = package.parts[0].options.types
-    if not types:
+    if len(types) <= (not weights):
         return report
     if not weights:
         return noted(
@@ -111,20 +113,11 @@ def _counts(types: Counter[str]) -> str:
     return shown + (", …" if len(types) > _TYPES_SHOWN else "")
 
 
-def _read_beside(package: Package, progress: Progress | None, ratings: Ratings) -> str | None:
-    """Nobody asked for this catalogue, so a fault in it must not keep the ratings out."""
-    try:
-        ratings.catalogues.append(read_catalogue(package, progress))
-    except InvalidInputError as error:
-        return f"warning: left out the catalogue: {error}"
-    return None
-
-
 def _read(reading: Reading, ratings: Ratings, repeats: Repeats, types: Counter[str]) -> FileReport:
     options, table = reading.options, reading.table
     converter, checks = Converter(reading), SanityChecks(table, options)
     preview: list[dict[str, object]] = []
-    adds = False
+    adds, targets, amounts = False, 0, 0
     for chunk in reading.chunks():
         events, listed_type = converter.convert(chunk)
         if len(events):
@@ -133,34 +126,42 @@ def _read(reading: Reading, ratings: Ratings, repeats: Repeats, types: Counter[s
             ops = events["op"].to_numpy()
             weighed = as_mask(events["type"].is_valid()) & bool(options.types)
             sets = (ops == Op.SET) & ~weighed
-            repeats.add(events["user"], events["item"], (ops <= Op.ADD) & listed_type, sets)
+            pairs = repeats.add(events["user"], events["item"], (ops <= Op.ADD) & listed_type, sets)
+            times, values = events["timestamp"].to_numpy(), events["value"].to_numpy()
+            targets += checksum(pairs, times * (times != reading.now), np.where(weighed, Op.ADD, ops))
+            amounts += checksum(pairs, values.view(np.uint64))
             adds = adds or Op.ADD in ops or bool(weighed.any())
             preview += map(_shown, events[: PREVIEW_ROWS - len(preview)].to_pylist())
     checks.judge()
 
-    if "value" not in table.taken and not table.columns.rest and not (options.types and converter.types):
-        others = candidates(table.columns.names, VALUE)
-        reading.notes.append(
-            "no value column, so each row counts as 1; --value-field names one"
-            + (f", such as {listed(others)}" if others else "")
-        )
+    # Beside a type, a nested value is as likely to be a price as an amount.
+    typed = options.types and converter.types
+    others = [name for name in candidates(table.columns.names, VALUE) if not (typed and "." in name)]
+    if "value" not in table.taken and not table.columns.rest and (others or not typed):
+        such = f", such as {listed(others)}" if others else ""
+        reading.notes.append(f"no value column, so each row counts as 1; --value-field names one{such}")
     unused = [] if options.types or options.fields.type else ["type"]
     report = reading.report(preview, unused)
     types.update(converter.types)
     ratings.skipped += converter.skipped
-    ratings.files.append(File(report.name, _key(reading, unused), adds, converter.catalogue, reading.letters))
+    ratings.summable &= checks.summable()
+
+    # A set overwrites an earlier set of the same rating and time, so only the values of adds matter.
+    outcome = key_of(targets % 2**64, adds and amounts % 2**64)
+    known = options.types or TypeMap({})
+    weights = key_of(
+        [
+            (name, known.weights[name], name in known.seen)
+            for name in sorted(converter.types)
+            if name in known.weights
+        ]
+    )
+    digest = reading.source.digest()
+    content, keys = key_of(digest, options.sheet, reading.constants), counting_keys(reading, digest, unused)
+    ratings.files.append(
+        File(report.name, converter.catalogue, reading.letters, content, outcome, weights, adds, keys)
+    )
     return report
-
-
-def _key(reading: Reading, unused: Sequence[str]) -> str:
-    """Stores remember these, so the key of a file that could be read before must never change."""
-    source, table, options = reading.source, reading.table, reading.options
-    digest = digest_of(table) if isinstance(source, Frame) else source.digest()
-    places = sorted(place for place in table.columns.places.items() if place[0] not in unused)
-    identity = f"{digest} {table.grid.format} {places} {options.op}"
-    if options.transpose or reading.constants:
-        identity += f" {options.transpose} {reading.constants}"
-    return f"import:{hashlib.sha256(identity.encode()).hexdigest()}"
 
 
 def _shown(event: dict[str, Any]) -> dict[str, object]:

@@ -1,6 +1,8 @@
 """One pass over a file: its chunks, the tally of its bad rows, and the verdict on the whole."""
 
 import heapq
+import re
+import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -12,10 +14,9 @@ import pyarrow.compute as pc
 
 from lensq import limits
 from lensq.events.batch import DeadLetter, Origin
-from lensq.events.times import now_micros
 from lensq.files.byte_stream import ByteStream, EmptyError, RefusedError
 from lensq.files.cells import Faults, as_mask, check_ids
-from lensq.files.columns import Role, candidates, listed
+from lensq.files.columns import Role, candidates, listed, wants_ratings
 from lensq.files.formats import open_grid
 from lensq.files.formats.frames import Frame
 from lensq.files.layouts import lay_out
@@ -37,10 +38,6 @@ class Pass(NamedTuple):
     progress: Progress | None
     now: int
     several: bool = False
-
-    @classmethod
-    def start(cls, roles: Callable[[ReadOptions], Sequence[Role]], progress: Progress | None) -> "Pass":
-        return cls(roles, progress, now_micros())
 
 
 class Reading:
@@ -97,7 +94,10 @@ class Reading:
         grid, columns = self.table.grid, self.table.columns
         taken = {role: name for role, name in self.table.taken.items() if role not in unused}
         problems = [(letter.origin.offset, letter.reason) for letter in self.letters[:PROBLEMS]]
-        ignored = [name for name in columns.names if name and name not in taken.values() and not columns.rest]
+        used = {at for role, at in columns.places.items() if role not in unused}
+        ignored = [
+            name for at, name in enumerate(columns.names) if name and at not in used and not columns.rest
+        ]
         # A mark of a missing cell is understood, and no sign of a misreading.
         if self._bad - self._missing > self._good or (self._bad and not self._good):
             raise RefusedError(
@@ -105,6 +105,13 @@ class Reading:
                 f"line {problems[0][0]}: {problems[0][1]} ({self._advice(taken, ignored, problems[0][1])})"
             )
         notes = list(dict.fromkeys(self.notes))
+        for role in self._roles[:2] if wants_ratings(self._roles) else ():
+            lacking = any(
+                re.match(f"{role.name} (is empty|.*{_MISSING[:20]})", each.reason) for each in self.letters
+            )
+            for other in candidates(ignored, role)[:lacking]:
+                both = shlex.quote(f"{taken[role.name]},{other}")
+                notes.append(f"if rows with no {role.name} have it in {other!r}, pass {role.flag} {both}")
         if not columns.header:
             notes.append(f"no header: line {columns.first_line} is the first row; if not, pass --header")
         kind = grid.format + (f", {self.source.compression}" if self.source.compression else "")
@@ -130,6 +137,7 @@ class Reading:
         columns = self.table.columns
         same = np.full(len(chunk.lines), columns.header and not columns.rest and not self.table.grid.typed)
         for role, name in self.table.taken.items():
+            name = name if name in columns.names else name.partition(",")[0]
             if same.any() and name in columns.names:
                 same &= as_mask(pc.equal(chunk.cells[role], name))
         return list(np.flatnonzero(same).tolist())

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from lensq.files.byte_stream import scratch_errors
 from lensq.files.table import Cells
-from lensq.linalg.arrays import Mask
+from lensq.linalg.arrays import Array, Mask
 from lensq.linalg.jit import kernel
 
 _PRIME, _SHIFT, _ONE = np.uint64(0x9E3779B97F4A7C15), np.uint64(29), np.uint64(1)
@@ -22,7 +22,8 @@ class Repeats:
         with scratch_errors():
             self._file.close()
 
-    def add(self, users: Cells, items: Cells, counted: Mask, sets: Mask) -> None:
+    def add(self, users: Cells, items: Cells, counted: Mask, sets: Mask) -> Array:
+        """Returns the hash of each pair."""
         hashes = np.ones(len(users), np.uint64)
         for ids in (users, items):
             _, offsets, content = ids.buffers()
@@ -35,6 +36,7 @@ class Repeats:
             # The last bit tells a set from an add.
             self._file.write(((hashes & ~_ONE) | sets)[counted].tobytes())
             self._file.flush()
+        return hashes
 
     def count(self) -> tuple[int, int]:
         """How many pairs there are, and how many sets repeat the pair of another set."""
@@ -43,6 +45,14 @@ class Repeats:
         hashes = np.memmap(self._file, np.uint64, "r+")
         hashes.sort()
         return _count(np.asarray(hashes))
+
+
+def checksum(hashes: Array, *columns: Array) -> int:
+    """A sum over the rows. Modulo 2⁶⁴, it does not depend on how they were cut into chunks."""
+    for column in columns:
+        hashes = (hashes ^ column.astype(np.uint64)) * _PRIME
+        hashes ^= hashes >> _SHIFT
+    return int(hashes.sum())
 
 
 @kernel

@@ -75,7 +75,8 @@ class ImportReport:
 
     `repeated` means that the file adds to values and had been imported before, so it was not applied.
     The rows make `stored` ratings, one for each pair of a user and an item. `replaced` of the rows set a
-    rating that another row had set, and `skipped` have a type that the map does not list.
+    rating that another row had set, and `skipped` have a type that the map does not list. `late` rows
+    changed nothing, since the store had a newer event for their rating.
     """
 
     ratings: int
@@ -86,3 +87,4 @@ class ImportReport:
     stored: int = 0
     replaced: int = 0
     skipped: int = 0
+    late: int = 0

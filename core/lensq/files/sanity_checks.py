@@ -15,14 +15,15 @@ import pyarrow.compute as pc
 
 from lensq.files.byte_stream import RefusedError
 from lensq.files.cells import MISSING, as_mask, holds_byte, is_mark, matching
-from lensq.files.columns import candidates, rating_roles, unnamed
+from lensq.files.columns import candidates, is_count, rating_roles, unnamed
+from lensq.files.dates import FEBRUARY_1970
 from lensq.files.header import counting, kind
 from lensq.files.options import ReadOptions
 from lensq.files.table import SAMPLE_ROWS, Cells, Table
 from lensq.linalg.arrays import Mask
 
 _IDS = ("user", "item")
-_FEBRUARY_1970 = 31 * 86_400 * 10**6
+_SCALE_STEPS = 200
 _STARS = r"(\d|10)([.,][05]0?)?"
 _FORMATTED_NUMBER = re.compile(r"\d+[.,]0+|\d[.,]\d+[eE]\+\d+|\d{1,3}([,\s]\d{3})+")
 _VAGUE = re.compile(r"(?i)(location|place|venue|app|content|business)[ _]?(name)?")
@@ -63,11 +64,13 @@ class SanityChecks:
         self._odd: dict[str, str] = {}
         self._sum = 0.0
         self._last: dict[str, Any] = {}
+        # Enough of the distinct values to tell a scale of stars from amounts.
+        self._values = np.empty(0)
 
     def watch(self, events: Any) -> None:
         self._first += events[: SAMPLE_ROWS - len(self._first)].to_pylist()
         times = events["timestamp"].to_numpy()
-        self._early += int(np.count_nonzero((times >= 0) & (times < _FEBRUARY_1970)))
+        self._early += int(np.count_nonzero((times >= 0) & (times < FEBRUARY_1970)))
         for role in _IDS:
             ids = events[role]
             if role in self._counting and not self._goes_on_counting(role, ids):
@@ -80,6 +83,7 @@ class SanityChecks:
             items = events["item"]
             starlike = matching(items[:8], _STARS).all() and matching(items.unique(), _STARS).all()
             self._stars = self._stars | set(items.unique().to_pylist()) if starlike else None
+        self._values = np.union1d(self._values, events["value"].unique())[:_SCALE_STEPS]
         self._count += len(events)
         self._sum += events["value"].to_numpy().sum()
         (self._last,) = events[-1:].to_pylist()
@@ -111,9 +115,23 @@ class SanityChecks:
                 f"{self._early:,} times fall in January 1970; pass --time-field none if they are no times, "
                 "or --dates epoch if they only give the order"
             )
+        stars = self._values[self._values > 0]
+        if (
+            self._values[self._values < 0].tolist() == [-1]
+            and self._options.unrated is None
+            and len(stars) > 1
+            and 4 <= stars[-1] <= 10
+        ):
+            warn("-1 among stars counts as a dislike; if it means seen but not rated, pass --unrated -1")
         ids = (row[role] for row in self._first for role in _IDS)
         if odd := next(filter(_FORMATTED_NUMBER.fullmatch, ids), None):
             warn(f"ids are exact text, so {odd!r} is kept as it is, though it looks reformatted")
+
+    def summable(self) -> bool:
+        """Whether the values are amounts, such as plays. Stars that repeat are corrections."""
+        name = self._table.taken.get("value", "")
+        large = self._values.max(initial=0) > 10 and not re.search("(?i)rat|score|star", name)
+        return large or is_count(name) or self._values.tolist() in ([], [1])
 
     def _judge_columns(self) -> None:
         table, count = self._table, self._count

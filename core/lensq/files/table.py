@@ -1,6 +1,6 @@
 """A file's two shapes. A format gives a grid of text cells, and a layout makes of it a table, by role."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,6 +12,10 @@ Cells: TypeAlias = Any
 
 CHUNK_ROWS = 100_000
 SAMPLE_ROWS = 200
+
+
+def role_of(key: str) -> str:
+    return key.partition("|")[0]
 
 
 class Row(NamedTuple):
@@ -42,7 +46,8 @@ class Chunk:
 class Columns:
     """Each column's name and each role's place. Rows above `first_line` are titles and the header.
 
-    The role called `rest` takes every cell from its place to the end of the row, as a list.
+    The role called `rest` takes every cell from its place to the end of the row, as a list. A role's
+    fallbacks have places too, under `user|1`, `user|2` and so on.
     """
 
     names: Sequence[str]
@@ -82,12 +87,13 @@ class Grid:
 
 @dataclass(frozen=True, slots=True)
 class Table:
-    """A grid laid out. `taken` tells a reader where each role came from."""
+    """A grid laid out. `taken` says where each role came from. `inferred` roles were found by content."""
 
     grid: Grid
     columns: Columns
     chunks: Callable[[], Iterator[Chunk]]
     taken: Mapping[str, str]
+    inferred: Collection[str] = ()
 
     def column(self, role: str) -> Iterator[Cells]:
         return (chunk.cells[role] for chunk in self.chunks() if role in chunk.cells)

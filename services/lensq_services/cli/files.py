@@ -24,7 +24,7 @@ def report_file(report: "FileReport") -> None:
 
 DATA = click.Path(allow_dash=True)
 
-items = flag("--items", type=DATA, help="A catalogue with titles and tags, such as MovieLens's movies.csv.")
+items = flag("--items", type=DATA, help="A catalogue of titles, tags, prices and so on, such as movies.csv.")
 
 
 @flags.bundle(
@@ -35,12 +35,26 @@ items = flag("--items", type=DATA, help="A catalogue with titles and tags, such 
     flag("--items-id-field", metavar="NAME", help="The catalogue's column of ids."),
     flag("--title-field", metavar="NAME", help="Its column of titles."),
     flag("--tags-field", metavar="NAME", help="Its column of tags."),
+    *flags.CATALOGUE_FLAGS,
 )
 def loading(
-    reading: "ReadOptions", op: Any, types: Any, items_id_field: Any, title_field: Any, tags_field: Any
+    reading: "ReadOptions",
+    op: Any,
+    types: Any,
+    items_id_field: Any,
+    title_field: Any,
+    tags_field: Any,
+    number_fields: Any,
+    group_field: Any,
+    expires_field: Any,
+    vector_field: Any,
 ) -> "ReadOptions":
+    fields = replace(
+        reading.fields, numbers=number_fields, group=group_field, expires=expires_field, vector=vector_field
+    )
     return replace(
         reading,
+        fields=fields,
         op=op,
         types=types,
         items_id_field=items_id_field,
@@ -61,7 +75,7 @@ def loading(
 @items
 @loading
 @switch("--dry-run", help="Show what would be read, and write nothing.")
-@switch("--again", help="Count a file of adds once more, though it was imported before.")
+@switch("--again", help="Apply a file on top of its earlier import, even if it adds to values.")
 @flags.as_json
 def import_(
     files: tuple[str, ...],
@@ -103,6 +117,7 @@ def import_(
             f"Imported ratings: {report.stored:,}. Catalogue rows: {report.items:,}. "
             f"Rejected: {report.rejected:,}. Rows read: {report.ratings:,}."
             + (f" Skipped for their type: {report.skipped:,}." if report.skipped else "")
+            + (f" Ignored as older than what is stored: {report.late:,}." if report.late else "")
         )
 
 

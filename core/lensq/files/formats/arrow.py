@@ -58,12 +58,14 @@ def _grid(kind: str, schema: Any, batches: _Batches) -> Grid:
     tops = schema.names
     names = [".".join((tops[at], *path)) for at, path in found]
 
-    def read(places: Sequence[int], size: int) -> Iterator[list[Cells]]:
+    def read(places: Sequence[int], size: int, vector: int | None = None) -> Iterator[list[Cells]]:
         wanted = list(dict.fromkeys(found[place][0] for place in places))
         with damage_errors(kind):
             for arrays in batches(wanted, size):
                 by_place = dict(zip(wanted, arrays, strict=True))
-                yield [_cells(by_place[found[place][0]], found[place][1]) for place in places]
+                yield [
+                    _cells(by_place[found[place][0]], found[place][1], place == vector) for place in places
+                ]
 
     def sample() -> list[Row]:
         columns = [cells.to_pylist() for cells in next(read(range(len(names)), SAMPLE_ROWS), [])]
@@ -73,7 +75,7 @@ def _grid(kind: str, schema: Any, batches: _Batches) -> Grid:
 
     def chunks(columns: Columns) -> Iterator[Chunk]:
         row, size = 1, min(CHUNK_ROWS, max(SAMPLE_ROWS, _CHUNK_CELLS // len(columns.places)))
-        for cells in read(list(columns.places.values()), size):
+        for cells in read(list(columns.places.values()), size, columns.places.get("vector")):
             yield Chunk(dict(zip(columns.places, cells, strict=True)), np.arange(row, row + len(cells[0])))
             row += len(cells[0])
 
@@ -81,9 +83,7 @@ def _grid(kind: str, schema: Any, batches: _Batches) -> Grid:
 
 
 def _is_list(kind: Any) -> bool:
-    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType) and not pa.types.is_map(
-        kind
-    )
+    return type(kind) in (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
 
 def _paths(kind: Any) -> list[tuple[str, ...]]:
@@ -94,8 +94,11 @@ def _paths(kind: Any) -> list[tuple[str, ...]]:
     return [()]
 
 
-def _cells(array: Any, path: Sequence[str]) -> Cells:
+def _cells(array: Any, path: Sequence[str], vector: bool) -> Cells:
+    """The numbers of a `vector` stay numbers: as text they would take ten times as long."""
     if _is_list(array.type):
         sizes = pc.list_value_length(array).fill_null(0).to_numpy()
-        return lists_of(_cells(pc.list_flatten(array), path), sizes, as_mask(array.is_null()))
-    return _cells(pc.struct_field(array, [path[0]]), path[1:]) if path else array_cells(array)
+        flat = pc.list_flatten(array)
+        plain = vector and pa.types.is_primitive(flat.type)
+        return lists_of(flat if plain else _cells(flat, path, vector), sizes, as_mask(array.is_null()))
+    return _cells(pc.struct_field(array, [path[0]]), path[1:], vector) if path else array_cells(array)

@@ -1,7 +1,9 @@
 """Data that is already in memory: a DataFrame, an Arrow table or a matrix."""
 
 import hashlib
+import pickle
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -36,15 +38,22 @@ class Frame:
         if self._matrix:
             return matrices.read_matrix("SciPy sparse matrix", self._data, roles, base=0)
         with damage_errors("a table"):
-            table = _from_pandas(self._data) if hasattr(self._data, "reset_index") else pa.table(self._data)
-        return arrow.read_table("a table in memory", table)
+            self._data = (
+                _from_pandas(self._data) if hasattr(self._data, "reset_index") else pa.table(self._data)
+            )
+        return arrow.read_table("a table in memory", self._data)
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        pickle.dump(self._data, SimpleNamespace(write=digest.update), protocol=5)
+        return digest.hexdigest()
 
 
 def digest_of(table: Table) -> str:
-    """A hash of the cells that were taken, since there are no bytes to hash."""
+    """A hash of the cells that were taken by name, whatever other columns a frame has gained."""
     digest = hashlib.sha256()
     for chunk in table.chunks():
-        digest.update(pa.record_batch(dict(chunk.cells)).serialize())
+        digest.update(pa.record_batch(dict(chunk.cells)).drop_columns(list(table.inferred)).serialize())
     return digest.hexdigest()
 
 

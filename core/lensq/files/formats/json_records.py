@@ -12,17 +12,17 @@ import pyarrow as pa
 
 from lensq.files.byte_stream import EmptyError, RefusedError
 from lensq.files.cells import lists_of
-from lensq.files.columns import Role, listed, match_columns, wants_ratings
+from lensq.files.columns import ITEM_KEYS, Role, listed, match_columns, plain_name, wants_ratings
 from lensq.files.formats.json_shapes import NO_VALUE, Keys, Run, by_line, find_shape, key_paths
 from lensq.files.formats.objects import array_cells, cell_text
 from lensq.files.formats.scanner import REMARK, SAMPLE_VALUES
 from lensq.files.options import ReadOptions
-from lensq.files.table import SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Row
+from lensq.files.table import SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Row, role_of
 from lensq.files.text import Text
 
 _START = re.compile(rf'(?:\s|{REMARK})*+(\[\s*[\[\]{{]|\{{\s*["}}])'.encode())
 _IDS = ("user", "item")
-_ITEM_KEYS = ("title", "tags", "hidden")
+_ITEM_KEYS = ITEM_KEYS[1:]
 _LIST_DEPTH = 4
 
 
@@ -39,6 +39,12 @@ def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
         raise (RefusedError if sample else EmptyError)(
             'holds no JSON objects with keys, such as {"user": …, "item": …}'
         )
+    # A fallback may be the key of a rare event, which the sample lacks.
+    for _, *parts in (role.choices() for role in roles if "," in (role.given or "")):
+        unseen = [
+            part for part in parts if plain_name(part) not in {plain_name(".".join(path)) for path in found}
+        ]
+        found += [tuple(part.split(".")) for part in unseen if len(unseen) < len(parts)]
     if shape.note:
         text.notes.append(shape.note)
 
@@ -106,9 +112,10 @@ def _cells(records: Sequence[Any], paths: Mapping[str, Keys], rated: bool) -> di
     if rated and paths.get("value") == ("value",) and None in picked["value"]:
         picked["value"] = [record.get("value", _ones(record, paths)) for record in records]
     # Only a list of users or items makes several ratings. Any other is a cell like the rest.
-    listed_ids = any(list in set(map(type, picked.get(role, ()))) for role in _IDS)
+    ids = [role for role in picked if role_of(role) in _IDS]
+    listed_ids = any(list in set(map(type, picked[role])) for role in ids)
     return {
-        role: _column(values, role in _IDS, _LIST_DEPTH * (listed_ids and role not in _ITEM_KEYS))
+        role: _column(values, role in ids, _LIST_DEPTH * (listed_ids and role not in _ITEM_KEYS))
         for role, values in picked.items()
     }
 
@@ -150,8 +157,8 @@ def _fault(record: Any, paths: Mapping[str, Keys]) -> str:
         values = _pick([record], path)
         for _ in range(_LIST_DEPTH):
             values = [inner for value in values for inner in (value if type(value) is list else [value])]
-        if role in _IDS and any(isinstance(value, bool | list | dict) for value in values):
-            return f"{role} must be a string or a number"
+        if role_of(role) in _IDS and any(isinstance(value, bool | list | dict) for value in values):
+            return f"{role_of(role)} must be a string or a number"
         if any(type(value) is str and re.search("[\ud800-\udfff]", value) for value in values):
             return f"{role} is not valid Unicode"
     return ""

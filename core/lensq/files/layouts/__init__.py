@@ -6,14 +6,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from lensq.files.columns import Role, wants_ratings
+from lensq.files.columns import Role, in_order, wants_ratings
 from lensq.files.header import find_columns
+from lensq.files.inference import infer
 from lensq.files.layouts import lists, wide
-from lensq.files.layouts.explode import spread
+from lensq.files.layouts.explode import first_filled, spread
 from lensq.files.layouts.recognising import recognise
 from lensq.files.layouts.row_numbers import without_index
 from lensq.files.options import ReadOptions
-from lensq.files.table import Chunk, Grid, Table
+from lensq.files.table import Chunk, Grid, Table, role_of
 
 _SWAPPED = {"user": "item", "item": "user"}
 
@@ -32,7 +33,7 @@ def lay_out(
     if layout == "wide":
         table = wide.lay_out(bare, roles, options, prefix)
     elif layout == "table" or (layout == "lists" and lists.in_one_cell(grid, roles)):
-        table = _table(grid, roles, options.header, constants)
+        table = _table(grid, roles, options, constants)
     else:
         header = bare is not grid or options.header
         table = lists.lay_out(bare, roles, header, prefix, baskets=layout == "baskets")
@@ -49,16 +50,30 @@ def lay_out(
     return replace(table, chunks=chunks, taken=turned(table.taken))
 
 
-def _table(grid: Grid, roles: Sequence[Role], header: bool | None, constants: Mapping[str, str]) -> Table:
+def _table(grid: Grid, roles: Sequence[Role], options: ReadOptions, constants: Mapping[str, str]) -> Table:
     """One rating to a row, or one label, or one item of a catalogue."""
-    columns = find_columns(grid, roles, header, list(constants))
+    columns = find_columns(grid, roles, options.header, list(constants))
     names, width = [*columns.names, *constants], len(columns.names)
-    inside = replace(columns, places={role: at for role, at in columns.places.items() if at < width})
-    outside = {role: constants[names[at]] for role, at in columns.places.items() if at >= width}
+    inferred = infer(grid, columns, roles) if grid.places is None else {}
+    places = in_order({**columns.places, **inferred}, roles)
+    inside = replace(columns, places={role: at for role, at in places.items() if at < width})
+    outside = {role: constants[names[at]] for role, at in places.items() if at >= width}
+    chains = {role_of(key): [each for each in places if role_of(each) == role_of(key)] for key in places}
+    for role in roles:
+        if role.given not in names and len(role.choices()) - 1 > len(chains.get(role.name, "-")):
+            grid.warn(f"{role.flag} {role.given!r} has a name that is not a column")
 
     def chunks() -> Iterator[Chunk]:
         for chunk in grid.chunks(inside):
-            repeated = {role: pa.repeat(text, len(chunk.lines)) for role, text in outside.items()}
-            yield replace(chunk, cells={**chunk.cells, **repeated})
+            cells = {
+                **chunk.cells,
+                **{role: pa.repeat(text, len(chunk.lines)) for role, text in outside.items()},
+            }
+            cells |= {
+                role: first_filled(role, list(map(cells.pop, keys)), options.na)
+                for role, keys in chains.items()
+            }
+            yield replace(chunk, cells=cells)
 
-    return Table(grid, inside, chunks, {role: names[at] for role, at in columns.places.items()})
+    taken = {role: ",".join(names[places[key]] for key in keys) for role, keys in chains.items()}
+    return Table(grid, inside, chunks, taken, inferred)

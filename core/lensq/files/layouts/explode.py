@@ -1,7 +1,7 @@
 """A list of users or items stands for one rating for each element, however the list is written."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lensq.files.byte_stream import RefusedError
-from lensq.files.cells import elements
+from lensq.files.cells import elements, is_missing, lists_of
 from lensq.files.formats.objects import cell_text
 from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Table
 
@@ -55,6 +55,20 @@ def whole_rows(grid: Grid, columns: Columns) -> Iterator[Chunk]:
         yield replace(chunk, cells={role: chunk.cells[role] for role in single} | {rest: lists})
 
 
+def first_filled(role: str, choices: Sequence[Cells], na: str | None) -> Cells:
+    """Each row's cell from the first of a role's columns in which it is not missing."""
+    *others, cells = choices
+    for first in reversed(others):
+        if role not in _SPREAD:
+            first, cells = _as_text(first), _as_text(cells)
+        while first.type != cells.type:
+            shallow = min(first, cells, key=lambda each: len(str(each.type)))
+            nested = lists_of(shallow, np.ones(len(first), int), is_missing(shallow, na))
+            first, cells = (nested, cells) if shallow is first else (first, nested)
+        cells = pc.if_else(is_missing(first, na), cells, first)
+    return cells
+
+
 def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
     """Chunks with no list in them. `written` and `separated` say which texts may be lists too."""
     parsers: dict[str, Callable[[str], list[str] | None]] | None = None if written else {}
@@ -74,7 +88,9 @@ def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
                 table.grid.notes.append("each element of a list is one rating")
             yield from _spread(replace(chunk, cells=cells))
         else:
-            yield replace(chunk, cells={role: _as_text(column) for role, column in cells.items()})
+            yield replace(
+                chunk, cells=cells | {role: _as_text(cells[role]) for role in cells.keys() - {"vector"}}
+            )
 
 
 def _parsers(grid: Grid, chunk: Chunk, separated: bool) -> dict[str, Callable[[str], list[str] | None]]:

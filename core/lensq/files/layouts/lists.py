@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from lensq.files.byte_stream import EmptyError
 from lensq.files.cells import as_mask, lists_of
 from lensq.files.columns import Role, roles_named
-from lensq.files.header import NUMBER, below_remarks, named_header
+from lensq.files.header import NUMBER, below_remarks, column, named_header, usual_width
 from lensq.files.layouts.explode import whole_rows
 from lensq.files.table import BadRow, Cells, Chunk, Columns, Grid, Row, Table
 
@@ -28,7 +28,14 @@ def in_one_cell(grid: Grid, roles: Sequence[Role]) -> bool:
     rows = grid.first_rows()
     if top := named_header(rows, roles):
         return all(row.width <= top.width for row in rows if row.line > top.line)
-    return all(row.width <= 2 for row in rows)
+    width, items = max((row.width for row in rows), default=0), column(rows, _place(roles[1], 1))
+    if roles[1].given and any(re.search("[|;, ]", cell) for cell in items) and width == usual_width(rows):
+        return True
+    return width <= 2 or any(role.given not in (None, "none") for role in roles[2:])
+
+
+def _place(role: Role, usual: int) -> int:
+    return max(int(role.given) - 1, 0) if role.given and role.given.isdecimal() else usual
 
 
 def data_rows(grid: Grid, roles: Sequence[Role], header: bool | None) -> Sequence[Row]:
@@ -65,7 +72,12 @@ def lay_out(grid: Grid, roles: Sequence[Role], header: bool | None, prefix: str,
     if not rows:
         raise EmptyError("has no rows")
     counted = are_counted(rows)
-    places = {"item": 0} if baskets and not counted else {"user": 0, "item": 1}
+    user = 0 if counted else _place(roles[0], 0)
+    places = (
+        {"item": _place(roles[1], 0)}
+        if baskets and not counted
+        else {"user": user, "item": _place(roles[1], user + 1)}
+    )
     columns = Columns((), places, first_line=rows[0].line, rest="item")
     listed = [cell for row in rows for cell in row.cells[places["item"] :] if cell]
     valued = bool(listed) and all(map(_VALUED.fullmatch, listed))
@@ -93,7 +105,10 @@ def lay_out(grid: Grid, roles: Sequence[Role], header: bool | None, prefix: str,
 
     if counted:
         grid.notes.append("each line begins with the count of its items")
-    taken = {"user": "the line's number" if baskets or counted else "column 1", "item": "the line's list"}
+    taken = {
+        "user": "the line's number" if baskets or counted else f"column {user + 1}",
+        "item": "the line's list",
+    }
     return Table(grid, columns, chunks, taken | ({"value": "item:value"} if valued else {}))
 
 

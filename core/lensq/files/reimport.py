@@ -1,0 +1,76 @@
+"""Recognises a file that was imported before, and whether it was read in the same way then."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from lensq.errors import InvalidInputError
+from lensq.events.batch import DeadLetter
+from lensq.events.event import ItemEvent
+from lensq.files.formats.frames import Frame, digest_of
+from lensq.files.reading import Reading
+
+if TYPE_CHECKING:
+    from lensq.store.transaction import Transaction
+
+
+@dataclass(frozen=True, slots=True)
+class File:
+    """A file that was judged fit, with the hashes that a store remembers of it.
+
+    `content` is the same under any flags. `outcome` covers what another import could not overwrite, and
+    `weights` the type map. `counted` has the keys of a file of ratings: as it is read, and as plain sets.
+    """
+
+    name: str
+    catalogue: Sequence[ItemEvent]
+    letters: Sequence[DeadLetter]
+    content: str
+    outcome: str
+    weights: str = ""
+    adds: bool = False
+    counted: Sequence[str] = ()
+
+
+def counting_keys(reading: Reading, digest: str, unused: Sequence[str]) -> list[str]:
+    """Stores of earlier releases know a file by these alone, so they must never change."""
+    table, options = reading.table, reading.options
+    digest = digest_of(table) if isinstance(reading.source, Frame) else digest
+    turned = [options.transpose, reading.constants] if options.transpose or reading.constants else []
+    places = sorted(place for place in table.columns.places.items() if place[0] not in table.inferred)
+    return [
+        key_of(digest, table.grid.format, [place for place in places if place[0] not in left], op, *turned)
+        for left, op in ((unused, options.op), (["type"], "set"))
+    ]
+
+
+def key_of(*parts: object) -> str:
+    return "import:" + hashlib.sha256(" ".join(map(str, parts)).encode()).hexdigest()
+
+
+def claim(transaction: "Transaction", files: Sequence[File], *, reweighs: bool, again: bool) -> list[bool]:
+    """Whether each file is new to the store. One that was read in another way is refused, unless `again`.
+
+    Other weights are another way only if the caller `reweighs`: a map saved since is for later events.
+    """
+    known = {content: not transaction.claim(content) for content in sorted({file.content for file in files})}
+    firsts = []
+    for file in files:
+        try:
+            first = transaction.claim(key_of(file.content, file.outcome), file.weights.encode())
+            clashes = first and known[file.content]
+        except InvalidInputError:
+            first, clashes = False, reweighs
+        if file.counted:
+            as_read, as_sets = file.counted
+            first = transaction.claim(as_read) and first
+            clashes |= first and file.adds and as_read != as_sets and not transaction.claim(as_sets)
+        if clashes and not again:
+            raise InvalidInputError(
+                f"{file.name} was imported before with other flags, and this import cannot undo that one, so "
+                "nothing was written. To correct it, run this command with --db and a new database. To apply "
+                "this import on top of that one, pass --again"
+            )
+        firsts.append(first)
+    return firsts
