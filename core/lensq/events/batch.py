@@ -76,7 +76,7 @@ class Batch:
         """How many valid events it has of every kind. `len` leaves out item events and showings."""
         return len(self.ops) + len(self.catalogue) + len(self.showings)
 
-    def take(self, chosen: NDArray[np.bool_] | slice) -> "Batch":
+    def take(self, chosen: NDArray[np.bool_] | Indices | slice) -> "Batch":
         """The chosen events, with only the ids that they use. All that is not in columns stays."""
         columns: dict[str, Any] = {
             field.name: column[chosen]

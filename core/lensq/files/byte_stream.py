@@ -58,15 +58,9 @@ class ByteStream:
         start = self.start(16)
         self.compression = next((k for k, (mark, _) in _COMPRESSIONS.items() if re.match(mark, start)), None)
 
-    def read_at(self, position: int, size: int) -> bytes:
-        self._file.seek(position)
-        data = self._file.read(size)
-        self.position = position + len(data)
-        return data
-
     def open(self) -> IO[bytes]:
         """A reader with a position of its own, so that one pass can look ahead of another."""
-        stream: IO[bytes] = io.BufferedReader(_Cursor(self))
+        stream: IO[bytes] = io.BufferedReader(_Cursor(self, self._file))
         if self._member is not None:
             with damage_errors("a zip archive"):
                 stream = zipfile.ZipFile(stream).open(self._member)  # noqa: SIM115
@@ -95,16 +89,13 @@ class ByteStream:
 
     def digest(self) -> str:
         """A hash of the content, whatever the file's name or compression."""
-        digest = hashlib.sha256()
-        for block in self.blocks():
-            digest.update(block)
-        return digest.hexdigest()
+        with self.open() as stream:
+            return hashlib.file_digest(cast(Any, stream), "sha256").hexdigest()
 
 
 class _Cursor(io.RawIOBase):
-    def __init__(self, source: ByteStream) -> None:
-        self._source = source
-        self._at = 0
+    def __init__(self, source: ByteStream, file: IO[bytes]) -> None:
+        self._source, self._file, self._at = source, file, 0
 
     def readable(self) -> bool:
         return True
@@ -118,9 +109,10 @@ class _Cursor(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         # Never past the size at opening: every pass over a growing log must see the same bytes.
-        data = self._source.read_at(self._at, max(0, min(len(buffer), self._source.size - self._at)))
+        self._file.seek(self._at)
+        data = self._file.read(max(0, min(len(buffer), self._source.size - self._at)))
         buffer[: len(data)] = data
-        self._at += len(data)
+        self._at = self._source.position = self._at + len(data)
         return len(data)
 
 

@@ -227,10 +227,8 @@ def _chained(role: Role, places: Sequence[int]) -> dict[str, int]:
 
 
 def in_order(columns: Mapping[str, int], roles: Sequence[Role]) -> dict[str, int]:
-    names = [role.name for role in roles]
-    return dict(
-        sorted(columns.items(), key=lambda place: [*names, role_of(place[0])].index(role_of(place[0])))
-    )
+    order = {role.name: at for at, role in enumerate(roles)}
+    return dict(sorted(columns.items(), key=lambda place: order.get(role_of(place[0]), len(order))))
 
 
 def match_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]:
@@ -261,7 +259,8 @@ def _match(
             continue
         free = [at for at in plain if at not in columns.values()]
         tiers = ({role.name},) if role.unless in columns else role.tiers
-        found, *others = [*filter(None, ([at for at in free if plain[at] in tier] for tier in tiers)), []]
+        hits = [hit for tier in tiers if (hit := [at for at in free if plain[at] in tier])]
+        found, *others = hits or [[]]
         # A catalogue's own key stands first, before the ids that it refers to.
         keyed = role.flag == "--items-id-field" and found[:1] == [0]
         if len(found) > 1 and role.flag and not role.spare and not keyed:

@@ -113,7 +113,5 @@ class Converter:
 
     def _read_op(self, text: str) -> int:
         if text.lower() == "shown":
-            raise InvalidInputError(
-                "op shown is not read from files; send it to Kafka, or use `lensq record`"
-            )
+            raise InvalidInputError("op shown is not read from files; use Kafka or `lensq record`")
         return OPS.get(check_op(text.lower() or self._options.op), _ITEM)

@@ -141,9 +141,8 @@ def is_date(text: str) -> bool:
 def _ungrouped(cells: Cells) -> Cells:
     """A spreadsheet may show an epoch as 964,982,703."""
     grouped = matching(cells, r"\d{1,3}([,.'\p{Zs}]\d{3}){2,}")
-    return (
-        pc.if_else(grouped, pc.replace_substring_regex(cells, r"\D", ""), cells) if grouped.any() else cells
-    )
+    digits = pc.replace_substring_regex(cells, r"\D", "") if grouped.any() else cells
+    return pc.if_else(grouped, digits, cells)
 
 
 def _as_numbers(cells: Cells) -> Array:

@@ -124,13 +124,13 @@ def _write(
     store: "Store", ratings: Ratings, types: TypeMap | None, again: bool, progress: Progress | None
 ) -> tuple[int, int]:
     """Returns how many events the store refused, since their sum grew too large, and how many were late."""
-    spool, files = ratings.spool, ratings.files
+    spool, files, newest = ratings.spool, ratings.files, store.state().log_size
     with store.write(chain([_gathered(files, ())], spool.in_order("")), types=types) as transaction:
         firsts = claim(transaction, files, reweighs=types is not None, again=again)
         spool.left_out = {at for at, file in enumerate(files) if file.adds and not (firsts[at] or again)}
         applied = [file for at, file in enumerate(files) if at not in spool.left_out]
         transaction.apply(_gathered(applied, list(compress(files, firsts))))
-        batches = _counted(spool.by_user(ratings.name), "Writing", spool.count, progress)
+        batches = _counted(spool.by_user(ratings.name, newest), "Writing", spool.count, progress)
         results = [transaction.apply(batch) for batch in batches]
     return sum(each.refused for each in results), sum(each.late for each in results)
 

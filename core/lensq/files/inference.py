@@ -28,19 +28,14 @@ def infer(grid: Grid, columns: Columns, roles: Sequence[Role]) -> Mapping[str, i
     rows: list[Row] = []
     # A column that cannot be read does no harm while it is ignored.
     with suppress(InvalidInputError):
-        rows = (
-            [row for row in grid.sample() if row.line >= columns.first_line]
-            if free and wants_ratings(roles)
-            else []
-        )
+        if free and wants_ratings(roles):
+            rows = [row for row in grid.sample() if row.line >= columns.first_line]
     cells = {name: found for name, at in free.items() if (found := column(rows, at))}
     places = {}
     times = [name for name in cells if "timestamp" in missing and _holds_times(name.lower(), cells[name])]
     if len(times) == 1 and all(map(_is_past, cells[times[0]])):
         places["timestamp"] = free[times[0]]
-        grid.notes.append(
-            f"took {times[0]!r} for the time of each rating; if it is not, pass --time-field none"
-        )
+        grid.notes.append(f"took {times[0]!r} for the time of each rating; if not, pass --time-field none")
     elif times:
         grid.warn(f"the rows get the time of the import; to date them, pass --time-field {quote(times[0])}")
     if "value" in missing and missing["value"].unless not in columns.places:

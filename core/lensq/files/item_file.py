@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import msgspec
@@ -29,6 +30,7 @@ from lensq.files.report import FileReport, Progress
 from lensq.files.table import SAMPLE_ROWS, Cells
 from lensq.linalg.arrays import Indices
 
+_COMMA = ord(",")
 _HIDDEN = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -56,9 +58,7 @@ class ItemReader:
     def __init__(self, reading: Reading) -> None:
         self._table, self._options = reading.table, reading.options
         self._dates = DateReader(self._table, self._options.dates, NO_EXPIRY, "expires")
-        self._numbers = {
-            role: NumberReader(self._table, self._options.decimal, role) for role in self._table.taken
-        }
+        self._numbers = cache(partial(NumberReader, self._table, self._options.decimal))
         self._kept: dict[str, bool] = {}
         self._vector_bytes = 0
 
@@ -80,9 +80,8 @@ class ItemReader:
                 doubt = min(faults.values()) if len(faults) > len(sound) else ""
             except RefusedError as error:
                 doubt = str(error)
-            if role.name == "group" and len(column) > len(column.unique()) * np.clip(
-                len(column) ** 0.5, 8, 30
-            ):
+            largest = np.clip(len(column) ** 0.5, 8, 30)
+            if role.name == "group" and len(column) > largest * len(column.unique()):
                 doubt = "its groups are too large for variants of one product; --group-field group takes it"
             self._kept[role.name] = not doubt
             if doubt:
@@ -114,19 +113,14 @@ class ItemReader:
 
     def _read(self, role: str, cells: Cells, faults: Faults) -> Iterable[Any]:
         """The value that an event would have for each cell, or None."""
-        if role == "item":
-            return list(cells.to_pylist())
-        if role in ("title", "tags", "hidden"):
+        if role == "tags":
             # RecBole's lists have spaces between their words, unless they have commas.
-            spaced = self._table.taken.get(role, "").endswith(":token_seq") and not holds_byte(
-                cells, ord(",")
-            )
-            read = {
-                "title": str,
-                "tags": lambda text: _tags(text, spaced),
-                "hidden": lambda text: _HIDDEN.get(text.lower(), text),
-            }[role]
-            return [read(text) if text else None for text in cells.to_pylist()]
+            spaced = self._table.taken.get(role, "").endswith(":token_seq") and not holds_byte(cells, _COMMA)
+            return [_tags(text, spaced) if text else None for text in cells.to_pylist()]
+        if role == "hidden":
+            return [_HIDDEN.get(text.lower(), text or None) for text in cells.to_pylist()]
+        if role in ("item", "title"):
+            return [text if text or role == "item" else None for text in cells.to_pylist()]
         filled = ~is_missing(cells)
         values: Iterable[Any]
         if role == "expires":
@@ -134,19 +128,11 @@ class ItemReader:
             faults |= dict.fromkeys(np.flatnonzero(times < FEBRUARY_1970).tolist(), "expires is not a date")
             values = map(Micros, times.tolist())
         elif role.startswith("numbers."):
-            values = self._numbers[role].read(cells, filled, faults).tolist()
+            values = self._numbers(role).read(cells, filled, faults).tolist()
+        elif role == "group":
+            values = cells.to_pylist()
         else:
-            values = (
-                map(
-                    {
-                        "vector": _vector,
-                        "numbers": _mapping,
-                    }[role],
-                    cells,
-                )
-                if role != "group"
-                else cells.to_pylist()
-            )
+            values = map(_vector if role == "vector" else _mapping, cells)
         return (value if known else None for value, known in zip(values, filled, strict=True))
 
 

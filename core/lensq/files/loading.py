@@ -50,15 +50,11 @@ def load(
     report = import_file(store, source, reading, items=items, dry_run=dry_run, again=again)
     for file in report.files:
         problems = [note.removeprefix("warning: ") for note in file.notes if note.startswith("warning: ")]
-        problems += [
-            f"{file.rejected:,} bad rows; row {line}: {reason}" for line, reason in file.problems[:1]
-        ]
+        problems += [f"{file.rejected:,} bad rows; row {line}: {why}" for line, why in file.problems[:1]]
         for problem in problems:
             warnings.warn(f"{file.name}: {problem}", stacklevel=2)
     if report.repeated:
-        warnings.warn(
-            "these adds were loaded before, and not counted twice; again=True counts them", stacklevel=2
-        )
+        warnings.warn("these adds were loaded before; again=True counts them once more", stacklevel=2)
     return report
 
 

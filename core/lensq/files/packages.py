@@ -61,22 +61,18 @@ def open_package(data: Data, options: ReadOptions, usual: re.Pattern[str] = RATI
         name = name_of(data)
         with named_errors(name):
             if any(os.path.exists(os.path.join(data, log)) for log in ("_delta_log", ".hoodie")):
-                raise RefusedError(
-                    "is a Delta or Hudi table, whose old parts lie among the live ones; export it"
-                )
-            yield _choose(
-                name,
-                _walk(data),
-                lambda at: open_source(os.path.join(data, at), f"{name}/{at}"),
-                options,
-                usual,
-            )
+                raise RefusedError("is a Delta or Hudi table, which keeps old parts too; export it first")
+            yield _choose(name, _walk(data), partial(_open_in, data, name), options, usual)
     else:
         with open_source(data) as source:
             if is_archive(members := source.members()):
                 yield _choose(source.name, members, source.member, options, usual)
             else:
                 yield Package(source.name, [Part(lambda: nullcontext(source), options)])
+
+
+def _open_in(folder: Data, name: str, file: str) -> AbstractContextManager[ByteStream]:
+    return open_source(os.path.join(folder, file), f"{name}/{file}")
 
 
 def _walk(folder: Data) -> list[str]:
@@ -112,12 +108,8 @@ def _choose(
     elif options.sheet is not None and not any(file.endswith((".xlsx", ".npz", ".json")) for file in files):
         raise RefusedError(f"--sheet {options.sheet!r} is not one of its files (there are {listed(files)})")
     described = list(filter(CATALOGUE.search, files)) if usual is RATINGS else []
-    chosen = (
-        chosen
-        or list(filter(usual.search, files))
-        or [file for file in files if file not in described]
-        or files
-    )
+    others = [file for file in files if file not in described]
+    chosen = chosen or list(filter(usual.search, files)) or others or files
     described = [file for file in described if file not in chosen]
     left = [file for file in files if file not in {*chosen, *described}]
     return Package(
@@ -130,11 +122,8 @@ def _choose(
 
 def catalogue_options(options: ReadOptions, *, alone: bool = False) -> ReadOptions:
     """Unless the catalogue is read `alone`, the flags that say how a file is written are for the ratings."""
-    return (
-        options
-        if alone
-        else replace(options, header=None, delimiter=None, sheet=None, quotes=True, layout=None)
-    )
+    plain = replace(options, header=None, delimiter=None, sheet=None, quotes=True, layout=None)
+    return options if alone else plain
 
 
 def _suited(file: str, options: ReadOptions) -> ReadOptions:

@@ -94,17 +94,12 @@ def _read_package(package: Package, shared: Pass, ratings: Ratings, repeats: Rep
     if len(types) <= (not weights):
         return report
     if not weights:
-        return noted(
-            report,
-            f"warning: with no map, its types of event all count alike: {_counts(types)}; "
-            "--types weighs them, and skips those that it does not list",
-        )
+        note = f"warning: with no map, its types of event all count alike: {_counts(types)}"
+        return noted(report, f"{note}; --types weighs them, and skips those that it does not list")
     unlisted = Counter({name: count for name, count in types.items() if name not in weights.weights})
     if unlisted.total() == report.rows:
-        raise RefusedError(
-            f"none of its types is in the map ({weights}): {_counts(types)}; change --types, "
-            "or pass --type-field none"
-        )
+        problem = f"none of its types is in the map ({weights}): {_counts(types)}"
+        raise RefusedError(f"{problem}; change --types, or pass --type-field none")
     return noted(report, f"skipped the types that the map lacks: {_counts(unlisted)}" if unlisted else None)
 
 
@@ -149,18 +144,12 @@ def _read(reading: Reading, ratings: Ratings, repeats: Repeats, types: Counter[s
     # A set overwrites an earlier set of the same rating and time, so only the values of adds matter.
     outcome = key_of(targets % 2**64, adds and amounts % 2**64)
     known = options.types or TypeMap({})
-    weights = key_of(
-        [
-            (name, known.weights[name], name in known.seen)
-            for name in sorted(converter.types)
-            if name in known.weights
-        ]
-    )
+    used = sorted(converter.types.keys() & known.weights)
+    weights = key_of([(name, known.weights[name], name in known.seen) for name in used])
     digest = reading.source.digest()
     content, keys = key_of(digest, options.sheet, reading.constants), counting_keys(reading, digest, unused)
-    ratings.files.append(
-        File(report.name, converter.catalogue, reading.letters, content, outcome, weights, adds, keys)
-    )
+    file = File(report.name, converter.catalogue, reading.letters, content, outcome, weights, adds, keys)
+    ratings.files.append(file)
     return report
 
 

@@ -1,7 +1,6 @@
 """One pass over a file: its chunks, the tally of its bad rows, and the verdict on the whole."""
 
 import heapq
-import re
 import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -95,9 +94,7 @@ class Reading:
         taken = {role: name for role, name in self.table.taken.items() if role not in unused}
         problems = [(letter.origin.offset, letter.reason) for letter in self.letters[:PROBLEMS]]
         used = {at for role, at in columns.places.items() if role not in unused}
-        ignored = [
-            name for at, name in enumerate(columns.names) if name and at not in used and not columns.rest
-        ]
+        ignored = [name for at, name in enumerate(columns.names) if name and not (at in used or columns.rest)]
         # A mark of a missing cell is understood, and no sign of a misreading.
         if self._bad - self._missing > self._good or (self._bad and not self._good):
             raise RefusedError(
@@ -105,19 +102,17 @@ class Reading:
                 f"line {problems[0][0]}: {problems[0][1]} ({self._advice(taken, ignored, problems[0][1])})"
             )
         notes = list(dict.fromkeys(self.notes))
+        lacking = {
+            each.reason.split()[0] for each in self.letters if each.reason.endswith((_MISSING, "empty"))
+        }
         for role in self._roles[:2] if wants_ratings(self._roles) else ():
-            lacking = any(
-                re.match(f"{role.name} (is empty|.*{_MISSING[:20]})", each.reason) for each in self.letters
-            )
-            for other in candidates(ignored, role)[:lacking]:
+            for other in candidates(ignored, role)[: role.name in lacking]:
                 both = shlex.quote(f"{taken[role.name]},{other}")
                 notes.append(f"if rows with no {role.name} have it in {other!r}, pass {role.flag} {both}")
         if not columns.header:
             notes.append(f"no header: line {columns.first_line} is the first row; if not, pass --header")
-        kind = grid.format + (f", {self.source.compression}" if self.source.compression else "")
-        return FileReport(
-            self.source.name, kind, taken, ignored, notes, self._good, self._bad, problems, preview
-        )
+        name, kind = self.source.name, ", ".join(filter(None, [grid.format, self.source.compression]))
+        return FileReport(name, kind, taken, ignored, notes, self._good, self._bad, problems, preview)
 
     def _advice(self, taken: Mapping[str, str], ignored: Sequence[str], problem: str) -> str:
         took = "took " + ", ".join(f"{role} from {name!r}" for role, name in taken.items())
@@ -169,14 +164,10 @@ def read_parts(package: Package, shared: Pass, read: Callable[[Reading], FileRep
                     continue
                 raise
             except RefusedError as error:
-                raise (
-                    RefusedError(f"{error} (--sheet picks one file of several)") if several else error
-                ) from None
+                raise RefusedError(f"{error}{' (--sheet picks one file of several)' * several}") from None
             report = read(reading)
             if reports and report.columns != reports[0].columns:
-                raise RefusedError(
-                    f"its columns are not those of {reports[0].name}; name the files, or use --sheet"
-                )
+                raise RefusedError(f"its columns are not those of {reports[0].name}; --sheet picks a file")
             reports.append(report)
     if not reports:
         raise RefusedError("holds only empty files")

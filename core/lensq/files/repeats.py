@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lensq.files.byte_stream import scratch_errors
-from lensq.files.table import Cells
+from lensq.files.table import CHUNK_ROWS, Cells
 from lensq.linalg.arrays import Array, Mask
 from lensq.linalg.jit import kernel
 
@@ -27,11 +27,8 @@ class Repeats:
         hashes = np.ones(len(users), np.uint64)
         for ids in (users, items):
             _, offsets, content = ids.buffers()
-            _mix(
-                hashes,
-                np.frombuffer(offsets, np.int32)[ids.offset :],
-                np.frombuffer(content or b"", np.uint8),
-            )
+            starts = np.frombuffer(offsets, np.int32)[ids.offset :]
+            _mix(hashes, starts, np.frombuffer(content or b"", np.uint8))
         with scratch_errors():
             # The last bit tells a set from an add.
             self._file.write(((hashes & ~_ONE) | sets)[counted].tobytes())
@@ -44,7 +41,12 @@ class Repeats:
             return 0, 0
         hashes = np.memmap(self._file, np.uint64, "r+")
         hashes.sort()
-        return _count(np.asarray(hashes))
+        pairs, replaced = 1, 0
+        for part in (hashes[at : at + CHUNK_ROWS + 1] for at in range(0, len(hashes), CHUNK_ROWS)):
+            changed = part[1:] ^ part[:-1]
+            pairs += int(np.count_nonzero(changed > 1))
+            replaced += int(np.count_nonzero(part[1:][changed == 0] & _ONE))
+        return pairs, replaced
 
 
 def checksum(hashes: Array, *columns: Array) -> int:
@@ -65,12 +67,3 @@ def _mix(hashes: NDArray[np.uint64], offsets: NDArray[np.int32], content: NDArra
         # One more round, so that ("ab", "c") is not ("a", "bc").
         mixed *= _PRIME
         hashes[row] = mixed ^ (mixed >> _SHIFT)
-
-
-@kernel
-def _count(hashes: NDArray[np.uint64]) -> tuple[int, int]:
-    pairs, replaced = 1, 0
-    for at in range(1, len(hashes)):
-        pairs += (hashes[at] | _ONE) != (hashes[at - 1] | _ONE)
-        replaced += hashes[at] == hashes[at - 1] and (hashes[at] & _ONE) == _ONE
-    return pairs, replaced

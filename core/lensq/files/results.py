@@ -26,9 +26,8 @@ def write_table(path: Path, tables: Iterable[Any]) -> int:
     try:
         with open(partial, "xb") as out:
             first = next(waiting := iter(tables))
-            with (pyarrow.csv.CSVWriter if suffix == ".csv" else pq.ParquetWriter)(
-                out, first.schema
-            ) as writer:
+            kind = pyarrow.csv.CSVWriter if suffix == ".csv" else pq.ParquetWriter
+            with kind(out, first.schema) as writer:
                 for table in filter(len, chain([first], waiting)):
                     writer.write(_guarded(table) if suffix == ".csv" else table)
                     rows += len(table)

@@ -115,13 +115,8 @@ class SanityChecks:
                 f"{self._early:,} times fall in January 1970; pass --time-field none if they are no times, "
                 "or --dates epoch if they only give the order"
             )
-        stars = self._values[self._values > 0]
-        if (
-            self._values[self._values < 0].tolist() == [-1]
-            and self._options.unrated is None
-            and len(stars) > 1
-            and 4 <= stars[-1] <= 10
-        ):
+        below, stars = self._values[self._values < 0].tolist(), self._values[self._values > 0]
+        if below == [-1] and self._options.unrated is None and len(stars) > 1 and 4 <= stars[-1] <= 10:
             warn("-1 among stars counts as a dislike; if it means seen but not rated, pass --unrated -1")
         ids = (row[role] for row in self._first for role in _IDS)
         if odd := next(filter(_FORMATTED_NUMBER.fullmatch, ids), None):
@@ -134,40 +129,29 @@ class SanityChecks:
         return large or is_count(name) or self._values.tolist() in ([], [1])
 
     def _judge_columns(self) -> None:
-        table, count = self._table, self._count
+        table, count, warn = self._table, self._count, self._table.grid.warn
         roles = {role.name: role for role in rating_roles(ReadOptions())}
         guessed = [role for role in _IDS if not candidates([table.taken[role]], roles[role])]
         values = [abs(row["value"]) for row in self._first]
         stars_as_times = all(0 <= row["timestamp"] <= 10 * 10**6 for row in self._first) and max(values) > 10
-        if (
-            "user" in self._counting
-            and stars_as_times
-            and count > 1
-            and self._options.fields.user is None
-            and not table.columns.header
-        ):
-            raise RefusedError(
-                "column 1 only counts the rows, as an index does; "
-                "pass --user-field 2 --item-field 3 --value-field 4"
-            )
+        by_position = self._options.fields.user is None and not table.columns.header
+        if "user" in self._counting and stars_as_times and count > 1 and by_position:
+            flags = "--user-field 2 --item-field 3 --value-field 4"
+            raise RefusedError(f"column 1 only counts the rows, as an index does; pass {flags}")
         for role in sorted(self._counting):
             if count >= (3 if role in guessed else 10):
-                table.grid.warn(
-                    f"the {role}, from {table.taken[role]!r}, only counts the rows; "
-                    f"if that is an index, choose with {roles[role].flag}"
-                )
+                doubt = f"the {role}, from {table.taken[role]!r}, only counts the rows"
+                warn(f"{doubt}; if that is an index, choose with {roles[role].flag}")
         skus = [name for name in table.columns.names if re.search(r"(?i)sku$", name)]
         if skus and self._options.fields.item is None and _VAGUE.fullmatch(table.taken["item"]):
-            table.grid.warn(
-                f"{table.taken['item']!r} may not be the item; --item-field can choose {skus[0]!r}"
-            )
+            warn(f"{table.taken['item']!r} may not be the item; --item-field can choose {skus[0]!r}")
         if self._stars and "item" in guessed:
             halves = sorted(star for star in self._stars if not star.isdecimal())
             doubt = f"the items, from {table.taken['item']!r}, are all from 0 to 10, as stars are"
             if any(re.search("[.,]5", star) for star in halves):
                 raise RefusedError(f"{doubt}, such as {halves[-1]}; --item-field must name a column of ids")
             if count >= 20 or halves:
-                table.grid.warn(f"{doubt}; if so, choose with --item-field, or pass --layout wide")
+                warn(f"{doubt}; if so, choose with --item-field, or pass --layout wide")
 
     def _judge_first_row(self) -> None:
         table, (first, *rest) = self._table, self._first
@@ -177,13 +161,10 @@ class SanityChecks:
         word = any(
             kind(first[role]) == "word" and all(kind(row[role]) != "word" for row in rest) for role in _IDS
         )
+        numbered = len(cells) > 2 and unnamed(cells)
         sizes = first["value"] == self._count - 1 > max(row["value"] for row in rest)
-        if first["line"] == table.columns.first_line and (
-            word or sizes or (len(cells) > 2 and unnamed(cells))
-        ):
-            table.grid.warn(
-                f"line {first['line']} is read as a rating, but may be a header; if so, pass --header"
-            )
+        if (line := first["line"]) == table.columns.first_line and (word or sizes or numbered):
+            table.grid.warn(f"line {line} is read as a rating, but may be a header; if so, pass --header")
 
 
 def unmatched(described: Collection[str], rated: Sequence[str]) -> str | None:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from lensq.events.batch import Batch
 from lensq.events.event import Op
+from lensq.events.times import EARLIEST
 from lensq.files.byte_stream import scratch_errors
 from lensq.files.cells import as_mask
 from lensq.linalg.arrays import Indices
@@ -42,7 +43,7 @@ class Spool:
         self.count = 0
         self.left_out: Collection[int] = ()
         self._files: list[int] = []
-        self._merges = False
+        self._people = False
         with scratch_errors():
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
         self._writer = pa.ipc.new_stream(self._file, SCHEMA)
@@ -57,7 +58,7 @@ class Spool:
             self._file.flush()
         self.count += len(events)
         self._files.append(file)
-        self._merges = self._merges or Op.MERGE_USER in events["op"].to_numpy()
+        self._people = self._people or events["op"].to_numpy().max() > Op.DELETE
 
     def items(self) -> list[str]:
         found = [part["item"].unique() for part in self._parts()]
@@ -66,22 +67,30 @@ class Spool:
     def in_order(self, source: str) -> Iterator[Batch]:
         return (_batch(run, source) for run in _runs(self._parts(), _BATCH_BYTES))
 
-    def by_user(self, source: str) -> Iterator[Batch]:
+    def by_user(self, source: str, newest: int) -> Iterator[Batch]:
         """Each user's events in order, and within one batch as far as bounded memory allows.
 
         The store rewrites a user's pages once for each batch that touches them, and every batch of a log in
         order of time touches nearly every user. Events of different users commute, so the result is the same,
-        unless one is merged into another.
+        unless one is merged or erased. The `newest` events come last, in order of time, for the store's log.
         """
-        if self._merges:
+        if self._people:
             yield from self.in_order(source)
             return
-        for window in _runs(self._parts(), _WINDOW_BYTES):
+        times = np.empty(0, np.int64)
+        for run in _runs(self._parts(), _BATCH_BYTES):
+            times = np.sort(np.concatenate([times, *(part["timestamp"] for part in run)]))[-newest - 1 :]
+        recent = pc.field("timestamp") > (int(times[0]) if len(times) > newest else EARLIEST - 1)
+        for window in _runs((part.filter(~recent) for part in self._parts()), _WINDOW_BYTES):
             groups = _user_groups(window)
             for group in range(max(part.max() for part in groups) + 1):
-                parts = (part.filter(of == group) for part, of in zip(window, groups, strict=True))
+                parts = [part.filter(of == group) for part, of in zip(window, groups, strict=True)]
                 yield from (_batch(run, source) for run in _runs(parts, 2 * _BATCH_BYTES))
             window.clear()
+        if parts := [tail for part in self._parts() if len(tail := part.filter(recent))]:
+            # Sorted only now, so that new ids get their indices in the file's order, as an export has them.
+            batch = _batch(parts, source)
+            yield batch.take(np.argsort(batch.times, kind="stable"))
 
     def _parts(self) -> Iterator[Any]:
         if self.count:

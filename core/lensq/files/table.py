@@ -4,7 +4,9 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from lensq.linalg.arrays import Indices
+import msgspec
+
+from lensq.linalg.arrays import Indices, Mask
 
 # A pyarrow.StringArray with no nulls: a missing cell is empty. PyArrow ships no type information.
 # Until a table's lists are spread, it may also be an array of lists of such cells.
@@ -40,6 +42,17 @@ class Chunk:
     cells: Mapping[str, Cells]
     lines: Indices
     broken: Sequence[BadRow] = ()
+
+    def without(self, bad: Mask, reason: str) -> "Chunk":
+        """The chunk, with some more of its rows among the broken."""
+        if not bad.any():
+            return self
+        broken = list(self.broken)
+        for row in bad.nonzero()[0].tolist():
+            payload = msgspec.json.encode({role: cells[row].as_py() for role, cells in self.cells.items()})
+            broken.append(BadRow(int(self.lines[row]), reason, payload))
+        cells = {role: column.filter(~bad) for role, column in self.cells.items()}
+        return Chunk(cells, self.lines[~bad], sorted(broken))
 
 
 @dataclass(frozen=True, slots=True)

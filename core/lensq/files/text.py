@@ -1,11 +1,11 @@
-"""Finds a text file's encoding, and turns its bytes into UTF-8."""
+"""Finds a text file's encoding, turns its bytes into UTF-8, and splits them into lines."""
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from lensq import limits
-from lensq.files.byte_stream import ByteStream, RefusedError
+from lensq.files.byte_stream import ByteStream, RefusedError, too_long
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -56,9 +56,7 @@ class Text:
                 yield decoder.decode(block).encode(errors="surrogateescape")
             yield decoder.decode(b"", final=True).encode(errors="surrogateescape")
         except UnicodeError:
-            raise RefusedError(
-                f"is not valid {self.encoding}; it is cut short, or needs --encoding"
-            ) from None
+            raise RefusedError(f"is not valid {self.encoding}; it is cut off, or needs --encoding") from None
 
     def _infer(self, start: bytes) -> str:
         even, odd = start[0::2].count(0), start[1::2].count(0)
@@ -88,10 +86,21 @@ class Text:
     def _code_page(self, block: bytes) -> str:
         runs = _HIGH_BYTES.findall(block)
         if sum(map(len, _WESTERN.findall(block))) >= 0.7 * sum(map(len, runs)):
-            self.notes.append(
-                "not UTF-8, so read as Windows-1252; if its accents look wrong, pass --encoding"
-            )
+            self.notes.append("not UTF-8, so read as Windows-1252; if accents look wrong, pass --encoding")
             return "cp1252"
         word = max(runs[:20], key=len)[:12]
         readings = ", ".join(f"{word.decode(page, 'replace')!r} in {page}" for page in _CODE_PAGES)
         raise RefusedError(f"is not UTF-8; name its code page with --encoding (one word reads {readings})")
+
+
+def split_lines(blocks: Iterable[bytes]) -> Iterator[tuple[int, list[bytes]]]:
+    """Runs of lines, each with the number of its first."""
+    rest, number = b"", 1
+    for block in blocks:
+        lines = (rest + block).splitlines(keepends=True) or [b""]
+        if len(longest := max(lines, key=len)) > limits.RECORD_BYTES:
+            raise too_long(f"line {number + lines.index(longest)}")
+        rest = lines.pop()
+        yield number, lines
+        number += len(lines)
+    yield number, [rest]

@@ -100,7 +100,7 @@ def test_fallbacks_in_text(tmp_path):
     assert triples(path, user="a,b") == rated("x i; y i")
     assert "'c,b' has a name that is not a column" in warnings(read(path, user="c,b")[1])
     with pytest.raises(InvalidInputError, match="'c,d' is not a column"):
-        read(path, user="c,d")
+        read(path, user="c,d", layout="table")
 
 
 def test_placeholders_are_not_merged_and_showings_are_not_read(tmp_path):

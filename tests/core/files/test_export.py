@@ -2,7 +2,7 @@ import csv
 import io
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from lensq.events.times import EARLIEST, format_time
@@ -63,6 +63,7 @@ EVENTS = st.fixed_dictionaries(
 
 
 @settings(max_examples=15)
+@example([{"user": user, "item": "a", "timestamp": time} for user, time in (("v", 2), ("u", 1))])
 @given(st.lists(EVENTS, min_size=1, max_size=12))
 def test_any_ratings_survive(tmp_path_factory, events):
     folder = tmp_path_factory.mktemp("export")

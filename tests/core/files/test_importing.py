@@ -70,7 +70,8 @@ def test_a_sum_that_the_store_refuses_is_counted(sqlite_store, tmp_path):
     assert (report.ratings, report.rejected, sqlite_store.dead_letters(1)[0][1].origin.offset) == (1, 1, 2)
 
 
-def test_a_file_of_events_means_what_it_would_on_kafka(sqlite_store, tmp_path, monkeypatch):
+@pytest.mark.parametrize("erased", [[], ["u2"]])
+def test_a_file_of_events_means_what_it_would_on_kafka(sqlite_store, tmp_path, monkeypatch, erased):
     monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 4096)
     monkeypatch.setattr(spool, "_BATCH_BYTES", 2000)
     monkeypatch.setattr(spool, "_WINDOW_BYTES", 20_000)
@@ -78,19 +79,33 @@ def test_a_file_of_events_means_what_it_would_on_kafka(sqlite_store, tmp_path, m
     # Their times tie, so the result shows whether each user's events kept their order.
     events += [event | {"value": at} for at, event in enumerate(events)]
     events += [
-        {"op": "delete_user", "user": "u2", "timestamp": 2000},
         {"op": "add", "user": "u0", "item": "new", "value": 2.5, "timestamp": 2000},
         {"op": "delete", "user": "u1", "item": "i1", "timestamp": 2000},
     ]
     oracle = Oracle()
     for event in events:
-        oracle.apply(event)
+        if event["user"] not in erased:
+            oracle.apply(event)
+    events += [{"op": "delete_user", "user": user, "timestamp": 2000} for user in erased]
     events.append({"op": "item", "item": "i3", "title": "Three", "tags": ["a|b"], "hidden": True})
     import_file(sqlite_store, write(tmp_path, "\n".join(map(json.dumps, events))))
     assert contents(sqlite_store) == oracle.contents()
     described = {item.item: (item.title, item.tags, item.hidden) for item in sqlite_store.catalogue_since(0)}
     assert described["i3"] == ("Three", ("a|b",), True)
     assert "" not in described and not verify(sqlite_store)
+
+
+@pytest.mark.parametrize("size", [0, 40, 1000])
+def test_the_log_gets_the_newest_events_in_order_of_time(sqlite_store, tmp_path, monkeypatch, size):
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 512)
+    monkeypatch.setattr(spool, "_BATCH_BYTES", 2000)
+    sqlite_store.set_log_size(size)
+    seconds = [10**9 + at * 37 % 200 for at in range(200)]
+    rows = (f"u{at // 20},i{at % 20},{second}\n" for at, second in enumerate(seconds))
+    assert import_file(sqlite_store, write(tmp_path, "user,item,time\n" + "".join(rows))).ratings == 200
+    with sqlite_store.snapshot() as snapshot:
+        assert (snapshot.recent_events().times // 10**6).tolist() == sorted(seconds)[max(200 - size, 0) :]
+    assert len(values(sqlite_store)) == 200 and not verify(sqlite_store)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def refusal_and_peak(path):
         (b"", b"a"),
         (b"user,item\nu,i\nu,", b"a"),
         (b'{"user": "', b"a"),
-        (b'{"user": "u", "item": "i", "pad": [', b"1,"),
+        (b'{"user": "u", "item": "i", "pad": [', b"null,"),
         (RECORD * 2 + b'{"user": "', b"a"),
         (b"[" + RECORD + b', {"user": "', b"a"),
         (b'{"rows": [' + RECORD + b', {"user": "', b"a"),
@@ -130,9 +130,19 @@ VALUES = st.recursive(
 )
 
 
-@given(st.lists(VALUES, max_size=5), st.sampled_from([None, 1]), st.integers(1, 9))
-def test_the_scanner_agrees_with_the_json_module(values, indent, block):
-    text = json.dumps(values, indent=indent, ensure_ascii=False).encode()
+@given(
+    st.lists(st.fixed_dictionaries({"k": VALUES}), max_size=6), st.sampled_from([None, 1]), st.integers(1, 9)
+)
+def test_the_scanner_agrees_with_the_json_module(records, indent, block):
+    text = json.dumps(records, indent=indent, ensure_ascii=False).encode()
     scanner = Scanner(text[at : at + block] for at in range(0, len(text), block))
-    assert [value for _, run in scanner.runs() for value in run] == values
-    assert not scanner.peek()
+    lines, found = [], []
+    for _ in scanner.members():
+        lines.append(scanner.line)
+        found.append(scanner.value())
+        more = scanner.more("[]")
+        lines += more[0]
+        found += more[1]
+    assert found == records and not scanner.peek()
+    starts = [at for at, line in enumerate(text.split(b"\n"), 1) if line == b" {"]
+    assert lines == (starts if indent else [1] * len(records))

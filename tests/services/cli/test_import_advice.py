@@ -188,7 +188,7 @@ ADVICE = {
     "rows of an array": (
         saved(np.save, np.array([[5, 7, 2]])),
         "F",
-        "--user-field 1 --item-field 2",
+        "--user-field 1 --item-field 2 --value-field 3",
         "5 7 2",
     ),
     "two kinds of file": (

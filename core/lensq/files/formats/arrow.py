@@ -63,15 +63,11 @@ def _grid(kind: str, schema: Any, batches: _Batches) -> Grid:
         with damage_errors(kind):
             for arrays in batches(wanted, size):
                 by_place = dict(zip(wanted, arrays, strict=True))
-                yield [
-                    _cells(by_place[found[place][0]], found[place][1], place == vector) for place in places
-                ]
+                yield [_cells(by_place[found[at][0]], found[at][1], at == vector) for at in places]
 
     def sample() -> list[Row]:
         columns = [cells.to_pylist() for cells in next(read(range(len(names)), SAMPLE_ROWS), [])]
-        return [
-            Row(line, list(map(cell_text, row))) for line, row in enumerate(zip(*columns, strict=True), 1)
-        ]
+        return [Row(at, list(map(cell_text, row))) for at, row in enumerate(zip(*columns, strict=True), 1)]
 
     def chunks(columns: Columns) -> Iterator[Chunk]:
         row, size = 1, min(CHUNK_ROWS, max(SAMPLE_ROWS, _CHUNK_CELLS // len(columns.places)))

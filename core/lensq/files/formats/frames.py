@@ -18,7 +18,7 @@ from lensq.files.table import Grid, Table
 
 
 class Frame:
-    """Stands where a file's Source would. Neither pandas nor Polars is imported."""
+    """Stands where a file's ByteStream would. Neither pandas nor Polars is imported."""
 
     compression = None
     size = position = 0
@@ -28,9 +28,7 @@ class Frame:
         self._data = data
         self._matrix = isinstance(data, np.ndarray) or hasattr(data, "tocoo")
         if not self._matrix and not hasattr(data, "__arrow_c_stream__") and not hasattr(data, "reset_index"):
-            raise InvalidInputError(
-                f"cannot load a {self.name}: give a path, a DataFrame, an Arrow table or a matrix"
-            )
+            raise InvalidInputError(f"cannot load a {self.name}: give a path, DataFrame, table or matrix")
 
     def grid(self, roles: Sequence[Role]) -> Grid:
         if isinstance(self._data, np.ndarray):
@@ -38,9 +36,7 @@ class Frame:
         if self._matrix:
             return matrices.read_matrix("SciPy sparse matrix", self._data, roles, base=0)
         with damage_errors("a table"):
-            self._data = (
-                _from_pandas(self._data) if hasattr(self._data, "reset_index") else pa.table(self._data)
-            )
+            self._data = (_from_pandas if hasattr(self._data, "reset_index") else pa.table)(self._data)
         return arrow.read_table("a table in memory", self._data)
 
     def digest(self) -> str:

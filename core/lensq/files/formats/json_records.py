@@ -15,15 +15,13 @@ from lensq.files.cells import lists_of
 from lensq.files.columns import ITEM_KEYS, Role, listed, match_columns, plain_name, wants_ratings
 from lensq.files.formats.json_shapes import NO_VALUE, Keys, Run, by_line, find_shape, key_paths
 from lensq.files.formats.objects import array_cells, cell_text
-from lensq.files.formats.scanner import REMARK, SAMPLE_VALUES
+from lensq.files.formats.scanner import DEPTH, REMARK, SAMPLE_VALUES
 from lensq.files.options import ReadOptions
 from lensq.files.table import SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Row, role_of
 from lensq.files.text import Text
 
 _START = re.compile(rf'(?:\s|{REMARK})*+(\[\s*[\[\]{{]|\{{\s*["}}])'.encode())
 _IDS = ("user", "item")
-_ITEM_KEYS = ITEM_KEYS[1:]
-_LIST_DEPTH = 4
 
 
 def is_json(head: bytes) -> bool:
@@ -32,19 +30,18 @@ def is_json(head: bytes) -> bool:
 
 def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
     lined = _is_lines(text.head)
-    shape = by_line(text) if lined and _several(text.head) else find_shape(text, roles, options)
+    # One line may be a whole document, and is then free to be long.
+    several = lined and len(_filled_lines(text.head)) > 1
+    shape = by_line(text) if several else find_shape(text, roles, options)
     sample = list(islice(chain.from_iterable(run.records for run in shape.runs()), SAMPLE_VALUES))
     found = key_paths(sample)
     if not found:
-        raise (RefusedError if sample else EmptyError)(
-            'holds no JSON objects with keys, such as {"user": …, "item": …}'
-        )
+        raise (RefusedError if sample else EmptyError)('has no JSON objects such as {"user": …, "item": …}')
     # A fallback may be the key of a rare event, which the sample lacks.
+    known = {plain_name(".".join(path)) for path in found}
     for _, *parts in (role.choices() for role in roles if "," in (role.given or "")):
-        unseen = [
-            part for part in parts if plain_name(part) not in {plain_name(".".join(path)) for path in found}
-        ]
-        found += [tuple(part.split(".")) for part in unseen if len(unseen) < len(parts)]
+        unseen = [tuple(part.split(".")) for part in parts if plain_name(part) not in known]
+        found += unseen if len(unseen) < len(parts) else []
     if shape.note:
         text.notes.append(shape.note)
 
@@ -56,7 +53,7 @@ def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
         paths = {role: found[at] for role, at in columns.places.items()}
         # An event may leave out its own keys, so these can first appear after the sample.
         own = [role.name for role in roles if role.given is None and columns.rest is None]
-        own += _ITEM_KEYS if "op" in own else ()
+        own += ITEM_KEYS[1:] if "op" in own else ()
         for run in shape.runs():
             keys = set().union(*(record for record in run.records if type(record) is dict))
             if columns.rest and (late := set(key_paths(run.records)) - set(found)):
@@ -70,18 +67,12 @@ def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
         # As in {"user": "ann", "ratings": {"Up": 5}}.
         names[1:] = [path[-1] for path in found[1:]]
     places = match_columns(names, roles) if shape.keyed else None
-    return Grid(
-        "JSON Lines" if lined and not shape.keyed else "JSON", names, rows, chunks, text.notes, places
-    )
+    kind = "JSON Lines" if lined and not shape.keyed else "JSON"
+    return Grid(kind, names, rows, chunks, text.notes, places)
 
 
 def _filled_lines(head: bytes) -> list[bytes]:
     return [line.strip() for line in head.splitlines()[:50] if not NO_VALUE.fullmatch(line)]
-
-
-def _several(head: bytes) -> bool:
-    """One line may be a whole document, and is then free to be long."""
-    return len(_filled_lines(head)) > 1
 
 
 def _is_lines(head: bytes) -> bool:
@@ -115,7 +106,7 @@ def _cells(records: Sequence[Any], paths: Mapping[str, Keys], rated: bool) -> di
     ids = [role for role in picked if role_of(role) in _IDS]
     listed_ids = any(list in set(map(type, picked[role])) for role in ids)
     return {
-        role: _column(values, role in ids, _LIST_DEPTH * (listed_ids and role not in _ITEM_KEYS))
+        role: _column(values, role in ids, DEPTH * (listed_ids and role not in ITEM_KEYS[1:]))
         for role, values in picked.items()
     }
 
@@ -155,7 +146,7 @@ def _fault(record: Any, paths: Mapping[str, Keys]) -> str:
         return "the row is not a JSON object"
     for role, path in paths.items():
         values = _pick([record], path)
-        for _ in range(_LIST_DEPTH):
+        for _ in range(DEPTH):
             values = [inner for value in values for inner in (value if type(value) is list else [value])]
         if role_of(role) in _IDS and any(isinstance(value, bool | list | dict) for value in values):
             return f"{role_of(role)} must be a string or a number"

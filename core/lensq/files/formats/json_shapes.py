@@ -1,25 +1,28 @@
 """Where the rows lie in a JSON text. Every shape comes out as runs of objects, one for each row."""
 
+import json
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import islice, zip_longest
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, groupby, takewhile, zip_longest
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from lensq.files.byte_stream import RefusedError
 from lensq.files.columns import Role, listed, names_all, roles_named, unnamed, wants_ratings
-from lensq.files.formats.lines import split_lines
-from lensq.files.formats.scanner import REMARK, SAMPLE_VALUES, Scanner, decode
+from lensq.files.formats.scanner import DEPTH, REMARK, SAMPLE_VALUES, Scanner
 from lensq.files.options import ReadOptions
 from lensq.files.table import CHUNK_ROWS, BadRow
-from lensq.files.text import Text
+from lensq.files.text import Text, split_lines
 from lensq.linalg.arrays import Indices
 
 NO_VALUE = re.compile(rf"\s*(?:{REMARK}\s*)?".encode())
 
 Keys = tuple[str, ...]
-_PATH_DEPTH = 4
+# The number of a run, and the lines and values of some of its records.
+_Records = Iterator[tuple[int, list[int], Iterable[Any]]]
 
 
 class Run(NamedTuple):
@@ -42,7 +45,7 @@ def key_paths(records: Sequence[Any]) -> list[Keys]:
 
     def visit(value: Any, path: Keys) -> None:
         inner = value[:SAMPLE_VALUES] if type(value) is list else [value]
-        objects = [each for each in inner if type(each) is dict and each and len(path) < _PATH_DEPTH]
+        objects = [each for each in inner if type(each) is dict and each and len(path) < DEPTH]
         for each in objects:
             for key in each:
                 visit(each[key], (*path, key))
@@ -61,31 +64,38 @@ def by_line(text: Text) -> Shape:
             lines, records, broken = [], [], []
             for line, raw in enumerate(raws, first):
                 try:
-                    records.append(decode(raw))
-                    lines.append(line)
+                    # A list among the rows stands for its elements.
+                    found = _decode(raw)
+                    for record in found if type(found) is list else (found,):
+                        records.append(record)
+                        lines.append(line)
                 except (ValueError, RecursionError) as error:
                     if not NO_VALUE.fullmatch(raw):
                         reason = f"the line is not valid JSON: {getattr(error, 'msg', error)}"
                         broken.append(BadRow(line, reason, raw.strip()))
-            yield Run(*_flat(np.array(lines, np.int64), records), broken)
+            yield Run(np.array(lines, np.int64), records, broken)
 
     return Shape(runs)
+
+
+def _decode(raw: bytes) -> Any:
+    try:
+        return msgspec.json.decode(raw)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        # Python writes NaN, which is not JSON but may well stand in a key that is ignored.
+        return json.loads(raw.decode(errors="surrogateescape"))
 
 
 def find_shape(text: Text, roles: Sequence[Role], options: ReadOptions) -> Shape:
     """A list or a series of objects is rows. One object may hold them in several ways."""
     scanner = Scanner(text.blocks())
-    top = scanner.sketch() if scanner.peek() == b"{" else None
+    top = scanner.sketch() if scanner.peek() == "{" else None
     alone = not scanner.peek()
     required = [role for role in roles if role.required]
-    if (
-        top
-        and (alone or not names_all(list(top), roles))
-        and (path := _wrapped(top, required, options.sheet))
-    ):
-        return Shape(lambda: _series(text, path))
-    series = Shape(lambda: _series(text, ()))
-    if not top or not alone:
+    wraps = top and (alone or not names_all(list(top), roles))
+    path = _wrapped(top or {}, required, options.sheet) if wraps else ()
+    series = Shape(lambda: _runs(_series(Scanner(text.blocks()), path)))
+    if path or not top or not alone:
         return series
 
     if {"columns", "data"} <= top.keys():
@@ -94,9 +104,9 @@ def find_shape(text: Text, roles: Sequence[Role], options: ReadOptions) -> Shape
         # Under the key of a catalogue's row, which may be its id, any role will do.
         inner = _names(list(top.values()))
         if names_all(inner, roles) if wants_ratings(roles) else roles_named(inner, roles):
-            return Shape(lambda: _members(text, _row_of))
+            return _members(text, _row_of)
         if names_all(list(top), roles) or _is_frame(top, options):
-            return Shape(lambda: _columns(text, list(top)))
+            return Shape(lambda: _runs(_columns(text, list(top))))
     if names_all([*top, *_names([top])], roles) or any(role.given for role in required):
         return series
     return _keyed(text, top, roles) or series
@@ -122,7 +132,7 @@ def _names(records: Sequence[Any]) -> list[str]:
 def _lists(value: Any, path: Keys) -> Iterator[tuple[Keys, list[Any]]]:
     if type(value) is list and value and type(value[0]) is dict:
         yield path, value
-    elif type(value) is dict and len(path) < _PATH_DEPTH - 1:
+    elif type(value) is dict and len(path) < DEPTH - 1:
         for key, inner in value.items():
             yield from _lists(inner, (*path, key))
 
@@ -149,15 +159,14 @@ def _keyed(text: Text, top: Mapping[str, Any], roles: Sequence[Role]) -> Shape |
     kinds = {type(value) for value in top.values()}
     first, second = [role.name for role in roles[:2]]
     if not wants_ratings(roles):
-        if kinds & {dict, list}:
-            return None
-        return Shape(lambda: _members(text, lambda key, value: {first: key, second: value}), keyed=True)
+        plain = not kinds & {dict, list}
+        return _members(text, lambda key, value: {first: key, second: value}, keyed=True) if plain else None
     if kinds == {dict}:
         sound = all(type(cell) not in (dict, list) for row in top.values() for cell in row.values())
     else:
         sound = kinds == {list}
     note = "the outer keys are taken as users; if they are items, pass --transpose"
-    return Shape(lambda: _members(text, _ratings_of), note, keyed=True) if sound else None
+    return _members(text, _ratings_of, note, keyed=True) if sound else None
 
 
 def _row_of(key: str, record: Any) -> Any:
@@ -177,61 +186,51 @@ def _ratings_of(user: str, row: Any) -> Any:
     return {"user": user, "item": row}
 
 
-def _series(text: Text, path: Keys) -> Iterator[Run]:
-    scanner = Scanner(text.blocks())
-    while start := scanner.peek():
-        if path or start == b"[":
-            yield from _under(scanner, path)
-        elif (run := Run(*_flat(*scanner.take()))).records or scanner.peek() not in (start, b"]", b"}"):
-            yield run
-        else:
-            raise scanner.stuck()
+def _runs(records: _Records) -> Iterator[Run]:
+    for _, run in groupby(records, itemgetter(0)):
+        _, lines, values = zip(*run, strict=True)
+        yield Run(np.fromiter(chain(*lines), np.int64), list(chain(*values)))
 
 
-def _under(scanner: Scanner, path: Keys) -> Iterator[Run]:
-    if not path:
-        yield from (Run(*_flat(*run)) for run in scanner.runs())
+def _series(scanner: Scanner, path: Keys) -> _Records:
+    while scanner.peek():
+        yield from _under(scanner, path)
+
+
+def _under(scanner: Scanner, path: Keys, depth: int = 0) -> _Records:
+    """The records under a path of keys. A list among them stands for its elements."""
+    start = scanner.peek()
+    if start != ("{" if path else "[") or depth > DEPTH:
+        yield scanner.reads, [scanner.line], [scanner.value()]
         return
-    for key in scanner.each_key():
-        if key == path[0]:
-            yield from _under(scanner, path[1:])
+    for key in scanner.members():
+        if not path or key == path[0]:
+            yield from _under(scanner, path[1:], depth + 1)
         else:
             scanner.sketch()
+        if not path and (more := scanner.more("[]"))[0]:
+            yield scanner.reads, *more
 
 
-def _members(text: Text, record: Callable[[str, Any], Any]) -> Iterator[Run]:
-    for lines, values in Scanner(text.blocks()).runs(step=2):
-        yield Run(lines, list(map(record, values[::2], values[1::2])))
+def _members(text: Text, record: Callable[[str, Any], Any], note: str = "", keyed: bool = False) -> Shape:
+    def records(scanner: Scanner) -> _Records:
+        return ((scanner.reads, [scanner.line], [record(key, scanner.value())]) for key in scanner.members())
+
+    return Shape(lambda: _runs(records(Scanner(text.blocks()))), note, keyed)
 
 
-def _columns(text: Text, names: Sequence[str]) -> Iterator[Run]:
+def _columns(text: Text, names: Sequence[str]) -> _Records:
     """Each column has a scanner of its own, so that none is held whole."""
 
-    def column(name: str) -> Iterator[tuple[str, Any]]:
+    def column(name: str) -> Iterable[tuple[str, Any]]:
         scanner = Scanner(text.blocks())
-        for key in scanner.each_key():
-            if key == name:
-                for _, values in scanner.runs(step=2):
-                    yield from zip(values[::2], values[1::2], strict=True)
-                return
+        for _ in takewhile(lambda key: key != name, scanner.members()):
             scanner.sketch()
+        for key in scanner.members():
+            yield from [(key, scanner.value()), *scanner.more("{}")[1].items()]
 
-    def records() -> Iterator[dict[str, Any]]:
-        for cells in zip_longest(*map(column, names), fillvalue=(None, None)):
-            keys, values = zip(*cells, strict=True)
-            if keys.count(keys[0]) < len(keys):
-                raise RefusedError("its columns do not all have the same rows")
-            yield dict(zip(names, values, strict=True))
-
-    rows, first = records(), 1
-    while some := list(islice(rows, CHUNK_ROWS)):
-        yield Run(np.arange(first, first + len(some)), some)
-        first += len(some)
-
-
-def _flat(lines: Indices, records: list[Any]) -> tuple[Indices, list[Any]]:
-    """A list among the rows stands for its elements."""
-    if list not in set(map(type, records)):
-        return lines, records
-    lists = [record if type(record) is list else [record] for record in records]
-    return np.repeat(lines, list(map(len, lists))), [record for inner in lists for record in inner]
+    for row, cells in enumerate(zip_longest(*map(column, names), fillvalue=(None, None))):
+        keys, values = zip(*cells, strict=True)
+        if keys.count(keys[0]) < len(keys):
+            raise RefusedError("its columns do not all have the same rows")
+        yield row // CHUNK_ROWS, [row + 1], [dict(zip(names, values, strict=True))]

@@ -12,9 +12,9 @@ from lensq import limits
 from lensq.files.byte_stream import ByteStream, RefusedError, damage_errors
 from lensq.files.columns import Role, listed, wants_ratings
 from lensq.files.formats.arrow import read_table
-from lensq.files.formats.lines import split_lines
 from lensq.files.options import ReadOptions
 from lensq.files.table import Grid
+from lensq.files.text import split_lines
 from lensq.linalg.arrays import Array
 
 _NAMES = {"user": "row", "item": "column", "value": "entry"}
@@ -66,7 +66,7 @@ def read_array(array: Array, roles: Sequence[Role]) -> Grid:
         return _read_columns("NumPy array", {str(at + 1): column for at, column in enumerate(array.T)})
     grid = read_matrix("NumPy matrix", array, roles, base=0)
     if array.ndim == 2 and 2 <= array.shape[1] <= 4:
-        grid.warn("if each row is one rating instead, pass --user-field 1 --item-field 2 and so on")
+        grid.warn("if each row is one rating, pass flags like --user-field 1 --item-field 2 --value-field 3")
     return grid
 
 
@@ -104,7 +104,5 @@ def _read_columns(kind: str, arrays: Mapping[str, Array]) -> Grid:
     if len(shapes) != 1 or len(shapes.pop()) != 1:
         raise RefusedError(f"has the arrays {listed(arrays)}; choose with --sheet")
     with damage_errors(kind):
-        native = {
-            name: array.astype(array.dtype.newbyteorder("="), copy=False) for name, array in arrays.items()
-        }
+        native = {key: each.astype(each.dtype.newbyteorder("="), copy=False) for key, each in arrays.items()}
         return read_table(kind, pa.table(native))

@@ -65,15 +65,11 @@ def _table(grid: Grid, roles: Sequence[Role], options: ReadOptions, constants: M
 
     def chunks() -> Iterator[Chunk]:
         for chunk in grid.chunks(inside):
-            cells = {
-                **chunk.cells,
-                **{role: pa.repeat(text, len(chunk.lines)) for role, text in outside.items()},
-            }
-            cells |= {
-                role: first_filled(role, list(map(cells.pop, keys)), options.na)
-                for role, keys in chains.items()
-            }
-            yield replace(chunk, cells=cells)
+            found = {key: pa.repeat(text, len(chunk.lines)) for key, text in outside.items()}
+            found = {**chunk.cells, **found}
+            for role, keys in chains.items():
+                found[role] = first_filled(role, list(map(found.pop, keys)), options.na)
+            yield replace(chunk, cells=found)
 
     taken = {role: ",".join(names[places[key]] for key in keys) for role, keys in chains.items()}
     return Table(grid, inside, chunks, taken, inferred)

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from lensq.files.byte_stream import RefusedError
 from lensq.files.cells import elements, is_missing, lists_of
 from lensq.files.formats.objects import cell_text
-from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Table
+from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, Table
 
 _SPREAD = ("item", "user", "value", "timestamp", "type")
 _BRACKETS = re.compile(r"\[.*\]|\{[^:]*\}|\([^()]*,[^()]*\)", re.DOTALL)
@@ -80,17 +80,14 @@ def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
             if role in cells and not _is_list(cells[role]):
                 texts = cells[role].to_pylist()
                 lists = [[text] if (found := parse(text)) is None else found for text in texts]
-                cells[role] = pa.array(
-                    lists, pa.list_(pa.string()), mask=np.array([not text for text in texts])
-                )
+                cells[role] = pa.array(lists, pa.list_(pa.string()), mask=~np.fromiter(texts, bool))
         if any(_is_list(cells[role]) for role in _SPREAD[:2] if role in cells):
             if table.columns.rest is None and table.grid.places is None:
                 table.grid.notes.append("each element of a list is one rating")
             yield from _spread(replace(chunk, cells=cells))
         else:
-            yield replace(
-                chunk, cells=cells | {role: _as_text(cells[role]) for role in cells.keys() - {"vector"}}
-            )
+            flat = {role: each if role == "vector" else _as_text(each) for role, each in cells.items()}
+            yield replace(chunk, cells=flat)
 
 
 def _parsers(grid: Grid, chunk: Chunk, separated: bool) -> dict[str, Callable[[str], list[str] | None]]:
@@ -139,34 +136,23 @@ def _spread(chunk: Chunk) -> Iterator[Chunk]:
     """Lists in one row go in step, and a single cell beside them is repeated."""
     listed = [role for role in _SPREAD if role in chunk.cells and _is_list(chunk.cells[role])]
     if not listed:
-        yield replace(
-            chunk, cells={role: _as_text(cells).fill_null("") for role, cells in chunk.cells.items()}
-        )
+        cells = {role: _as_text(column).fill_null("") for role, column in chunk.cells.items()}
+        yield replace(chunk, cells=cells)
         return
     sizes = {role: pc.list_value_length(chunk.cells[role]).fill_null(-1).to_numpy() for role in listed}
     counts = np.abs(sizes[listed[0]])
     uneven = np.logical_or.reduce([(size >= 0) & (size != counts) for size in sizes.values()])
-    broken = [
-        BadRow(
-            int(chunk.lines[row]),
-            "the row's lists differ in length",
-            msgspec.json.encode({role: cells[row].as_py() for role, cells in chunk.cells.items()}),
-        )
-        for row in np.flatnonzero(uneven).tolist()
-    ]
-    broken = sorted([*broken, *chunk.broken])
-    owners, places = elements(np.where(uneven, 0, counts))
+    chunk, counts = chunk.without(uneven, "the row's lists differ in length"), counts[~uneven]
+    sizes = {role: size[~uneven] for role, size in sizes.items()}
+    owners, places = elements(counts)
     for start in range(0, max(len(owners), 1), CHUNK_ROWS):
         rows, within = owners[start : start + CHUNK_ROWS], places[start : start + CHUNK_ROWS]
-        cells = {
-            role: column.values.take(
-                pa.array(column.offsets.to_numpy()[rows] + within, mask=sizes[role][rows] < 0)
-            )
-            if role in listed
-            else column.take(rows)
-            for role, column in chunk.cells.items()
-        }
-        yield from _spread(Chunk(cells, chunk.lines[rows], () if start else broken))
+        cells = {role: column.take(rows) for role, column in chunk.cells.items() if role not in listed}
+        for role in listed:
+            at = chunk.cells[role].offsets.to_numpy()[rows] + within
+            cells[role] = chunk.cells[role].values.take(pa.array(at, mask=sizes[role][rows] < 0))
+        cells = {role: cells[role] for role in chunk.cells}
+        yield from _spread(Chunk(cells, chunk.lines[rows], () if start else chunk.broken))
 
 
 def _is_list(cells: Cells) -> bool:

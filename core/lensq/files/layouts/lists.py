@@ -13,7 +13,7 @@ from lensq.files.cells import as_mask, lists_of
 from lensq.files.columns import Role, roles_named
 from lensq.files.header import NUMBER, below_remarks, column, named_header, usual_width
 from lensq.files.layouts.explode import whole_rows
-from lensq.files.table import BadRow, Cells, Chunk, Columns, Grid, Row, Table
+from lensq.files.table import Cells, Chunk, Columns, Grid, Row, Table
 
 _WHOLE = re.compile(r"\d+(\.0)?")
 _VALUED = re.compile(rf"[^:]+:{NUMBER.pattern}")
@@ -52,9 +52,8 @@ def data_rows(grid: Grid, roles: Sequence[Role], header: bool | None) -> Sequenc
     # `user,item1,item2` or `Item 1,Item 2`, but not the basket `book,game`, nor the list `user1,a,b`.
     stems = [_stem(cell) for cell in rows[0].cells if cell] or [""]
     named = roles_named(stems[:1], roles[:1]) or set(map(str.lower, stems)) in ({"item"}, {"product"})
-    like_data = any(map(str.isdecimal, rows[0].cells)) or any(
-        _stem(row.cells[0]) == stems[0] for row in rows[1:]
-    )
+    repeated = stems[0] in (_stem(row.cells[0]) for row in rows[1:])
+    like_data = repeated or any(map(str.isdecimal, rows[0].cells))
     return rows[bool(named) and not like_data :]
 
 
@@ -73,11 +72,8 @@ def lay_out(grid: Grid, roles: Sequence[Role], header: bool | None, prefix: str,
         raise EmptyError("has no rows")
     counted = are_counted(rows)
     user = 0 if counted else _place(roles[0], 0)
-    places = (
-        {"item": _place(roles[1], 0)}
-        if baskets and not counted
-        else {"user": user, "item": _place(roles[1], user + 1)}
-    )
+    places = {} if baskets and not counted else {"user": user}
+    places["item"] = _place(roles[1], user + 1 if places else 0)
     columns = Columns((), places, first_line=rows[0].line, rest="item")
     listed = [cell for row in rows for cell in row.cells[places["item"] :] if cell]
     valued = bool(listed) and all(map(_VALUED.fullmatch, listed))
@@ -89,27 +85,24 @@ def lay_out(grid: Grid, roles: Sequence[Role], header: bool | None, prefix: str,
     def chunks() -> Iterator[Chunk]:
         for chunk in whole_rows(grid, columns):
             items = _tidied(chunk.cells["item"], floats)
-            cells = {
-                "user": line_users(chunk, prefix) if baskets or counted else chunk.cells["user"],
-                "item": items,
-            }
+            if counted:
+                counts = pc.list_value_length(items).cast(pa.string())
+                wrong = as_mask(pc.not_equal(counts, chunk.cells["user"]))
+                chunk = chunk.without(wrong, "the line does not begin with the count of its items")
+                items = items.filter(~wrong)
+            users = line_users(chunk, prefix) if baskets or counted else chunk.cells["user"]
+            cells = {"user": users, "item": items}
             if valued:
                 sizes = pc.list_value_length(items).to_numpy()
                 for role, other in (("item", ":[^:]*$"), ("value", "^.*:|^[^:]*$")):
                     cells[role] = lists_of(pc.replace_substring_regex(items.flatten(), other, ""), sizes)
-            yield (
-                _checked(replace(chunk, cells=cells), chunk.cells["user"])
-                if counted
-                else replace(chunk, cells=cells)
-            )
+            yield replace(chunk, cells=cells)
 
     if counted:
         grid.notes.append("each line begins with the count of its items")
-    taken = {
-        "user": "the line's number" if baskets or counted else f"column {user + 1}",
-        "item": "the line's list",
-    }
-    return Table(grid, columns, chunks, taken | ({"value": "item:value"} if valued else {}))
+    taken = {"user": "the line's number" if baskets or counted else f"column {user + 1}"}
+    taken |= {"item": "the line's list"} | ({"value": "item:value"} if valued else {})
+    return Table(grid, columns, chunks, taken)
 
 
 def _tidied(lists: Cells, floats: bool) -> Cells:
@@ -117,18 +110,3 @@ def _tidied(lists: Cells, floats: bool) -> Cells:
     filled = as_mask(pc.not_equal(cells, ""))
     owners = pc.list_parent_indices(lists).to_numpy()[filled]
     return lists_of(cells.filter(filled), np.bincount(owners, minlength=len(lists)))
-
-
-def _checked(chunk: Chunk, counts: Cells) -> Chunk:
-    items = chunk.cells["item"]
-    right = as_mask(pc.equal(pc.list_value_length(items).cast(pa.string()), counts))
-    broken = [
-        BadRow(
-            int(chunk.lines[row]),
-            "the line does not begin with the count of its items",
-            " ".join([counts[row].as_py(), *items[row].as_py()]).encode(),
-        )
-        for row in np.flatnonzero(~right).tolist()
-    ]
-    cells = {role: column.filter(right) for role, column in chunk.cells.items()}
-    return Chunk(cells, chunk.lines[right], sorted([*broken, *chunk.broken]))

@@ -67,13 +67,11 @@ def _is_wide(pivot: Pivot, roles: Sequence[Role]) -> bool:
         return False
 
     labels, by_id = top.cells[1:width], bool(roles_named([corner], _usual(roles)[:2]))
-    if (
-        CORNER.fullmatch(corner)
-        and width <= _PLAIN_WIDTH + 1
-        and (unnamed(labels) or counting(column(body, 0)))
-    ):
+    indexed = CORNER.fullmatch(corner) and (unnamed(labels) or counting(column(body, 0)))
+    if indexed and width <= _PLAIN_WIDTH + 1:
         # A plain table with pandas' index, unless its first id is missing or is half a star.
-        doubted = unnamed(labels) and (len(column(body, 1)) < len(body) or _has_halves(body))
+        halves = any(re.fullmatch(r"\d\.5", cell) for cell in column(body, 1))
+        doubted = unnamed(labels) and (len(column(body, 1)) < len(body) or halves)
         doubted = doubted or (not unnamed(labels) and look.gaps and look.stars)
     elif all(map(NUMBER.fullmatch, labels)):
         if by_id and not roles[1].given:
@@ -100,10 +98,6 @@ def _look(rows: Sequence[Row], places: Sequence[int]) -> _Look | None:
     sizes = [abs(float(cell.replace(",", "."))) for cell in cells]
     room = len(rows) * len(places)
     return _Look(max(sizes) <= _TOP_STARS, len(cells) < room, 2 * (len(cells) - sizes.count(0)) < room)
-
-
-def _has_halves(body: Sequence[Row]) -> bool:
-    return any(re.fullmatch(r"\d\.5", cell) for cell in column(body, 1))
 
 
 def _names_ids(top: Row, body: Sequence[Row], roles: Sequence[Role]) -> bool:
@@ -163,13 +157,8 @@ def _is_lists(grid: Grid, roles: Sequence[Role], headed: bool | None) -> bool:
         likely = odd >= 0.2 and (len(widths) > 2 or max(widths) > _PLAIN_WIDTH or not (third or chosen))
     if not likely:
         return False
-    if (
-        alike
-        and len(widths) > 2
-        and counting(column(rows, 0))
-        and not (third and third.stars)
-        and not roles[1].given
-    ):
+    numbered = counting(column(rows, 0)) and not (third and third.stars)
+    if alike and len(widths) > 2 and numbered and not roles[1].given:
         return True
 
     choices = ["--layout lists if each begins with its user", "--layout baskets if they hold only items"]

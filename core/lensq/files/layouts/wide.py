@@ -91,12 +91,8 @@ def lay_out(grid: Grid, roles: Sequence[Role], options: ReadOptions, prefix: str
                 rated &= ~(is_margin(rows)[owners] | is_margin(ids)[places])
             others = ids.take(places[rated]) if top else pa.array(places[rated] + 1).cast(pa.string())
             sizes = np.bincount(owners[rated], minlength=len(rows))
-            cells = {
-                down: rows,
-                across: lists_of(others, sizes),
-                "value": lists_of(values.filter(rated), sizes),
-            }
-            yield replace(chunk, cells=cells)
+            cells = {across: lists_of(others, sizes), "value": lists_of(values.filter(rated), sizes)}
+            yield replace(chunk, cells={down: rows, **cells})
 
     def is_margin(cells: Cells) -> Mask:
         found = as_mask(pc.is_in(cells, pa.array(_MARGINS)))
