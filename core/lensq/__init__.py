@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lensq.evaluation.stored import evaluate, tune
     from lensq.files import load
     from lensq.fitting import FitSettings, refit
+    from lensq.placements.saving import save_placement
     from lensq.ranking import RankingSettings
     from lensq.store import Store
 
@@ -33,6 +34,7 @@ __all__ = [
     "recommend_all",
     "refit",
     "replay",
+    "save_placement",
     "tune",
 ]
 
@@ -50,6 +52,7 @@ _HOMES = {
     "recommend_all": "engine.bulk",
     "refit": "fitting",
     "replay": "evaluation.replaying",
+    "save_placement": "placements.saving",
     "tune": "evaluation.stored",
 }
 # The distribution lensq-client has these names alone.

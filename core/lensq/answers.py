@@ -76,6 +76,40 @@ class Recommendation(Struct, frozen=True, omit_defaults=True):
         return not self == other
 
 
+class VariantReport(Struct, frozen=True, omit_defaults=True):
+    """One variant's counts. `share` is the share of users that it asks for. A rate of no cases is None.
+
+    `conversion` is `converted` over `users`. `lift` is its difference from the control's conversion, and
+    `low` and `high` are the ends of its 95% confidence sequence. The control has none of these three.
+    """
+
+    name: str
+    share: float
+    users: int
+    converted: int
+    answers: int
+    click_rate: float | None
+    conversion: float | None
+    lift: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+
+class Report(Struct, frozen=True):
+    """How a placement is doing. The first variant is the control. With no experiment there is one, "all".
+
+    `outcome` says in words what counts as a conversion, and `conclusion` what the counts show.
+    """
+
+    placement: str
+    experiment: str | None
+    ended: bool
+    outcome: str
+    variants: list[VariantReport]
+    conclusion: str
+    warnings: list[str]
+
+
 class Solution(Struct, frozen=True):
     """A regression. `weights` is ordered by magnitude; `entries` and `predictions` are those asked for."""
 

@@ -30,5 +30,7 @@ LOG_EVENTS = 10_000_000
 # How many showings are kept, and how many items of each.
 SHOWINGS = 2_000_000
 SHOWN_ITEMS = 100
+# A click rate is measured on this many of the newest showings of a placement.
+CLICK_SHOWINGS = 100_000
 PLACEMENT_LENGTH = 2**20
 VARIANTS = 16

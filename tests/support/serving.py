@@ -12,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from harness.processes import free_port, wait_until
 from lensq.fitting import refit
+from lensq.placements.saving import save_placement
 from lensq.store import Store
 from lensq_services.sampler import SamplerSettings, run_sampler
 from lensq_stream.health import Health
@@ -21,7 +22,10 @@ ITEMS = [f"i{number}" for number in range(30)]
 
 
 def make_shop(db):
-    """Every user rates eight items. Item 7 is titled "Item 7" and tagged "odd". One description is fitted."""
+    """Every user rates eight items. Item 7 is titled "Item 7" and tagged "odd". One description is fitted.
+
+    The placement "page" has no experiment.
+    """
     rng = np.random.default_rng(0)
     events = [
         {"op": "item", "item": item, "title": f"Item {at}", "tags": ["odd" if at % 2 else "even"]}
@@ -34,6 +38,7 @@ def make_shop(db):
     with Store(db) as store:
         store.record(events)
         refit(store, rng=rng)
+        save_placement(store, "page", "explain = 1")
     return str(db)
 
 

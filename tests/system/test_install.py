@@ -33,3 +33,5 @@ def test_the_lowest_stated_versions_run_the_demo(tmp_path):
     assert "sci-fi-" in before and "western-" not in before
     assert "western-" in after
     assert regression.count("horror-") == 4
+    experiment = shown.split("\n7. A simulated experiment")[1]
+    assert "Compared with trending, personal converts more" in experiment.splitlines()[-1]

@@ -38,6 +38,7 @@ class AsyncClient(Connection):
     approximate = _method(calls.approximate)
     ratings = _method(calls.ratings)
     record = _method(calls.record)
+    report = _method(calls.report)
     status = _method(calls.status)
 
     async def users(self) -> AsyncIterator[str]:

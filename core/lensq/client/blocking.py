@@ -36,6 +36,7 @@ class Client(Connection):
     approximate = _method(calls.approximate)
     ratings = _method(calls.ratings)
     record = _method(calls.record)
+    report = _method(calls.report)
     status = _method(calls.status)
 
     def users(self) -> Iterator[str]:

@@ -127,6 +127,16 @@ def record(
     return Call(request, _reader(answers.Recorded))
 
 
+def report(placement: str, experiment: str | None = None) -> Call[answers.Report]:
+    """How each variant of a placement is doing. Name an `experiment` to read one that has ended."""
+    request = wire.ReportRequest(
+        placement=check_id("placement", placement),
+        experiment=None if experiment is None else check_id("experiment", experiment),
+    )
+    variant = _reader(answers.VariantReport)
+    return Call(request, _reader(answers.Report, variants=lambda messages: list(map(variant, messages))))
+
+
 def status() -> Call[answers.Status]:
     """What is stored, and which description is active."""
     return Call(wire.StatusRequest(), _reader(answers.Status))

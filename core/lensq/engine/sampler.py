@@ -17,6 +17,7 @@ from lensq.answers import (
     Recommendation,
     RecommendOptions,
     Recorded,
+    Report,
     Solution,
     SolveOptions,
     Spectrum,
@@ -34,6 +35,7 @@ from lensq.events.rules import check_id
 from lensq.events.times import format_time
 from lensq.fitting import Description
 from lensq.placements.answer_ids import with_id
+from lensq.placements.reporting import report
 from lensq.placements.serving import Placements
 from lensq.search.ranker import Ranker
 from lensq.store import State, Store
@@ -211,6 +213,10 @@ class Sampler:
     def record(self, events: Iterable[Mapping[str, object]], *, request_id: str | None = None) -> Recorded:
         """Apply all the events, or none if one is bad. A `request_id` that was applied before is skipped."""
         return self._store.record(events, request_id)
+
+    def report(self, placement: str, experiment: str | None = None) -> Report:
+        """How each variant of a placement is doing. Name an `experiment` to read one that has ended."""
+        return report(self._store, placement, experiment)
 
     def status(self) -> Status:
         return self._store.status()

@@ -45,6 +45,13 @@ class Placement(NamedTuple):
     options: dict[str, Any]
     experiment: Experiment | None
 
+    @property
+    def shares(self) -> dict[str, float]:
+        """Each variant's share of the users. With no experiment, everyone is in one variant."""
+        return (
+            {each.name: each.share for each in self.experiment.variants} if self.experiment else {"all": 1.0}
+        )
+
 
 def parse(source: str) -> Placement:
     """An error names the line at fault."""

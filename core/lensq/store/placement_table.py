@@ -2,21 +2,34 @@
 
 from typing import NamedTuple
 
+import msgspec
+
+from lensq.answers import Report
 from lensq.errors import NotFoundError
 from lensq.sql.session import Session
 from lensq.store import schema
+from lensq.store.showings import Watch
 from lensq.store.state import State
 
 
 class Saved(NamedTuple):
+    """`source` is the TOML. `ended` has the last report of each experiment that the placement has had."""
+
     name: str
     source: str
+    watch: Watch
+    ended: list[Report]
 
 
 def read(session: Session, state: State) -> list[Saved]:
     if state.placements <= 0:
         return []
-    return [Saved(*row) for row in session.fetch(f"SELECT name, source FROM {schema.placements.name}")]
+    found = session.fetch(f"SELECT name, source, outcome, experiments FROM {schema.placements.name}")
+    decode = msgspec.json.decode
+    return [
+        Saved(name, source, decode(watch, type=Watch), decode(ended, type=list[Report]))
+        for name, source, watch, ended in sorted(found)
+    ]
 
 
 def find(session: Session, state: State, name: str) -> Saved:
@@ -24,3 +37,14 @@ def find(session: Session, state: State, name: str) -> Saved:
         if saved.name == name:
             return saved
     raise NotFoundError(f"placement {name!r} does not exist. `lensq placements list` shows those that do")
+
+
+def write(session: Session, saved: Saved) -> None:
+    watch, ended = (msgspec.json.encode(each).decode() for each in (saved.watch, saved.ended))
+    session.upsert(
+        schema.placements, name=[saved.name], source=[saved.source], outcome=[watch], experiments=[ended]
+    )
+
+
+def delete(session: Session, name: str) -> None:
+    session.delete_by(schema.placements, "name", [name])

@@ -147,7 +147,7 @@ descriptions = Table(
 
 description_pages = _pages("lensq_description_pages")
 
-# `source` is the TOML, `outcome` what is being watched, and `experiments` every one that it has had.
+# `source` is the TOML, `outcome` what is being counted, and `experiments` the reports of ended ones.
 placements = Table(
     "lensq_placements",
     metadata,

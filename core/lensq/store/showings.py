@@ -1,7 +1,7 @@
-"""What was shown to whom, and who had an outcome: the tables behind fatigue and the reports of placements.
+"""Stores what was shown to whom, and who had an outcome, for fatigue and for the reports of placements.
 
 `showings` holds the newest answers that were shown. `exposures` and `outcomes` sum up each user for as long
-as a placement lasts. All keep the user's row at the time of writing, and follow later merges when read.
+as a placement watches them. All keep the user's row as it was then, and follow later merges when read.
 """
 
 import hashlib
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
+from sqlalchemy import Table
 
 from lensq import limits
 from lensq.events.batch import Batch
@@ -33,14 +34,22 @@ class Outcome(NamedTuple):
 
     def among(self, batch: Batch, weights: dict[str, float]) -> Mask:
         """`batch` has not been through the type map, whose `weights` these are."""
-        rating = batch.ops <= Op.ADD
+        rating = (batch.ops <= Op.ADD) & (batch.values > 0)
         types = np.full(len(batch), -1) if batch.types is None else batch.types
         if self.types:
-            return np.asarray(
-                rating & np.array([*(name in self.types for name in batch.type_names), False])[types]
-            )
+            # The map skips the types that it lacks, so the writer has not locked those events' users.
+            wanted = (name in self.types and (name in weights or not weights) for name in batch.type_names)
+            return np.asarray(rating & np.array([*wanted, False])[types])
         gains = np.array([*(weights.get(name, 0.0) if weights else 1.0 for name in batch.type_names), 1.0])
         return np.asarray(rating & (batch.values * gains[types] > self.above))
+
+
+class Watch(NamedTuple):
+    """What one placement counts: an outcome, and the showings of some variants from number `since` on."""
+
+    outcome: Outcome
+    variants: tuple[int, ...]
+    since: int
 
 
 def key_of(*names: str) -> int:
@@ -48,9 +57,11 @@ def key_of(*names: str) -> int:
     return int.from_bytes(hashlib.blake2b("\0".join(names).encode(), digest_size=8).digest(), signed=True)
 
 
-def watched_outcomes(session: Session) -> list[Outcome]:
-    found = session.fetch(f"SELECT DISTINCT outcome FROM {schema.placements.name}")
-    return [msgspec.json.decode(text, type=Outcome) for (text,) in found]
+def watched(session: Session) -> tuple[set[Outcome], set[int]]:
+    """The outcomes and the variants that some placement is counting."""
+    found = session.fetch(f"SELECT outcome FROM {schema.placements.name}")
+    watches = [msgspec.json.decode(text, type=Watch) for (text,) in found]
+    return {each.outcome for each in watches}, {key for each in watches for key in each.variants}
 
 
 def add_outcomes(session: Session, outcome: Outcome, users: Indices, times: Indices) -> None:
@@ -77,7 +88,8 @@ def add(
     `users` has each one's row, and `items` the indices of the known items. This needs the common lock.
     """
     times = np.minimum([each.time for each in showings], now)
-    owners = tables.read_timeline(session, users).owners_at(users, times, NEVER).tolist()
+    timeline = tables.read_timeline(session, users)
+    owners = timeline.owners_at(users, times, NEVER).tolist()
     fresh: dict[int, int] = {}
     for at, each in enumerate(showings):
         if owners[at] >= 0:
@@ -102,12 +114,12 @@ def add(
         items=[np.array(indices, "<u4").tobytes() for indices in known],
     )
     session.run(f"DELETE FROM {schema.showings.name} WHERE number < ?", first + len(kept) - limits.SHOWINGS)
-    placed = (
-        row
-        for row, each in zip(zip(slots, variants, shown_at, strict=True), kept, strict=True)
-        if each.placement
-    )
-    _add_exposures(session, list(placed))
+    if any(each.placement for each in kept):
+        _, counted = watched(session)
+        # Or what follows a user's erasure would be added to a sum that is waiting to be purged.
+        _purge(session, schema.exposures, list(set(timeline.users[timeline.owners < 0].tolist())))
+        rows = zip(slots, variants, shown_at, strict=True)
+        _add_exposures(session, [row for row in rows if row[1] in counted])
     return len(kept)
 
 
@@ -128,8 +140,35 @@ def _add_exposures(session: Session, shown: list[tuple[int, int, int]]) -> None:
     )
 
 
+def unwatched_users(session: Session, first: int, end: int) -> Indices:
+    """Those of a range of users who have a sum that no placement counts any more."""
+    sql = " UNION ".join(
+        f"SELECT slot FROM {table.name} WHERE slot >= ? AND slot < ? AND {condition}"
+        for table, condition in _unwatched(session)
+    )
+    return np.array(session.fetch(sql, first, end, first, end), np.int64).ravel()
+
+
+def delete_unwatched(session: Session, users: Indices) -> None:
+    for table, condition in _unwatched(session):
+        session.delete_by(table, "slot", users.tolist(), condition)
+
+
+def _unwatched(session: Session) -> list[tuple[Table, str]]:
+    outcomes, variants = watched(session)
+    kinds = {each.key for each in outcomes}
+    return [
+        (table, f"{column} NOT IN ({', '.join(map(str, keys))})" if keys else "TRUE")
+        for table, column, keys in ((schema.outcomes, "kind", kinds), (schema.exposures, "variant", variants))
+    ]
+
+
 def purge(session: Session, users: Indices) -> None:
     """Remove what these users' erasures cover."""
     for table in (schema.showings, schema.exposures, schema.outcomes):
-        erased = tables.owner_sql(f"{table.name}.slot", f"{table.name}.time") + " < 0"
-        session.delete_by(table, "slot", users.tolist(), erased)
+        _purge(session, table, users.tolist())
+
+
+def _purge(session: Session, table: Table, users: list[int]) -> None:
+    erased = tables.owner_sql(f"{table.name}.slot", f"{table.name}.time") + " < 0"
+    session.delete_by(table, "slot", users, erased)

@@ -226,7 +226,7 @@ class Transaction:
 
     def _add_outcomes(self, batch: Batch, now: int) -> None:
         weights = {} if batch.types is None else dict(self._types().weights)
-        for outcome in showings.watched_outcomes(self.session):
+        for outcome in showings.watched(self.session)[0]:
             if len(found := batch.take(outcome.among(batch, weights))):
                 users = self.indices("user", found.user_ids)[found.users]
                 self.hold_people(users, users[:0])

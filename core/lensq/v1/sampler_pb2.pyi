@@ -1551,6 +1551,163 @@ class RecordResponse(_message.Message):
 Global___RecordResponse: _TypeAlias = RecordResponse  # noqa: Y015
 
 @_typing.final
+class ReportRequest(_message.Message):
+    """Which placement to report on."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PLACEMENT_FIELD_NUMBER: _builtins.int
+    EXPERIMENT_FIELD_NUMBER: _builtins.int
+    placement: _builtins.str
+    """The placement's name."""
+    experiment: _builtins.str
+    """The name of an experiment, which may have ended. If absent, whatever is running now."""
+    def __init__(
+        self,
+        *,
+        placement: _builtins.str = ...,
+        experiment: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_experiment", b"_experiment", "experiment", b"experiment"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_experiment", b"_experiment", "experiment", b"experiment", "placement", b"placement"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__experiment: _TypeAlias = _typing.Literal["experiment"]  # noqa: Y015
+    _WhichOneofArgType__experiment: _TypeAlias = _typing.Literal["_experiment", b"_experiment"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__experiment) -> _WhichOneofReturnType__experiment | None: ...
+
+Global___ReportRequest: _TypeAlias = ReportRequest  # noqa: Y015
+
+@_typing.final
+class ReportResponse(_message.Message):
+    """How a placement is doing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PLACEMENT_FIELD_NUMBER: _builtins.int
+    EXPERIMENT_FIELD_NUMBER: _builtins.int
+    ENDED_FIELD_NUMBER: _builtins.int
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    VARIANTS_FIELD_NUMBER: _builtins.int
+    CONCLUSION_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    placement: _builtins.str
+    """The placement's name."""
+    experiment: _builtins.str
+    """The experiment's name. Absent if the placement has none."""
+    ended: _builtins.bool
+    """Whether the experiment has ended, so that these counts are final."""
+    outcome: _builtins.str
+    """What counts as a conversion, in words."""
+    conclusion: _builtins.str
+    """One sentence that says what the counts show, or roughly how many more users are needed."""
+    @_builtins.property
+    def variants(self) -> _containers.RepeatedCompositeFieldContainer[Global___VariantReport]:
+        """The control comes first. With no experiment there is one variant, named "all"."""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Reasons to doubt the counts, such as a split of users that is not the one asked for."""
+
+    def __init__(
+        self,
+        *,
+        placement: _builtins.str = ...,
+        experiment: _builtins.str | None = ...,
+        ended: _builtins.bool = ...,
+        outcome: _builtins.str = ...,
+        variants: _abc.Iterable[Global___VariantReport] | None = ...,
+        conclusion: _builtins.str = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_experiment", b"_experiment", "experiment", b"experiment"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_experiment", b"_experiment", "conclusion", b"conclusion", "ended", b"ended", "experiment", b"experiment", "outcome", b"outcome", "placement", b"placement", "variants", b"variants", "warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__experiment: _TypeAlias = _typing.Literal["experiment"]  # noqa: Y015
+    _WhichOneofArgType__experiment: _TypeAlias = _typing.Literal["_experiment", b"_experiment"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__experiment) -> _WhichOneofReturnType__experiment | None: ...
+
+Global___ReportResponse: _TypeAlias = ReportResponse  # noqa: Y015
+
+@_typing.final
+class VariantReport(_message.Message):
+    """The counts of one variant."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    USERS_FIELD_NUMBER: _builtins.int
+    CONVERTED_FIELD_NUMBER: _builtins.int
+    ANSWERS_FIELD_NUMBER: _builtins.int
+    CLICK_RATE_FIELD_NUMBER: _builtins.int
+    CONVERSION_FIELD_NUMBER: _builtins.int
+    LIFT_FIELD_NUMBER: _builtins.int
+    LOW_FIELD_NUMBER: _builtins.int
+    HIGH_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The variant's name."""
+    share: _builtins.float
+    """The share of users that it asks for."""
+    users: _builtins.int
+    """The users whose first showing was of this variant."""
+    converted: _builtins.int
+    """Those of them who had an outcome, on any item, after that showing."""
+    answers: _builtins.int
+    """How many of its answers were shown."""
+    click_rate: _builtins.float
+    """The share of its recent answers that led to an event on one of their items. Absent if there are none."""
+    conversion: _builtins.float
+    """The share of its users who converted. Absent if it has no users."""
+    lift: _builtins.float
+    """Its conversion less the control's. Absent for the control, and until both have users."""
+    low: _builtins.float
+    """The lower end of the lift's 95% confidence sequence, which holds however often you look."""
+    high: _builtins.float
+    """The upper end."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        share: _builtins.float = ...,
+        users: _builtins.int = ...,
+        converted: _builtins.int = ...,
+        answers: _builtins.int = ...,
+        click_rate: _builtins.float | None = ...,
+        conversion: _builtins.float | None = ...,
+        lift: _builtins.float | None = ...,
+        low: _builtins.float | None = ...,
+        high: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_click_rate", b"_click_rate", "_conversion", b"_conversion", "_high", b"_high", "_lift", b"_lift", "_low", b"_low", "click_rate", b"click_rate", "conversion", b"conversion", "high", b"high", "lift", b"lift", "low", b"low"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_click_rate", b"_click_rate", "_conversion", b"_conversion", "_high", b"_high", "_lift", b"_lift", "_low", b"_low", "answers", b"answers", "click_rate", b"click_rate", "conversion", b"conversion", "converted", b"converted", "high", b"high", "lift", b"lift", "low", b"low", "name", b"name", "share", b"share", "users", b"users"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__click_rate: _TypeAlias = _typing.Literal["click_rate"]  # noqa: Y015
+    _WhichOneofArgType__click_rate: _TypeAlias = _typing.Literal["_click_rate", b"_click_rate"]  # noqa: Y015
+    _WhichOneofReturnType__conversion: _TypeAlias = _typing.Literal["conversion"]  # noqa: Y015
+    _WhichOneofArgType__conversion: _TypeAlias = _typing.Literal["_conversion", b"_conversion"]  # noqa: Y015
+    _WhichOneofReturnType__high: _TypeAlias = _typing.Literal["high"]  # noqa: Y015
+    _WhichOneofArgType__high: _TypeAlias = _typing.Literal["_high", b"_high"]  # noqa: Y015
+    _WhichOneofReturnType__lift: _TypeAlias = _typing.Literal["lift"]  # noqa: Y015
+    _WhichOneofArgType__lift: _TypeAlias = _typing.Literal["_lift", b"_lift"]  # noqa: Y015
+    _WhichOneofReturnType__low: _TypeAlias = _typing.Literal["low"]  # noqa: Y015
+    _WhichOneofArgType__low: _TypeAlias = _typing.Literal["_low", b"_low"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__click_rate) -> _WhichOneofReturnType__click_rate | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__conversion) -> _WhichOneofReturnType__conversion | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__high) -> _WhichOneofReturnType__high | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__lift) -> _WhichOneofReturnType__lift | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__low) -> _WhichOneofReturnType__low | None: ...
+
+Global___VariantReport: _TypeAlias = VariantReport  # noqa: Y015
+
+@_typing.final
 class StatusRequest(_message.Message):
     """Asks what is stored."""
 

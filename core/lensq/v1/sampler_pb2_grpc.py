@@ -93,6 +93,11 @@ class SamplerServiceStub:
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.RecordRequest.SerializeToString,
                 response_deserializer=lensq_dot_v1_dot_sampler__pb2.RecordResponse.FromString,
                 _registered_method=True)
+        self.Report = channel.unary_unary(
+                '/lensq.v1.SamplerService/Report',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.ReportRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.ReportResponse.FromString,
+                _registered_method=True)
         self.Status = channel.unary_unary(
                 '/lensq.v1.SamplerService/Status',
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.StatusRequest.SerializeToString,
@@ -184,6 +189,13 @@ class SamplerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Report(self, request, context):
+        """How each variant of a placement is doing, and what can be concluded from its experiment.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Status(self, request, context):
         """What is stored, and which description is active.
         """
@@ -248,6 +260,11 @@ def add_SamplerServiceServicer_to_server(servicer, server):
                     servicer.Record,
                     request_deserializer=lensq_dot_v1_dot_sampler__pb2.RecordRequest.FromString,
                     response_serializer=lensq_dot_v1_dot_sampler__pb2.RecordResponse.SerializeToString,
+            ),
+            'Report': grpc.unary_unary_rpc_method_handler(
+                    servicer.Report,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.ReportRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.ReportResponse.SerializeToString,
             ),
             'Status': grpc.unary_unary_rpc_method_handler(
                     servicer.Status,
@@ -556,6 +573,33 @@ class SamplerService:
             '/lensq.v1.SamplerService/Record',
             lensq_dot_v1_dot_sampler__pb2.RecordRequest.SerializeToString,
             lensq_dot_v1_dot_sampler__pb2.RecordResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Report(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/Report',
+            lensq_dot_v1_dot_sampler__pb2.ReportRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.ReportResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -59,6 +59,8 @@ class SamplerServiceStub:
     """The ids of the users who have a rating, a page at a time."""
     Record: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.RecordRequest, _sampler_pb2.RecordResponse]
     """Apply events without Kafka: all of them, or none if one is bad. The next call sees them."""
+    Report: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ReportRequest, _sampler_pb2.ReportResponse]
+    """How each variant of a placement is doing, and what can be concluded from its experiment."""
     Status: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.StatusRequest, _sampler_pb2.StatusResponse]
     """What is stored, and which description is active."""
 
@@ -93,6 +95,8 @@ class SamplerServiceAsyncStub(SamplerServiceStub):
     """The ids of the users who have a rating, a page at a time."""
     Record: _aio.UnaryUnaryMultiCallable[_sampler_pb2.RecordRequest, _sampler_pb2.RecordResponse]  # type: ignore[assignment]
     """Apply events without Kafka: all of them, or none if one is bad. The next call sees them."""
+    Report: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ReportRequest, _sampler_pb2.ReportResponse]  # type: ignore[assignment]
+    """How each variant of a placement is doing, and what can be concluded from its experiment."""
     Status: _aio.UnaryUnaryMultiCallable[_sampler_pb2.StatusRequest, _sampler_pb2.StatusResponse]  # type: ignore[assignment]
     """What is stored, and which description is active."""
 
@@ -190,6 +194,14 @@ class SamplerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_sampler_pb2.RecordResponse, _abc.Awaitable[_sampler_pb2.RecordResponse]]:
         """Apply events without Kafka: all of them, or none if one is bad. The next call sees them."""
+
+    @_abc_1.abstractmethod
+    def Report(
+        self,
+        request: _sampler_pb2.ReportRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.ReportResponse, _abc.Awaitable[_sampler_pb2.ReportResponse]]:
+        """How each variant of a placement is doing, and what can be concluded from its experiment."""
 
     @_abc_1.abstractmethod
     def Status(

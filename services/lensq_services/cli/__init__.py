@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from lensq.errors import LensqError
-from lensq_services.cli import admin, files, fitting, queries, regression, replay, services
+from lensq_services.cli import admin, files, fitting, placements, queries, regression, replay, services
 from lensq_services.cli.config import offer_config
 from lensq_services.cli.flags import Group
 from lensq_services.logs import configured, printable
@@ -29,7 +29,7 @@ def lensq() -> None:
     """
 
 
-for module in (files, fitting, replay, queries, regression, services, admin):
+for module in (files, fitting, replay, queries, placements, regression, services, admin):
     for command in module.COMMANDS:
         lensq.add_command(command)
 offer_config(lensq)

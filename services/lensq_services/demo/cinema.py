@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from lensq.answers import Recommendation
 from lensq.events.times import format_time, now_micros
 
 Event = dict[str, object]
@@ -33,6 +34,8 @@ GENRES = tuple(_WORDS)
 _VIEWERS = 1500
 # The chance that a viewer turns to their other genre after a film: from their first, and from their second.
 _TURNS = 0.12, 0.22
+# The chance of renting each film on a page that is of a viewer's genres, and of finding one unaided.
+_TEMPTED, _UNAIDED = 0.12, 0.1
 
 
 def genre_of(film: str) -> str:
@@ -58,6 +61,7 @@ class Cinema:
             f"viewer-{number}": rng.choice(GENRES, 2, replace=False).tolist()
             for number in range(1, _VIEWERS + 1)
         }
+        self.viewers = list(self._tastes)
         self._moods = (rng.random(_VIEWERS) < _TURNS[0] / sum(_TURNS)).astype(int)
         # The time of the last rating. Those of one call would otherwise share a time, and have no order.
         self._clock = 0
@@ -74,7 +78,7 @@ class Cinema:
 
     def ratings(self, count: int) -> Iterator[Event]:
         """In spells of a viewer's first genre or their second, with now and then a poor one of any."""
-        rng, viewers = self._rng, list(self._tastes)
+        rng, viewers = self._rng, self.viewers
         for viewer, chance, depth, stars in zip(
             rng.integers(_VIEWERS, size=count),
             rng.random(count),
@@ -94,6 +98,16 @@ class Cinema:
                 "value": value,
                 "timestamp": format_time(self._clock),
             }
+
+    def rentals(self, page: Recommendation) -> list[Event]:
+        """What a viewer rents after seeing a page."""
+        rng, tastes = self._rng, self._tastes[str(page.user)]
+        films = [
+            each.item for each in page.items if genre_of(each.item) in tastes and rng.random() < _TEMPTED
+        ]
+        if rng.random() < _UNAIDED:
+            films.append(self.film(tastes[0], int(rng.integers(len(self._shelves[tastes[0]])))))
+        return [{"user": page.user, "item": film, "value": 4, "type": "rent"} for film in films]
 
     def popcorn(self, count: int) -> dict[str, float]:
         """What some viewers spend on popcorn. Only a taste for horror raises it."""

@@ -24,6 +24,7 @@ from lensq_services.child_processes import Service
 from lensq_services.cli.output import print_table, say
 from lensq_services.cli.queries import print_items
 from lensq_services.demo.cinema import GENRES, Cinema, genre_of
+from lensq_services.demo.experiment import run_experiment
 from lensq_services.refitter import RefitterSettings
 from lensq_services.sampler import SamplerSettings
 from lensq_services.serve import on_store, refitter_work, run_beside_sampler
@@ -57,6 +58,8 @@ def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, rea
                 wait = partial(_wait, services, stop)
                 wait(ready.is_set)
                 _tour(client, cinema, wait)
+                _step(7, "A simulated experiment: do personal pages rent more films than the trending list?")
+                run_experiment(db, client, cinema)
                 if http:
                     say("")
                     say(f"Dashboard: http://{http}/?user={_HERO}  gRPC: {settings.listen}  Ctrl-C ends it.")
@@ -84,7 +87,7 @@ def _tour(client: Client, cinema: Cinema, wait: Callable[[Callable[[], bool]], N
         status = client.status()
         say(f"  {status.ratings:,} ratings by {status.users:,} viewers of {status.items:,} films")
 
-    _step(2, "The refitter notices, and publishes a description")
+    _step(2, "The refitter notices, and publishes a description, which is the fitted model")
     wait(lambda: client.status().events_since_refit == 0)
     wait(lambda: client.recommend(_HERO).description == client.status().description)
     spectrum = client.spectrum()

@@ -11,7 +11,7 @@ from aiohttp import web
 
 from lensq.errors import LensqError
 from lensq.store import Store
-from lensq_services.monitor import panels
+from lensq_services.monitor import experiments, panels
 from lensq_services.monitor.ingest import RateRecorder, read_lag
 from lensq_services.monitor.markup import tag
 from lensq_services.net.http import reply
@@ -27,6 +27,7 @@ class Dashboard:
         self._store = store
         self._sampler = sampler
         self._recorder = RateRecorder(store)
+        self._experiments = experiments.Experiments(store)
         self._style, self._script = (_asset(name) for name in ("dashboard.css", "dashboard.js"))
         policy = (
             f"default-src 'none'; style-src {_hash(self._style)}; script-src {_hash(self._script)}; "
@@ -64,6 +65,7 @@ class Dashboard:
             "main",
             panels.figures(status, rates, read_lag(self._store)),
             tag("div", *plots, id="plots"),
+            experiments.panel(self._experiments.reports()),
             panels.user_box(self._sampler, user),
             tag(
                 "div",

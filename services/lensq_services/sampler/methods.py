@@ -86,6 +86,11 @@ class Methods:
         )
         return responses.plain(wire.RecordResponse, answer)
 
+    def Report(self, request: wire.ReportRequest) -> wire.ReportResponse:
+        answer = self._sampler.report(**_arguments(request, placement=""))
+        variants = [responses.plain(wire.VariantReport, variant) for variant in answer.variants]
+        return responses.plain(wire.ReportResponse, answer, variants=variants)
+
     def Status(self, _: wire.StatusRequest) -> wire.StatusResponse:
         return responses.plain(wire.StatusResponse, self._sampler.status())
 

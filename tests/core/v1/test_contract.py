@@ -34,7 +34,7 @@ def test_a_renumbered_field_would_be_caught(tmp_path):
     shutil.copy(ROOT / "buf.yaml", tmp_path)
     shutil.copytree(ROOT / "proto", tmp_path / "proto")
     event = tmp_path / "proto" / "lensq" / "v1" / "event.proto"
-    event.write_text(event.read_text().replace("string user = 2;", "string user = 20;"))
+    event.write_text(event.read_text().replace("string user = 2;", "string user = 2000;"))
 
     result = buf("breaking", "--against", RELEASED, cwd=tmp_path)
 

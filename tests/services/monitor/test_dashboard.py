@@ -12,11 +12,14 @@ from lensq.client import Client
 from lensq.decoding.decoder import Decoder
 from lensq.events.times import now_micros
 from lensq.fitting import refit
+from lensq.placements.reporting import report
+from lensq.placements.saving import save_placement
 from lensq.store import Store
 from lensq_services.access import Access
 from lensq_services.monitor import serve_monitor
 from lensq_services.reasons import in_words
 from lensq_stream.health import Health
+from tests.support.experiments import HOME, launch, showing
 from tests.support.serving import ITEMS, fetch, make_shop, metric, running_sampler
 
 MARKUP = '"></td></style><script>document.title="run"</script><img src=x onerror="document.title=`run`">&amp;'
@@ -124,6 +127,49 @@ def test_live_quality_and_ignored_events_show_on_the_page_and_in_the_metrics(bro
 
         expect(page.locator("#ingest header")).to_contain_text("1 late, 2 skipped")
         assert [metric(server.http, f"lensq_{kind}_events_total") for kind in ("late", "skipped")] == [1, 2]
+
+
+def test_an_experiment_appears_with_its_counts_its_interval_and_its_conclusion(browser, tmp_path):
+    def arrive(variant, users, buyers):
+        names = [f"{variant}{store.state().showings + number}" for number in range(users)]
+        bought = ({"user": user, "item": "x", "type": "buy"} for user in names[:buyers])
+        store.record([*(showing(user, user, ["x"], 0, variant) for user in names), *bought])
+
+    def drawn(verdict):
+        """The interval's ends and its dot, in pixels from the line at zero."""
+        picture = page.get_by_role("img", name=verdict, exact=True)
+        expect(picture).to_be_visible()
+        boxes = (
+            "svg => [...svg.querySelectorAll('line, circle')].map(e => e.getBoundingClientRect().toJSON())"
+        )
+        zero, bar, dot = picture.evaluate(boxes)
+        return np.array([bar["left"], dot["x"] + dot["width"] / 2, bar["right"]]) - zero["x"]
+
+    db = tmp_path / "new.db"
+    with running_sampler(db) as server, Store(db) as store, visit(browser, server) as page:
+        panel = page.locator("#experiments")
+        expect(panel).to_be_hidden()
+        save_placement(store, MARKUP, HOME)
+        launch(store)
+        arrive("control", 50, 5), arrive("personal", 150, 18)
+        expect(panel).to_contain_text("more users are needed")
+        low, _, high = drawn("unproven")
+        assert low < 0 < high and page.locator("img").count() == 0
+        expect(panel.locator(".badge")).to_have_text([MARKUP, "home"])
+
+        arrive("control", 450, 45), arrive("personal", 1350, 282)
+        pixels, found = drawn("better"), report(store, "home")
+        ends = np.array([getattr(found.variants[1], name) for name in ("low", "lift", "high")])
+        assert pixels == pytest.approx(ends / ends[2] * pixels[2], abs=2)
+        expect(panel.locator(".conclusion").last).to_have_text(found.conclusion)
+        expect(panel.locator("tr").last.locator("td")).to_contain_text(
+            ["personal", "1,500", "1,500", "20.0%", "20.0%", "+10.0 ("]
+        )
+        expect(panel.locator(".problem")).to_have_count(0)
+
+        arrive("control", 500, 50)
+        expect(panel.locator(".problem")).to_contain_text("control has 40.0% instead of 25.0%")
+        assert drawn("unproven")[0] > 0
 
 
 def test_a_page_of_a_named_origin_reads_but_cannot_write_and_any_other_does_neither(browser, tmp_path):

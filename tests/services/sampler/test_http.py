@@ -43,6 +43,7 @@ REQUESTS = {
     "Ratings": {"user": "u1"},
     "ListUsers": {"count": 5},
     "Record": EVENTS,
+    "Report": {"placement": "page"},
     "Status": {},
 }
 SHOP = "https://shop.example"

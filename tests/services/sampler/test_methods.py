@@ -69,6 +69,8 @@ CALLS = {
     "component": lambda s: s.component(1, 3),
     "approximate": lambda s: s.approximate("u4", ["i7", "i0"], rank=2),
     "ratings": lambda s: s.ratings("u5", 3),
+    "placement": lambda s: s.recommend("u1", 3, placement="page", explain=0).items,
+    "report": lambda s: s.report("page"),
     "users": lambda s: list(s.users()),
     "status": lambda s: msgspec.structs.replace(s.status(), description_age_seconds=None),
 }
@@ -175,6 +177,7 @@ def test_a_client_that_knows_only_reflection_calls_every_method(shop):
             "events",
             1,
         ),
+        "Report": ({"placement": "page"}, "variants", 1),
         "Status": ({}, "users", "41"),
     }
     assert requests.keys() == set(SERVICE.methods_by_name)

@@ -1,0 +1,65 @@
+"""An experiment that the command saves, that gRPC and JSON serve, and that all three report."""
+
+import json
+from urllib.request import Request, urlopen
+
+from lensq import Client, Sampler, Store
+from tests.support.commands import run
+from tests.support.experiments import HOME
+from tests.support.serving import make_shop, running_sampler
+
+
+def post(server, method, body):
+    url = f"http://{server.http}/lensq.v1.SamplerService/{method}"
+    with urlopen(Request(url, json.dumps(body).encode(), {"Content-Type": "application/json"})) as reply:
+        return json.load(reply)
+
+
+def test_an_experiment_runs_on_a_sampler_that_was_already_up(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    file = tmp_path / "home.toml"
+    with running_sampler(make_shop("lensq.db")) as server, Client(server.address) as client:
+        file.write_text(HOME.replace("trending", "trendy"))
+        assert run("placements", "save", "home", file.name).err.startswith("lensq: home.toml: line 9: goal")
+        assert "'home' does not exist" in run("recommend", "u1", "--placement", "home").err
+        file.write_text(HOME, encoding="utf-8-sig", newline="\r\n")
+        assert run("placements", "save", "home", file).out.endswith("Experiment launch has started.\n")
+        assert run("placements", "show", "home").out == HOME.replace("\n", "\r\n")
+
+        answers = client.recommend_many([f"n{number}" for number in range(400)], 3, placement="home")
+        client.record([answer.shown() for answer in answers * 2])
+        personal = [answer for answer in answers if answer.variant == "personal"]
+        client.record({"user": a.user, "item": a.items[0].item, "type": "buy"} for a in personal[:200])
+
+        asked = {"user": personal[-1].user, "options": {"placement": "home", "includeSeen": False}}
+        answer = post(server, "Recommend", asked)
+        event = {name: answer[name] for name in ("user", "placement", "experiment", "variant")}
+        post(server, "Record", {"events": [event | {"op": "shown", "answer": answer["id"]}]})
+
+        with Store("lensq.db") as store:
+            assert client.report("home") == Sampler(store).report("home")
+        report = run("report", "home", "--json").json
+        assert report == run("report", "home", "--json", "--server", server.address).json
+        control, treated = report["variants"]
+        assert post(server, "Report", {"placement": "home"})["variants"][1]["low"] == treated["low"] > 0
+
+    count = len(personal)
+    assert (control["users"], control["conversion"], control["click_rate"]) == (400 - count, 0, 0)
+    assert not {"lift", "low", "high"} & control.keys()
+    assert [treated[key] for key in ("users", "answers", "lift")] == [count, count + 1, 200 / count]
+    text = run("report", "home").out
+    assert report["conclusion"] in text and "personal converts more" in text
+    (line,) = (line for line in text.splitlines() if "●" in line)
+    assert line.index("│") < line.index("─") < line.index("●")
+
+    file.write_text(HOME.replace("launch", "again"))
+    run("types", "--types", "purchase=1")
+    assert "line 5: outcome has 'buy', but" in run("placements", "save", "home", file).err
+    run("types", "--types", "purchase=1,buy=0")
+    assert "launch has ended" in run("placements", "save", "home", file).out
+    assert run("placements", "list", "--json").json["placements"] == [
+        {"name": "home", "experiment": "again", "ended": ["launch"]},
+        {"name": "page", "experiment": None, "ended": []},
+    ]
+    assert run("report", "home", "--experiment", "launch", "--json").json == report | {"ended": True}
+    assert run("placements", "delete", "home").code == 0 and run("report", "home").code == 1
