@@ -2,9 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+import threading
 from contextlib import closing
-from functools import partial
 from time import perf_counter
 
 from google.protobuf.message import Message
@@ -12,7 +11,7 @@ from google.protobuf.message_factory import GetMessageClass
 from grpc import StatusCode
 
 from lensq import limits
-from lensq.errors import LensqError, LimitError, UnavailableError
+from lensq.errors import LensqError, LimitError
 from lensq.v1.errors import LIMIT_TRAILER, code_of
 from lensq_services.access import Access, Grant, bearer_token
 from lensq_services.net.thread_pool import Step, ThreadPool
@@ -46,14 +45,46 @@ class CallError(Exception):
         self.trailers = trailers
 
 
-class Calls:
-    """Lives on the event loop. Calls are refused until `open`, and again from `drain`."""
+class Admitted:
+    """A call that was let in. It counts as in progress until its first `end`, from whichever thread."""
 
-    def __init__(self, access: Access, meter: Meter, body_seconds: float) -> None:
+    def __init__(self, name: str, methods: Methods, pool: ThreadPool, meter: Meter) -> None:
+        self.pool = pool
+        self._name, self._methods, self._meter = name, methods, meter
+        self._started = perf_counter()
+        self._ended = threading.Lock()
+
+    def respond(self, body: bytes, codec: Codec, step: Step) -> bytes:
+        """The work to run on `pool`."""
+        response = getattr(self._methods, self._name)(codec.read(_REQUESTS[self._name], body))
+        if isinstance(response, Message):
+            return codec.write(response)
+        whole = _RESPONSES[self._name]()
+        # A method that yields in parts may hold a snapshot, which must not wait for the garbage collector.
+        with closing(response):
+            for part in response:
+                step()
+                whole.MergeFrom(part)
+        return codec.write(whole)
+
+    def end(self, code: StatusCode) -> bool:
+        """False if the call had already ended."""
+        if first := self._ended.acquire(blocking=False):
+            self._meter.end(self._name, code, perf_counter() - self._started)
+        return first
+
+    def fail(self, error: Exception) -> CallError:
+        self.end((failure := failure_of(self._name, error)).code)
+        return failure
+
+
+class Calls:
+    """Calls are refused until `open`, and again from `drain`."""
+
+    def __init__(self, access: Access, meter: Meter) -> None:
         self._methods: Methods | None = None
         self._access = access
         self._meter = meter
-        self._body_seconds = body_seconds
         self._reads, self._writes = ThreadPool("reads", READS_AT_ONCE), ThreadPool("writes", WRITES_AT_ONCE)
         self.pools = self._reads, self._writes
 
@@ -75,33 +106,24 @@ class Calls:
                 f"a web page may call {name} only on a sampler with --write-token",
             )
 
-    async def answer(
-        self,
-        name: str,
-        read: Callable[[], Awaitable[bytes]],
-        codec: Codec,
-        authorization: str,
-        from_page: bool,
-    ) -> bytes:
-        """The response, or a `CallError`. `read` gives the request, and is called only once it is let in."""
-        started, code = perf_counter(), StatusCode.CANCELLED
-        self._meter.begin()
+    def admit(self, name: str, authorization: str, from_page: bool) -> Admitted:
+        """Raises `CallError` if the call may not go on. Read its request only after this."""
+        in_progress, methods = self._meter.begin(), self._methods
         try:
             self.check_access(name, authorization, from_page)
-            methods = self._admit()
-            async with asyncio.timeout(self._body_seconds):
-                body = await read()
-            pool = self._writes if name in WRITES else self._reads
-            response = await pool.run(partial(_respond, methods, name, body, codec))
-        except Exception as error:
-            failure = _failure(name, error)
-            code = failure.code
-            raise failure from None
-        else:
-            code = StatusCode.OK
-            return response
-        finally:
-            self._meter.end(name, code, perf_counter() - started)
+            if methods is None:
+                raise CallError(
+                    StatusCode.UNAVAILABLE, "the sampler is waiting for its database, or is stopping"
+                )
+            if in_progress > limits.CONCURRENT_REQUESTS:
+                raise CallError(
+                    StatusCode.RESOURCE_EXHAUSTED,
+                    f"the sampler is at its limit of {limits.CONCURRENT_REQUESTS} concurrent requests",
+                )
+        except CallError as error:
+            self._meter.end(name, error.code, 0.0)
+            raise
+        return Admitted(name, methods, self._writes if name in WRITES else self._reads, self._meter)
 
     async def drain(self, seconds: float) -> None:
         """Take no more calls, and wait that long for those in progress."""
@@ -114,31 +136,8 @@ class Calls:
         for pool in self.pools:
             pool.close()
 
-    def _admit(self) -> Methods:
-        if self._methods is None:
-            raise UnavailableError("the sampler is waiting for its database, or is stopping")
-        if self._meter.in_progress > limits.CONCURRENT_REQUESTS:
-            raise CallError(
-                StatusCode.RESOURCE_EXHAUSTED,
-                f"the sampler is at its limit of {limits.CONCURRENT_REQUESTS} concurrent requests",
-            )
-        return self._methods
 
-
-def _respond(methods: Methods, name: str, body: bytes, codec: Codec, step: Step) -> bytes:
-    response = getattr(methods, name)(codec.read(_REQUESTS[name], body))
-    if isinstance(response, Message):
-        return codec.write(response)
-    whole = _RESPONSES[name]()
-    # A method that yields in parts may hold a snapshot, which must not wait for the garbage collector.
-    with closing(response):
-        for part in response:
-            step()
-            whole.MergeFrom(part)
-    return codec.write(whole)
-
-
-def _failure(name: str, error: Exception) -> CallError:
+def failure_of(name: str, error: Exception) -> CallError:
     if isinstance(error, CallError):
         return error
     if isinstance(error, LimitError):

@@ -96,15 +96,24 @@ class Connect:
             raise CallError(StatusCode.UNIMPLEMENTED, f"Content-Encoding must be {' or '.join(_ENCODINGS)}")
         try:
             async with asyncio.timeout(None if timeout is None else int(timeout) / 1000):
-                return await self._calls.answer(
-                    NAMES[request.path],
-                    partial(_read, request),
-                    _CODECS[request.content_type],
-                    headers.get("Authorization", ""),
-                    from_page="Origin" in headers,
-                )
+                return await self._answer(request)
         except TimeoutError:
             raise CallError(StatusCode.DEADLINE_EXCEEDED, f"no answer within {timeout} ms") from None
+
+    async def _answer(self, request: web.BaseRequest) -> bytes:
+        headers = request.headers
+        call = self._calls.admit(NAMES[request.path], headers.get("Authorization", ""), "Origin" in headers)
+        try:
+            async with asyncio.timeout(self._settings.timers.keepalive):
+                body = await _read(request)
+            response = await call.pool.run(partial(call.respond, body, _CODECS[request.content_type]))
+        except asyncio.CancelledError:
+            call.end(StatusCode.CANCELLED)
+            raise
+        except Exception as error:
+            raise call.fail(error) from None
+        call.end(StatusCode.OK)
+        return response
 
 
 def _preflight(request: web.BaseRequest) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Request counts and latencies, kept in shared memory so that one scrape covers every worker."""
 
+import threading
 from bisect import bisect_left
 from collections.abc import Iterator
 from ctypes import Array, c_double
@@ -27,25 +28,29 @@ _ROW = _BLOCKS + len(_METHODS) * _BLOCK
 
 
 class Meter:
-    """Writes one worker's row. Only its event loop counts calls, so there is no lock."""
+    """Writes one worker's row. Its threads may share it."""
 
     def __init__(self, row: "Array[c_double]") -> None:
         self._cells = memoryview(row).cast("B").cast("d")
+        self._lock = threading.Lock()
 
     @property
     def in_progress(self) -> float:
         return self._cells[_IN_PROGRESS]
 
-    def begin(self) -> None:
-        """Count a call as in progress until its `end`."""
-        self._cells[_IN_PROGRESS] += 1
+    def begin(self) -> float:
+        """Count a call as in progress until its `end`. Returns how many are in progress now."""
+        with self._lock:
+            self._cells[_IN_PROGRESS] += 1
+            return self._cells[_IN_PROGRESS]
 
     def end(self, method: str, code: StatusCode, seconds: float) -> None:
         cells, block = self._cells, _BLOCK_AT[method]
-        cells[_IN_PROGRESS] -= 1
-        cells[block + bisect_left(_BOUNDS, seconds)] += 1
-        cells[block + _SUM] += seconds
-        cells[block + _CODE_AT[code]] += 1
+        with self._lock:
+            cells[_IN_PROGRESS] -= 1
+            cells[block + bisect_left(_BOUNDS, seconds)] += 1
+            cells[block + _SUM] += seconds
+            cells[block + _CODE_AT[code]] += 1
 
     def serving(self, description: int | None) -> None:
         self._cells[_DESCRIPTION] = description or 0

@@ -4,28 +4,28 @@ import asyncio
 import secrets
 import sys
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import grpc
 from grpc import StatusCode
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
-from grpc_reflection.v1alpha import reflection
-from grpc_reflection.v1alpha.reflection_pb2 import ServerReflectionRequest, ServerReflectionResponse
+from grpc_reflection.v1alpha.reflection import ReflectionServicer
+from grpc_reflection.v1alpha.reflection_pb2 import ServerReflectionRequest
 
 from lensq import limits
-from lensq.errors import InvalidInputError, UnavailableError
+from lensq.errors import InvalidInputError
 from lensq_services.access import Address
-from lensq_services.sampler.calls import NAMES, CallError, Calls
+from lensq_services.net.grpc_server import Call, GrpcServer
+from lensq_services.net.thread_pool import Job
+from lensq_services.sampler.calls import NAMES, Admitted, CallError, Calls, failure_of
 from lensq_services.sampler.codecs import BINARY
 from lensq_services.sampler.health_check import HealthCheck
 from lensq_services.sampler.methods import SERVICE
 from lensq_services.sampler.reflection import REFLECTION_SERVICES
 from lensq_services.sampler.settings import SamplerSettings
-
-Context = Any
 
 _GRACE_SECONDS = 10.0
 _PING_SECONDS = 20.0
@@ -38,18 +38,11 @@ async def serve_grpc(
     address: Address, settings: SamplerSettings, calls: Calls, health_check: HealthCheck
 ) -> AsyncIterator[None]:
     """Answer calls until the block ends. Then take no more, and let those in progress finish."""
-    server = grpc.aio.server(handlers=[_Handlers(calls, health_check)], options=_options(settings))
-    credentials, own = settings.credentials(), _private_address()
-    try:
-        if credentials is None:
-            server.add_insecure_port(str(address))
-        else:
-            server.add_secure_port(str(address), credentials)
-    except RuntimeError:
-        raise UnavailableError(f"cannot listen on {address}") from None
+    server = GrpcServer(_Handlers(calls, health_check).accept, _options(settings), settings.timers.keepalive)
+    server.listen(str(address), settings.credentials())
     # The public port may lead to another worker, or want a certificate.
-    server.add_insecure_port(own)
-    await server.start()
+    server.listen(own := _private_address())
+    server.start()
     async with grpc.aio.insecure_channel(own) as channel:
         check: Any = channel.unary_unary(f"/{_HEALTH}/Check")
         beating = asyncio.create_task(health_check.run(partial(check, b"", wait_for_ready=True)))
@@ -58,7 +51,7 @@ async def serve_grpc(
         finally:
             beating.cancel()
             await asyncio.wait([beating])
-            await asyncio.gather(server.stop(_GRACE_SECONDS), calls.drain(_GRACE_SECONDS))
+            await asyncio.gather(asyncio.to_thread(server.stop, _GRACE_SECONDS), calls.drain(_GRACE_SECONDS))
 
 
 def _private_address() -> str:
@@ -67,7 +60,7 @@ def _private_address() -> str:
     return f"unix-abstract:{name}" if sys.platform == "linux" else f"unix:{tempfile.gettempdir()}/{name}"
 
 
-def _options(settings: SamplerSettings) -> list[tuple[str, int]]:
+def _options(settings: SamplerSettings) -> dict[str, int]:
     keepalive, age = settings.timers.keepalive, settings.timers.max_connection_age
     timeout = int(min(keepalive, _PING_SECONDS) * 1000)
     options = {
@@ -88,84 +81,127 @@ def _options(settings: SamplerSettings) -> list[tuple[str, int]]:
     if age:
         # No grace period is set, so calls on an old connection run to their end.
         options["grpc.max_connection_age_ms"] = max(int(age * 1000), 1)
-    return list(options.items())
+    return options
 
 
-class _Handlers(grpc.GenericRpcHandler):
+class _Handlers:
+    """Made on the event loop. Apart from `_tell_changes`, its methods run on the server's thread."""
+
     def __init__(self, calls: Calls, health_check: HealthCheck) -> None:
         self._calls = calls
         self._health_check = health_check
-        self._reflection = reflection.aio.ReflectionServicer(
-            [SERVICE.full_name, _HEALTH, *REFLECTION_SERVICES]
-        )
-        # gRPC reads a unary call's body before its handler runs, but leaves a stream's to be asked for.
-        self._handlers: dict[str, Any] = {
-            path: grpc.stream_unary_rpc_method_handler(partial(self._call, name))
-            for path, name in NAMES.items()
+        self._loop = asyncio.get_running_loop()
+        self._reflection = ReflectionServicer([SERVICE.full_name, _HEALTH, *REFLECTION_SERVICES])
+        self._handlers: dict[str, Callable[[Call], None]] = {
+            **{path: partial(self._admit, name) for path, name in NAMES.items()},
+            **{f"/{name}/ServerReflectionInfo": self._start_reflecting for name in REFLECTION_SERVICES},
+            # Load balancers and gRPC's own clients ask for health without a token, and learn nothing else.
+            f"/{_HEALTH}/Check": partial(_read_service, self._check),
+            f"/{_HEALTH}/Watch": partial(_read_service, self._watch),
         }
-        health = HealthCheckRequest.FromString, HealthCheckResponse.SerializeToString
-        self._handlers[f"/{_HEALTH}/Check"] = grpc.unary_unary_rpc_method_handler(self._check, *health)
-        self._handlers[f"/{_HEALTH}/Watch"] = grpc.unary_stream_rpc_method_handler(self._watch, *health)
-        for name in REFLECTION_SERVICES:
-            self._handlers[f"/{name}/ServerReflectionInfo"] = grpc.stream_stream_rpc_method_handler(
-                self._reflect, ServerReflectionRequest.FromString, ServerReflectionResponse.SerializeToString
-            )
 
-    def service(self, handler_call_details: grpc.HandlerCallDetails) -> Any:
-        return self._handlers.get(handler_call_details.method)
-
-    async def _call(self, name: str, _: object, context: Context) -> bytes:
+    def accept(self, call: Call) -> None:
         try:
-            return await self._calls.answer(name, partial(_read, context), BINARY, *_caller(context))
-        except CallError as error:
-            await _abort(context, error)
+            if call.path not in self._handlers:
+                raise CallError(StatusCode.UNIMPLEMENTED, "there is no such method")
+            self._handlers[call.path](call)
+        except Exception as error:
+            _fail(call, error)
 
-    # Load balancers and gRPC's own clients ask for health without a token, and learn nothing else.
-    async def _check(self, request: HealthCheckRequest, context: Context) -> HealthCheckResponse:
-        if request.service not in _HEALTHY_NAMES:
-            await context.abort(StatusCode.NOT_FOUND, "there is no such service")
-        return _health(self._health_check.serving)
+    def _admit(self, name: str, call: Call) -> None:
+        admitted = self._calls.admit(name, *_caller(call))
+        call.when_over = partial(admitted.end, StatusCode.CANCELLED)
+        call.read_request(partial(_answer, call, admitted))
 
-    async def _watch(self, request: HealthCheckRequest, _: Context) -> AsyncIterator[HealthCheckResponse]:
-        known = request.service in _HEALTHY_NAMES
+    def _check(self, call: Call, known: bool) -> None:
+        if known:
+            call.finish(_health(self._health_check.serving))
+        else:
+            call.fail(StatusCode.NOT_FOUND, "there is no such service")
+
+    def _watch(self, call: Call, known: bool) -> None:
+        call.when_over = asyncio.run_coroutine_threadsafe(self._tell_changes(call, known), self._loop).cancel
+
+    async def _tell_changes(self, call: Call, known: bool) -> None:
+        async def tell(serving: bool | None) -> None:
+            sent = asyncio.Event()
+            call.write(_health(serving), partial(self._loop.call_soon_threadsafe, sent.set))
+            await sent.wait()
+
         if not known:
-            yield HealthCheckResponse(status=HealthCheckResponse.SERVICE_UNKNOWN)
+            await tell(None)
         async for serving in self._health_check.changes():
             if known:
-                yield _health(serving)
+                await tell(serving)
+        call.finish()
 
-    async def _reflect(self, requests: Any, context: Context) -> AsyncIterator[ServerReflectionResponse]:
+    def _start_reflecting(self, call: Call) -> None:
+        self._calls.check_access("ServerReflectionInfo", *_caller(call))
+        call.read(partial(self._reflect, call))
+
+    def _reflect(self, call: Call, body: bytes | None) -> None:
+        if body is None:
+            call.finish()
+            return
         try:
-            self._calls.check_access("ServerReflectionInfo", *_caller(context))
-        except CallError as error:
-            await _abort(context, error)
-        async for response in self._reflection.ServerReflectionInfo(requests, context):
-            yield response
+            request = BINARY.read(ServerReflectionRequest, body)
+            (response,) = self._reflection.ServerReflectionInfo([request], None)
+        except Exception as error:
+            _fail(call, error)
+        else:
+            call.write(response.SerializeToString(), partial(call.read, partial(self._reflect, call)))
 
 
-def _caller(context: Context) -> tuple[str, bool]:
+def _answer(call: Call, admitted: Admitted, body: bytes | Exception) -> None:
+    def reply(outcome: bytes | Exception) -> None:
+        if isinstance(outcome, Exception):
+            _fail(call, admitted.fail(outcome))
+        elif admitted.end(StatusCode.OK):
+            call.finish(outcome)
+
+    if isinstance(body, Exception):
+        reply(body)
+        return
+    job = Job(partial(admitted.respond, body, BINARY), reply)
+    call.when_over = partial(_drop, admitted, job)
+    admitted.pool.submit(job)
+
+
+def _drop(admitted: Admitted, job: Job) -> None:
+    if admitted.end(StatusCode.CANCELLED):
+        admitted.pool.abandon(job)
+
+
+def _read_service(then: Callable[[Call, bool], None], call: Call) -> None:
+    """Read a health request, and tell `then` whether it names this service."""
+
+    def received(body: bytes | Exception) -> None:
+        try:
+            if isinstance(body, Exception):
+                raise body
+            request: Any = BINARY.read(HealthCheckRequest, body)
+        except (InvalidInputError, TimeoutError) as error:
+            _fail(call, error)
+        else:
+            then(call, request.service in _HEALTHY_NAMES)
+
+    call.read_request(received)
+
+
+def _caller(call: Call) -> tuple[str, bool]:
     """The authorization header, and whether a web page is calling."""
-    if context.peer().startswith("unix"):
+    if call.peer.startswith(b"unix"):
         raise CallError(
             StatusCode.PERMISSION_DENIED, "this socket is only for the sampler's own health check"
         )
-    headers = dict(context.invocation_metadata())
-    return headers.get("authorization", ""), "origin" in headers
+    return call.headers.get("authorization", ""), "origin" in call.headers
 
 
-async def _read(context: Context) -> bytes:
-    body = await context.read()
-    if not isinstance(body, bytes):
-        raise InvalidInputError("the call holds no request")
-    return body
+def _fail(call: Call, error: Exception) -> None:
+    failure = failure_of(call.path, error)
+    call.fail(failure.code, failure.detail, failure.trailers)
 
 
-async def _abort(context: Context, error: CallError) -> NoReturn:
-    await context.abort(error.code, error.detail, error.trailers)
-    raise AssertionError("abort always raises")
-
-
-def _health(serving: bool) -> HealthCheckResponse:
-    return HealthCheckResponse(
-        status=HealthCheckResponse.SERVING if serving else HealthCheckResponse.NOT_SERVING
-    )
+def _health(serving: bool | None) -> bytes:
+    status = {True: "SERVING", False: "NOT_SERVING", None: "SERVICE_UNKNOWN"}[serving]
+    return bytes(HealthCheckResponse(status=status).SerializeToString())

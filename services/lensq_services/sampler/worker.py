@@ -1,4 +1,4 @@
-"""One process of a sampler: both protocols on one event loop, in front of one engine."""
+"""One process of a sampler: gRPC and HTTP, in front of one engine."""
 
 import threading
 from collections.abc import Iterator
@@ -41,7 +41,7 @@ class Worker(ExitStack):
         self._stop = stop
         self._health = health
         self.loop = self.enter_context(Loop())
-        self._calls = self.enter_context(closing(Calls(settings.access, meter, settings.timers.keepalive)))
+        self._calls = self.enter_context(closing(Calls(settings.access, meter)))
 
     def serve_http(self, address: Address, pages: Respond) -> None:
         settings = self._settings

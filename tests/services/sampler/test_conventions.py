@@ -1,6 +1,7 @@
 """What gRPC's clients and load balancers expect of a server: health, pings, connection age, reflection."""
 
 import json
+import queue
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -21,7 +22,7 @@ from lensq_services.access import Access
 from lensq_services.net.http import Timers
 from lensq_services.sampler.methods import SERVICE
 from tests.support.buf import buf
-from tests.support.serving import connect, running_sampler
+from tests.support.serving import connect, metric, running_sampler
 
 OWN_CONNECTION = ("grpc.use_local_subchannel_pool", 1)
 CHECKING = {"loadBalancingConfig": [{"round_robin": {}}], "healthCheckConfig": {"serviceName": ""}}
@@ -167,3 +168,20 @@ def test_the_socket_for_its_own_check_is_no_way_around_tls(shop, monkeypatch):
         assert (
             SamplerServiceStub(channel).Status.future(StatusRequest()).code() is StatusCode.PERMISSION_DENIED
         )
+
+
+def test_a_call_whose_request_is_late_missing_or_unknown_ends_and_frees_its_slot(shop):
+    with (
+        running_sampler(shop, timers=Timers(keepalive=0.5)) as server,
+        grpc.insecure_channel(server.address) as channel,
+    ):
+        never = queue.SimpleQueue()
+        for path in (f"/{SERVICE.full_name}/Status", "/grpc.health.v1.Health/Check"):
+            method = channel.stream_unary(path)
+            late = method.future(iter(never.get, None))
+            assert method.future(iter([])).code() is StatusCode.INVALID_ARGUMENT
+            assert method.future(iter([b"\xff"])).code() is StatusCode.INVALID_ARGUMENT
+            assert (late.code(), "--keepalive" in late.details()) == (StatusCode.DEADLINE_EXCEEDED, True)
+            never.put(None)
+        assert channel.unary_unary("/no.Such/Method").future(b"").code() is StatusCode.UNIMPLEMENTED
+        assert metric(server.http, "lensq_requests_in_progress") == 0
