@@ -114,6 +114,11 @@ class Changes:
                 f"the delete does not say which {self._who} it is; {_FULL}, "
                 "and if it has that already, set the connector's message.key.columns"
             )
+        if outside and not before.types:
+            self._warn_once(
+                f"Debezium's deletes have no schema, and their keys lack the {self._who}, so lensq cannot "
+                f"tell a column's default from its value; to be sure that no delete is lost, {_FULL}"
+            )
 
     def _removal(self, ids: Event) -> list[Event]:
         if None in ids.values():
@@ -167,6 +172,13 @@ class Changes:
         if warning not in self._warned:
             self._warned.add(warning)
             log.warning("%s", warning)
+
+
+def is_null(parsed: object) -> bool:
+    """The unwrap transform's tombstones keep their schema, so the JSON converter spells their null out."""
+    if isinstance(parsed, dict) and parsed.keys() == {"schema", "payload"}:
+        return parsed["payload"] is None
+    return parsed is None
 
 
 def is_unwrapped_delete(row: dict[str, Any]) -> bool:

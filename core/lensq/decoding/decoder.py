@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import msgspec
 
 from lensq import limits
-from lensq.decoding.debezium import Changes, is_unwrapped_delete
+from lensq.decoding.debezium import Changes, is_null, is_unwrapped_delete
 from lensq.decoding.errors import SetupError
 from lensq.decoding.field_map import FieldMap, Fork, replaced
 from lensq.decoding.framing import MAGIC, refuse_frame
@@ -121,14 +121,16 @@ class Decoder:
         place: _Place,
         backdate: bool,
     ) -> InvalidInputError | None:
-        if payload is None:
-            payload = _TOMBSTONE + (key or b"null")
+        tombstone = _TOMBSTONE + (key or b"null")
+        payload = tombstone if payload is None else payload
         try:
-            if _check_size(payload).startswith(_TOMBSTONE):
+            parsed = None if _check_size(payload).startswith(_TOMBSTONE) else self._parse(payload)
+            if is_null(parsed):
+                payload = payload if payload.startswith(_TOMBSTONE) else tombstone
                 events = changes.of_tombstone(self._parse(payload.removeprefix(_TOMBSTONE)))
             else:
                 snapshot_by = place[0] if backdate else None
-                events = changes.of_value(self._parse(payload), lambda: self._key(key), snapshot_by, place[2])
+                events = changes.of_value(parsed, lambda: self._key(key), snapshot_by, place[2])
             for event in events:
                 builder.add(event, *place)
         except InvalidInputError as error:

@@ -91,6 +91,8 @@ def test_a_tombstone_deletes_what_its_key_names():
     assert (
         events_of(decode(None, key)) == events_of(decode(None, {"schema": {}, "payload": key})) == [DELETED]
     )
+    for spelled_out in (b"null", {"schema": SCHEMA, "payload": None}):
+        assert events_of(decode(spelled_out, key)) == [DELETED]
     for silent in ({"id": 9}, 9, None):
         batch = decode(None, silent)
         assert not len(batch) and not batch.rejected
@@ -128,6 +130,13 @@ def test_a_delete_is_trusted_if_its_key_or_its_schema_shows_that_it_is_whole():
     removal = DELETED | {"user": "0"}
     assert events_of(decode(change("d", row(0)), {"customer": 0, "sku": "a"})) == [removal]
     assert events_of(decode({"schema": DEFAULTS, "payload": change("d", row(0))}, {"id": 9})) == [removal]
+
+
+def test_a_delete_that_nothing_shows_to_be_whole_is_applied_with_a_warning(caplog):
+    assert events_of(decode(change("d", row()), {"customer": 1, "sku": "a"})) == [DELETED]
+    assert not caplog.text
+    assert events_of(decode(change("d", row()), {"id": 9})) == [DELETED]
+    assert "cannot tell a column's default from its value" in caplog.text
 
 
 def test_json_does_not_take_an_unwrapped_delete_for_a_rating():
