@@ -50,6 +50,14 @@ class Run:
         ratings = self.table(name).drop(columns="timestamp")
         return ratings[ratings.index % 5 != 4], ratings[ratings.index % 5 == 4]
 
+    def baskets(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Purchases to fit to, and later ones. A basket is one user's rows with the same time."""
+        if name == "tafeng":
+            return self.table("tafeng/train"), self.table("tafeng/test").assign(timestamp=0)
+        rows = self.table(f"{name}/purchases").astype({"timestamp": int})
+        earlier = rows.timestamp < rows.timestamp.iloc[len(rows) * 9 // 10]
+        return rows[earlier], rows[~earlier]
+
     def ask(self, store: Store, test: pd.DataFrame, count: int, **options: Any) -> dict[str, list[str]]:
         """The top items of the test's users, if the store has them."""
         sampler = Sampler(store)
@@ -80,6 +88,20 @@ def _ndcg(tops: Mapping[str, list[str]], test: pd.DataFrame, count: int) -> floa
 def _hits(tops: Mapping[str, list[str]], test: pd.DataFrame) -> int:
     wanted = _items_by_user(test)
     return sum(len(wanted.get(user, set()).intersection(top)) for user, top in tops.items())
+
+
+def _recall(tops: Mapping[str, list[str]], test: pd.DataFrame) -> float:
+    wanted = _items_by_user(test)
+    return float(np.mean([len(wanted[user] & set(top)) / len(wanted[user]) for user, top in tops.items()]))
+
+
+def _favourites(events: pd.DataFrame, users: Iterable[str], count: int) -> dict[str, list[str]]:
+    """A list that needs no model: the user's own items by their weight, and then everyone's."""
+    sums = events.groupby(["user", "item"], as_index=False).weight.sum()
+    sums["overall"] = sums.groupby("item").weight.transform("sum")
+    own = sums.sort_values(["weight", "overall"], ascending=False).groupby("user").item.agg(list)
+    popular = sums.groupby("item").weight.sum().nlargest(count).index.tolist()
+    return {user: list(dict.fromkeys(own.get(user, []) + popular))[:count] for user in users}
 
 
 @contextmanager
@@ -119,7 +141,59 @@ def purchases(run: Run) -> Iterator[str]:
     types = {"types": {"view": 1, "cart": 2, "buy": 4}, "seen_types": ["buy"]}
     with _store(run.folder / "taobao" / "events.csv.gz", type_field="event", **types) as store:
         refit(store, rng=run.rng())
-        yield run.ndcg(store, run.table("taobao/test"), 10)
+        events, test = run.table("taobao/events"), run.table("taobao/test")
+        tops = run.ask(store, test, 10)
+    # The user's own views and carts, by their weight and by how often each item is bought.
+    events["weight"], events["bought"] = events.event.map(types["types"]), events.event == "buy"
+    pairs = events.groupby(["user", "item"], as_index=False)[["weight", "bought"]].sum()
+    rates = pairs.groupby("item").bought.transform(lambda bought: (bought.sum() + 1) / (len(bought) + 10))
+    own = _favourites(pairs.assign(weight=pairs.weight * rates)[pairs.bought == 0], tops, 10)
+    yield f"{_ndcg(tops, test, 10):.4f} | own favourites {_ndcg(own, test, 10):.4f}"
+
+
+def visits(run: Run, name: str) -> Iterator[str]:
+    """Guess the next click of anonymous visits, none of which the store has."""
+    test = run.table(f"{name}/test")
+    test = test.iloc[run.rng().permutation(len(test))[: run.users]]
+    with _store(run.table(f"{name}/train"), op="add") as store:
+        refit(store, rng=run.rng())
+        sampler, places = Sampler(store), []
+        for history, target in zip(test.history, test.target, strict=True):
+            answer = sampler.recommend(None, 20, history=history.split(), include_seen=True)
+            top = [each.item for each in answer.items]
+            places.append(top.index(target) + 1 if target in top else np.inf)
+    yield f"HR@20 {100 * np.isfinite(places).mean():.2f} | MRR@20 {100 * np.reciprocal(places).mean():.2f}"
+
+
+def next_basket(run: Run, name: str) -> Iterator[str]:
+    """Guess each known user's first basket after the fit. Every item competes."""
+    train, later = run.baskets(name)
+    test = later[later.timestamp == later.groupby("user").timestamp.transform("min")]
+    for op in ("add", "set"):
+        with _store(train, op=op) as store:
+            refit(store, rng=run.rng())
+            tops = run.ask(store, test, 10, include_seen=True)
+        own = _favourites(train.assign(weight=1), tops, 10)
+        yield f"Recall@10 {_recall(tops, test):.4f} | own favourites {_recall(own, test):.4f} | --op {op}"
+
+
+def rest_of_basket(run: Run, name: str) -> Iterator[str]:
+    """From three random items of each later basket that has more, guess the others."""
+    train, later = run.baskets(name)
+    later = later.assign(user=later.user + " " + later.timestamp.astype(str)).drop_duplicates()
+    later = later.iloc[run.rng().permutation(len(later))]
+    given = later.groupby("user").cumcount() < 3
+    histories, test = later[given].groupby("user").item.agg(list), later[~given]
+    with _store(train, op="add") as store:
+        refit(store, rng=run.rng())
+        sampler = Sampler(store)
+        for goal in ("together", "next"):
+            answers = {
+                basket: sampler.recommend(history=histories[basket], goal=goal)
+                for basket in test.user.unique()[: run.users]
+            }
+            tops = {basket: [each.item for each in answer.items] for basket, answer in answers.items()}
+            yield f"NDCG@10 {_ndcg(tops, test, 10):.4f} | goal {goal}"
 
 
 def new_items(run: Run) -> Iterator[str]:
@@ -155,6 +229,9 @@ FIGURES: dict[str, Callable[[Run], Iterable[str]]] = {
     **{f"next:{name}": partial(next_item, name=name) for name in ("beauty", "lastfm-tagging")},
     "stars:ml-latest-small": stars,
     "purchases:taobao": purchases,
+    **{f"visits:{name}": partial(visits, name=name) for name in ("diginetica", "yoochoose")},
+    **{f"basket:{name}": partial(next_basket, name=name) for name in ("tafeng", "online-retail")},
+    "together:online-retail": partial(rest_of_basket, name="online-retail"),
     "new:citeulike": new_items,
     **{f"taste:{name}": partial(taste, name=name) for name in (*_LOGS, "gowalla")},
 }

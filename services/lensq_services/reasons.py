@@ -5,10 +5,17 @@ from lensq.answers import Reason
 _WORDS = {
     "recency": "just had {}",
     "next": "follows {}",
+    "last": "follows {}",
+    "two_steps": "follows {}",
+    "together": "often bought with {}",
+    "together_lately": "often bought with {}",
     "neighbours": "goes with {}",
     "tags": "tagged like {}",
     "new": "new, and tagged like {}",
     "own": "looked at before",
+    "again": "bought before",
+    "habit": "bought before",
+    "same": "bought before",
     "trend": "trending",
     "boost": "boosted",
 }

@@ -1,6 +1,7 @@
 """The refitter: publishes a new description when enough has changed, and does nothing while idle."""
 
 import logging
+import math
 import threading
 import time
 from contextlib import suppress
@@ -10,9 +11,10 @@ from prometheus_client import Counter, Histogram
 
 from lensq.answers import Status
 from lensq.errors import InvalidInputError, LensqError, UnavailableError
-from lensq.fitting.description import KEEP, publish
+from lensq.fitting.description import KEEP, MAX_DELAY, RefusedError, publish
 from lensq.fitting.refitting import fit_draft
 from lensq.store import Store
+from lensq.store.erasure import purge_due
 from lensq_stream.health import Health
 from lensq_stream.retry import StoppedError, patiently
 
@@ -21,12 +23,14 @@ _log = logging.getLogger(__name__)
 _LOOP = "the refit"
 _POLL_SECONDS = 0.25
 _DEFAULT_SHARE = 0.05
+_PURGE_SECONDS = 60.0
 _DURATION = Histogram(
     "lensq_refitter_refit_seconds",
     "Time from snapshot to published description.",
     buckets=(0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000),
 )
 _FAILURES = Counter("lensq_refitter_failures", "Refits that published nothing because of an error.")
+_REFUSALS = Counter("lensq_refitter_refusals", "Refits that were held back for scoring far worse.")
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,8 @@ class RefitterSettings:
 
     `min_events` defaults to 5% of the stored ratings. `keep` is how many descriptions stay stored. A refit
     that lasts longer than `timeout` seconds counts as stuck. `nice` lowers its priority. `cluster`
-    and `replica` are those of `refit`.
+    and `replica` are those of `refit`. A description that scores far worse than the active one is held back
+    for at most `max_delay` seconds.
     """
 
     min_events: int | None = None
@@ -45,6 +50,7 @@ class RefitterSettings:
     nice: int = 10
     cluster: str | None = None
     replica: str | None = field(default=None, repr=False)
+    max_delay: float = MAX_DELAY
 
     def __post_init__(self) -> None:
         if self.min_events is not None and self.min_events < 1:
@@ -53,6 +59,8 @@ class RefitterSettings:
             raise InvalidInputError("--interval must be at least 0 seconds")
         if self.keep < 1:
             raise InvalidInputError("--keep must be at least 1")
+        if not 0 <= self.max_delay <= 86_400:
+            raise InvalidInputError("--max-delay must be from 0 to 86400 seconds")
         if not self.timeout > 0:
             raise InvalidInputError("--refit-timeout must be more than 0 seconds")
 
@@ -66,7 +74,7 @@ class RefitterSettings:
 
 def run_refitter(store: Store, settings: RefitterSettings, *, stop: threading.Event, ready: Health) -> None:
     """Refit whenever one is due, until `stop` is set. A failure is logged, and the last description stays."""
-    failed_at, complaint = None, None
+    refitter, complaint, purge_at = _Refitter(store, settings), None, 0.0
     _log.info("watching %s for changes", store.location)
     with suppress(StoppedError):
         while not stop.is_set():
@@ -74,35 +82,80 @@ def run_refitter(store: Store, settings: RefitterSettings, *, stop: threading.Ev
             ready.beat(_LOOP, busy=settings.timeout)
             ready.set()
             started = time.monotonic()
-            # The same ratings would only fail the same way.
-            if settings.is_due(status) and (era, status.events) != failed_at:
-                try:
-                    failed_at, complaint = None if _refit(store, settings) else (era, status.events), None
-                except UnavailableError as error:
-                    if complaint != str(error):
-                        _log.warning("refit interrupted: %s; trying again", error)
-                    complaint = str(error)
+            try:
+                # An idle or pinned store gets no refit, and its erasures must be purged all the same.
+                if started >= purge_at:
+                    purge_at = started + _PURGE_SECONDS
+                    _purge(store)
+                if refitter.refit_if_due(status, era):
+                    complaint = None
+            except UnavailableError as error:
+                if complaint != str(error):
+                    _log.warning("refit interrupted: %s; trying again", error)
+                complaint = str(error)
             ready.forget(_LOOP)
             # Resting as long as it worked leaves half the machine to the agent and the sampler.
             stop.wait(max(_POLL_SECONDS, min(time.monotonic() - started, settings.interval)))
 
 
-def _refit(store: Store, settings: RefitterSettings) -> bool:
-    started = time.monotonic()
+def _purge(store: Store) -> None:
     try:
-        draft = fit_draft(store, warm=True, cluster=settings.cluster, replica=settings.replica)
-        description = publish(store, draft, keep=settings.keep, yielding=True)
-    except (LensqError, MemoryError, ArithmeticError, ValueError) as error:
-        _FAILURES.inc()
-        if isinstance(error, UnavailableError):
-            raise
-        _log.error("refit failed: %s", str(error) or "out of memory; lower --budget or --rank")
-        return False
-    if description is None:
-        _log.info("dropped a refit, since a fresher or pinned description is in place")
-    else:
-        seconds = time.monotonic() - started
+        purge_due(store)
+    except LensqError as error:
+        _log.error("could not purge erased users from the event log: %s", error)
+
+
+class _Refitter:
+    """Remembers how the last refit went, since the same ratings would only go the same way."""
+
+    def __init__(self, store: Store, settings: RefitterSettings) -> None:
+        self._store, self._settings = store, settings
+        self._tried: tuple[int, int] | None = None
+        self._retry_at = math.inf
+        self._warnings: list[str] = []
+
+    def refit_if_due(self, status: Status, era: int) -> bool:
+        waiting = (era, status.events) == self._tried and time.monotonic() < self._retry_at
+        if waiting or not self._settings.is_due(status):
+            return False
+        try:
+            self._refit()
+        except RefusedError as error:
+            _REFUSALS.inc()
+            _log.warning("%s", error)
+            # A refusal ends with time alone, and so is tried again even if no event comes.
+            self._tried, self._retry_at = (
+                (era, status.events),
+                time.monotonic() + self._settings.max_delay / 4,
+            )
+        except (LensqError, MemoryError, ArithmeticError, ValueError) as error:
+            _FAILURES.inc()
+            if isinstance(error, UnavailableError):
+                raise
+            _log.error("refit failed: %s", str(error) or "out of memory; lower --budget or --rank")
+            self._tried, self._retry_at = (era, status.events), math.inf
+        else:
+            self._tried = None
+        return True
+
+    def _refit(self) -> None:
+        store, settings, started = self._store, self._settings, time.monotonic()
+        checked = settings.max_delay > 0
+        draft = fit_draft(
+            store, warm=True, checked=checked, cluster=settings.cluster, replica=settings.replica
+        )
+        description = publish(store, draft, keep=settings.keep, yielding=True, max_delay=settings.max_delay)
+        if description is None:
+            _log.info("dropped a refit, since a fresher or pinned description is in place")
+            return
+        seconds, summary = time.monotonic() - started, description.summary
         _DURATION.observe(seconds)
-        users = description.summary.users
-        _log.info("published description %d, from %d users in %.2f s", description.version, users, seconds)
-    return True
+        _log.info(
+            "published description %d, from %d users in %.2f s", description.version, summary.users, seconds
+        )
+        if draft.objection:
+            _log.warning("it scores far worse than the last one, but --max-delay allows no longer wait")
+        for warning in summary.warnings:
+            if warning not in self._warnings:
+                _log.warning("%s", warning)
+        self._warnings = summary.warnings

@@ -2,14 +2,18 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 from msgspec.structs import replace
+from prometheus_client import REGISTRY
 
 from harness.processes import free_port, wait_until
-from lensq import FitSettings, Store, refit
+from lensq import FitSettings, RankingSettings, Sampler, Store, refit
 from lensq.answers import Status
 from lensq.fitting.settings import save_settings
 from lensq.linalg import cluster
+from lensq.store import erasure, event_log
+from lensq_services.monitor import metrics
 from lensq_services.refitter import RefitterSettings, run_refitter
 from lensq_stream.health import Health
 
@@ -81,6 +85,87 @@ def test_a_failed_fit_is_logged_once_and_the_next_change_is_fitted(sqlite_store,
         sqlite_store.record([{"user": "u", "item": "j"}])
         clock.let_it_look()
     assert sqlite_store.status().description == 1
+
+
+SMALL = FitSettings(linear_rank=2, ranking=RankingSettings(rank=8))
+
+
+def shoppers(users, name="i", start=0):
+    """Each user has 8 of the 20 items of one of 6 genres."""
+    rng = np.random.default_rng(users.start)
+    return [
+        {"user": user, "item": f"{name}{user % 6}-{item}", "timestamp": start + int(rng.integers(1, 10**6))}
+        for user in users
+        for item in rng.permutation(20)[:8]
+    ]
+
+
+def catch_up(store):
+    wait_until(lambda: store.status().events_since_refit == 0, "a description of every event")
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "genre"),
+    [
+        # A backlog is older than what the first description has seen.
+        (shoppers(range(12), start=10**6), shoppers(range(12, 400)), "i0"),
+        (shoppers(range(40)), shoppers(range(40, 400), start=10**6), "i0"),
+        (shoppers(range(400)), shoppers(range(400), "new", 10**6), "new0"),
+    ],
+    ids=["backlog", "tenfold growth", "replaced catalogue"],
+)
+def test_it_follows_the_data_and_refuses_nothing(sqlite_store, caplog, first, then, genre):
+    save_settings(sqlite_store, SMALL)
+    with refitter(sqlite_store, interval=0):
+        for events in (first, then[: len(then) // 2], then[len(then) // 2 :]):
+            sqlite_store.record(events)
+            catch_up(sqlite_store)
+    answer = Sampler(sqlite_store).recommend(history=[f"{genre}-0", f"{genre}-1"])
+    assert {each.item.partition("-")[0] for each in answer.items} == {genre}
+    assert "held back" not in caplog.text
+
+
+@pytest.mark.parametrize("ending", ["time", "erasure"])
+def test_a_refusal_is_shown_with_its_cause_and_cannot_last(sqlite_store, ending):
+    sqlite_store.record(shoppers(range(300)))
+    refit(sqlite_store, SMALL)
+    save_settings(sqlite_store, replace(SMALL, ranking=RankingSettings(likes="threshold", threshold=9)))
+    sqlite_store.record([{"user": 0, "item": "i0-0"}])
+    refusals = REGISTRY.get_sample_value("lensq_refitter_refusals_total")
+
+    def gauge():
+        (found,) = (each for each in metrics._figures(sqlite_store) if each.name == "lensq_refit_refused")
+        return found.samples[0].value
+
+    with refitter(sqlite_store, interval=0, max_delay=600 if ending == "erasure" else 2):
+        wait_until(lambda: sqlite_store.status().refusal, "the refusal")
+        if ending == "erasure":
+            assert "The settings have changed" in sqlite_store.status().refusal and gauge() == 1
+            sqlite_store.record([{"op": "delete_user", "user": 7}])
+        catch_up(sqlite_store)
+    assert (sqlite_store.status().refusal, gauge()) == (None, 0)
+    assert REGISTRY.get_sample_value("lensq_refitter_refusals_total") > refusals
+
+
+@pytest.mark.parametrize("by", ["refit", "refitter"])
+def test_an_erased_users_events_are_purged_from_the_log_once_that_is_due(sqlite_store, monkeypatch, by):
+    sqlite_store.record([{"user": "gone", "item": "secret"}, {"user": "stays", "item": "plain"}])
+    sqlite_store.record([{"op": "delete_user", "user": "gone"}])
+    refit(sqlite_store)
+
+    def logged():
+        with sqlite_store.snapshot() as snapshot:
+            return event_log.length(snapshot.session)
+
+    assert logged() == 2
+    monkeypatch.setattr(erasure, "GRACE_SECONDS", -3600)
+    if by == "refit":
+        refit(sqlite_store)
+    else:
+        with refitter(sqlite_store) as clock:
+            clock.let_it_look()
+        assert sqlite_store.status().description == 1
+    assert logged() == 1
 
 
 def test_a_cluster_that_is_away_leaves_the_last_description(postgres_url, caplog, monkeypatch):

@@ -7,11 +7,11 @@ import numpy as np
 from lensq.errors import NotReadyError
 from lensq.linalg.arrays import Indices, Sparse
 from lensq.ranking.decomposition import Decomposition, decompose
-from lensq.ranking.fit import Data, assemble, reweighed
+from lensq.ranking.fit import Data, assemble
+from lensq.ranking.judge import Judge, reweighed
 from lensq.ranking.metrics import measurable_users, sample_users
 from lensq.ranking.rows import Rows
 from lensq.ranking.score import RankingFactors
-from lensq.ranking.scorers import each_ndcg
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.splits import Split, random_split
 from lensq.ranking.weights import starting_weights
@@ -42,9 +42,10 @@ class Fold(NamedTuple):
 
     def judge(self, decomposition: Decomposition, settings: RankingSettings, count: int) -> float:
         """The sum of the judges' NDCG, under the weights that the other users choose."""
-        tags, ranking = self.data.tags, self.assemble(decomposition, settings)
-        ranking = reweighed(ranking, {"taste": self.split.take(self.users)}, tags)
-        return float(each_ndcg(ranking, self.split.take(self.judges), "taste", tags, count).sum())
+        ranking = self.assemble(decomposition, settings)
+        tags = ranking.link_tags(self.data.tags)
+        ranking, _ = reweighed(ranking, {"taste": self.split.take(self.users)}, tags, first=True)
+        return float(Judge(ranking, "taste", self.split.take(self.judges), tags, count).ndcg().sum())
 
 
 def make_folds(

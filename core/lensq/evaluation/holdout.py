@@ -8,9 +8,9 @@ import numpy as np
 
 from lensq.evaluation.progress import Progress, ignore_progress
 from lensq.linalg.arrays import Array
-from lensq.options import Goal
 from lensq.ranking.decomposition import popularity_of
 from lensq.ranking.fit import Data, fit_ranking
+from lensq.ranking.likes import Likes
 from lensq.ranking.metrics import (
     Metrics,
     Scorer,
@@ -24,6 +24,7 @@ from lensq.ranking.scorers import factor_scorer
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.splits import Split
 from lensq.ranking.tags import NO_TAGS, TagTable
+from lensq.ranking.tasks import Task
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,9 +43,10 @@ def evaluate(
     settings: RankingSettings,
     rng: np.random.Generator,
     *,
-    goal: Goal = "taste",
+    goal: Task = "taste",
     tags: TagTable = NO_TAGS,
     typed: bool = False,
+    meaning: Likes | None = None,
     count: int = 20,
     max_users: int | None = None,
     fit: Callable[[Data, RankingSettings, np.random.Generator], RankingFactors] = fit_ranking,
@@ -55,7 +57,7 @@ def evaluate(
     Each user costs a scan of the catalogue, so `max_users` can limit them to a random sample.
     """
     check_count(count)
-    data = Data(split.rows, tags, typed)
+    data = Data(split.rows, tags, typed, meaning=meaning)
     likes = data.likes(settings)
     split = split.relevant(likes)
     users = sample_users(measurable_users(split), max_users, rng)

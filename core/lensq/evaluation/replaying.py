@@ -1,6 +1,5 @@
-"""Replay: a log goes through a real store in order of time, and the sampler guesses each next event."""
+"""Replay: a log goes through a real store in order of time, and the sampler guesses each next basket."""
 
-import math
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,7 +20,8 @@ from lensq.events.builder import batch_of
 from lensq.events.event import Op
 from lensq.events.types import TypeMap
 from lensq.fitting import FitSettings, refit
-from lensq.linalg.arrays import Indices, Mask
+from lensq.linalg.arrays import Floats, Indices, Mask
+from lensq.ranking.metrics import ndcg
 from lensq.search.kernels import smallest
 from lensq.store import Store
 
@@ -31,7 +31,7 @@ _HALF_LIFE = 0.01
 
 @dataclass(frozen=True, slots=True)
 class Guesses:
-    """Means over the events asked about. A hit at place p, counted from 1, earns 1 / log₂(p + 1)."""
+    """Means over the baskets asked about. `hit_rate` is the share of them with an item in the list."""
 
     ndcg: float
     hit_rate: float
@@ -39,7 +39,10 @@ class Guesses:
 
 @dataclass(frozen=True, slots=True)
 class Replay(Guesses):
-    """How well the sampler's top `count` guessed `events` likes, beside two lists that know no tastes."""
+    """How well the sampler's top `count` guessed `events` likes in `baskets`, beside lists with no model.
+
+    `favourites` is the list of what the user liked most often. It is measured only if seen items compete.
+    """
 
     popularity: Guesses
     trending: Guesses
@@ -47,6 +50,8 @@ class Replay(Guesses):
     events: int
     refits: int
     seconds: float
+    baskets: int = 0
+    favourites: Guesses | None = None
 
 
 def replay(
@@ -62,7 +67,9 @@ def replay(
     types: TypeMap | None = None,
     progress: Progress = ignore_progress,
 ) -> Replay:
-    """Load a log's oldest events into a scratch store. Before each later like, ask for that user's top items.
+    """Load a log's oldest events into a scratch store. Before each later basket, ask for its user's top N.
+
+    A basket is one user's events with the same time. In a log with no times, each event is a basket.
 
     Args:
         log: A file of ratings. It is sorted by time, with ties in a random order.
@@ -71,7 +78,7 @@ def replay(
         count: How many items each guess has.
         share: How much of the log, at its end, to guess.
         refits: How many refits to spread over that part. The first comes before it.
-        max_events: Ask before a random sample of this many events. All are recorded.
+        max_events: Ask before a random sample of this many baskets. All are recorded.
         include_seen: Let the lists hold items that the user has seen. Otherwise a repeat is a miss.
         types: What each type of event weighs, such as a store's `types()`.
     """
@@ -84,14 +91,15 @@ def replay(
     if isinstance(log, str | PathLike):
         log = files.read_batches(log, files.ReadOptions(types=types))
     events = _joined([types.apply(batch)[0] if types else batch for batch in log])
-    events = events.take(np.lexsort((rng.random(len(events)), events.times)))  # type: ignore[arg-type]
-    first = int(len(events) * (1 - share))
-    if not 0 < first < len(events):
+    events, starts = _in_baskets(events, rng)
+    later = np.flatnonzero(starts[:-1] >= int(len(events) * (1 - share)))
+    if not 0 < len(later) < len(starts) - 1:
         raise NotReadyError(f"nothing to replay: {len(events)} events are too few to both fit and guess")
-    asked = np.sort(rng.permutation(np.arange(first, len(events)))[:max_events])
-    bounds = np.unique(np.linspace(first, len(events), refits + 1).astype(np.int64)).tolist()
+    first, asked = int(starts[later[0]]), np.sort(rng.permutation(later)[:max_events])
+    evenly = np.linspace(first, len(events), refits + 1).astype(np.int64)
+    bounds = np.unique(starts[starts.searchsorted(evenly)]).tolist()
 
-    places = []
+    earned, likes = [], 0
     with tempfile.TemporaryDirectory(prefix="lensq-replay-") as folder, Store(Path(folder, "db")) as store:
         if types:
             store.set_types(types.weights, types.seen)
@@ -100,21 +108,39 @@ def replay(
             stage = f"Replaying, refit {number} of {len(bounds) - 1}"
             progress(start - first, len(events) - first, stage)
             player.refit(start, settings, rng)
-            for at in asked[(start <= asked) & (asked < stop) & player.liked[asked]].tolist():
-                places.append(player.ask(at))
+            for basket in asked[(start <= starts[asked]) & (starts[asked] < stop)]:
+                at, end = starts[basket : basket + 2].tolist()
+                if wanted := {events.item_ids[item] for item in events.items[at:end][player.liked[at:end]]}:
+                    earned.append([_ndcg(items, wanted, count) for items in player.lists(at)])
+                    likes += len(wanted)
                 progress(at - first, len(events) - first, stage)
-    if not places:
+    if not earned:
         raise NotReadyError("nothing to measure: none of the events asked about is a like")
-    ours, popular, trending = (
-        Guesses(float(np.mean(1 / np.log2(column + 2))), float(np.isfinite(column).mean()))
-        for column in np.array(places).T
+    ours, popular, trending, *own = (
+        Guesses(float(column.mean()), float((column > 0).mean())) for column in np.array(earned).T
     )
-    seconds = time.perf_counter() - started
-    return Replay(ours.ndcg, ours.hit_rate, popular, trending, count, len(places), len(bounds) - 1, seconds)
+    counts = count, likes, len(bounds) - 1, time.perf_counter() - started, len(earned)
+    return Replay(ours.ndcg, ours.hit_rate, popular, trending, *counts, own[0] if own else None)
+
+
+def _in_baskets(events: Batch, rng: np.random.Generator) -> tuple[Batch, Indices]:
+    """The events in order of time, and where each basket starts. The last start is their end."""
+    timed = len(events) > 0 and np.ptp(events.times) > 0
+    shuffled = rng.random(len(events))
+    owners = rng.permutation(len(events.user_ids))[events.users] if timed else shuffled
+    order = np.lexsort((shuffled, owners, events.times))
+    begins = (np.diff(owners[order], prepend=-1) != 0) | (np.diff(events.times[order], prepend=0) != 0)
+    return events.take(order), np.append(np.flatnonzero(begins), len(events))
+
+
+def _ndcg(items: Sequence[str], wanted: set[str], count: int) -> float:
+    hits = np.zeros((1, count), np.bool_)
+    hits[0, : len(items)] = [item in wanted for item in items]
+    return float(ndcg(hits, np.array([len(wanted)]))[0])
 
 
 class _Player:
-    """Feeds the store, and keeps the two plain lists. They count every like up to the moment of asking."""
+    """Feeds the store, and keeps the plain lists. They count every like up to the moment of asking."""
 
     def __init__(self, store: Store, events: Batch, count: int, include_seen: bool) -> None:
         self.liked: Mask = np.zeros(len(events), np.bool_)
@@ -128,6 +154,8 @@ class _Player:
         self._shown = np.array([not hidden.get(item) for item in events.item_ids])
         # A row of all-time likes, and a row of recent ones.
         self._likes = np.zeros((2, len(events.item_ids)))
+        self._by_user = np.argsort(events.users, kind="stable")
+        self._user_starts = events.users[self._by_user].searchsorted(np.arange(len(events.user_ids) + 1))
         with store.database.session() as session:
             # Nothing here has to outlive a crash, and waiting for the disk would be half of the time.
             session.run("PRAGMA synchronous = OFF")
@@ -142,16 +170,15 @@ class _Player:
         self.liked = (self._events.ops <= Op.ADD) & (like(self._events.values) > 0)
         self._likes[:] = self._counted = 0
 
-    def ask(self, at: int) -> list[float]:
-        """The place of the event's item in each of the three lists, from 0. A miss is at infinity."""
+    def lists(self, at: int) -> list[list[str]]:
+        """The sampler's answer just before this event, and then the plain lists."""
         events = self._events
-        user, item = events.user_ids[events.users[at]], events.item_ids[events.items[at]]
+        user = events.user_ids[events.users[at]]
         # An answer reads no row but the asker's, so other users' events can wait and share one write.
         if self._merges or events.users[at] in events.users[self._recorded : at]:
             self._record_until(at)
         answer = self._sampler.recommend(user, self._count, include_seen=self._include_seen)
-        lists = [[scored.item for scored in answer.items], *self._plain_lists(at, user)]
-        return [items.index(item) if item in items else math.inf for items in lists]
+        return [[scored.item for scored in answer.items], *self._plain_lists(at, user)]
 
     def _record_until(self, stop: int) -> None:
         self._store.apply(self._events.take(slice(self._recorded, stop)))
@@ -171,8 +198,17 @@ class _Player:
                 False
             )
         items = np.flatnonzero(eligible)
-        for likes in self._likes:
+        for likes in (*self._likes, self._favourites(at)) if self._include_seen else self._likes:
             yield [events.item_ids[item] for item in items[smallest(-likes[items], self._count)]]
+
+    def _favourites(self, at: int) -> Floats:
+        """How often the event's user has liked each item. Everyone's likes only break the ties."""
+        events, user = self._events, self._events.users[at]
+        own = self._by_user[self._user_starts[user] : self._user_starts[user + 1]]
+        own = own[(own < at) & self.liked[own]]
+        return np.asarray(
+            np.bincount(events.items[own], minlength=len(self._shown)) + self._likes[0] / (at + 1)
+        )
 
 
 def _joined(batches: Sequence[Batch]) -> Batch:

@@ -23,15 +23,15 @@ from lensq.fitting.sample import (
     fit_as_a_refit_would,
     fits_in_memory,
     held_users,
+    liking_rows,
     over_budget,
     read_data,
-    read_rows,
 )
 from lensq.fitting.settings import FitSettings, save_settings, saved_settings
 from lensq.linalg.arrays import Array
-from lensq.options import Goal
 from lensq.ranking import Data, Rows, Split
 from lensq.ranking.fold_in import missing_items, rows_with
+from lensq.ranking.tasks import Task
 from lensq.store import Snapshot, Store
 
 SplitName = Literal["random", "time", "last"]
@@ -45,7 +45,7 @@ def evaluate(
     split: SplitName = "random",
     share: float = 0.2,
     test: Iterable[Batch] | None = None,
-    goal: Goal | None = None,
+    goal: Task | None = None,
     count: int = 20,
     max_users: int | None = None,
     progress: Progress = ignore_progress,
@@ -63,22 +63,20 @@ def evaluate(
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
     if split not in get_args(SplitName):
         raise InvalidInputError(f"split must be random, time or last, not {split!r}")
-    if goal not in (None, *get_args(Goal)):
+    if goal not in (None, "next", "taste"):
         raise InvalidInputError(f"goal must be next or taste, not {goal!r}")
     types, later, fitted = store.types(), split != "random", None
-    typed = bool(types)
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
         whole = fits_in_memory(snapshot.state, settings.budget)
         if test is not None:
             parts, later = _against(snapshot, (types.apply(batch)[0] for batch in test), whole, rng)
-            if not whole:
-                fitted, _ = read_data(snapshot, settings.budget, typed, rng)
+            fitted = read_data(snapshot, settings.budget, rng).data
         elif whole:
-            parts = _split(read_rows(snapshot), split, share, rng)
+            parts = _split(liking_rows(snapshot), split, share, rng)
         else:
             parts, fitted = _split_ranges(snapshot, settings.budget, split, share, rng)
-        data = described(snapshot, parts.rows, typed)
+        data = described(snapshot, parts.rows)
     return holdout.evaluate(
         parts,
         settings.ranking,
@@ -86,6 +84,7 @@ def evaluate(
         goal=goal or ("next" if later else "taste"),
         tags=data.tags,
         typed=data.typed,
+        meaning=data.meaning,
         count=count,
         max_users=max_users,
         fit=lambda data, _, rng: fit_as_a_refit_would(settings, _widened(fitted, data), rng),
@@ -109,11 +108,10 @@ def tune(
     for later refits.
     """
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
-    typed = bool(store.types())
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
         users = budget_users(snapshot, settings.budget, rng)
-        data = described(snapshot, read_rows(snapshot, users), typed)
+        data = described(snapshot, liking_rows(snapshot, users))
     found = tuning.tune(data, settings.ranking, rng, count=count, max_rank=max_rank, progress=progress)
     if save:
         refined = replace(settings, method="refined", rows=None, columns=None, sigma=None)
@@ -142,7 +140,7 @@ def _split_ranges(
     """Every range is split. Gives the split of an even sample of the users, and what a refit would read."""
     users = held_users(snapshot.state, None, rng)
     # The sample shows whether this split can be made, and at what moment.
-    known = _split(read_rows(snapshot, users), split, share, rng).rows
+    known = _split(liking_rows(snapshot, users), split, share, rng).rows
     moment, seed = int(known.times.max()), int(rng.integers(2**63))
     del known
     splits = ranges_of(snapshot).keep(_split_range, split, share, moment, seed)
@@ -155,7 +153,7 @@ def _split_ranges(
 
 
 def _split_range(part: Range, split: SplitName, share: float, moment: int, seed: int) -> tuple[Range, Range]:
-    first, rows = part
+    first, rows, _ = part
     rng = np.random.default_rng([seed, first])
     if split == "time":
         found = Split.holding(rows, rows.times > moment)
@@ -172,7 +170,9 @@ def _widened(fitted: Data | None, data: Data) -> Data:
     if fitted is None:
         return data
     width = data.sample.width
+    events = fitted.events and fitted.events._replace(states=_with_width(fitted.events.states, width))
     return data._replace(
+        events=events,
         sample=_with_width(fitted.sample, width),
         parts=fitted.parts and fitted.parts.map(_with_width, width),
         outside=fitted.outside and fitted.outside.map(_with_width, width),
@@ -208,7 +208,7 @@ def _against(
         rows = np.sort(rng.permutation(np.unique(users))[: len(held_users(snapshot.state, None, rng))])
         kept = np.isin(users, rows)
         users, items, last = rows.searchsorted(users[kept]), items[kept], last[kept]
-    train = _with_width(read_rows(snapshot, rows), len(columns))
+    train = _with_width(liking_rows(snapshot, rows), len(columns))
     held = Rows.gather(users, items, values[last], times[last], np.ones(len(last), np.bool_), train.shape)
     newest = np.full(train.shape[0], np.iinfo(np.int64).min)
     np.maximum.at(newest, train.users, train.times)

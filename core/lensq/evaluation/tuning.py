@@ -98,7 +98,7 @@ def tune(
 def _other_transforms(data: Data, start: RankingSettings) -> list[Transform]:
     values, kind = data.sample.values, data.likes(start).kind
     # Under "auto" low stars and negative values repel, which a measure of hits alone cannot value.
-    repels = kind == "stars" or (kind == "amounts" and values.min() < 0)
+    repels = kind in ("stars", "marks") or (kind == "amounts" and values.min() < 0)
     if kind == "threshold" or repels or np.ptp(values[values != 0]) == 0:
         return []
     return [likes for likes in _TRANSFORMS if likes != start.likes]

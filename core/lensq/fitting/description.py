@@ -1,17 +1,25 @@
-"""A description of the matrix, and how one becomes, or stops being, the one that answers."""
+"""A description, which is the fitted model, and how one is published, loaded and rolled back."""
 
 from dataclasses import dataclass, replace
 
 import msgspec
 
 from lensq.errors import NotReadyError, StoreError
+from lensq.events.times import format_time, now_micros
 from lensq.fitting.linear import LinearFactors
+from lensq.fitting.saved_meaning import save_meaning
 from lensq.fitting.settings import FitSettings
 from lensq.ranking import RankingFactors
-from lensq.ranking.score import Weights
+from lensq.ranking.likes import Likes
+from lensq.ranking.tasks import Weights
 from lensq.store import Store, descriptions
+from lensq.store.transaction import Transaction
 
 KEEP = 3
+# In seconds: the longest that the refitter holds new descriptions back.
+MAX_DELAY = 600.0
+# The store's settings that hold the reason, which `status` shows, and the time of the first refusal.
+_REFUSAL, _REFUSED_SINCE = "refusal", "refused_since"
 
 
 class RefusedError(NotReadyError):
@@ -39,7 +47,10 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
         tagged: Whether any item had tags or a title.
         newest: The time of the newest rating that was read, in µs.
         erasures: How many users the store had erased.
+        logged: The number that the next event in the log was to get.
         live: The last of `live_history`, which each refit adds to and hands on.
+        pending: The cases since then, which are still too few for a figure.
+        warnings: About what the values mean.
     """
 
     method: str
@@ -59,6 +70,9 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     erasures: int | None = None
     live: Live | None = None
     live_history: list[Live] = []
+    logged: int | None = None
+    pending: Live | None = None
+    warnings: list[str] = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +85,11 @@ class Description:
     summary: Summary
     linear: LinearFactors
     ranking: RankingFactors
-    # Of a draft: the store's era at the snapshot, and why it should not replace the active description.
+    # Of a draft: the store's era at the snapshot, why it should not replace the active description, and what
+    # the store should remember that its values mean.
     era: int | None = None
     objection: str | None = None
+    meaning: Likes | None = None
 
     @property
     def method(self) -> str:
@@ -89,15 +105,18 @@ class Description:
 
 
 def publish(
-    store: Store, draft: Description, *, keep: int = KEEP, yielding: bool = False
+    store: Store,
+    draft: Description,
+    *,
+    keep: int = KEEP,
+    yielding: bool = False,
+    max_delay: float = MAX_DELAY,
 ) -> Description | None:
     """Store the draft, make it the one that answers, and prune all but `keep`, in one transaction.
 
     If `yielding`, it gives way, and returns None, when a description is pinned or one as fresh is active.
-    It then also refuses a draft that has an objection.
+    It then also refuses a draft that has an objection, for `max_delay` seconds from the first such refusal.
     """
-    if yielding and draft.objection:
-        raise RefusedError(draft.objection)
     arrays = {f"linear.{name}": array for name, array in draft.linear.to_arrays().items()}
     arrays |= {f"ranking.{name}": array for name, array in draft.ranking.to_arrays().items()}
     packed = descriptions.Packed(msgspec.to_builtins(draft.summary), arrays, draft.events)
@@ -108,10 +127,33 @@ def publish(
             active = [info for info in descriptions.infos(session, state.description) if info.active]
             if state.pinned or any(info.events >= draft.events for info in active):
                 return None
-        version = descriptions.write(session, packed, draft.created)
-        descriptions.prune(session, keep)
-        transaction.state = state._replace(description=version, pinned=False)
+        refusal = _refuse(transaction, draft.objection if yielding else None, max_delay)
+        if refusal is None:
+            version = descriptions.write(session, packed, draft.created)
+            descriptions.prune(session, keep)
+            if draft.meaning is not None:
+                save_meaning(transaction, draft.meaning)
+            transaction.state = state._replace(description=version, pinned=False)
+    if refusal is not None:
+        raise RefusedError(refusal)
     return replace(draft, version=version)
+
+
+def _refuse(transaction: Transaction, objection: str | None, max_delay: float) -> str | None:
+    """Record and return the refusal, or clear the record if there is no objection or its time is up."""
+    recorded, now = transaction.setting(_REFUSED_SINCE), now_micros()
+    since = min(int(recorded or now), now)
+    if objection is None or now >= (until := since + int(max_delay * 10**6)):
+        for key in (_REFUSAL, _REFUSED_SINCE) if recorded else ():
+            transaction.set_setting(key, "")
+        return None
+    refusal = (
+        f"{objection} The refitter will publish regardless from {format_time(until // 10**6 * 10**6)}, and "
+        "`lensq refit` does so at once. To keep the active description, pin it with a rollback."
+    )
+    transaction.set_setting(_REFUSAL, refusal)
+    transaction.set_setting(_REFUSED_SINCE, str(since))
+    return refusal
 
 
 def load_description(store: Store, version: int, era: int | None = None) -> Description:
@@ -136,6 +178,7 @@ def roll_back(store: Store, version: int) -> None:
     with store.write() as transaction:
         # Reading proves that it exists and is sound.
         descriptions.read(transaction.session, version, None)
+        _refuse(transaction, None, 0)
         transaction.state = transaction.state._replace(description=version, pinned=True)
 
 

@@ -8,12 +8,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from lensq.errors import InvalidInputError, LensqError
-from lensq.linalg.arrays import Indices
+from lensq.linalg.arrays import Array, Floats, Indices
 from lensq.linalg.cluster import Cluster, Secret
 from lensq.linalg.parts import Parts, Result
 from lensq.linalg.sequential import SequentialParts
 from lensq.ranking import Rows
 from lensq.store import Snapshot, State, Store
+from lensq.store.tree.page_format import DISLIKED, UNSEEN
 
 # A pass over a range ends by adding items × rank numbers, so a range has at least this many ratings an item.
 RANGE_RATINGS, _RATINGS_PER_ITEM = 1_000_000, 20
@@ -27,10 +28,20 @@ _Bounds: TypeAlias = tuple[int, int]
 
 
 class Range(NamedTuple):
-    """The rows from `first` on."""
+    """The rows from `first` on, as the ranking reads them, and their `stored` values if those differ."""
 
     first: int
     rows: Rows
+    stored: Floats | None = None
+
+    @classmethod
+    def of(cls, first: int, marked: Rows) -> "Range":
+        """From rows that were read with marks. A sum whose newest event was a dislike is no longer a like."""
+        marks: Array = marked.seen
+        rows, ended = marked._replace(seen=marks & UNSEEN == 0), (marks & DISLIKED > 0) & (marked.values > 0)
+        if not ended.any():
+            return cls(first, rows)
+        return cls(first, rows._replace(values=np.where(ended, 0.0, rows.values)), rows.values)
 
 
 @dataclass(frozen=True)
@@ -71,6 +82,10 @@ def rows_of(part: Range) -> Rows:
     return part.rows
 
 
+def stored_rows(part: Range) -> Rows:
+    return part.rows if part.stored is None else part.rows._replace(values=part.stored)
+
+
 def take(ranges: Parts[Range], users: Indices) -> Rows:
     """The rows of these users, who are distinct and in rising order."""
     pieces = ranges.sum(_take, users)
@@ -105,9 +120,9 @@ def _starts(sizes: list[Indices], most: int) -> list[int]:
 
 def _read(bounds: _Bounds, snapshot: Snapshot) -> Range:
     first, end = bounds
-    found = snapshot.read_range(first, end)
+    found = snapshot.with_marks().read_range(first, end)
     starts = found.users.searchsorted(np.arange(first, end + 1)).astype(np.int32)
-    return Range(first, Rows(starts, found.items.astype(np.int32), *found[2:], snapshot.shape[1]))
+    return Range.of(first, Rows(starts, found.items.astype(np.int32), *found[2:], snapshot.shape[1]))
 
 
 def _at_export(

@@ -16,11 +16,16 @@ from lensq.fitting.linear import LinearFactors, fit_modfkv, fit_refined
 from lensq.fitting.live import Review, review
 from lensq.fitting.ranges import Workers
 from lensq.fitting.sample import read_data
+from lensq.fitting.saved_meaning import FEWEST_EVENTS
 from lensq.fitting.settings import FitSettings, saved_settings
-from lensq.linalg.arrays import Floats, Indices, Sparse
+from lensq.linalg.arrays import Indices
 from lensq.linalg.cluster import connect
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
+from lensq.ranking.likes import Likes, stated
+from lensq.ranking.meaning import doubts
+from lensq.ranking.weights import is_complete
 from lensq.store import Snapshot, State, Store
+from lensq.store.erasure import purge_due
 
 # The weights are chosen anew, by a second fit, once the events have grown by this factor.
 _GROWTH = 1.5
@@ -74,7 +79,8 @@ def fit_draft(
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
     # Streams of their own, so that a seed gives the same factors whatever was there before.
     reviewing, checking = rng.spawn(2)
-    fit, found, carried, typed = None, Review(None), None, bool(store.types())
+    fit, found, carried = None, Review(), None
+    purge_due(store)
     with ExitStack() as stack:
         source = stack.enter_context(Store(replica, create=False)) if replica else store
         workers = Workers(stack.enter_context(connect(cluster)), source.database.address) if cluster else None
@@ -88,24 +94,24 @@ def fit_draft(
         if settings.method == "modfkv":
             fit = _fit_modfkv(snapshot, settings, rng)
         else:
-            data, chances = read_data(snapshot, settings.budget, typed, rng, workers)
+            data, sample, parts = read_data(snapshot, settings.budget, rng, workers)
         if workers is None:
             # SQLite cannot trim its log while a reader needs it. A cluster may need to read again.
             reading.close()
         outgoing = _outgoing(store, state)
         if fit is None:
             if outgoing is not None:
+                data = data._replace(meaning=data.meaning or _guessed(outgoing))
                 found = review(outgoing, data, reviewing)
                 carried = outgoing if _carries_over(outgoing, settings, data, state) else None
             # A start would keep a trace of a user who has been erased since.
             start = (
                 carried.ranking if warm and carried and carried.summary.erasures == state.erasures else None
             )
-            scaled, parts = _unbiased(data.sample.matrix, chances), data.parts and data.parts.map(_matrix)
             weights = found.weights if carried else None
             # The ranking fit only spawns from the generator, so the two do not draw from one stream.
             linear, ranking = data.rows.together(
-                lambda: fit_refined(scaled, settings.linear_rank, rng, parts),
+                lambda: fit_refined(sample, settings.linear_rank, rng, parts),
                 lambda: fit_ranking(data, settings.ranking, rng, weights=weights, start=start),
             )
             fit = _Fit(linear, ranking, data)
@@ -134,8 +140,12 @@ def fit_draft(
         erasures=state.erasures,
         live=history[-1] if history else None,
         live_history=history[-_LIVE_HISTORY:],
+        logged=max(state.logged, 0),
+        pending=found.pending,
+        warnings=_warnings(data, ranking),
     )
     draft = Description(0, now_micros(), state.events, summary, linear, ranking, state.era)
+    draft = dataclasses.replace(draft, meaning=_guessed(draft))
     if checked and outgoing is not None:
         return dataclasses.replace(draft, objection=objection(draft, outgoing, data, checking))
     return draft
@@ -150,8 +160,22 @@ def _as_of_replica(snapshot: Snapshot, store: Store) -> State:
         return snapshot.state._replace(era=primary.state.era, description=primary.state.description)
 
 
-def _matrix(rows: Rows) -> Sparse:
-    return rows.matrix
+def _guessed(description: Description) -> Likes | None:
+    """What it took the values to mean, if its settings left that to the data and there was enough of it."""
+    settings, likes = description.settings.ranking, description.ranking.likes
+    settled = description.events >= FEWEST_EVENTS and settings.likes == "auto" and stated(settings) is None
+    return likes._replace(unrated=None) if settled else None
+
+
+def _warnings(data: Data, ranking: RankingFactors) -> list[str]:
+    likes, settings = ranking.likes, ranking.settings
+    found = doubts(data.sample.values, likes, settings, data.typed)
+    if settings.likes == "auto" and not stated(settings) and data.meaning and data.meaning[:2] != likes[:2]:
+        found.append(
+            f"The values were read as {data.meaning} until now, but no longer fit that. They are now read as "
+            f"{likes}. To choose for yourself, run `lensq refit --save` with --likes or --scale."
+        )
+    return found
 
 
 def _tally(rows: Rows) -> tuple[int, Indices, list[int]]:
@@ -172,21 +196,12 @@ def _carries_over(outgoing: Description, settings: FitSettings, data: Data, stat
     """Whether its weights were validated on much the same problem."""
     summary = outgoing.summary
     return (
-        summary.weights is not None
+        is_complete(summary.weights)
         and summary.settings == settings
         and summary.tagged == bool(data.tags)
         and outgoing.ranking.likes.kind == data.likes(settings.ranking).kind
         and state.events < _GROWTH * summary.validated
     )
-
-
-def _unbiased(sample: Sparse, chances: Floats | None) -> Sparse:
-    """This makes the sample's AᵀA an estimate of the whole matrix's. Ranking is better off without it."""
-    if chances is None:
-        return sample
-    scaled = sample.copy()
-    scaled.data /= np.repeat(np.sqrt(chances), np.diff(sample.indptr))
-    return scaled
 
 
 def _fit_modfkv(snapshot: Snapshot, settings: FitSettings, rng: np.random.Generator) -> _Fit:

@@ -1,40 +1,75 @@
 """The rows that a fit reads: all in memory, all in ranges, or a budget's sample."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lensq.algorithms.memory import SparseMatrix
+from lensq.events.types import TypeMap
 from lensq.fitting.linear import fit_modfkv
-from lensq.fitting.ranges import Range, Workers, is_small, range_size, ranges_of, rows_of, take
+from lensq.fitting.ranges import Range, Workers, is_small, range_size, ranges_of, rows_of, stored_rows, take
+from lensq.fitting.saved_meaning import saved_meaning
 from lensq.fitting.settings import FitSettings
-from lensq.linalg.arrays import Floats, Indices
+from lensq.linalg.arrays import Indices, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.decomposition import popularity_of
 from lensq.ranking.fold_in import missing_items, rows_with
 from lensq.ranking.tags import NO_TAGS
+from lensq.ranking.tasks import Weights
+from lensq.ranking.timeline import Log, Timeline
 from lensq.store import Snapshot, State
+from lensq.store.transaction import SELECT_SETTING, TYPES_KEY
+
+
+class Reading(NamedTuple):
+    """What a refit needs of a snapshot: `data` for the ranking, and the stored values for the linear factors.
+
+    Attributes:
+        sample: The sample's stored values, scaled so that its AᵀA is an estimate of the whole matrix's.
+        parts: Every row's stored values, if the fit takes them a range at a time.
+    """
+
+    data: Data
+    sample: Sparse
+    parts: Parts[Sparse] | None = None
 
 
 def read_data(
-    snapshot: Snapshot,
-    budget: int | None,
-    typed: bool,
-    rng: np.random.Generator,
-    workers: Workers | None = None,
-) -> tuple[Data, Floats | None]:
-    """What a refit needs of the snapshot. For a budget's sample, also each row's chance of being in it."""
+    snapshot: Snapshot, budget: int | None, rng: np.random.Generator, workers: Workers | None = None
+) -> Reading:
     if over_budget(snapshot.state, budget):
         users, chances = snapshot.sample_distinct_rows(budget or 0, rng)
-        sample = read_rows(snapshot, users)
-        missing, outside = missing_items(sample) & (snapshot.popularity() > 0), None
+        data, sample, _ = read_users(snapshot, users)
+        missing, outside = missing_items(data.sample) & (snapshot.popularity() > 0), None
         if missing.any():
             outside = ranges_of(snapshot, workers).map(rows_of).keep(rows_with, missing)
-        return described(snapshot, sample, typed)._replace(outside=outside), chances
+        sample = sample.copy()
+        sample.data /= np.repeat(np.sqrt(chances), np.diff(sample.indptr))
+        return Reading(data._replace(outside=outside), sample)
     if workers is None and fits_in_memory(snapshot.state, budget):
-        return described(snapshot, read_rows(snapshot), typed), None
+        return read_users(snapshot, np.arange(snapshot.shape[0]))
     ranges: Parts[Range] = ranges_of(snapshot, workers).keep(_same)
-    sample = take(ranges, held_users(snapshot.state, budget, rng))
-    return described(snapshot, sample, typed)._replace(parts=ranges.map(rows_of)), None
+    users = held_users(snapshot.state, budget, rng)
+    data, sample, _ = _with_events(snapshot, Range(0, take(ranges, users)), users)
+    return Reading(data._replace(parts=ranges.map(rows_of)), sample, ranges.map(_stored_matrix))
+
+
+def read_users(snapshot: Snapshot, users: Indices) -> Reading:
+    """These distinct users, in rising order, with their logged events."""
+    return _with_events(snapshot, Range.of(0, read_rows(snapshot.with_marks(), users)), users)
+
+
+def _with_events(snapshot: Snapshot, part: Range, users: Indices) -> Reading:
+    log, stored = Log(*snapshot.recent_events()), stored_rows(part)
+    events = Timeline.of(stored, log if len(users) == snapshot.shape[0] else log.of_rows(users))
+    if part.stored is not None:
+        events = events.ending_in(part.rows.values)
+    return Reading(described(snapshot, part.rows)._replace(events=events), stored.matrix)
+
+
+def _stored_matrix(part: Range) -> Sparse:
+    return stored_rows(part).matrix
 
 
 def over_budget(state: State, budget: int | None) -> bool:
@@ -68,23 +103,32 @@ def read_rows(snapshot: Snapshot, users: Indices | None = None) -> Rows:
     return Rows.gather(users.searchsorted(found.users), *found[1:], (len(users), snapshot.shape[1]))
 
 
-def described(snapshot: Snapshot, rows: Rows, typed: bool) -> Data:
-    return Data(rows, NO_TAGS.updated(snapshot.described_items()), typed)
+def liking_rows(snapshot: Snapshot, users: Indices | None = None) -> Rows:
+    """`read_rows`, with the values that the ranking reads."""
+    return Range.of(0, read_rows(snapshot.with_marks(), users)).rows
 
 
-def fit_as_a_refit_would(settings: FitSettings, data: Data, rng: np.random.Generator) -> RankingFactors:
+def described(snapshot: Snapshot, rows: Rows) -> Data:
+    """The rows, with the catalogue and what the store knows of its values."""
+    types = snapshot.session.fetch(SELECT_SETTING, TYPES_KEY)
+    typed = any(TypeMap.from_json(text) for (text,) in types)
+    return Data(rows, NO_TAGS.updated(snapshot.described_items()), typed, meaning=saved_meaning(snapshot))
+
+
+def fit_as_a_refit_would(
+    settings: FitSettings, data: Data, rng: np.random.Generator, weights: Weights | None = None
+) -> RankingFactors:
     """For rows from which some ratings are held out."""
     train = data.sample.matrix
     if settings.method == "modfkv":
         sizes = {"rows": settings.rows, "columns": settings.columns}
         linear = fit_modfkv(SparseMatrix(train), settings.linear_rank, rng, sigma=settings.sigma, **sizes)
         return RankingFactors.from_linear(linear.vectors, popularity_of(data.sample))
-    weights = train.power(2).sum(axis=1)
-    if settings.budget is not None and np.count_nonzero(weights) > settings.budget:
-        users = rng.choice(len(weights), settings.budget, replace=False, p=weights / weights.sum())
-        sample = data.sample.take(users)
-        data = data._replace(sample=sample, outside=Whole(rows_with(data.sample, missing_items(sample))))
-    return fit_ranking(data, settings.ranking, rng)
+    squares = train.power(2).sum(axis=1)
+    if settings.budget is not None and np.count_nonzero(squares) > settings.budget:
+        some = data.take(rng.choice(len(squares), settings.budget, replace=False, p=squares / squares.sum()))
+        data = some._replace(outside=Whole(rows_with(data.sample, missing_items(some.sample))))
+    return fit_ranking(data, settings.ranking, rng, weights=weights)
 
 
 def _same(part: Range) -> Range:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Sparse
+from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.linalg.svd import truncated_svd
 from lensq.ranking.rows import Rows
@@ -30,7 +30,9 @@ class Decomposition:
         item_scales: d_item^β.
         popularity: The number of likes of each item.
         values: Â's singular values, with one past the rank if there is one.
-        vectors: Â's right singular vectors. An item that nobody likes has a row of zeros.
+        vectors: Â's right singular vectors. An item that is not `shared` has a row of zeros.
+        shared: The items that tell of more than one user. The factors or links of any other item would give
+            away the rest of its one user's row, so it gets none.
     """
 
     likes: Parts[Rows]
@@ -39,6 +41,7 @@ class Decomposition:
     popularity: Indices
     values: Floats
     vectors: Floats32
+    shared: Mask
 
     def gains(self, settings: RankingSettings) -> Floats:
         """h(σ) = (σ/σ_1)^γ · (1 − taper · σ_cut²/σ²), where σ_cut is the first singular value left out."""
@@ -79,7 +82,13 @@ def decompose(
         # Links are exact only from one piece.
         parts = Whole(sample)
         weighted = parts.map(weigh, *weighting)
-    return Decomposition(parts, weighted, item_scales.astype(np.float32), popularity, values, vectors)
+    shared = is_shared(counts, popularity)
+    vectors[~shared] = 0
+    return Decomposition(parts, weighted, item_scales.astype(np.float32), popularity, values, vectors, shared)
+
+
+def is_shared(raters: Indices, likers: Indices) -> Mask:
+    return np.asarray((raters > 1) & (likers != 1))
 
 
 def popularity_of(likes: Rows) -> Indices:

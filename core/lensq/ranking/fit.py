@@ -6,28 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.linalg.arrays import Floats32, Sparse
+from lensq.linalg.arrays import Floats32, Indices, Sparse
 from lensq.linalg.parts import Parts, Whole
-from lensq.options import Goal
+from lensq.ranking.cases import Cases, basket_cases, cases_before, cases_without, newest_events, random_events
 from lensq.ranking.decomposition import Decomposition, decompose
 from lensq.ranking.fold_in import fold_in
-from lensq.ranking.likes import Likes, decide
+from lensq.ranking.judge import reweighed
+from lensq.ranking.likes import Likes
+from lensq.ranking.meaning import decide
 from lensq.ranking.rows import Rows
-from lensq.ranking.score import RankingFactors, Weights
+from lensq.ranking.score import RankingFactors
 from lensq.ranking.settings import RankingSettings
-from lensq.ranking.shortlist import Shortlists
-from lensq.ranking.splits import Split, cases_before, random_entries
 from lensq.ranking.tags import NO_TAGS, TagTable
+from lensq.ranking.tasks import Weights
 from lensq.ranking.terms import TERMS
-from lensq.ranking.terms.term import Evidence
+from lensq.ranking.terms.term import Evidence, Term
+from lensq.ranking.terms.together import Together
 from lensq.ranking.terms.trend import recent_likes
-from lensq.ranking.weights import choose, starting_weights, without_time
+from lensq.ranking.timeline import Timeline
+from lensq.ranking.weights import starting_weights, without_time
 
-# Held out to choose weights: the newest ratings, and a share of the ratings of some users.
-_NEWEST_SHARE, _NEWEST_RATINGS = 0.05, 6000
+# Held out to choose weights: the newest events, and a share of the ratings of some users.
+_NEWEST_SHARE, _NEWEST_CASES, _BASKETS = 0.05, 6000, 2000
 _RANDOM_SHARE, _RANDOM_USERS = 0.1, 2500
 _FEWEST_RATINGS = 500
-_LIST_LENGTH, _LISTING_WEIGHT, _INERTIA = 200, 0.3, 30
 _VALIDATION_PASSES, _WARM_PASSES = 3, 1
 # Times count once this share of the ratings is outside the commonest moment, such as that of an import.
 _TIMED_SHARE = 0.2
@@ -36,8 +38,11 @@ _TIMED_SHARE = 0.2
 class Data(NamedTuple):
     """What a fit reads. `sample` is in memory, and is all that there is unless `parts` hold every row.
 
-    `typed` says that the values are sums of the weights of event types. `outside` holds the rows that have an
-    item which a budget's sample lacks.
+    Attributes:
+        typed: The values are sums, such as of the weights of event types, and so are not stars.
+        outside: The rows that have an item which a budget's sample lacks.
+        events: The sample's events, if the store has a log of them.
+        meaning: What "auto" takes the values to mean, if that has been decided.
     """
 
     sample: Rows
@@ -45,6 +50,8 @@ class Data(NamedTuple):
     typed: bool = False
     parts: Parts[Rows] | None = None
     outside: Parts[Rows] | None = None
+    events: Timeline | None = None
+    meaning: Likes | None = None
 
     @classmethod
     def of(cls, ratings: "Data | Rows | Sparse") -> "Data":
@@ -54,8 +61,23 @@ class Data(NamedTuple):
     def rows(self) -> Parts[Rows]:
         return self.parts or Whole(self.sample)
 
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline.of(self.sample) if self.events is None else self.events
+
+    def without(self, held: Indices) -> "Data":
+        """The sample alone, as it would be without these entries of its timeline."""
+        kept = np.ones(len(self.timeline.sequence), np.bool_)
+        kept[held] = False
+        rest = self.timeline.select(kept)
+        return self._replace(sample=rest.ratings(), parts=None, outside=None, events=rest)
+
+    def take(self, users: Indices) -> "Data":
+        """With only these rows of the sample."""
+        return self._replace(sample=self.sample.take(users), events=self.events and self.events.take(users))
+
     def likes(self, settings: RankingSettings) -> Likes:
-        return decide(self.sample.values, settings, self.typed)
+        return decide(self.sample.values, settings, self.typed, self.meaning)
 
 
 def fit_ranking(
@@ -72,12 +94,12 @@ def fit_ranking(
     sample, parts = likes.of(data.sample), data.parts and data.parts.map(_liked, likes)
     passes, guess = (None, None) if start is None else (_WARM_PASSES, _directions(start))
     chosen, decomposition = data.rows.together(
-        lambda: weights or validate(data, sample, likes, settings, validating),
+        lambda: weights or validate(data, likes, settings, validating),
         lambda: decompose(sample, settings, fitting, passes, parts, guess),
     )
     if data.outside is not None:
         decomposition = fold_in(decomposition, settings, sample, data.outside.map(_liked, likes))
-    return assemble(decomposition, settings, likes, sample, chosen, parts)
+    return assemble(decomposition, settings, likes, sample, chosen, parts, data.events)
 
 
 def assemble(
@@ -87,8 +109,9 @@ def assemble(
     sample: Rows,
     weights: Weights,
     parts: Parts[Rows] | None = None,
+    timeline: Timeline | None = None,
 ) -> RankingFactors:
-    """The cheaper half of the fit. `sample` and `parts` have likes for values."""
+    """The cheaper half of the fit. `sample` and `parts` have likes for values, and `timeline` stored ones."""
     gains, scales = decomposition.gains(settings), decomposition.item_scales
     factors = decomposition.vectors[:, : len(gains)] * np.sqrt(gains, dtype=np.float32)
     popularity = decomposition.popularity
@@ -96,11 +119,29 @@ def assemble(
     factors *= scales[:, None]
     parts = parts or Whole(sample)
     recent = recent_likes(sample, parts)
-    evidence = Evidence(settings, decomposition, recent, unit)
-    terms = tuple(filter(None, parts.together(*(partial(kind.fit, evidence) for kind in TERMS))))
+    if timeline is None:
+        events = sample.select(sample.values > 0)
+    else:
+        events = timeline.states._replace(seen=timeline.seen).select(timeline.still_liked(likes))
+    terms = _fit_terms(Evidence(settings, decomposition, recent, unit, events.by_time(), {}), parts)
+    if not any(isinstance(term, Together) for term in terms):
+        weights = weights | {"together": dict.fromkeys(weights["together"], 0.0) | weights["taste"]}
     return RankingFactors(
         settings, likes, factors, scales**-2, popularity, terms, weights, unit, recent.astype(np.float32)
     )
+
+
+def _fit_terms(evidence: Evidence, parts: Parts[Rows]) -> tuple[Term, ...]:
+    fitted: dict[str, Term] = {}
+    for derived in (False, True):
+        kinds = [kind for kind in TERMS if kind.derived == derived]
+        for term in filter(None, parts.together(*(partial(kind.fit, evidence) for kind in kinds))):
+            if term.links is not None and term.personal and not term.own:
+                term = replace(term, links=term.links.among(evidence.decomposition.shared))
+            fitted[term.name] = term
+        links = {name: term.links for name, term in fitted.items() if term.links is not None}
+        evidence = evidence._replace(links=links)
+    return tuple(fitted[kind.name] for kind in TERMS if kind.name in fitted)
 
 
 def is_timed(rows: Rows) -> bool:
@@ -108,50 +149,30 @@ def is_timed(rows: Rows) -> bool:
     return bool(counts.max(initial=0) < (1 - _TIMED_SHARE) * counts.sum())
 
 
-def validate(
-    data: Data, rows: Rows, likes: Likes, settings: RankingSettings, rng: np.random.Generator
-) -> Weights:
-    """Fit to all but some ratings, and choose on those: the newest for "next", and any for "taste".
-
-    `rows` is the sample with likes for values.
-    """
-    timed, size = is_timed(rows), len(rows.values)
-    weights = starting_weights(settings, timed)
+def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random.Generator) -> Weights:
+    """Fit to all but some events, and choose on those: any for "taste", and the newest for the rest."""
+    timeline, timed = data.timeline, is_timed(data.sample)
+    size = len(timeline.sequence)
+    weights = starting_weights(settings, timed, repeats=timed and size > len(data.sample.items))
     if size < _FEWEST_RATINGS:
         return weights
-    # The cases keep the stored values, since a score turns those into likes itself.
-    stored = data.sample.select(likes(data.sample.values) != 0).all_seen()
-    users = np.sort(rng.permutation(np.flatnonzero(rows.lengths > 1))[:_RANDOM_USERS])
-    some, held = stored.take(users), np.zeros(size, np.bool_)
-    held[rows.entries_of(users)[1]] = any_of = random_entries(some, _RANDOM_SHARE, rng)
-    cases: dict[Goal, Split] = {"taste": Split.holding(some, any_of).relevant(likes)}
+    held = random_events(timeline, _RANDOM_SHARE, _RANDOM_USERS, rng)
+    cases: Cases = {"taste": cases_without(timeline, held, likes)}
     if timed:
-        ties, count = rng.random(size), min(int(_NEWEST_SHARE * size), _NEWEST_RATINGS)
-        late = np.flatnonzero(rows.times >= np.partition(rows.times, -count)[-count])
-        newest = late[np.lexsort((ties[late], rows.times[late]))[-count:]]
-        held[newest] = True
-        cases["next"] = cases_before(stored, newest[rows.values[newest] > 0], ties, count, rng)
-    rest = rows.select(~held)
-    trial = assemble(decompose(rest, settings, rng, _VALIDATION_PASSES), settings, likes, rest, weights)
-    trial = reweighed(trial, cases, data.tags, data.parts)
-    assert trial.weights is not None
-    return trial.weights if timed else without_time(trial.weights["taste"])
-
-
-def reweighed(
-    ranking: RankingFactors, cases: dict[Goal, Split], tags: TagTable, beside: Parts[Rows] | None = None
-) -> RankingFactors:
-    """With the weights that do best on cases that it was not fitted to."""
-    weights, links = dict(ranking.weights or {}), ranking.link_tags(tags)
-    for goal, split in cases.items():
-        split = split.take(np.flatnonzero((np.diff(split.test.indptr) > 0) & (split.rows.lengths > 0)))
-        if split.test.nnz:
-            score = ranking.score(goal, links)
-            # Every term gets to list items, however little it weighs so far.
-            broad = tuple(each._replace(weight=max(each.weight, _LISTING_WEIGHT)) for each in score.summands)
-            lists = Shortlists(score._replace(summands=broad), split, _LIST_LENGTH, beside=beside)
-            weights[goal] = choose(score, lists, _INERTIA)
-    return replace(ranking, weights=weights)
+        newest = newest_events(timeline, np.arange(size), int(_NEWEST_SHARE * size), _NEWEST_CASES, rng)
+        cases |= cases_before(timeline, newest, likes, _NEWEST_CASES, rng)
+        cases["together"] = basket_cases(timeline, newest, likes, _BASKETS, rng)
+        held = np.append(held, newest)
+    rest = data.without(held)
+    rows = likes.of(rest.sample)
+    decomposition = decompose(rows, settings, rng, _VALIDATION_PASSES)
+    trial = assemble(decomposition, settings, likes, rows, weights, None, rest.events)
+    if trial.links(Together.name) is None:
+        cases.pop("together", None)
+    chosen = reweighed(trial, cases, trial.link_tags(data.tags), first=True, beside=data.parts)[0].weights
+    assert chosen is not None
+    weights |= {task: chosen[task] for task in (*cases, "repeat")}
+    return weights if timed else without_time(weights)
 
 
 def _liked(rows: Rows, likes: Likes) -> Rows:

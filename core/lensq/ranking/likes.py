@@ -8,26 +8,35 @@ from lensq.linalg.arrays import Array, Floats
 from lensq.linalg.jit import kernel
 from lensq.ranking.rows import Rows
 
-Transform: TypeAlias = Literal["auto", "positive", "threshold", "raw", "log"]
+Transform: TypeAlias = Literal["auto", "positive", "threshold", "raw", "log", "amounts"]
 
-_KINDS = "positive", "threshold", "raw", "log", "stars", "amounts"
-_POSITIVE, _THRESHOLD, _RAW, _LOG, _STARS, _AMOUNTS = range(len(_KINDS))
-# The share of the top rating that neither attracts nor repels.
-_NEUTRAL = 0.45
-_VALUES_TO_READ = 100_000
-_LEAST_UNIT = 1e-9
+_KINDS = "positive", "threshold", "raw", "log", "stars", "amounts", "marks"
+_POSITIVE, _THRESHOLD, _RAW, _LOG, _STARS, _AMOUNTS, _MARKS = range(len(_KINDS))
+# The share of the top rating that neither attracts nor repels, and the same point on the way from 1 to 5.
+NEUTRAL = 0.45
+_NEUTRAL_MARK = (5 * NEUTRAL - 1) / 4
 
 
 class Likes(NamedTuple):
-    """`scale` is the threshold, the top of the stars, or the amount that is worth 1."""
+    """What the stored values mean.
 
-    kind: Literal["positive", "threshold", "raw", "log", "stars", "amounts"]
+    Attributes:
+        scale: The threshold, the top of the stars, the best of the marks, or the amount that is worth 1.
+        worst: The worst of the marks.
+        unrated: A value that stands for a plain like, such as -1 for "watched, not rated".
+    """
+
+    kind: Literal["positive", "threshold", "raw", "log", "stars", "amounts", "marks"]
     scale: float = 1.0
+    worst: float = 0.0
+    unrated: float | None = None
 
     def __call__(self, values: Array) -> Floats:
         """NaN stands for a plain like that came with no value."""
         worth = np.array(values, np.float64).ravel()
-        _to_worth(worth, _KINDS.index(self.kind), float(self.scale))
+        if self.unrated is not None:
+            worth[worth == self.unrated] = np.nan
+        _to_worth(worth, _KINDS.index(self.kind), float(self.scale), float(self.worst))
         return worth
 
     def of(self, rows: Rows) -> Rows:
@@ -37,11 +46,13 @@ class Likes(NamedTuple):
 
     def __str__(self) -> str:
         named = {
-            "stars": "stars out of {:g}",
-            "amounts": "amounts, typically {:g}",
-            "threshold": "{:g} and up",
+            "stars": "stars out of {0:g}",
+            "amounts": "amounts, typically {0:g}",
+            "threshold": "{0:g} and up",
+            "marks": "marks from {1:g} (worst) to {0:g} (best)",
         }
-        return named.get(self.kind, self.kind).format(self.scale)
+        text = named.get(self.kind, self.kind).format(self.scale, self.worst)
+        return text if self.unrated is None else f"{text}, with {self.unrated:g} for unrated"
 
 
 class LikeSettings(Protocol):
@@ -49,41 +60,32 @@ class LikeSettings(Protocol):
 
     @property
     def likes(self) -> Transform: ...
-
     @property
     def threshold(self) -> float: ...
+    @property
+    def scale(self) -> tuple[float, float] | None: ...
+    @property
+    def unrated(self) -> float | None: ...
 
 
-def decide(values: Array, settings: LikeSettings, typed: bool = False) -> Likes:
-    """What `settings` ask for, or under "auto" what the values look like. Sums of `typed` events are amounts.
-
-    Stars end at 5, 10 or 100, and most are in the upper half. Counts crowd at the bottom or have no end.
-    """
-    if settings.likes != "auto":
-        return Likes(settings.likes, settings.threshold)
-    values = values[:: len(values) // _VALUES_TO_READ + 1]
-    positive = values[values > 0]
-    if len(positive) == 0:
-        return Likes("amounts")
-    # A few stray values do not change the scale.
-    middle, highest = np.quantile(positive, (0.5, 0.995), method="inverted_cdf")
-    top = 5 if highest <= 5 else 10 if highest <= 10 else 100
-    if not typed and 0.6 * top <= highest <= top and np.minimum(positive, top).mean() >= _least_mean(top):
-        return Likes("stars", top)
-    return Likes("amounts", max(float(middle), _LEAST_UNIT))
-
-
-def _least_mean(top: int) -> float:
-    # Amounts that happen to stay under 100 are far commoner than ratings in percent.
-    return (0.6 if top == 100 else _NEUTRAL) * top
+def stated(settings: LikeSettings) -> Likes | None:
+    """What the settings say that values mean, or None if they leave some of it to the data."""
+    if settings.scale is not None:
+        return Likes("marks", settings.scale[1], settings.scale[0], settings.unrated)
+    if settings.likes == "auto" or settings.likes == "amounts":
+        return None
+    return Likes(settings.likes, settings.threshold, unrated=settings.unrated)
 
 
 @kernel
-def _to_worth(values: Floats, kind: int, scale: float) -> None:
+def _to_worth(values: Floats, kind: int, scale: float, worst: float) -> None:
     for at in range(len(values)):
         value = values[at]
         if np.isnan(value):
             values[at] = np.log(2) if kind == _LOG else 1.0
+        elif kind == _MARKS and (value != 0 or worst * scale <= 0):
+            share = min(max((value - worst) / (scale - worst), 0.0), 1.0)
+            values[at] = (share - _NEUTRAL_MARK) / (1 - _NEUTRAL_MARK)
         elif value == 0 or kind == _RAW:
             values[at] = value
         elif kind == _POSITIVE:
@@ -91,7 +93,7 @@ def _to_worth(values: Floats, kind: int, scale: float) -> None:
         elif kind == _THRESHOLD:
             values[at] = value >= scale
         elif kind == _STARS:
-            values[at] = min(max((value / scale - _NEUTRAL) / (1 - _NEUTRAL), -1.0), 1.0)
+            values[at] = min(max((value / scale - NEUTRAL) / (1 - NEUTRAL), -1.0), 1.0)
         elif kind == _LOG:
             values[at] = np.copysign(np.log1p(abs(value)), value)
         else:

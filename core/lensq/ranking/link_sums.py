@@ -4,7 +4,7 @@ All pairs of items would not fit in memory, so a partial sum keeps only its stro
 are wanted. A link loses what it had in the ranges where it was too weak for that.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -32,21 +32,22 @@ class _Partial:
         return sum(array.nbytes for array in self.links[:3])
 
     def __add__(self, other: "_Partial") -> "_Partial":
-        return _Partial(_joined((self.links, other.links), self.count), self.count)
+        return _Partial(strongest_of((self.links, other.links), self.count), self.count)
 
 
 def summed_links(parts: Parts[Any], find: Finder, weights: Floats32, count: int) -> Links:
     """From one piece they are exact."""
     if isinstance(parts, Whole):
         return parts.sum(find, weights, count)
-    return _joined((parts.sum(_find, find, weights, _SPARE * count).links,), count)
+    return strongest_of((parts.sum(_find, find, weights, _SPARE * count).links,), count)
 
 
 def _find(part: Any, find: Finder, weights: Floats32, count: int) -> _Partial:
     return _Partial(find(part, weights, count), count)
 
 
-def _joined(each: tuple[Links, ...], count: int) -> Links:
+def strongest_of(each: Sequence[Links], count: int) -> Links:
+    """At most `count` for each source, of the sum of these links."""
     return strongest(each[0].width, count, partial(_fill_rows, tuple(links[:3] for links in each)))
 
 
@@ -66,4 +67,33 @@ def _fill_rows(
                 size += not met[other]
                 met[other] = True
                 sums[other] += strengths[entry]
+        keep_strongest(sums, met, touched[:size], weights, targets[row], values[row])
+
+
+@kernel
+def fill_products(
+    left: tuple[Array, Array, Array],
+    right: tuple[Array, Array, Array],
+    weights: Array,
+    first: int,
+    targets: Array,
+    values: Array,
+) -> None:
+    """For `strongest`: rows of left · right · diag(weights), without the diagonal."""
+    left_starts, middles, left_values = left
+    right_starts, items, right_values = right
+    sums, met = np.zeros(len(weights), np.float32), np.zeros(len(weights), np.bool_)
+    touched = np.empty(len(weights) + 1, np.uint32)
+    for row in range(len(targets)):
+        item, size = first + row, np.uint64(0)
+        for step in range(left_starts[item], left_starts[item + 1]):
+            middle, value = middles[step], left_values[step]
+            # An unsigned index needs no check for a negative value.
+            for entry in range(np.uint64(right_starts[middle]), np.uint64(right_starts[middle + 1])):
+                other = np.uint32(items[entry])
+                touched[size] = other
+                size += np.uint64(not met[other])
+                met[other] = True
+                sums[other] += value * right_values[entry]
+        sums[item] = 0
         keep_strongest(sums, met, touched[:size], weights, targets[row], values[row])

@@ -43,6 +43,14 @@ class Links(NamedTuple):
     def scaled(self, factor: float) -> "Links":
         return self._replace(values=self.values * np.float32(factor))
 
+    def among(self, items: Mask) -> "Links":
+        """Only the links from one of these items to another."""
+        kept = np.repeat(items, np.diff(self.starts)) & items[self.targets]
+        if kept.all():
+            return self
+        starts = np.append(0, kept.cumsum())[self.starts]
+        return Links(starts, self.targets[kept], self.values[kept], self.width)
+
     def typical(self, counts: Array) -> float:
         """The strongest link of a source, on average over the `counts` of those that have one."""
         linked = np.flatnonzero(np.diff(self.starts))

@@ -11,7 +11,7 @@ from lensq.limits import COUNT
 from lensq.linalg.arrays import Array, Floats, Indices, Mask, Sparse
 from lensq.linalg.threads import pieces, thread_pool
 from lensq.ranking.rows import Rows
-from lensq.ranking.splits import Split, entry_keys
+from lensq.ranking.splits import Split
 from lensq.ranking.top import NO_ITEM, top_unseen
 
 # Gives every item's score for each of some users.
@@ -83,7 +83,7 @@ def user_groups(users: Indices, items: int) -> list[Indices]:
 def find_hits(top: Indices, test: Sparse) -> Mask:
     """Whether each item in a row of `top` is stored in the same row of `test`."""
     keys = np.arange(len(top))[:, None] * test.shape[1] + top
-    stored = np.sort(entry_keys(Rows.of(test)))
+    stored = np.sort(Rows.of(test).keys)
     hits: Mask = (np.append(stored, -1)[np.searchsorted(stored, keys)] == keys) & (top != NO_ITEM)
     return hits
 

@@ -14,6 +14,8 @@ _POWER = 1.15
 _PLACES = np.arange(1, 1025) ** -_POWER
 # Older ratings would cost an answer more than they add to it.
 _LATEST = 20
+# In `lasting`, a moment counts half once so many are newer.
+_MOMENTS = 8
 
 
 class Profile(NamedTuple):
@@ -23,6 +25,8 @@ class Profile(NamedTuple):
         recent: The likes, reweighed towards the newest and with the same `mass`. Where all of a row's times
             are equal, or the task reads no order, they are the likes.
         latest: `recent` for the 20 newest ratings and any tied with them, and zero for the others.
+        newest: `recent` for the ratings of the newest moment alone, with the same `mass`.
+        lasting: The share of its moment in the row's moments, of which the older count less, but only slowly.
         mass: Each row's Σ |like|. A term that does not grow with the row is multiplied by it.
         dislikes: The `mass` of a row that has no like above zero, and otherwise zero.
     """
@@ -33,6 +37,8 @@ class Profile(NamedTuple):
     likes: Floats
     recent: Floats
     latest: Floats
+    newest: Floats
+    lasting: Floats
     mass: Floats
     dislikes: Floats
 
@@ -43,22 +49,22 @@ def profile_of(
     """`values` and `times` may be read-only or strided views. To a kernel, those would be other types."""
     worth = likes(values)
     # An array that a kernel returns costs more than one that it fills.
-    weighed = worth.copy(), worth.copy(), np.zeros(len(starts) - 1), np.zeros(len(starts) - 1)
-    _weigh(starts, times.copy(), worth, reads_order(task), *weighed)
-    return Profile(starts, items, seen, worth, *weighed)
+    weighed, sums = np.empty((4, len(worth))), np.zeros((2, len(starts) - 1))
+    _weigh(starts, times.copy(), worth, reads_order(task), weighed, sums)
+    return Profile(
+        starts, items, seen, worth, weighed[0], weighed[1], weighed[2], weighed[3], sums[0], sums[1]
+    )
 
 
 @kernel
 def _weigh(
-    starts: Indices,
-    times: Indices,
-    likes: Floats,
-    timed: bool,
-    recent: Floats,
-    latest: Floats,
-    mass: Floats,
-    dislikes: Floats,
+    starts: Indices, times: Indices, likes: Floats, timed: bool, weighed: Floats, sums: Floats
 ) -> None:
+    recent, latest, newest, lasting = weighed[0], weighed[1], weighed[2], weighed[3]
+    mass, dislikes = sums[0], sums[1]
+    for at in range(len(likes)):
+        recent[at] = latest[at] = newest[at] = likes[at]
+        lasting[at] = 1.0
     for row in range(len(mass)):
         first, end = starts[row], starts[row + 1]
         tied, liking = True, False
@@ -71,6 +77,7 @@ def _weigh(
             continue
         order = first + np.argsort(-times[first:end])
         place, total, head = 0, 0.0, 0
+        moments, all_moments, newest_total = 0, 0.0, 0.0
         while head < len(order):
             # Ratings of one moment share the weight of their places. One that is worth nothing takes none.
             tail, newer, weight = head, place, 0.0
@@ -82,8 +89,16 @@ def _weigh(
             for at in order[head:tail]:
                 recent[at] *= weight / max(place - newer, 1)
                 latest[at] = recent[at] if newer < _LATEST else 0.0
+                newest[at] = likes[at] if newer == 0 else 0.0
+                lasting[at] = _MOMENTS / (_MOMENTS + moments)
                 total += abs(recent[at])
+                newest_total += abs(newest[at])
+            if place > newer:
+                all_moments += _MOMENTS / (_MOMENTS + moments)
+                moments += 1
             head = tail
         for at in range(first, end):
             recent[at] *= mass[row] / total if total else 0.0
             latest[at] *= mass[row] / total if total else 0.0
+            newest[at] *= mass[row] / newest_total
+            lasting[at] /= all_moments

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from lensq.linalg.arrays import Array, Floats, Indices, Mask, Sparse
+from lensq.linalg.jit import kernel
 
 
 class Rows(NamedTuple):
@@ -60,6 +61,11 @@ class Rows(NamedTuple):
         """The row of each entry."""
         return np.repeat(np.arange(self.shape[0]), self.lengths)
 
+    @property
+    def keys(self) -> Indices:
+        """Each entry's position in the flattened matrix."""
+        return np.asarray(self.users * self.width + self.items)
+
     def entries_of(self, users: Indices) -> tuple[Indices, Indices]:
         """The starts that these rows would have on their own, and where their entries are now."""
         lengths = self.starts[users + 1] - self.starts[users]
@@ -76,8 +82,28 @@ class Rows(NamedTuple):
         kept = np.flatnonzero(keep)
         return self._only(np.searchsorted(kept, self.starts).astype(self.starts.dtype), kept)
 
+    def order_by_time(self) -> Indices:
+        """The entries, row by row, from the oldest."""
+        return _order_by_time(self.starts.astype(np.int64), np.ascontiguousarray(self.times))
+
+    def by_time(self) -> "Rows":
+        return self._only(self.starts, self.order_by_time())
+
     def all_seen(self) -> "Rows":
         return self._replace(seen=np.ones_like(self.seen))
 
     def _only(self, starts: Array, at: Indices) -> "Rows":
         return Rows(starts, self.items[at], self.values[at], self.times[at], self.seen[at], self.width)
+
+
+@kernel
+def _order_by_time(starts: Indices, times: Indices) -> Indices:
+    order = np.arange(len(times))
+    for row in range(len(starts) - 1):
+        first, end = starts[row], starts[row + 1]
+        ordered = True
+        for at in range(first + 1, end):
+            ordered &= times[at - 1] <= times[at]
+        if not ordered:
+            order[first:end] = first + np.argsort(times[first:end])
+    return order

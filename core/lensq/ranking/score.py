@@ -9,7 +9,7 @@ import numpy as np
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Sparse
 from lensq.linalg.jit import simd_kernel
-from lensq.ranking.likes import Likes
+from lensq.ranking.likes import Likes, stated
 from lensq.ranking.links import Feed, Links, Tally
 from lensq.ranking.profile import Profile, profile_of
 from lensq.ranking.rows import Rows
@@ -99,7 +99,7 @@ class RankingFactors:
         }
         if self.recent is not None:
             arrays |= {"recent": self.recent, "unit": np.array([self.unit])}
-        if self.settings.likes == "auto":
+        if stated(self.settings) is None:
             arrays[self.likes.kind] = np.array([self.likes.scale], np.float64)
         for term in self.terms:
             if term.links is not None:
@@ -118,12 +118,9 @@ class RankingFactors:
                 terms.append(kind(Links(*links, len(factors))))
             elif kind is Taste or (weights and not kind.needs_links):
                 terms.append(kind())
-        if settings.likes != "auto":
-            likes = Likes(settings.likes, settings.threshold)
-        elif "stars" in arrays:
-            likes = Likes("stars", float(arrays["stars"][0]))
-        else:
-            likes = Likes("amounts", float(arrays["amounts"][0]))
+        if (likes := stated(settings)) is None:
+            likes = Likes("stars" if "stars" in arrays else "amounts", unrated=settings.unrated)
+            likes = likes._replace(scale=float(arrays[likes.kind][0]))
         unit = float(arrays["unit"][0]) if "unit" in arrays else 1.0
         inputs, popularity, recent = arrays["input_weights"], arrays["popularity"], arrays.get("recent")
         return cls(settings, likes, factors, inputs, popularity, tuple(terms), weights, unit, recent)

@@ -1,15 +1,11 @@
 """Ways to hold ratings out of a matrix, so that a fit can be measured on ratings that it has not seen."""
 
 import numpy as np
-from scipy import sparse
 
 from lensq.errors import InvalidInputError
-from lensq.linalg.arrays import Floats, Indices, Mask, Sparse
+from lensq.linalg.arrays import Indices, Mask, Sparse
 from lensq.ranking.likes import Likes
 from lensq.ranking.rows import Rows
-
-# One busy user, or a bot, should neither speak for everyone nor fill the memory.
-_CASES_OF_A_USER, _ENTRIES_IN_CASES = 300, 4_000_000
 
 
 class Split:
@@ -28,11 +24,19 @@ class Split:
     def take(self, users: Indices) -> "Split":
         return Split(self.rows.take(users), self.test[users])
 
+    def unseen(self) -> "Split":
+        """With only the test ratings of items that the user has not seen."""
+        test, seen = Rows.of(self.test), self.rows.select(self.rows.seen)
+        return Split(self.rows, test.select(~np.isin(test.keys, seen.keys)).matrix)
+
     def relevant(self, likes: Likes) -> "Split":
         """With only the test ratings that are likes, of items that the user has not seen."""
-        test, seen = Rows.of(self.test), self.rows.select(self.rows.seen)
-        repeated = np.isin(entry_keys(test), entry_keys(seen))
-        return Split(self.rows, test.select((likes(test.values) > 0) & ~repeated).matrix)
+        test = Rows.of(self.test)
+        return Split(self.rows, test.select(likes(test.values) > 0).matrix).unseen()
+
+    def answerable(self) -> "Split":
+        """Only the rows that have a test rating."""
+        return self.take(np.flatnonzero(np.diff(self.test.indptr)))
 
 
 def random_split(ratings: Rows | Sparse, share: float, rng: np.random.Generator) -> Split:
@@ -74,40 +78,6 @@ def last_split(rows: Rows, rng: np.random.Generator) -> Split:
     held = np.zeros(len(order), np.bool_)
     held[last] = True
     return Split.holding(rows, held)
-
-
-def cases_before(
-    rows: Rows,
-    entries: Indices,
-    ties: Floats,
-    most: int,
-    rng: np.random.Generator,
-    room: int = _ENTRIES_IN_CASES,
-) -> Split:
-    """A row for each of at most `most` of these entries: the user's earlier ratings, and it held out.
-
-    `ties` orders the entries that have the same time. The rows hold at most `room` entries in all.
-    """
-    entries, room = rng.permutation(entries)[: 4 * most], min(room, _ENTRIES_IN_CASES)
-    users = np.searchsorted(rows.starts, entries, "right") - 1
-    order = np.argsort(users, kind="stable")
-    turns = np.empty(len(users), np.int64)
-    turns[order] = np.arange(len(users)) - np.searchsorted(users[order], users[order])
-    sizes = rows.starts[users + 1] - rows.starts[users]
-    kept = np.flatnonzero(turns < np.minimum(_CASES_OF_A_USER, room // 10 // sizes))[:most]
-    kept = kept[sizes[kept].cumsum() <= room]
-    entries, users = entries[kept], users[kept]
-    known, own = rows.entries_of(users)[1], np.repeat(entries, sizes[kept])
-    then, now = rows.times[known], rows.times[own]
-    earlier = (then < now) | ((then == now) & (ties[known] < ties[own]))
-    shape = len(entries), rows.width
-    test = sparse.csr_array((rows.values[entries], rows.items[entries], np.arange(shape[0] + 1)), shape)
-    return Split(rows.take(users).select(earlier).all_seen(), test)
-
-
-def entry_keys(rows: Rows) -> Indices:
-    """Each entry's position in the flattened matrix."""
-    return np.asarray(rows.users * rows.width + rows.items)
 
 
 def _check_share(share: float) -> None:

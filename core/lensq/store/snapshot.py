@@ -31,9 +31,14 @@ _BLOCK_BITS = 6
 class Snapshot:
     """Rows are users and columns are items, by index. It is valid inside its `with` block, on one thread."""
 
-    def __init__(self, session: Session, state: State) -> None:
+    def __init__(self, session: Session, state: State, marks: bool = False) -> None:
         self.session = session
         self.state = state
+        self._marks = marks
+
+    def with_marks(self) -> "Snapshot":
+        """For the refit: the same, but in place of `seen` its ratings have all the marks of their cells."""
+        return Snapshot(self.session, self.state, marks=True)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -173,7 +178,9 @@ class Snapshot:
 
     def _chunks(self, first: int, end: int) -> Iterator[Ratings]:
         for start in range(first, end, _SCAN_ROWS):
-            yield pages.read_whole_rows(self.session, start, min(start + _SCAN_ROWS, end)).ratings()
+            yield pages.read_whole_rows(self.session, start, min(start + _SCAN_ROWS, end)).ratings(
+                self._marks
+            )
 
     def _gather(self, rows: Indices, wanted: Callable[[int, Indices], Mask]) -> Ratings:
         """The ratings in the leaves that are reached by following only `wanted` pages down from the roots."""
@@ -181,7 +188,7 @@ class Snapshot:
         levels: list[Ratings] = []
         while len(keys):
             level = pages.read_row_pages(self.session, keys)
-            levels.append(level.ratings())
+            levels.append(level.ratings(self._marks))
             inner = level.inner()
             keys = child_keys(keys[inner, None], np.arange(FANOUT))[level.children(inner)["time"] > 0]
             keys = keys[wanted(len(levels), keys)] if len(keys) else keys

@@ -22,7 +22,7 @@ _LINEAR_RANK_FOLLOWS_TO = 64
 # What `refit --json` prints of a summary.
 _FACTS = (
     *("method", "settings", "rank", "linear_rank", "users", "ratings_share", "items_share", "frobenius_norm"),
-    *("likes", "weights", "live"),
+    *("likes", "weights", "live", "warnings"),
 )
 
 
@@ -44,12 +44,21 @@ def fit_flags(run: flags.Function) -> flags.Function:
             ),
             flag(
                 "--likes",
-                type=click.Choice(["auto", "positive", "threshold", "raw", "log"]),
-                help="What a value is worth. auto tells stars from amounts.",
+                type=click.Choice(["auto", "positive", "threshold", "raw", "log", "amounts"]),
+                help="How to read the values. auto decides once whether they are stars or amounts, such as "
+                "counts. positive takes any value above 0 as one like, raw takes it as it is, and log "
+                "takes its logarithm.",
             ),
             flag(
                 "--threshold", type=float, help="The least value that is a like. Implies --likes threshold."
             ),
+            flag(
+                "--scale",
+                metavar="WORST:BEST",
+                help="Read the values as marks on this scale, such as 1:6, or 6:1 if 1 is best. The worst "
+                "third are dislikes.",
+            ),
+            flag("--unrated", type=float, help="A value that means used but not rated. It counts as a like."),
             flag("--alpha", type=float, help="How far heavy users are discounted."),
             flag("--beta", type=float, help="How far popular items are discounted."),
             flag("--gamma", type=float, help="The power of the singular values."),
@@ -83,6 +92,11 @@ def settings_from(store: "Store | None", defaults: bool, **chosen: Any) -> "FitS
     given = {name: value for name, value in chosen.items() if value is not None}
     if "threshold" in given:
         given.setdefault("likes", "threshold")
+    if "scale" in given:
+        given["scale"] = _scale(given["scale"])
+        given.setdefault("likes", "auto")
+    elif "likes" in given:
+        given["scale"] = None
     if "budget" in given:
         if given["budget"] != "all" and not given["budget"].isdecimal():
             raise click.UsageError(f"--budget must be a number of users or all, not {given['budget']!r}")
@@ -97,6 +111,16 @@ def settings_from(store: "Store | None", defaults: bool, **chosen: Any) -> "FitS
         paper = given.get("method", base.method) == "modfkv"
         given.setdefault("linear_rank", ranking.rank if paper else min(ranking.rank, _LINEAR_RANK_FOLLOWS_TO))
     return replace(base, ranking=ranking, **given)
+
+
+def _scale(text: str) -> tuple[float, float]:
+    try:
+        worst, best = map(float, text.split(":"))
+    except ValueError:
+        raise click.UsageError(
+            f"--scale must be the worst and the best mark, like 1:6, not {text!r}"
+        ) from None
+    return worst, best
 
 
 @contextmanager
@@ -162,7 +186,9 @@ def refit(
             f"of the ratings and {summary.items_share:.0%} of the items."
         )
         if summary.settings.ranking.likes == "auto":
-            output.say(f"The values were read as {summary.likes}. --likes says otherwise.")
+            output.say(f"The values were read as {summary.likes}. Use --likes or --scale to override this.")
+    for warning in summary.warnings:
+        output.note(warning)
 
 
 cutoff = flag("-n", "--count", default=20, help="Measure the top this many.")

@@ -21,8 +21,12 @@ if TYPE_CHECKING:
 @flag("-n", "--count", default=10, help="Measure the top this many.")
 @flag("--share", default=0.2, help="How much of the log, at its end, to guess.")
 @flag("--refits", default=10, help="How many refits to spread over that part.")
-@flag("--max-events", default=20_000, help="Ask before a random sample of this many events.")
-@switch("--include-seen", help="Let the lists hold seen items. Otherwise a repeat is a miss.")
+@flag("--max-events", default=20_000, help="Ask before a random sample of this many baskets.")
+@switch(
+    "--include-seen",
+    help="Let the lists hold seen items, and also measure each user's own favourites. Without this flag, "
+    "a repeat counts as a miss.",
+)
 @flag("--seed", type=click.IntRange(0), default=0, metavar="N", help="Orders ties, and chooses the sample.")
 @fitting.fit_flags
 @files.loading
@@ -41,9 +45,10 @@ def replay(
     as_json: bool,
     **chosen: Any,
 ) -> None:
-    """Guess each next event of a log, beside the popular and trending lists.
+    """Measure how well lensq predicts a log, beside popular and trending lists.
 
-    The log goes through a scratch store in order of time. --db, if it exists, lends its settings and types.
+    The log goes through a temporary store in order of time. lensq is asked once before each basket, which is
+    one user's events with the same time. If --db exists, its settings and event types are used.
     """
     import numpy as np
 
@@ -73,8 +78,11 @@ def replay(
         output.print_json(found)
         return
     lists = {"lensq": found, "most popular": found.popularity, "trending": found.trending}
+    if found.favourites:
+        lists["own favourites"] = found.favourites
     output.print_table(
-        f"Top {count}, asked before {found.events:,} likes, with {found.refits} refits",
+        f"Top {count}, asked before {found.events:,} likes in {found.baskets:,} baskets, "
+        f"with {found.refits} refits",
         ({"ranking": name, "ndcg": each.ndcg, "hit rate": each.hit_rate} for name, each in lists.items()),
     )
 

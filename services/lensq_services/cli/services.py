@@ -106,6 +106,11 @@ def consuming(
     flags.keep,
     flag("--refit-timeout", default=21_600.0, help="A refit that takes more seconds counts as stuck."),
     flag("--nice", type=click.IntRange(0, 19), default=10, help="How far to lower the refitter's priority."),
+    flag(
+        "--max-delay",
+        default=600.0,
+        help="For how many seconds to hold back a description that scores far worse than the active one.",
+    ),
     cluster_flags,
 )
 def refitting(
@@ -114,12 +119,13 @@ def refitting(
     keep: int,
     refit_timeout: float,
     nice: int,
+    max_delay: float,
     cluster: Any,
     replica: Any,
 ) -> "RefitterSettings":
     from lensq_services.refitter import RefitterSettings
 
-    return RefitterSettings(min_events, interval, keep, refit_timeout, nice, cluster, replica)
+    return RefitterSettings(min_events, interval, keep, refit_timeout, nice, cluster, replica, max_delay)
 
 
 @command(

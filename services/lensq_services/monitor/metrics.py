@@ -44,6 +44,7 @@ def _figures(store: Store) -> Iterator[Metric]:
             "How long the last refit took.",
             stored[0].summary.get("seconds") if stored else None,
         ),
+        "refit_refused": ("1 while the refitter holds a new description back.", int(bool(status.refusal))),
         "live_ndcg": ("NDCG@10 of the last outgoing description on later likes.", status.live_ndcg),
         "trending_ndcg": ("The same for one trending list for everyone.", status.trending_ndcg),
         "kafka_lag": ("Records not yet applied, as last reported.", lag.records if lag else None),

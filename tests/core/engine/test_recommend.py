@@ -115,7 +115,8 @@ def test_similar_items_are_the_nearest_by_cosine_as_far_as_the_evidence_goes(
 ):
     sampler, description, *_ = grown_shop
     factors, likes = description.ranking.factors.astype(float), description.ranking.popularity
-    trust = likes / (likes + 4)
+    # An item that only one user likes has no factors to trust.
+    trust = likes / (likes + 4) * (likes > 1)
     unit = trust[:, None] * factors / np.linalg.norm(factors, axis=1, keepdims=True).clip(1e-6)
     catalogue, model, _ = sampler._reloader.current()
     scores, related = np.pad(unit @ unit[item], (0, 3)), model.related(item, catalogue.tag_table)

@@ -11,7 +11,9 @@ from harness.postgres import Postgres, through
 from harness.processes import wait_until
 from lensq.engine import Sampler
 from lensq.errors import UnavailableError
-from lensq.store import Store
+from lensq.fitting.description import publish
+from lensq.fitting.refitting import fit_draft
+from lensq.store import RewoundError, Store
 from tests.support.answering import fit, open_shop
 
 either_way = pytest.mark.parametrize("background", [False, True], ids=["foreground", "background"])
@@ -67,6 +69,21 @@ def test_after_a_restore_every_answer_is_that_of_a_new_sampler(tmp_path, backgro
         copy(backup, live)
         with Store(backup) as fresh:
             assert everything(sampler) == everything(Sampler(fresh))
+
+
+def test_a_fit_that_a_restore_overtakes_is_not_published(tmp_path):
+    live, backup = tmp_path / "live.db", tmp_path / "backup.db"
+    with Store(live) as store:
+        open_shop(store)
+        copy(live, backup)
+        grow(store, "forgotten", refit=False)
+        draft = fit_draft(store)
+        copy(backup, live)
+        with Store(live) as other:
+            grow(other, "kept", refit=False)
+        with pytest.raises(RewoundError):
+            publish(store, draft)
+        assert store.descriptions() == []
 
 
 def test_a_call_for_many_users_that_a_restore_overtakes_fails_rather_than_mix_two_histories(tmp_path):

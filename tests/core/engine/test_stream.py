@@ -54,7 +54,8 @@ def test_the_overall_taste_knows_no_order(serials):
 
 def test_reasons_name_their_terms_and_add_up(serials):
     items = serials.recommend(history=["a6", "b6"], count=100, explain=10).items
-    assert (items[0].item, items[0].reasons[0].item, items[0].reasons[0].term) == ("b7", "b6", "next")
+    assert (items[0].item, items[0].reasons[0].item) == ("b7", "b6")
+    assert items[0].reasons[0].term in ("next", "last")
     (hit,) = (item for item in items if item.item == "hit")
     assert ("", "trend") in [(reason.item, reason.term) for reason in hit.reasons]
     for item in items:

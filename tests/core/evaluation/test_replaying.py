@@ -70,6 +70,18 @@ def test_only_likes_are_asked_about_and_a_repeat_is_a_miss_unless_seen_items_are
     ] == [(1, 0, 0), (1, 1, 1)]
 
 
+def test_a_basket_is_asked_about_once_and_beside_the_users_own_favourites():
+    habits = [{"user": "ann", "item": item} for item in ("jam", "oats", "jam")]
+    basket = [{"user": "ann", "item": item, "timestamp": 1_700_000_000} for item in ("jam", "tea", "unmet")]
+    log = [batch_of(timed([*likes("tea", 14), *habits, *basket]))]
+    found = replay(log, SETTINGS, count=2, share=0.15, include_seen=True)
+    assert (found.events, found.baskets, found.refits) == (3, 1, 1)
+    # Her favourites are jam and oats, and everyone's are tea and jam.
+    assert found.favourites == Guesses(pytest.approx(1 / (1 + 1 / math.log2(3))), 1)
+    assert found.popularity == Guesses(1, 1)
+    assert replay(log, SETTINGS, share=0.15).favourites is None
+
+
 def test_a_seed_fixes_the_sample_and_the_order_of_ties(tmp_path):
     path = tmp_path / "no times.csv"
     path.write_text("user,item\n" + "".join(f"{event['user']},{event['item']}\n" for event in two_tastes()))

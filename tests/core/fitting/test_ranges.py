@@ -8,7 +8,7 @@ import threading
 import tracemalloc
 from collections import Counter
 from functools import partial
-from itertools import cycle, repeat
+from itertools import cycle, product, repeat
 
 import distributed
 import numpy as np
@@ -94,6 +94,8 @@ def test_ranges_are_as_full_as_they_may_be_wherever_the_rows_were_sized(store, l
 def test_memory_does_not_grow_with_the_users(tmp_path, large):
     def peak(users, settings):
         with Store(tmp_path / f"{users}-{settings.budget}.db") as store:
+            # A refit holds the event log too, which has a bound of its own.
+            store.set_log_size(8000)
             fill(store, users)
             tracemalloc.start()
             refit(store, settings, rng())
@@ -136,15 +138,15 @@ def test_tune_reads_a_sample_of_a_large_store(sqlite_store, large, monkeypatch):
 
 
 def test_an_item_outside_the_budgets_sample_goes_to_users_like_its_own(store):
-    # Two tribes. A light user of each has an item of their own, and is too light to be drawn.
+    # Two tribes. Two light users of each share an item of their own, and are too light to be drawn.
     events = [
         {"user": f"{tribe}{user}", "item": f"{tribe}-{(user + step) % 8}", "value": 5}
         for tribe in "ab"
         for user in range(100)
         for step in range(4)
     ]
-    for tribe in "ab":
-        events += [{"user": f"light {tribe}", "item": f"{tribe}-{i}", "value": 0.01} for i in (0, "rare")]
+    for tribe, user in product("ab", "xy"):
+        events += [{"user": tribe + user, "item": f"{tribe}-{i}", "value": 0.01} for i in (0, "rare")]
     store.record(events)
     summary = refit(
         store, replace(ALL, budget=40, ranking=RankingSettings(rank=2, likes="positive")), rng()
@@ -309,6 +311,8 @@ def test_a_killed_workers_ranges_are_read_again_at_the_same_moment(cluster, shar
 
     monkeypatch.setattr(refitting, "fit_ranking", after_a_loss)
     found = refit(shared, ALL, rng(), cluster=cluster.address).ranking.to_arrays()
+    # Rounding decides the sign of a singular vector, and no score depends on it.
+    found["factors"] = found["factors"] * np.sign((found["factors"] * local.ranking.factors).sum(axis=0))
     for name, array in local.ranking.to_arrays().items():
         np.testing.assert_allclose(found[name], array, atol=1e-5, err_msg=name)
     assert "to lose already computed task" in cluster.scheduler.output

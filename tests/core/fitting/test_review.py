@@ -101,7 +101,7 @@ def test_the_refitter_refuses_settings_that_are_far_worse(sqlite_store, ranking,
     draft = fit_draft(sqlite_store, settings, rng(), warm=True)
     if refused:
         with pytest.raises(
-            RefusedError, match=r"NDCG@10 0\.\d+ against 0\.\d+ for description 1.*settings differ"
+            RefusedError, match=r"NDCG@10 0\.\d+ against 0\.\d+ for description 1.*settings have changed"
         ):
             publish(sqlite_store, draft, yielding=True)
         assert refit(sqlite_store, settings, rng()).version == 2
@@ -117,7 +117,7 @@ def test_the_refitter_refuses_a_fit_that_a_flood_has_spoiled(sqlite_store):
     # Each bot rates a few items of every genre.
     bots = [(bot, item) for bot in range(1500) for item in range(bot % 6, 180, 6)]
     sqlite_store.record([{"user": f"bot{bot}", "item": item} for bot, item in bots])
-    assert "check the latest events" in fit_draft(sqlite_store, settings, rng()).objection
+    assert "check the latest 45,000 events" in fit_draft(sqlite_store, settings, rng()).objection
 
 
 def test_each_split_asks_for_its_own_goal(sqlite_store):

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from lensq.ranking import RankingSettings
-from lensq.ranking.likes import Likes, decide
+from lensq.ranking.likes import Likes
+from lensq.ranking.meaning import decide
 
 RNG = np.random.default_rng(0)
 FIVE = RNG.choice([1, 2, 3, 4, 5], 1000, p=[0.05, 0.1, 0.25, 0.35, 0.25]).astype(float)

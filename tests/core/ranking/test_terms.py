@@ -11,7 +11,7 @@ from lensq.ranking import Data, RankingFactors, RankingSettings, Rows, fit_ranki
 from lensq.ranking.likes import Likes
 from lensq.ranking.profile import profile_of
 from lensq.ranking.tags import NO_TAGS, TagLinks
-from lensq.ranking.terms import TERMS
+from lensq.ranking.tasks import TASKS
 from lensq.ranking.weights import starting_weights
 from lensq.store import Row
 
@@ -133,9 +133,12 @@ def test_own_raises_what_is_not_seen_by_how_often_it_ends_as_seen():
     assert often > new > never > seen == 0
 
 
-@pytest.mark.parametrize("goal", ["next", "taste"])
+@pytest.mark.parametrize("goal", TASKS)
 def test_measuring_answering_and_explaining_give_one_score(log, ranking, goal):
-    ranking = RankingFactors.from_arrays(ranking.to_arrays(), SETTINGS, ranking.weights)
+    weights = {
+        task: {name: weight or 0.3 for name, weight in each.items()} for task, each in ranking.weights.items()
+    }
+    ranking = RankingFactors.from_arrays(ranking.to_arrays(), SETTINGS, weights)
     table, personal, items = NO_TAGS.updated(TAGS), Personaliser(ranking), np.arange(len(TAGS))
     rows = [log.take(np.array([user])) for user in range(10)]
     rows += [row_of([2, 5], [1, 2], [1, 1]), row_of([3, 41], [2, 1], [5, 4], [True, False])]
@@ -151,7 +154,7 @@ def test_measuring_answering_and_explaining_give_one_score(log, ranking, goal):
         picked = ranking.score(goal, ranking.link_tags(table)).at(wide, items)[0]
         np.testing.assert_allclose([served, explained, picked], [expected] * 3, rtol=1e-4, atol=1e-5)
         used |= shares.keys()
-    assert used == {term.name for term in TERMS if goal in term.start}
+    assert used == weights[goal].keys()
 
 
 def test_without_times_both_goals_agree(ratings):

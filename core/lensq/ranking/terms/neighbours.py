@@ -8,10 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from lensq.linalg.arrays import Array, Floats, Floats32, Sparse
-from lensq.linalg.jit import kernel
-from lensq.ranking.link_sums import summed_links
-from lensq.ranking.links import Links, keep_strongest, strongest
+from lensq.linalg.arrays import Floats, Floats32, Sparse
+from lensq.ranking.link_sums import fill_products, summed_links
+from lensq.ranking.links import Links, strongest
 from lensq.ranking.profile import Profile
 from lensq.ranking.rows import Rows
 from lensq.ranking.terms.term import Evidence, Term
@@ -23,7 +22,7 @@ _LINKS, _LINKS_AT_A_GIVEN_WEIGHT = 32, 100
 
 class Neighbours(Term):
     name, prefix = "neighbours", "neighbour"
-    start = {"next": 0.05, "taste": 0.03}  # noqa: RUF012
+    start = {"next": 0.05, "taste": 0.03, "together": 0.02}  # noqa: RUF012
     least = 0.004
 
     @classmethod
@@ -34,7 +33,9 @@ class Neighbours(Term):
             return None
         scales = decomposition.item_scales
         count = settings.neighbours or (_LINKS if given is None else _LINKS_AT_A_GIVEN_WEIGHT)
-        links = summed_links(decomposition.weighted, strongest_neighbours, scales, count)
+        links = summed_links(
+            decomposition.weighted, strongest_neighbours, scales * decomposition.shared, count
+        )
         links.values[:] /= np.repeat(scales, np.diff(links.starts))
         if given is not None:
             return cls(links.scaled(decomposition.tail_gain(settings) / evidence.unit))
@@ -53,32 +54,4 @@ def strongest_neighbours(matrix: Sparse, column_weights: Floats32, count: int) -
     rows = Rows.of(matrix)
     by_user = Links.of(rows.select(np.repeat(rows.lengths <= _LONGEST_ROW, rows.lengths)).matrix)
     by_item = Links.of(by_user.matrix.T.tocsr())
-    return strongest(rows.width, count, partial(_fill_rows, by_item[:3], by_user[:3], column_weights))
-
-
-@kernel
-def _fill_rows(
-    by_item: tuple[Array, Array, Array],
-    by_user: tuple[Array, Array, Array],
-    weights: Array,
-    first: int,
-    targets: Array,
-    values: Array,
-) -> None:
-    item_starts, users, item_values = by_item
-    user_starts, items, user_values = by_user
-    sums, met = np.zeros(len(weights), np.float32), np.zeros(len(weights), np.bool_)
-    touched = np.empty(len(weights) + 1, np.uint32)
-    for row in range(len(targets)):
-        item, size = first + row, np.uint64(0)
-        for rating in range(item_starts[item], item_starts[item + 1]):
-            user, value = users[rating], item_values[rating]
-            # An unsigned index needs no check for a negative value.
-            for entry in range(np.uint64(user_starts[user]), np.uint64(user_starts[user + 1])):
-                other = np.uint32(items[entry])
-                touched[size] = other
-                size += np.uint64(not met[other])
-                met[other] = True
-                sums[other] += value * user_values[entry]
-        sums[item] = 0
-        keep_strongest(sums, met, touched[:size], weights, targets[row], values[row])
+    return strongest(rows.width, count, partial(fill_products, by_item[:3], by_user[:3], column_weights))

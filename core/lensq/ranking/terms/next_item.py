@@ -35,7 +35,7 @@ class Next(Term):
         expected = popularity * (recent.sum() / popularity.sum())
         rising = np.sqrt((recent + _PRIOR_LIKES) / (expected + _PRIOR_LIKES))
         counts = np.maximum(popularity, 1)
-        weights = (rising * counts**-_TO_POWER).astype(np.float32)
+        weights = (rising * counts**-_TO_POWER * evidence.decomposition.shared).astype(np.float32)
         links = summed_links(evidence.decomposition.likes, _strongest_followers, weights, _LINKS)
         if len(links.values) == 0:
             return None
@@ -50,22 +50,12 @@ def _strongest_followers(likes: Rows, weights: Floats32, count: int) -> Links:
     likes = likes.select(likes.values > 0)
     if len(likes.times) == 0 or likes.times.min() == likes.times.max():
         return Links.of(sparse.csr_array((likes.width, likes.width)))
-    order = _in_order_of_time(likes.starts.astype(np.int64), likes.times)
+    order = likes.order_by_time()
     items = likes.items[order].astype(np.int32)
     by_item = likes._replace(starts=np.arange(len(items) + 1), items=items).matrix.T.tocsr()
     places = by_item.indptr.astype(np.int64), by_item.indices.astype(np.int64)
     log = likes.users, items, likes.times[order]
     return strongest(likes.width, count, partial(_fill_rows, places, log, weights))
-
-
-@kernel
-def _in_order_of_time(starts: Indices, times: Indices) -> Indices:
-    order = np.empty(len(times), np.int64)
-    for row in range(len(starts) - 1):
-        ranked = np.argsort(times[starts[row] : starts[row + 1]])
-        for at in range(len(ranked)):
-            order[starts[row] + at] = starts[row] + ranked[at]
-    return order
 
 
 @kernel

@@ -11,7 +11,7 @@ class Tags(Term):
     """The cosine of an item's tags with those of each rating, for items that had likes at the refit."""
 
     name, needs_links = "tags", False
-    start = {"next": 0.35, "taste": 0.1}  # noqa: RUF012
+    start = {"next": 0.35, "taste": 0.1, "together": 0.02}  # noqa: RUF012
 
     def amounts(self, profile: Profile) -> Floats:
         return profile.latest
@@ -24,7 +24,7 @@ class New(Tags):
     """The same for the other items. No other term can raise them, so it has a weight of its own."""
 
     name = "new"
-    start = {"next": 0.7, "taste": 0.7}  # noqa: RUF012
+    start = {"next": 0.7, "taste": 0.7, "together": 0.1}  # noqa: RUF012
     least = 0.1
 
     def path(self, tags: TagLinks | None) -> tuple[Links, ...] | None:

@@ -9,7 +9,7 @@ class Taste(Term):
     """Every rating counts alike, however old."""
 
     name, factored, needs_links = "taste", True, False
-    start = {"next": 0.2, "taste": 1.0}  # noqa: RUF012
+    start = {"next": 0.2, "taste": 1.0, "together": 0.1}  # noqa: RUF012
     least = 0.02
 
     def amounts(self, profile: Profile) -> Floats:

@@ -5,7 +5,9 @@ from typing import Self
 import numpy as np
 
 from lensq.linalg.arrays import Floats, Indices
+from lensq.linalg.jit import kernel
 from lensq.linalg.parts import Parts
+from lensq.ranking.decomposition import popularity_of
 from lensq.ranking.links import Feed, Links
 from lensq.ranking.profile import Profile
 from lensq.ranking.rows import Rows
@@ -15,13 +17,17 @@ _ITEMS = 128
 _ONE_ROW = np.arange(2), np.zeros(1, np.int64)
 # A like loses half its weight over this share of all likes. A lesser part of it fades ten times more slowly.
 _HALF_LIFE, _SHORTEST_HALF_LIFE, _SLOW_PART = 0.004, 100, 0.03
+# A user's first like counts this much, and one after so many other ratings counts in full.
+_FIRST_LIKE, _RATINGS_TO_TRUST = 0.05, 3
+# One user's likes of one day count as this many at most.
+_LIKES_A_DAY, _DAY = 20, 86_400 * 10**6
 
 
 class Trend(Term):
     """It raises the most liked items only, by their lead over the rest, and so stays a short bonus."""
 
     name, prefix, personal = "trend", "trend", False
-    start = {"next": 0.1}  # noqa: RUF012
+    start = {"next": 0.1, "together": 0.02}  # noqa: RUF012
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
@@ -46,12 +52,12 @@ class Popular(Trend):
     """For a row of nothing but dislikes. They say what to leave out, and this says what is left."""
 
     name = prefix = "popular"
-    start = {"next": 0.05, "taste": 0.05}  # noqa: RUF012
+    start = {"next": 0.05, "taste": 0.05, "together": 0.05}  # noqa: RUF012
     least = None
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
-        return super().fit(evidence) if evidence.settings.likes == "auto" else None
+        return super().fit(evidence) if evidence.settings.likes in ("auto", "amounts") else None
 
     def applies(self, profile: Profile) -> bool:
         return any(profile.dislikes.tolist())
@@ -62,9 +68,13 @@ class Popular(Trend):
 
 def recent_likes(sample: Rows, likes: Parts[Rows]) -> Floats:
     """Each item's likes, faded by how many of the sample's are newer. With no times these are the counts."""
-    moments, counts = np.unique(sample.times[sample.values > 0], return_counts=True)
-    if len(moments) == 0:
-        return np.zeros(sample.width)
+    liked = sample.values > 0
+    moments, which = np.unique(sample.times[liked], return_inverse=True)
+    if len(moments) < 2:
+        return likes.sum(popularity_of).astype(np.float64)
+    credits = _credits(sample)[liked]
+    # A like that counts for little also ages the others little, or a crawler would wipe out the trend.
+    counts = np.bincount(which, credits / credits.mean())
     newer, half_life = counts.sum() - counts.cumsum(), max(_HALF_LIFE * counts.sum(), _SHORTEST_HALF_LIFE)
 
     def faded(half_life: float) -> Floats:
@@ -80,4 +90,32 @@ def _count(likes: Rows, moments: Indices, weights: Floats) -> Floats:
     order = np.argsort(likes.times)
     faded = np.empty(len(order))
     faded[order] = np.interp(likes.times[order], moments, weights)
-    return np.bincount(likes.items, faded * (likes.values > 0), likes.width).astype(np.float64)
+    return np.bincount(likes.items, faded * _credits(likes) * (likes.values > 0), likes.width).astype(
+        np.float64
+    )
+
+
+def _credits(likes: Rows) -> Floats:
+    """What each like counts for. Neither a crowd of new accounts nor one crawler should make a trend."""
+    order, credits = likes.order_by_time(), np.empty(len(likes.times))
+    credits[order] = _credits_in_order(likes.starts.astype(np.int64), likes.times[order])
+    return credits
+
+
+@kernel
+def _credits_in_order(starts: Indices, times: Indices) -> Floats:
+    credits = np.empty(len(times))
+    for row in range(len(starts) - 1):
+        first, end = starts[row], starts[row + 1]
+        # The ends of the ratings that are no later, and of those within half a day on either side.
+        known = low = high = first
+        for at in range(first, end):
+            while known < end and times[known] <= times[at]:
+                known += 1
+            while times[low] < times[at] - _DAY // 2:
+                low += 1
+            while high < end and times[high] <= times[at] + _DAY // 2:
+                high += 1
+            trust = _FIRST_LIKE + (1 - _FIRST_LIKE) * min((known - first - 1) / _RATINGS_TO_TRUST, 1.0)
+            credits[at] = trust * min(_LIKES_A_DAY / (high - low), 1.0)
+    return credits

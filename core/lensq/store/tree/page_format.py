@@ -116,10 +116,12 @@ class Pages(NamedTuple):
         each = np.where(self.cells["kind"] == CHILD, self.cells["time"], is_rating(self.cells))
         return np.bincount(self.owners(), each, len(self.keys)).astype(np.int64)
 
-    def ratings(self) -> Ratings:
+    def ratings(self, marks: bool = False) -> Ratings:
+        """With `marks`, the column `seen` holds each cell's whole kind."""
         live = is_rating(self.cells)
         users = np.repeat(self.keys >> ROW_SHIFT, self.sizes)[live]
-        return Ratings(users, *row_of(self.cells, live))
+        ratings = Ratings(users, *row_of(self.cells, live))
+        return ratings._replace(seen=self.cells["kind"][live]) if marks else ratings
 
 
 def is_rating(cells: Array) -> Mask:
