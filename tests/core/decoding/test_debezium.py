@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from harness.registry import Registry
+from lensq.decoding.debezium import is_null
 from lensq.decoding.decoder import decoder_for
 from lensq.decoding.errors import SetupError
 from lensq.decoding.topic_source import RegistrySettings, TopicSource
@@ -233,5 +234,5 @@ def test_any_json_gives_events_or_a_dead_letter(first, second, third):
         {"schema": first, "payload": change("r", after=row(second, at=third))},
     ):
         batch = decode(json.dumps(value).encode())
-        # A row whose user is NULL is no rating.
-        assert len(batch) or batch.rejected or second is None
+        # A row whose user is NULL is no rating, and a tombstone with no key names none.
+        assert len(batch) or batch.rejected or second is None or is_null(value)
