@@ -10,6 +10,7 @@ SPEED = (
     "importing",
     "writers",
     "answering",
+    "catalogue",
     "rpc",
     "release",
     "refit",

@@ -47,7 +47,7 @@ OUR_CALLS, THEIR_CALLS = 400, 20
 
 
 @contextmanager
-def _fitted(
+def fitted(
     path: Path | None, fill: Callable[[Store], object], settings: FitSettings
 ) -> Iterator[tuple[Store, Description]]:
     with tempfile.TemporaryDirectory() as folder, Store(path or Path(folder) / "lensq.db") as store:
@@ -57,7 +57,7 @@ def _fitted(
         yield store, load_description(store, version)
 
 
-def _generate(items: int, tagged: bool, store: Store) -> None:
+def generate(items: int, tagged: bool, store: Store) -> None:
     """One more rating for each item puts the whole catalogue in the fit. Half of the items share a tag."""
     rng, users = np.random.default_rng(0), max(items // 10, 10_000)
     raters = np.sort(rng.integers(users, size=items))
@@ -72,8 +72,8 @@ def _generate(items: int, tagged: bool, store: Store) -> None:
 
 @contextmanager
 def fitted_store(items: int, keep: Path | None = None) -> Iterator[tuple[Store, Description]]:
-    with _fitted(keep and keep / f"{items}.db", partial(_generate, items, False), SETTINGS) as fitted:
-        yield fitted
+    with fitted(keep and keep / f"{items}.db", partial(generate, items, False), SETTINGS) as found:
+        yield found
 
 
 def implicit_model(
@@ -104,7 +104,7 @@ def round_micros(works: Works) -> dict[str, list[float]]:
     return medians
 
 
-def _report(setting: str, micros: dict[str, list[float]], *pairs: tuple[str, str]) -> None:
+def report(setting: str, micros: dict[str, list[float]], *pairs: tuple[str, str]) -> None:
     for ours, theirs in pairs:
         ratios = np.divide(micros[theirs], micros[ours])
         faster = np.median(ratios) > 1
@@ -113,7 +113,7 @@ def _report(setting: str, micros: dict[str, list[float]], *pairs: tuple[str, str
         print(f"| {ours}, {setting} | {times} | {verdict} |", flush=True)
 
 
-def _answers(sampler: Sampler, users: Sequence[str], calls: int = OUR_CALLS, **options: object) -> tuple:
+def answers(sampler: Sampler, users: Sequence[str], calls: int = OUR_CALLS, **options: object) -> tuple:
     return lambda number: sampler.recommend(users[number], **options), calls
 
 
@@ -122,7 +122,7 @@ def _gowalla(
     keep: Path | None,
 ) -> Iterator[tuple[Sampler, list[str], AlternatingLeastSquares, sparse.csr_matrix]]:
     fill = partial(import_file, path=data_folder() / "gowalla" / "train.csv.gz")
-    with _fitted(keep and keep / "gowalla.db", fill, TUNED) as (store, description), threadpool_limits(1):
+    with fitted(keep and keep / "gowalla.db", fill, TUNED) as (store, description), threadpool_limits(1):
         sampler = Sampler(store)
         users = np.random.default_rng(0).permutation(list(sampler.users())).tolist()
         model, rows = implicit_model(store, description, users)
@@ -137,12 +137,12 @@ def tuned(_: int, keep: Path | None) -> None:
     with _gowalla(keep) as (sampler, users, model, rows):
         own_rows = [rows[number] for number in range(ROUNDS * THEIR_CALLS)]
         works: Works = {
-            "exact top 10": _answers(sampler, users),
-            "10 draws": _answers(sampler, users, mode="draw"),
+            "exact top 10": answers(sampler, users),
+            "10 draws": answers(sampler, users, mode="draw"),
             "implicit's top 10": (lambda number: model.recommend(number, own_rows[number]), THEIR_CALLS),
         }
         pairs = ("exact top 10", "implicit's top 10"), ("10 draws", "exact top 10")
-        _report("Gowalla, tuned", round_micros(works), *pairs)
+        report("Gowalla, tuned", round_micros(works), *pairs)
 
 
 def everyone(_: int, keep: Path | None) -> None:
@@ -158,7 +158,7 @@ def everyone(_: int, keep: Path | None) -> None:
             "implicit's batch": (lambda part: model.recommend(parts[part], rows[parts[part]]), 1),
         }
         micros = {name: [each / size for each in rounds] for name, rounds in round_micros(works).items()}
-        _report("Gowalla, tuned, for each user", micros, ("every user's top 10", "implicit's batch"))
+        report("Gowalla, tuned, for each user", micros, ("every user's top 10", "implicit's batch"))
 
 
 def large(items: int, keep: Path | None) -> None:
@@ -175,18 +175,18 @@ def large(items: int, keep: Path | None) -> None:
         # As often as they are rated, like product pages. Most other items have one rating, and cost less.
         pages = [sampler.ratings(user, 1)[0].item for user in users[: len(own_rows)]]
         works: Works = {
-            "exact top 10": _answers(sampler, users),
-            "10 draws": _answers(sampler, users, mode="draw"),
-            f"top 10 {few}": _answers(small, users),
-            f"10 draws {few}": _answers(small, users, mode="draw"),
-            "10 draws with probabilities": _answers(
+            "exact top 10": answers(sampler, users),
+            "10 draws": answers(sampler, users, mode="draw"),
+            f"top 10 {few}": answers(small, users),
+            f"10 draws {few}": answers(small, users, mode="draw"),
+            "10 draws with probabilities": answers(
                 sampler, users, THEIR_CALLS, mode="draw", probabilities=True
             ),
             "10 similar": (lambda number: sampler.similar(pages[number]), THEIR_CALLS),
             "implicit's top 10": (lambda number: model.recommend(number, own_rows[number]), THEIR_CALLS),
         }
         ours = ("exact top 10", "10 draws", "10 draws with probabilities", "10 similar")
-        _report(
+        report(
             f"{items:,} generated items, rank 64",
             round_micros(works),
             *((name, "implicit's top 10") for name in ours),
@@ -200,7 +200,7 @@ def tags(items: int, keep: Path | None) -> None:
     users = [f"u{number}" for number in range(ROUNDS * OUR_CALLS)]
     with (
         fitted_store(items, keep) as (bare, _),
-        _fitted(keep and keep / f"{items}-tagged.db", partial(_generate, items, True), SETTINGS) as (
+        fitted(keep and keep / f"{items}-tagged.db", partial(generate, items, True), SETTINGS) as (
             store,
             _,
         ),
@@ -209,15 +209,15 @@ def tags(items: int, keep: Path | None) -> None:
         sampler = Sampler(store)
         rules = {"boost": {"on sale": 1.5}, "max_per_tag": {"shelf:": 1}}
         works: Works = {
-            "plain top 10": _answers(sampler, users),
-            "without tags": _answers(Sampler(bare), users),
-            "top 10 with a boost and a limit for each tag": _answers(sampler, users, **rules),
+            "plain top 10": answers(sampler, users),
+            "without tags": answers(Sampler(bare), users),
+            "top 10 with a boost and a limit for each tag": answers(sampler, users, **rules),
         }
         pairs = (
             ("plain top 10", "without tags"),
             ("top 10 with a boost and a limit for each tag", "plain top 10"),
         )
-        _report(f"{items:,} generated items with tags", round_micros(works), *pairs)
+        report(f"{items:,} generated items with tags", round_micros(works), *pairs)
 
 
 def memory(_: int, keep: Path | None, swaps: int = 200) -> None:

@@ -57,6 +57,6 @@ def numbers(answer):
     return [int(item.item[1:]) for item in answer.items]
 
 
-def manual_examples():
-    manual = Path(__file__).parents[2] / "docs/tasks/recommendations.md"
+def manual_examples(page="recommendations"):
+    manual = Path(__file__).parents[2] / f"docs/tasks/{page}.md"
     return re.findall(r"```python\n(.*?)```", manual.read_text(encoding="utf-8"), re.DOTALL)

@@ -28,7 +28,13 @@ def make_shop(db):
     """
     rng = np.random.default_rng(0)
     events = [
-        {"op": "item", "item": item, "title": f"Item {at}", "tags": ["odd" if at % 2 else "even"]}
+        {
+            "op": "item",
+            "item": item,
+            "title": f"Item {at}",
+            "tags": ["odd" if at % 2 else "even"],
+            "numbers": {"price": at, "stock": at % 3},
+        }
         for at, item in enumerate(ITEMS)
     ]
     for user in USERS:

@@ -185,6 +185,13 @@ def test_a_requests_rules_have_flags(shop):
     assert all(item % 2 == 0 for item in top("--boost", "even=1000"))
     assert sorted(item % 2 for item in top("--max-per-tag", "o=1", "--max-per-tag", "e=1")) == [0, 1]
     assert "TAG=FACTOR" in run("recommend", "u1", "--boost", "even").err
+    for item in (100, 101, 102):
+        run(
+            "record",
+            json.dumps({"op": "item", "item": f"i{item}", "numbers": {"price": item, "stock": item % 2}}),
+        )
+    assert top("--range", "price=:101", "--range", "stock=1:") == [101]
+    assert "NAME=MIN:MAX" in run("recommend", "u1", "--range", "price=5").err
 
 
 def test_a_visitors_ratings_have_an_order_only_if_told(shop):

@@ -33,6 +33,8 @@ CALLS = {
     ),
     "taste": lambda s: s.recommend("u1", goal="taste"),
     "rules": lambda s: s.recommend("u2", boost={"odd": 3, "even": 0.5}, max_per_tag={"o": 2}),
+    "ranges": lambda s: s.recommend("u2", ranges={"price": (None, 5), "stock": (1, None)}),
+    "trending and tired": lambda s: s.recommend("u2", goal="trending", fatigue=0.5),
     "all tags": lambda s: s.similar("i3", all_tags=["odd"]),
     "new share": lambda s: s.recommend("u1", 3, mode="draw", new_share=0.25, seed=1, probabilities=True),
     "draws": lambda s: s.recommend("u1", 5, mode="draw", seed=2**64 - 1, probabilities=True),
