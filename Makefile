@@ -35,7 +35,7 @@ docker-check: .venv/installed-dev
 	$(BIN)/python -m docker.check $(ARGS)
 
 cdc-check: .venv/installed-dev
-	$(BIN)/pytest -s tests/system/check_debezium.py
+	$(BIN)/pytest -s -o timeout=1500 tests/system/check_registry.py tests/system/check_debezium.py
 
 constraints: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet --system-certs --universal --python-version 3.11 --all-extras \

@@ -12,6 +12,7 @@ SPEED = (
     "answering",
     "catalogue",
     "rpc",
+    "latency",
     "release",
     "refit",
     "passes",

@@ -1,4 +1,4 @@
-"""Recommend by gRPC and HTTP beside a bare grpcio echo, its tail while the store is busy, and start-up times.
+"""Recommend by gRPC and HTTP beside a bare grpcio echo, and start-up times.
 
 Every server is a process of its own on loopback, and both sides of a ratio take turns with the same client.
 """
@@ -34,9 +34,6 @@ Ask = Callable[[str], object]
 RECOMMEND = "/lensq.v1.SamplerService/Recommend"
 ROUNDS = 7
 THREADS = 8
-# One caller makes the calls in turn. Near its own limit, the tail would measure that caller's backlog.
-REQUESTS_PER_SECOND = 200
-EVENTS_PER_SECOND = 1000
 
 
 def row(*cells: str) -> None:
@@ -143,11 +140,17 @@ def beside_echo(served: Served, users: Sequence[str]) -> None:
             before = sum(server.cpu_times()[:2])
             rates[at, turn] = throughput(ask, some)
             cpu[at, turn] = (sum(server.cpu_times()[:2]) - before) / len(some) * 1e6
-    row("on Gowalla", "p50, µs", f"calls/s, {THREADS} callers", "echo ÷ that", "server's CPU, µs a call")
+    row(
+        "on Gowalla", "p50, µs", f"calls/s, {THREADS} callers", "server's CPU, µs a call", "that ÷ the echo's"
+    )
     for name, alone, rate, used in zip(asks, p50, rates, cpu, strict=True):
-        ratio = spread(rates[0] / rate, ".2f")
-        row(name, spread(alone, ".0f"), spread(rate, ",.0f"), ratio, spread(used, ".0f"))
-    row("HTTP's rate ÷ gRPC's", "", spread(rates[3] / rates[1], ".2f"), "", "")
+        row(
+            name,
+            spread(alone, ".0f"),
+            spread(rate, ",.0f"),
+            spread(used, ".0f"),
+            spread(used / cpu[0], ".2f"),
+        )
 
 
 def bulk_rate(db: Path, users: Sequence[str], workers: int, folder: Path) -> float:
@@ -175,62 +178,6 @@ def several_cores(db: Path, users: Sequence[str], folder: Path) -> None:
         f"{two:,.0f} users/s",
         f"1 worker: {one:,.0f}/s",
         f"{two / one:.2f}×",
-    )
-
-
-def ingest(db: Path, users: Sequence[str], items: Sequence[str]) -> None:
-    """Commits 20 batches a second, as an agent that is keeping up does."""
-    rng, size = np.random.default_rng(1), EVENTS_PER_SECOND // 20
-    with Store(db) as store:
-        start = time.perf_counter()
-        for batch in itertools.count(1):
-            pairs = zip(rng.integers(len(users), size=size), rng.integers(len(items), size=size), strict=True)
-            store.record({"user": users[user], "item": items[item]} for user, item in pairs)
-            time.sleep(max(start + batch / 20 - time.perf_counter(), 0))
-
-
-def paced(client: Client, users: Sequence[str]) -> Iterator[tuple[float, float, int | None]]:
-    """(When due, latency, description) at a steady rate. A stall counts against every request it delays."""
-    start = time.perf_counter()
-    for at, user in enumerate(itertools.cycle(users)):
-        due = at / REQUESTS_PER_SECOND
-        time.sleep(max(start + due - time.perf_counter(), 0))
-        description = client.recommend(user).description
-        yield due, time.perf_counter() - start - due, description
-
-
-def while_busy(db: Path, address: str, users: Sequence[str], seconds: float, folder: Path) -> None:
-    with Store(db) as store, store.snapshot() as snapshot:
-        items, events = snapshot.item_ids(), snapshot.state.events
-    with Client(address) as client, background(ingest, db, users, items):
-        while client.status().events == events:
-            time.sleep(0.05)
-        first = client.status().description
-        with service("refitter", "--db", db, "--min-events", 1, log=folder / "refitter.log") as refitter:
-            busy, swap = [], None
-            for due, latency, description in paced(client, users):
-                busy.append((due, latency))
-                if swap is None and description != first:
-                    swap = due
-                if due > max(seconds, swap + 1) if swap is not None else not refitter.running:
-                    break
-    if swap is None:
-        raise SystemExit(refitter.output)
-    with Client(address) as client:
-        idle = [
-            latency
-            for _, latency, _ in itertools.islice(paced(client, users), int(seconds * REQUESTS_PER_SECOND))
-        ]
-
-    ours, quiet = (np.percentile(values, 99) * 1e3 for values in ([latency for _, latency in busy], idle))
-    work = f"p99 at {REQUESTS_PER_SECOND} calls/s, during {EVENTS_PER_SECOND:,} events/s and refits"
-    row(work, f"{ours:.1f} ms", f"idle: {quiet:.1f} ms", f"{ours / quiet:.1f}×")
-    worst = max(latency for due, latency in busy if abs(due - swap) <= 1) * 1e3
-    row(
-        "slowest call within 1 s of the swap",
-        f"{worst:.1f} ms",
-        f"idle: {max(idle) * 1e3:.1f} ms",
-        "",
     )
 
 
@@ -273,7 +220,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only the figures beside the echo")
     parser.add_argument("--calls", type=int, default=14_000, help="calls for each figure beside the echo")
-    parser.add_argument("--seconds", type=float, default=15, help="length of the idle and busy phases")
     parser.add_argument(
         "--users", type=int, default=2_100_000, help="users of the large store, 24 ratings each"
     )
@@ -291,9 +237,8 @@ def main() -> None:
 
         with sampler(gowalla, folder) as served:
             beside_echo(served, users)
-            if arguments.quick:
-                return
-            while_busy(gowalla, served.address, users, arguments.seconds, folder)
+        if arguments.quick:
+            return
         several_cores(gowalla, users, folder)
         help_time()
         large_start_up(arguments.db or generate(folder / "large.db", arguments.users), gowalla, folder)

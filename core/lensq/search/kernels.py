@@ -6,7 +6,6 @@ and such clocks ring in the order of successive draws without replacement.
 """
 
 import math
-
 from typing import Any
 
 import numpy as np
