@@ -1,4 +1,4 @@
-"""Files as people have them: one reader for ratings, labels and catalogues, and the writers."""
+"""Reads ratings, labels and catalogues from files, and writes ratings and results to them."""
 
 from lensq.files.export import export_ratings
 from lensq.files.importing import import_file, read_batches

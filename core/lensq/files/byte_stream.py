@@ -1,4 +1,4 @@
-"""The bytes of a file or of standard input, decompressed, and readable more than once."""
+"""Gives the bytes of a file or of standard input, decompressed, as often as they are needed."""
 
 import bz2
 import gzip

@@ -1,16 +1,15 @@
-"""What the readers of ids, numbers and dates share: reading each distinct cell once, and ambiguity."""
+"""Helpers for whole columns of cells, which the readers of ids, numbers and dates share."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq.events.rules import check_id
 from lensq.files.byte_stream import RefusedError
 from lensq.files.table import Cells
 from lensq.linalg.arrays import Array, Indices, Mask
@@ -78,7 +77,9 @@ def read_distinct(
     reasons = {}
     for code, text in enumerate(encoded.dictionary.to_pylist()):
         try:
-            results[code] = read(text)
+            if (result := read(text)) is None:
+                raise InvalidInputError(f"{text[:40]!r} cannot be read")
+            results[code] = result
         except RefusedError:
             raise
         except InvalidInputError as error:
@@ -89,16 +90,7 @@ def read_distinct(
         faults.setdefault(row, reasons[code])
 
 
-def check_ids(role: str, cells: Cells, needed: Mask, faults: Faults) -> None:
-    """Apply the rule for ids, which only a cell that is empty, long or holds NUL can break."""
-    sizes = pc.binary_length(cells).to_numpy()
-    suspect = (sizes == 0) | (sizes > limits.ID_BYTES)
-    if holds_byte(cells, 0):
-        suspect |= as_mask(pc.match_substring(cells, "\0"))
-    rows = np.flatnonzero(suspect & needed)
-    read_distinct(cells, rows, lambda text: bool(check_id(role, text)), suspect, faults)
-
-
+@dataclass(slots=True)
 class Convention(Generic[_Value]):
     """Reads cells that can be written in rival ways, such as 1,234 or 01/02/2024.
 
@@ -107,26 +99,18 @@ class Convention(Generic[_Value]):
     cell near the end of the file can settle the first.
     """
 
-    def __init__(
-        self,
-        flag: str,
-        given: str | None,
-        readings: Callable[[str], Mapping[str, _Value]],
-        column: Callable[[], Iterable[Cells]],
-        notes: list[str],
-    ) -> None:
-        self._flag = flag
-        self._given = given
-        self._readings = readings
-        self._column = column
-        self._notes = notes
-        self._fitting: set[str] | None = None
+    flag: str
+    given: str | None
+    readings: Callable[[str], Mapping[str, _Value]]
+    column: Callable[[], Iterable[Cells]]
+    notes: list[str]
+    _fitting: set[str] | None = None
 
     def read(self, text: str, usual: str | None = None) -> _Value | None:
         """What the text means, or None if no way fits. `usual` is taken when the column shows nothing."""
-        readings = self._readings(text)
-        if self._given is not None:
-            return readings.get(self._given)
+        readings = self.readings(text)
+        if self.given is not None:
+            return readings.get(self.given)
         if len(set(readings.values())) <= 1:
             return next(iter(readings.values()), None)
         if self._fitting is None:
@@ -137,16 +121,16 @@ class Convention(Generic[_Value]):
         if usual in self._fitting:
             return readings[usual]
         problem = "no other row shows which" if self._fitting else "the other rows disagree"
-        flags = " or ".join(f"{self._flag} {way}" for way in readings)
+        flags = " or ".join(f"{self.flag} {way}" for way in readings)
         raise RefusedError(f"{text!r} can be read in several ways, and {problem}; pass {flags}")
 
     def _survey(self, ways: set[str]) -> set[str]:
-        for cells in self._column():
+        for cells in self.column():
             for text in cells.unique().to_pylist():
-                if readings := self._readings(text):
+                if readings := self.readings(text):
                     ways &= readings.keys()
             if len(ways) == 1:
-                self._notes.append(f"took {self._flag} {min(ways)!r}, the only way that fits every row")
+                self.notes.append(f"took {self.flag} {min(ways)!r}, the only way that fits every row")
             if len(ways) <= 1:
                 break
         return ways

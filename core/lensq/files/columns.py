@@ -1,7 +1,7 @@
-"""Which column plays which role: by the name a caller gave, or else by the usual names."""
+"""Decides which column is the user, the item and so on, from the caller's flags or from usual names."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from lensq.files.byte_stream import RefusedError
@@ -280,6 +280,15 @@ def _require(columns: Mapping[str, int], names: Sequence[str], roles: Sequence[R
             f"cannot tell which column is the {' or the '.join(role.name for role in missing)} among "
             f"{listed(names)}; choose with {' and '.join(role.flag for role in missing)}"
         )
+
+
+def choose_sheet(kind: str, names: Collection[str], likely: Sequence[str], given: str | None) -> str:
+    """The part of a file that --sheet names, or else the only likely one."""
+    if given not in (None, *names):
+        raise RefusedError(f"--sheet {given!r} is not one of its {kind} (there are {listed(names)})")
+    if given is None and len(likely) != 1:
+        raise RefusedError(f"has the {kind} {listed(likely)}; choose with --sheet")
+    return given or likely[0]
 
 
 def listed(names: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-"""Times as people write them. One with no zone is UTC, wherever the import runs."""
+"""Reads times as people write them. One with no zone is UTC, wherever the import runs."""
 
 import re
 import reprlib
@@ -114,17 +114,11 @@ class DateReader:
         days, clocks = _split(cells.take(rows))
         midnights, offsets = np.zeros((2, len(rows)), np.int64)
         bad: Faults = {}
-        read_distinct(days, np.arange(len(rows)), self._read_day, midnights, bad)
+        read_distinct(days, np.arange(len(rows)), self._convention.read, midnights, bad)
         read_distinct(clocks, np.arange(len(rows)), _read_clock, offsets, bad)
-        times[rows] = midnights + offsets
+        times[rows] = midnights * _DAY + offsets
         # What is left is a rare form of ISO 8601, or no time at all.
         read_distinct(cells, rows[list(bad)], self._read_iso, times, faults)
-
-    def _read_day(self, text: str) -> int:
-        day = self._convention.read(text.strip())
-        if day is None:
-            raise InvalidInputError("not a day")
-        return day * _DAY
 
     def _read_iso(self, text: str) -> int:
         with suppress(InvalidInputError):
@@ -156,7 +150,7 @@ def _as_numbers(cells: Cells) -> Array:
 def _split(cells: Cells) -> tuple[Cells, Cells]:
     """The day and the clock time. The year may follow the clock, as in `Wed Jan 31 10:00:00 2024`."""
     before, clock, after = pc.extract_regex(cells, _AROUND_CLOCK).flatten()
-    return pc.binary_join_element_wise(before, after, " "), clock
+    return pc.utf8_trim_whitespace(pc.binary_join_element_wise(before, after, " ")), clock
 
 
 @lru_cache(maxsize=2**16)
@@ -192,15 +186,14 @@ def _day(year: str, month: str, day: str, tomorrow: int) -> int | None:
     return None
 
 
-def _read_clock(text: str) -> int:
+def _read_clock(text: str) -> int | None:
     """Microseconds from midnight UTC."""
-    parts = re.fullmatch(_CLOCK, text.lower() or "0:00")
-    if parts is None:
-        raise InvalidInputError("not a clock time")
+    if not (parts := re.fullmatch(_CLOCK, text.lower() or "0:00")):
+        return None
     hour, minute, second, fraction, half, sign, zone_hours, zone_minutes = parts.groups("")
     hours, minutes, seconds = int(hour), int(minute), int(second or 0)
     if hours > (12 if half else 23) or minutes > 59 or seconds > 60 or int(zone_hours or 0) > 23:
-        raise InvalidInputError("not a clock time")
+        return None
     if half:
         hours = hours % 12 + 12 * (half == "p")
     zone = int(f"{sign}1") * (int(zone_hours or 0) * 60 + int(zone_minutes or 0))

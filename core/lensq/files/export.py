@@ -1,6 +1,6 @@
 """Writes every rating as CSV that `import` reads back exactly."""
 
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -10,12 +10,10 @@ from lensq.files.formulas import GUARDED_HEADER, PLAIN_HEADER, guard, has_formul
 from lensq.files.report import Progress
 from lensq.files.table import CHUNK_ROWS, Cells
 from lensq.linalg.arrays import Indices
-
-if TYPE_CHECKING:
-    from lensq.store import Store
+from lensq.store import Store
 
 
-def export_ratings(store: "Store", out: IO[bytes], *, progress: Progress | None = None) -> int:
+def export_ratings(store: Store, out: IO[bytes], *, progress: Progress | None = None) -> int:
     """Write one consistent snapshot as UTF-8 `user,item,value,timestamp`, and return the count of ratings.
 
     A column `unseen` follows if some rating has that mark, and `op` and `into` if some guest was merged.

@@ -1,8 +1,9 @@
-"""Finds the header among the first rows of a grid, or places the roles in one that has none."""
+"""Finds a grid's header and its column of row names, or places the roles in a grid that has no header."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import dropwhile, takewhile
 
 from lensq.files.byte_stream import EmptyError, RefusedError
@@ -18,7 +19,7 @@ from lensq.files.columns import (
     unnamed,
 )
 from lensq.files.numbers import readings
-from lensq.files.table import Columns, Grid, Row
+from lensq.files.table import Chunk, Columns, Grid, Row
 
 _TITLE_ROWS = 50
 
@@ -109,6 +110,23 @@ def find_columns(grid: Grid, roles: Sequence[Role], header: bool | None, more: S
 def _corners(names: Sequence[str]) -> int:
     """How many columns of row names come first. Each round through pandas adds one."""
     return len(list(takewhile(CORNER.fullmatch, names)))
+
+
+def without_index(grid: Grid, roles: Sequence[Role], *, baskets: bool) -> Grid:
+    """The grid without pandas' index, unless the index names the users because the next column cannot."""
+    names = grid.names or next((row.cells for row in grid.sample()), ())
+    if len(names) < 2 or not CORNER.fullmatch(names[0]):
+        return grid
+    body = grid.first_rows()[1:]
+    if kinds(body, 0) != {"whole"} or not (baskets or roles_named(names[1:2], roles[:2])):
+        return grid
+
+    def chunks(columns: Columns) -> Iterator[Chunk]:
+        places = {role: at + 1 for role, at in columns.places.items()}
+        return grid.chunks(replace(columns, names=columns.names and ["", *columns.names], places=places))
+
+    rows = [Row(row.line, row.cells[1:] or [""]) for row in grid.sample()]
+    return replace(grid, names=grid.names and grid.names[1:], sample=lambda: rows, chunks=chunks)
 
 
 def _numbered(count: int) -> list[str]:

@@ -1,10 +1,8 @@
-"""Brings the events of files, or of data in memory, to the store or to a caller."""
+"""Imports files, or data in memory, into the store, or hands their events to a caller."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, compress
-from typing import TYPE_CHECKING
 
 from lensq import limits
 from lensq.errors import InvalidInputError
@@ -15,15 +13,13 @@ from lensq.files.options import ReadOptions
 from lensq.files.packages import Data
 from lensq.files.ratings import Ratings, read_ratings
 from lensq.files.reimport import File, claim
-from lensq.files.report import ImportReport, Progress, Reported, noted
+from lensq.files.report import ImportReport, Progress, Reported
 from lensq.files.sanity_checks import unmatched
-
-if TYPE_CHECKING:
-    from lensq.store import Store
+from lensq.store import Store
 
 
 def import_file(
-    store: "Store | None",
+    store: Store | None,
     path: Data,
     options: ReadOptions | None = None,
     *,
@@ -39,8 +35,6 @@ def import_file(
     A dry run reads and judges the files, and needs no store.
     """
     options = options or ReadOptions()
-    if not _listed(path) and items is None:
-        raise InvalidInputError("give a file of ratings, a catalogue with --items, or both")
     if store is None and not dry_run:
         raise InvalidInputError("only a dry run can do without a store")
     given = options.types
@@ -48,21 +42,21 @@ def import_file(
         options = replace(options, types=store.types())
 
     # 1. Read and judge everything. A refusal writes nothing, and other writers do not wait for this.
-    with _read(store, path, options, items, progress) as ratings:
+    with read_ratings(path, items, options, progress) as ratings:
+        _match_catalogue(ratings, store)
+        note = (ratings.reports or ratings.described)[-1].notes.append
         if given and ratings.reports and not any("type" in report.columns for report in ratings.reports):
-            ratings.note("warning: no column holds types, so --types weighs no row; --type-field names one")
+            note("warning: --types has no effect, since no column of types was found; pass --type-field")
 
         # 2. Write it all or nothing, with the claims that tell a later run of it.
         refused, late = (0, 0) if store is None or dry_run else _write(store, ratings, given, again, progress)
 
     repeated = [ratings.files[at].name for at in sorted(ratings.spool.left_out)]
     if 0 < len(repeated) < (files := sum(bool(file.counted) for file in ratings.files)):
-        ratings.note(
-            f"{len(repeated):,} files, such as {repeated[0]}, were imported before, and their adds were not "
-            "counted twice; --again counts them"
-        )
+        skipped = f"{len(repeated):,} files, such as {repeated[0]}, were imported before, and were skipped"
+        note(f"{skipped}; to add their values a second time, pass --again")
     if late > ratings.replaced:
-        ratings.note(f"warning: {late:,} rows changed nothing, since the store has newer events for them")
+        note(f"warning: {late:,} rows changed nothing, since the store has newer events for them")
     reports = ratings.reports + ratings.described
     return ImportReport(
         ratings=ratings.spool.count - refused,
@@ -90,7 +84,8 @@ def read_batches(
     All is judged, and `reported`, before the first batch.
     """
     options = options or ReadOptions()
-    with _read(None, path, options, items, progress) as ratings:
+    with read_ratings(path, items, options, progress) as ratings:
+        _match_catalogue(ratings, None)
         if reported:
             for report in ratings.reports + ratings.described:
                 reported(report)
@@ -101,27 +96,17 @@ def read_batches(
             yield options.types.apply(batch)[0] if options.types else batch
 
 
-def _listed(path: Data) -> Sequence[Data]:
-    return () if path is None else path if isinstance(path, list | tuple) else [path]
-
-
-@contextmanager
-def _read(
-    store: "Store | None", path: Data, options: ReadOptions, items: Data, progress: Progress | None
-) -> Iterator[Ratings]:
-    with read_ratings(_listed(path), items, options, progress) as ratings:
-        if ratings.described:
-            rated = ratings.spool.items()
-            if not rated and store is not None:
-                with store.snapshot() as snapshot:
-                    rated = list(compress(snapshot.item_ids(), snapshot.popularity()))
-            described = dict.fromkeys(event.item for file in ratings.files for event in file.catalogue)
-            ratings.described[-1] = noted(ratings.described[-1], unmatched(described, rated))
-        yield ratings
+def _match_catalogue(ratings: Ratings, store: Store | None) -> None:
+    if ratings.described:
+        if not (rated := ratings.spool.items()) and store is not None:
+            with store.snapshot() as snapshot:
+                rated = list(compress(snapshot.item_ids(), snapshot.popularity()))
+        described = dict.fromkeys(event.item for file in ratings.files for event in file.catalogue)
+        ratings.described[-1].notes.extend(unmatched(described, rated))
 
 
 def _write(
-    store: "Store", ratings: Ratings, types: TypeMap | None, again: bool, progress: Progress | None
+    store: Store, ratings: Ratings, types: TypeMap | None, again: bool, progress: Progress | None
 ) -> tuple[int, int]:
     """Returns how many events the store refused, since their sum grew too large, and how many were late."""
     spool, files, newest = ratings.spool, ratings.files, store.state().log_size
@@ -136,14 +121,12 @@ def _write(
 
 
 def _counted(batches: Iterator[Batch], stage: str, total: int, progress: Progress | None) -> Iterator[Batch]:
-    done = 0
+    done, tell = 0, progress or (lambda *_: None)
     for batch in batches:
-        if progress:
-            progress(stage, done, total)
+        tell(stage, done, total)
         yield batch
         done += len(batch)
-    if progress:
-        progress(stage, done, total)
+    tell(stage, done, total)
 
 
 def _gathered(described: Sequence[File], spoiled: Sequence[File]) -> Batch:

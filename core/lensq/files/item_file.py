@@ -1,10 +1,9 @@
-"""Catalogues, and the item events among the rows of any file. An empty cell keeps what is stored."""
+"""Reads catalogues, and item events among the rows of any file. An empty cell keeps what is stored."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from functools import cache, partial
 from typing import Any
 
 import msgspec
@@ -27,6 +26,7 @@ from lensq.files.packages import Package
 from lensq.files.reading import PREVIEW_ROWS, Pass, Reading, read_parts
 from lensq.files.reimport import File, key_of
 from lensq.files.report import FileReport, Progress
+from lensq.files.sanity_checks import is_total
 from lensq.files.table import SAMPLE_ROWS, Cells
 from lensq.linalg.arrays import Indices
 
@@ -46,6 +46,8 @@ def read_catalogue(package: Package, progress: Progress | None) -> tuple[list[Fi
             good = reading.sift(chunk, faults)
             events.extend(event for row, event in found.items() if good[row])
             ids += chunk.cells["item"].to_pylist()
+        if events and is_total(events[-1].item) and not events[-1].title:
+            reading.notes.append(f"left out the last row, {events.pop().item!r}, which is a total")
         content = key_of("catalogue", reading.source.digest(), reading.options.sheet)
         files.append(File(reading.source.name, events, reading.letters, content, key_of(ids)))
         unused = [role for role in reading.table.taken if not reader.takes(role)]
@@ -58,7 +60,7 @@ class ItemReader:
     def __init__(self, reading: Reading) -> None:
         self._table, self._options = reading.table, reading.options
         self._dates = DateReader(self._table, self._options.dates, NO_EXPIRY, "expires")
-        self._numbers = cache(partial(NumberReader, self._table, self._options.decimal))
+        self._numbers = NumberReader(self._table, self._options.decimal, "numbers.")
         self._kept: dict[str, bool] = {}
         self._vector_bytes = 0
 
@@ -82,7 +84,7 @@ class ItemReader:
                 doubt = str(error)
             largest = np.clip(len(column) ** 0.5, 8, 30)
             if role.name == "group" and len(column) > largest * len(column.unique()):
-                doubt = "its groups are too large for variants of one product; --group-field group takes it"
+                doubt = "its groups are too large to be variants; to use it, pass --group-field group"
             self._kept[role.name] = not doubt
             if doubt:
                 self._table.grid.warn(f"the column {role.name!r} is ignored: {doubt}")
@@ -128,7 +130,7 @@ class ItemReader:
             faults |= dict.fromkeys(np.flatnonzero(times < FEBRUARY_1970).tolist(), "expires is not a date")
             values = map(Micros, times.tolist())
         elif role.startswith("numbers."):
-            values = self._numbers(role).read(cells, filled, faults).tolist()
+            values = self._numbers.read(cells, filled, faults, role).tolist()
         elif role == "group":
             values = cells.to_pylist()
         else:

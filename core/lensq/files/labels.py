@@ -1,4 +1,4 @@
-"""The labels of a regression: one number for each user."""
+"""Reads the labels of a regression, which are one number for each user."""
 
 from functools import partial
 from itertools import islice

@@ -1,8 +1,8 @@
-"""`lensq import` as a call, for a notebook."""
+"""`lensq.load`, which does from Python what `lensq import` does."""
 
 import warnings
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lensq.errors import InvalidInputError
 from lensq.events.fields import Fields
@@ -10,15 +10,13 @@ from lensq.events.types import TypeMap
 from lensq.files.importing import import_file
 from lensq.files.options import ReadOptions
 from lensq.files.report import ImportReport
-
-if TYPE_CHECKING:
-    from lensq.store import Store
+from lensq.store import Store
 
 _FIELDS = ("user", "item", "value", "time", "type", "group", "expires", "vector")
 
 
 def load(
-    store: "Store",
+    store: Store,
     source: Any = None,
     *,
     items: Any = None,

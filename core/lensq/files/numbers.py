@@ -1,11 +1,13 @@
-"""Numbers as people write them: 4.5, 4,5, 1,234.5, 1 234,5."""
+"""Reads numbers as people write them, such as 4.5, 4,5 and 1 234,5."""
 
 import re
 import reprlib
 import unicodedata
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from lensq import limits
 from lensq.errors import InvalidInputError
@@ -28,16 +30,16 @@ _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
 class NumberReader:
-    """Reads the column of one role."""
+    """Reads the columns whose roles begin with `prefix`. They all have one decimal mark."""
 
-    def __init__(self, table: Table, decimal: str | None, role: str = "value") -> None:
-        self._table, self._role = table, role
+    def __init__(self, table: Table, decimal: str | None, prefix: str = "value") -> None:
+        self._table = table
         self._convention = Convention(
-            "--decimal", decimal, readings, lambda: table.column(role), table.grid.notes
+            "--decimal", decimal, readings, lambda: map(_bare, table.column(prefix)), table.grid.notes
         )
 
-    def read(self, cells: Cells, needed: Mask, faults: Faults) -> Floats:
-        encoded = cells.dictionary_encode()
+    def read(self, cells: Cells, needed: Mask, faults: Faults, role: str = "value") -> Floats:
+        encoded = (cells := cells if role == "value" else _bare(cells)).dictionary_encode()
         distinct, codes = encoded.dictionary, encoded.indices.to_numpy()
         plain = matching(distinct, _PLAIN)
         if not self._table.grid.typed:
@@ -46,16 +48,20 @@ class NumberReader:
         known[plain] = distinct.filter(plain).cast(pa.float64()).to_numpy()
         values = np.where(needed, known[codes], 0.0)
         others = np.flatnonzero(~(np.abs(values) <= limits.VALUE_MAGNITUDE))
-        read_distinct(cells, others, self._read_one, values, faults)
+        read_distinct(cells, others, partial(self._read_one, role), values, faults)
         return values
 
-    def _read_one(self, text: str) -> float:
+    def _read_one(self, role: str, text: str) -> float:
         if not text.strip():
             raise InvalidInputError("value is empty")
         value = self._convention.read(text, self._table.grid.usual_decimal if "." in text else None)
         if value is None:
-            raise InvalidInputError(f"{self._role} must be a number, not {reprlib.repr(text)}")
-        return check_value(value) if self._role == "value" else check_finite(self._role, value)
+            raise InvalidInputError(f"{role} must be a number, not {reprlib.repr(text)}")
+        return check_value(value) if role == "value" else check_finite(role, value)
+
+
+def _bare(prices: Cells) -> Cells:
+    return pc.replace_substring_regex(prices, r"^\p{Sc}\p{Zs}*|\p{Zs}*\p{Sc}$", "")
 
 
 def readings(text: str) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""What a caller may say about a file. Each option settles something that a file can leave open."""
+"""The options that say how to read a file where the file itself leaves that open."""
 
 import io
 from dataclasses import dataclass, field

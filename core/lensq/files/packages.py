@@ -1,4 +1,4 @@
-"""What a path stands for: one file, or the files of a folder or a zip archive."""
+"""Finds the files that a path stands for: one file, or those of a folder or a zip archive."""
 
 import os
 import re
@@ -11,13 +11,14 @@ from typing import Any, TypeAlias
 from urllib.parse import unquote
 
 from lensq.files.byte_stream import ByteStream, RefusedError, name_of, named_errors, open_source
-from lensq.files.columns import listed
+from lensq.files.columns import choose_sheet, listed
 from lensq.files.formats import is_archive
 from lensq.files.formats.frames import Frame
 from lensq.files.options import ReadOptions
 
 # A path, or data in memory.
 Data: TypeAlias = Any
+_Opener: TypeAlias = Callable[[], AbstractContextManager[ByteStream | Frame]]
 
 # Spark's markers and checksums, a Mac's leftovers, and what is written for people.
 _NOT_DATA = re.compile(
@@ -35,7 +36,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 class Part:
     """`constants` are the columns that a path such as `day=2024-01-31/part-0.parquet` stands for."""
 
-    open: Callable[[], AbstractContextManager[ByteStream | Frame]]
+    open: _Opener
     options: ReadOptions
     constants: Mapping[str, str] = field(default_factory=dict)
 
@@ -46,7 +47,7 @@ class Package:
 
     name: str
     parts: Sequence[Part]
-    notes: Sequence[str] = ()
+    notes: list[str] = field(default_factory=list)
     catalogue: "Package | None" = None
 
 
@@ -58,47 +59,35 @@ def open_package(data: Data, options: ReadOptions, usual: re.Pattern[str] = RATI
         with named_errors(frame.name):
             yield Package(frame.name, [Part(lambda: nullcontext(frame), options)])
     elif os.path.isdir(data):
-        name = name_of(data)
-        with named_errors(name):
+        with named_errors(name := name_of(data)):
             if any(os.path.exists(os.path.join(data, log)) for log in ("_delta_log", ".hoodie")):
                 raise RefusedError("is a Delta or Hudi table, which keeps old parts too; export it first")
-            yield _choose(name, _walk(data), partial(_open_in, data, name), options, usual)
+            yield _choose(name, _walk(data, name), options, usual)
     else:
         with open_source(data) as source:
             if is_archive(members := source.members()):
-                yield _choose(source.name, members, source.member, options, usual)
+                yield _choose(source.name, {at: partial(source.member, at) for at in members}, options, usual)
             else:
                 yield Package(source.name, [Part(lambda: nullcontext(source), options)])
 
 
-def _open_in(folder: Data, name: str, file: str) -> AbstractContextManager[ByteStream]:
-    return open_source(os.path.join(folder, file), f"{name}/{file}")
-
-
-def _walk(folder: Data) -> list[str]:
+def _walk(folder: Data, name: str) -> dict[str, _Opener]:
     def fail(error: OSError) -> None:
         raise RefusedError(f"cannot read {error.filename}: {error.strerror}")
 
-    return [
-        os.path.relpath(os.path.join(place, file), folder).replace(os.sep, "/")
-        for place, _, files in os.walk(folder, onerror=fail, followlinks=True)
-        for file in files
-    ]
+    walk = os.walk(folder, onerror=fail, followlinks=True)
+    paths = [os.path.join(place, file) for place, _, files in walk for file in files]
+    inner = {os.path.relpath(path, folder).replace(os.sep, "/"): path for path in paths}
+    return {file: partial(open_source, path, f"{name}/{file}") for file, path in inner.items()}
 
 
-def _choose(
-    name: str,
-    files: Sequence[str],
-    open_file: Callable[[str], AbstractContextManager[ByteStream]],
-    options: ReadOptions,
-    usual: re.Pattern[str],
-) -> Package:
+def _choose(name: str, found: Mapping[str, _Opener], options: ReadOptions, usual: re.Pattern[str]) -> Package:
     def parts(chosen: Sequence[str], options: ReadOptions) -> list[Part]:
-        return [Part(partial(open_file, file), _suited(file, options), _constants(file)) for file in chosen]
+        return [Part(found[file], _suited(file, options), _constants(file)) for file in chosen]
 
     # A later part's rating replaces an earlier one's, so part 10 goes after part 9.
     files = sorted(
-        (file for file in files if not _NOT_DATA.search(file)),
+        (file for file in found if not _NOT_DATA.search(file)),
         key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file),
     )
     if not files:
@@ -106,7 +95,7 @@ def _choose(
     if chosen := [file for file in files if options.sheet in (file, PurePosixPath(file).name)]:
         options = replace(options, sheet=None)
     elif options.sheet is not None and not any(file.endswith((".xlsx", ".npz", ".json")) for file in files):
-        raise RefusedError(f"--sheet {options.sheet!r} is not one of its files (there are {listed(files)})")
+        choose_sheet("files", files, files, options.sheet)
     described = list(filter(CATALOGUE.search, files)) if usual is RATINGS else []
     others = [file for file in files if file not in described]
     chosen = chosen or list(filter(usual.search, files)) or others or files
@@ -115,7 +104,7 @@ def _choose(
     return Package(
         name,
         parts(chosen, options),
-        [f"left out {listed(left)}; --sheet picks another file"] if left else [],
+        [f"left out {listed(left)}; to read another file, pass --sheet NAME"] if left else [],
         Package(name, parts(described, catalogue_options(options))) if described else None,
     )
 

@@ -1,7 +1,7 @@
-"""Reads files of ratings to their end, and holds the good rows on disk until they are wanted."""
+"""Reads files of ratings to their end, and keeps the good rows on disk until they are wanted."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,8 +21,8 @@ from lensq.files.options import ReadOptions
 from lensq.files.packages import CATALOGUE, Data, Package, catalogue_options, open_package
 from lensq.files.reading import PREVIEW_ROWS, Pass, Reading, read_parts
 from lensq.files.reimport import File, counting_keys, key_of
-from lensq.files.repeats import Repeats, checksum
-from lensq.files.report import FileReport, Progress, noted
+from lensq.files.repeats import checksum, count_repeats, hash_pairs
+from lensq.files.report import FileReport, Progress
 from lensq.files.sanity_checks import SanityChecks
 from lensq.files.spool import Spool
 
@@ -46,9 +46,6 @@ class Ratings:
     def name(self) -> str:
         return ", ".join(report.name for report in self.reports[:3])
 
-    def note(self, text: str) -> None:
-        self.reports[-1] = noted(self.reports[-1], text)
-
     def describe(self, package: Package, progress: Progress | None) -> None:
         files, report = read_catalogue(package, progress)
         self.files += files
@@ -57,58 +54,55 @@ class Ratings:
 
 @contextmanager
 def read_ratings(
-    paths: Sequence[Data], items: Data, options: ReadOptions, progress: Progress | None
+    path: Data, items: Data, options: ReadOptions, progress: Progress | None
 ) -> Iterator[Ratings]:
+    paths = () if path is None else path if isinstance(path, list | tuple) else [path]
+    if not paths and items is None:
+        raise InvalidInputError("give a file of ratings, a catalogue with --items, or both")
     shared = Pass(rating_roles, progress, now_micros(), several=len(paths) > 1)
     with closing(Spool()) as spool:
         ratings = Ratings(spool)
         if items is not None:
             with open_package(items, catalogue_options(options, alone=not paths), CATALOGUE) as package:
                 ratings.describe(package, progress)
-        with closing(Repeats()) as repeats:
-            for path in paths:
-                with open_package(path, options) as package:
-                    fault = None
-                    try:
-                        if items is None and package.catalogue:
-                            ratings.describe(package.catalogue, progress)
-                    except InvalidInputError as error:
-                        # Nobody asked for this catalogue, so it must not keep the ratings out.
-                        fault = f"warning: left out the catalogue: {error}"
-                    ratings.reports.append(noted(_read_package(package, shared, ratings, repeats), fault))
-            ratings.stored, ratings.replaced = repeats.count()
+        for each in paths:
+            with open_package(each, options) as package:
+                try:
+                    if items is None and package.catalogue:
+                        ratings.describe(package.catalogue, progress)
+                except InvalidInputError as error:
+                    # Nobody asked for this catalogue, so it must not keep the ratings out.
+                    package.notes.append(f"warning: left out the catalogue: {error}")
+                _read_package(package, shared, ratings)
+        ratings.stored, ratings.replaced = count_repeats(spool.pairs)
         if ratings.replaced:
             note = f"{ratings.replaced:,} rows replaced earlier ones with the same user and item"
             note += f", which leaves {ratings.stored:,} ratings"
             # A sum of views and refunds is no better than the last of them.
             unweighed = any("--types" in each for report in ratings.reports for each in report.notes)
-            summable = ratings.summable and not unweighed
-            ratings.note(f"warning: {note}; --op add sums them instead" if summable else note)
+            advice = f"warning: {note}; to sum them instead, pass --op add"
+            ratings.reports[-1].notes.append(advice if ratings.summable and not unweighed else note)
         yield ratings
 
 
-def _read_package(package: Package, shared: Pass, ratings: Ratings, repeats: Repeats) -> FileReport:
+def _read_package(package: Package, shared: Pass, ratings: Ratings) -> None:
     types: Counter[str] = Counter()
-    report = read_parts(package, shared, lambda reading: _read(reading, ratings, repeats, types))
+    ratings.reports.append(report := read_parts(package, shared, lambda part: _read(part, ratings, types)))
     weights = package.parts[0].options.types
-    if len(types) <= (not weights):
-        return report
-    if not weights:
-        note = f"warning: with no map, its types of event all count alike: {_counts(types)}"
-        return noted(report, f"{note}; --types weighs them, and skips those that it does not list")
-    unlisted = Counter({name: count for name, count in types.items() if name not in weights.weights})
-    if unlisted.total() == report.rows:
-        problem = f"none of its types is in the map ({weights}): {_counts(types)}"
-        raise RefusedError(f"{problem}; change --types, or pass --type-field none")
-    return noted(report, f"skipped the types that the map lacks: {_counts(unlisted)}" if unlisted else None)
+    unlisted = Counter({name: types[name] for name in types if not weights or name not in weights.weights})
+    counts = ", ".join(f"{name[:40]!r} ({count:,})" for name, count in unlisted.most_common(_TYPES_SHOWN))
+    counts += ", …" * (len(unlisted) > _TYPES_SHOWN)
+    if not weights and len(types) > 1:
+        advice = "to weigh them, pass --types TYPE=WEIGHT,... (a type that is left out is skipped)"
+        report.notes.append(f"warning: these types of event all count alike: {counts}; {advice}")
+    elif weights and unlisted:
+        if unlisted.total() == report.rows:
+            problem = f"none of its types of event has a weight in {weights}: it has {counts}"
+            raise RefusedError(f"{problem}; change --types, or pass --type-field none")
+        report.notes.append(f"skipped the types of event that have no weight: {counts}")
 
 
-def _counts(types: Counter[str]) -> str:
-    shown = ", ".join(f"{name[:40]!r} ({count:,})" for name, count in types.most_common(_TYPES_SHOWN))
-    return shown + (", …" if len(types) > _TYPES_SHOWN else "")
-
-
-def _read(reading: Reading, ratings: Ratings, repeats: Repeats, types: Counter[str]) -> FileReport:
+def _read(reading: Reading, ratings: Ratings, types: Counter[str]) -> FileReport:
     options, table = reading.options, reading.table
     converter, checks = Converter(reading), SanityChecks(table, options)
     preview: list[dict[str, object]] = []
@@ -116,12 +110,11 @@ def _read(reading: Reading, ratings: Ratings, repeats: Repeats, types: Counter[s
     for chunk in reading.chunks():
         events, listed_type = converter.convert(chunk)
         if len(events):
-            ratings.spool.append(events, len(ratings.files))
             checks.watch(events)
             ops = events["op"].to_numpy()
             weighed = as_mask(events["type"].is_valid()) & bool(options.types)
-            sets = (ops == Op.SET) & ~weighed
-            pairs = repeats.add(events["user"], events["item"], (ops <= Op.ADD) & listed_type, sets)
+            pairs = hash_pairs(events["user"], events["item"], (ops == Op.SET) & ~weighed)
+            ratings.spool.append(events, pairs[(ops <= Op.ADD) & listed_type], len(ratings.files))
             times, values = events["timestamp"].to_numpy(), events["value"].to_numpy()
             targets += checksum(pairs, times * (times != reading.now), np.where(weighed, Op.ADD, ops))
             amounts += checksum(pairs, values.view(np.uint64))
@@ -134,7 +127,7 @@ def _read(reading: Reading, ratings: Ratings, repeats: Repeats, types: Counter[s
     others = [name for name in candidates(table.columns.names, VALUE) if not (typed and "." in name)]
     if "value" not in table.taken and not table.columns.rest and (others or not typed):
         such = f", such as {listed(others)}" if others else ""
-        reading.notes.append(f"no value column, so each row counts as 1; --value-field names one{such}")
+        reading.notes.append(f"each row counts as 1; to read values from a column{such}, pass --value-field")
     unused = [] if options.types or options.fields.type else ["type"]
     report = reading.report(preview, unused)
     types.update(converter.types)

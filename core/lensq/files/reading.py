@@ -1,9 +1,10 @@
-"""One pass over a file: its chunks, the tally of its bad rows, and the verdict on the whole."""
+"""Reads one file in chunks, counts its bad rows, and refuses it if most of them are bad."""
 
 import heapq
 import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ import pyarrow.compute as pc
 
 from lensq import limits
 from lensq.events.batch import DeadLetter, Origin
+from lensq.events.rules import check_id
 from lensq.files.byte_stream import ByteStream, EmptyError, RefusedError
-from lensq.files.cells import Faults, as_mask, check_ids
+from lensq.files.cells import Faults, as_mask, holds_byte, read_distinct
 from lensq.files.columns import Role, candidates, listed, wants_ratings
 from lensq.files.formats import open_grid
 from lensq.files.formats.frames import Frame
@@ -49,7 +51,7 @@ class Reading:
         self.now = shared.now
         self.letters: list[DeadLetter] = []
         self._roles = shared.roles(part.options)
-        self._progress = shared.progress
+        self._progress = shared.progress or (lambda *_: None)
         self._good = self._bad = self._missing = 0
         grid = open_grid(source, self._roles, part.options)
         prefix = f"{source.name}:" if shared.several else ""
@@ -59,15 +61,17 @@ class Reading:
     def chunks(self) -> Iterator[Chunk]:
         stage, size = f"Reading {self.source.name}", self.source.size
         for chunk in self.table.chunks():
-            if self._progress:
-                self._progress(stage, self.source.position, size)
+            self._progress(stage, self.source.position, size)
             yield chunk
-        if self._progress:
-            self._progress(stage, size, size)
+        self._progress(stage, size, size)
 
     def check_ids(self, role: str, chunk: Chunk, needed: Mask, faults: Faults) -> None:
-        cells = chunk.cells[role]
-        check_ids(role, cells, needed, faults)
+        """Apply the rule for ids, which only a cell that is empty, long or holds NUL can break."""
+        sizes = pc.binary_length(cells := chunk.cells[role]).to_numpy()
+        suspect = (sizes == 0) | (sizes > limits.ID_BYTES)
+        if holds_byte(cells, 0):
+            suspect |= as_mask(pc.match_substring(cells, "\0"))
+        read_distinct(cells, np.flatnonzero(suspect & needed), partial(check_id, role), suspect, faults)
         self.mark_missing(role, cells, missing_ids(self.table, role, cells, self.options.na) & needed, faults)
 
     def mark_missing(self, role: str, cells: Cells, missing: Mask, faults: Faults) -> None:
@@ -122,10 +126,10 @@ class Reading:
         for role in self._roles:
             others = candidates(ignored, role)
             if others and role.flag and problem.startswith(role.name):
-                return f"{took}; {role.flag} can choose {listed(others)}"
+                return f"{took}; to use {listed(others)} instead, pass {role.flag}"
             if others and role.name == "type" and problem.startswith("item"):
-                return f"{took}; --types skips the events of {others[0]!r} that it does not list"
-        return f"{took}; the --*-field flags choose others"
+                return f"{took}; to read only some types of {others[0]!r}, list them with --types"
+        return f"{took}; if that is wrong, choose the columns with the --*-field flags"
 
     def _repeated_headers(self, chunk: Chunk) -> list[int]:
         """Joining files with `cat` leaves these, and with no value column they would pass for ratings."""
@@ -164,10 +168,12 @@ def read_parts(package: Package, shared: Pass, read: Callable[[Reading], FileRep
                     continue
                 raise
             except RefusedError as error:
-                raise RefusedError(f"{error}{' (--sheet picks one file of several)' * several}") from None
+                raise RefusedError(
+                    f"{error}{' (to read one file alone, pass --sheet NAME)' * several}"
+                ) from None
             report = read(reading)
             if reports and report.columns != reports[0].columns:
-                raise RefusedError(f"its columns are not those of {reports[0].name}; --sheet picks a file")
+                raise RefusedError(f"its columns are not those of {reports[0].name}; choose with --sheet")
             reports.append(report)
     if not reports:
         raise RefusedError("holds only empty files")

@@ -3,16 +3,13 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from lensq.errors import InvalidInputError
 from lensq.events.batch import DeadLetter
 from lensq.events.event import ItemEvent
 from lensq.files.formats.frames import Frame, digest_of
 from lensq.files.reading import Reading
-
-if TYPE_CHECKING:
-    from lensq.store.transaction import Transaction
+from lensq.store.transaction import Transaction
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +46,7 @@ def key_of(*parts: object) -> str:
     return "import:" + hashlib.sha256(" ".join(map(str, parts)).encode()).hexdigest()
 
 
-def claim(transaction: "Transaction", files: Sequence[File], *, reweighs: bool, again: bool) -> list[bool]:
+def claim(transaction: Transaction, files: Sequence[File], *, reweighs: bool, again: bool) -> list[bool]:
     """Whether each file is new to the store. One that was read in another way is refused, unless `again`.
 
     Other weights are another way only if the caller `reweighs`: a map saved since is for later events.
@@ -69,8 +66,8 @@ def claim(transaction: "Transaction", files: Sequence[File], *, reweighs: bool, 
         if clashes and not again:
             raise InvalidInputError(
                 f"{file.name} was imported before with other flags, and this import cannot undo that one, so "
-                "nothing was written. To correct it, run this command with --db and a new database. To apply "
-                "this import on top of that one, pass --again"
+                "nothing was written. To correct it, run this command with --db and a new database. Only if "
+                "you want the results of both imports mixed in this database, pass --again"
             )
         firsts.append(first)
     return firsts

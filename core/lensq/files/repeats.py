@@ -1,11 +1,10 @@
-"""Counts the rows that name the same user and item, by a 64-bit hash of each pair that waits on disk."""
+"""Finds rows that name the same user and item, by a 64-bit hash of each pair."""
 
-import tempfile
+from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lensq.files.byte_stream import scratch_errors
 from lensq.files.table import CHUNK_ROWS, Cells
 from lensq.linalg.arrays import Array, Mask
 from lensq.linalg.jit import kernel
@@ -13,40 +12,27 @@ from lensq.linalg.jit import kernel
 _PRIME, _SHIFT, _ONE = np.uint64(0x9E3779B97F4A7C15), np.uint64(29), np.uint64(1)
 
 
-class Repeats:
-    def __init__(self) -> None:
-        with scratch_errors():
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+def hash_pairs(users: Cells, items: Cells, sets: Mask) -> Array:
+    """The last bit of each hash tells a set from an add."""
+    hashes = np.ones(len(users), np.uint64)
+    for ids in (users, items):
+        _, offsets, content = ids.buffers()
+        _mix(hashes, np.frombuffer(offsets, np.int32)[ids.offset :], np.frombuffer(content or b"", np.uint8))
+    return (hashes & ~_ONE) | sets
 
-    def close(self) -> None:
-        with scratch_errors():
-            self._file.close()
 
-    def add(self, users: Cells, items: Cells, counted: Mask, sets: Mask) -> Array:
-        """Returns the hash of each pair."""
-        hashes = np.ones(len(users), np.uint64)
-        for ids in (users, items):
-            _, offsets, content = ids.buffers()
-            starts = np.frombuffer(offsets, np.int32)[ids.offset :]
-            _mix(hashes, starts, np.frombuffer(content or b"", np.uint8))
-        with scratch_errors():
-            # The last bit tells a set from an add.
-            self._file.write(((hashes & ~_ONE) | sets)[counted].tobytes())
-            self._file.flush()
-        return hashes
-
-    def count(self) -> tuple[int, int]:
-        """How many pairs there are, and how many sets repeat the pair of another set."""
-        if not self._file.tell():
-            return 0, 0
-        hashes = np.memmap(self._file, np.uint64, "r+")
-        hashes.sort()
-        pairs, replaced = 1, 0
-        for part in (hashes[at : at + CHUNK_ROWS + 1] for at in range(0, len(hashes), CHUNK_ROWS)):
-            changed = part[1:] ^ part[:-1]
-            pairs += int(np.count_nonzero(changed > 1))
-            replaced += int(np.count_nonzero(part[1:][changed == 0] & _ONE))
-        return pairs, replaced
+def count_repeats(file: IO[bytes]) -> tuple[int, int]:
+    """How many pairs a file of their hashes has, and how many sets repeat the pair of another set."""
+    if not file.tell():
+        return 0, 0
+    hashes = np.memmap(file, np.uint64, "r+")
+    hashes.sort()
+    pairs, replaced = 1, 0
+    for part in (hashes[at : at + CHUNK_ROWS + 1] for at in range(0, len(hashes), CHUNK_ROWS)):
+        changed = part[1:] ^ part[:-1]
+        pairs += int(np.count_nonzero(changed > 1))
+        replaced += int(np.count_nonzero(part[1:][changed == 0] & _ONE))
+    return pairs, replaced
 
 
 def checksum(hashes: Array, *columns: Array) -> int:

@@ -1,4 +1,4 @@
-"""What reading a file found."""
+"""The reports that say how a file was read, and what an import did."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ PROBLEMS = 20
 
 # Called with the name of a stage, and how much of its total is done.
 Progress: TypeAlias = Callable[[str, int, int], None]
+Reported: TypeAlias = Callable[["FileReport"], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,7 +25,7 @@ class FileReport:
     format: str
     columns: Mapping[str, str]
     ignored: Sequence[str]
-    notes: Sequence[str]
+    notes: list[str]
     rows: int
     rejected: int
     problems: Sequence[tuple[int, str]]
@@ -47,7 +48,7 @@ def merge(name: str, parts: Sequence[FileReport], notes: Sequence[str]) -> FileR
     """One report for the parts of a folder or an archive."""
     first = parts[0]
     if len(parts) == 1:
-        return noted(first, *notes)
+        return replace(first, notes=[*first.notes, *notes])
     problems = [(line, f"{reason}, in {part.name}") for part in parts for line, reason in part.problems]
     files = f"the files {listed(part.name.removeprefix(f'{name}/') for part in parts)}"
     return replace(
@@ -60,13 +61,6 @@ def merge(name: str, parts: Sequence[FileReport], notes: Sequence[str]) -> FileR
         problems=problems[:PROBLEMS],
         preview=next((part.preview for part in parts if part.preview), []),
     )
-
-
-def noted(report: FileReport, *notes: str | None) -> FileReport:
-    return replace(report, notes=[*report.notes, *filter(None, notes)])
-
-
-Reported: TypeAlias = Callable[[FileReport], None]
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,4 @@
-"""Looks at what was read, before any of it is written, for signs that the file was misread.
-
-It refuses only where a misreading is next to certain, and otherwise warns.
-"""
+"""Looks for signs that a file was misread. It refuses where that is next to certain, and otherwise warns."""
 
 import math
 import re
@@ -27,10 +24,11 @@ _SCALE_STEPS = 200
 _STARS = r"(\d|10)([.,][05]0?)?"
 _FORMATTED_NUMBER = re.compile(r"\d+[.,]0+|\d[.,]\d+[eE]\+\d+|\d{1,3}([,\s]\d{3})+")
 _VAGUE = re.compile(r"(?i)(location|place|venue|app|content|business)[ _]?(name)?")
-_ODD_IDS = {
-    "list": "is one id, though it looks like a list; --layout lists makes a rating of each element",
-    "break": "spans lines, so a stray quote may have swallowed rows; if so, pass --no-quotes",
-}
+# The bytes that an odd id must hold, its pattern, and what to say of it.
+_ODD_IDS = (
+    (b"[{", r"[\[{](.*[,'].*|[\d\s]+)[\]}]", "is one id, though it looks like a list; try --layout lists"),
+    (b"\n", r".*\n.*", "spans lines, so a stray quote may have swallowed rows; if so, pass --no-quotes"),
+)
 
 
 def missing_ids(table: Table, role: str, cells: Cells, given: str | None) -> Mask:
@@ -45,22 +43,20 @@ def missing_ids(table: Table, role: str, cells: Cells, given: str | None) -> Mas
     return np.zeros(len(cells), bool)
 
 
-def is_total(user: str, value: float, of_all: float) -> bool:
+def is_total(user: str, value: float = 0, of_all: float = 0) -> bool:
     """Whether a last row is a spreadsheet's sum of the others."""
     named = user.casefold() in ("total", "totals", "grand total", "sum")
     return named and math.isclose(2 * value, of_all, rel_tol=1e-3)
 
 
 class SanityChecks:
-    """Watches a file's good events go by, and then gives its verdict."""
+    """Watches a file's good events go by. What kind of ids a column has is told from its two ends."""
 
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self._table = table
         self._options = options
         self._count = self._early = 0
         self._first: list[dict[str, Any]] = []
-        self._counting = set(_IDS)
-        self._stars: set[str] | None = set()
         self._odd: dict[str, str] = {}
         self._sum = 0.0
         self._last: dict[str, Any] = {}
@@ -73,30 +69,14 @@ class SanityChecks:
         self._early += int(np.count_nonzero((times >= 0) & (times < FEBRUARY_1970)))
         for role in _IDS:
             ids = events[role]
-            if role in self._counting and not self._goes_on_counting(role, ids):
-                self._counting.remove(role)
-            if "list" not in self._odd and (holds_byte(ids, ord("[")) or holds_byte(ids, ord("{"))):
-                self._note_odd("list", role, events, r"(?s)[\[{](.*[,'].*|[\d\s]+)[\]}]")
-            if "break" not in self._odd and holds_byte(ids, ord("\n")) and not self._table.grid.typed:
-                self._note_odd("break", role, events, r"(?s).*\n.*")
-        if self._stars is not None:
-            items = events["item"]
-            starlike = matching(items[:8], _STARS).all() and matching(items.unique(), _STARS).all()
-            self._stars = self._stars | set(items.unique().to_pylist()) if starlike else None
+            for marks, pattern, doubt in _ODD_IDS[: 1 if self._table.grid.typed else 2]:
+                if doubt not in self._odd and any(holds_byte(ids, mark) for mark in marks):
+                    for row in events.filter(matching(ids, f"(?s){pattern}"))[:1].to_pylist():
+                        self._odd[doubt] = f"line {row['line']}: the {role} {row[role][:40]!r} {doubt}"
         self._values = np.union1d(self._values, events["value"].unique())[:_SCALE_STEPS]
         self._count += len(events)
         self._sum += events["value"].to_numpy().sum()
         (self._last,) = events[-1:].to_pylist()
-
-    def _goes_on_counting(self, role: str, ids: Cells) -> bool:
-        if not counting([row[role] for row in self._first]):
-            return False
-        start = int(self._first[0][role]) + self._count
-        return bool(ids.equals(pa.array(np.arange(start, start + len(ids))).cast(pa.string())))
-
-    def _note_odd(self, doubt: str, role: str, events: Any, pattern: str) -> None:
-        for row in events.filter(matching(events[role], pattern))[:1].to_pylist():
-            self._odd[doubt] = f"line {row['line']}: the {role} {row[role][:40]!r} {_ODD_IDS[doubt]}"
 
     def judge(self) -> None:
         table, warn = self._table, self._table.grid.warn
@@ -109,7 +89,7 @@ class SanityChecks:
                 self._judge_columns()
                 self._judge_first_row()
         if is_total(user := self._last["user"], self._last["value"], self._sum):
-            warn(f"the last row, {user!r}, is the sum of the others; --na {shlex.quote(user)} leaves it out")
+            warn(f"the last row, {user!r}, sums the others; to skip it, pass --na {shlex.quote(user)}")
         if self._early and self._options.dates is None:
             warn(
                 f"{self._early:,} times fall in January 1970; pass --time-field none if they are no times, "
@@ -135,18 +115,24 @@ class SanityChecks:
         values = [abs(row["value"]) for row in self._first]
         stars_as_times = all(0 <= row["timestamp"] <= 10 * 10**6 for row in self._first) and max(values) > 10
         by_position = self._options.fields.user is None and not table.columns.header
-        if "user" in self._counting and stars_as_times and count > 1 and by_position:
+        ends = {role: [row[role] for row in (*self._first, self._last)] for role in _IDS}
+        indices = [
+            role
+            for role, ids in ends.items()
+            if counting(ids[:-1]) and ids[-1] == str(int(ids[0]) + count - 1)
+        ]
+        if "user" in indices and stars_as_times and count > 1 and by_position:
             flags = "--user-field 2 --item-field 3 --value-field 4"
             raise RefusedError(f"column 1 only counts the rows, as an index does; pass {flags}")
-        for role in sorted(self._counting):
+        for role in indices:
             if count >= (3 if role in guessed else 10):
                 doubt = f"the {role}, from {table.taken[role]!r}, only counts the rows"
                 warn(f"{doubt}; if that is an index, choose with {roles[role].flag}")
         skus = [name for name in table.columns.names if re.search(r"(?i)sku$", name)]
         if skus and self._options.fields.item is None and _VAGUE.fullmatch(table.taken["item"]):
-            warn(f"{table.taken['item']!r} may not be the item; --item-field can choose {skus[0]!r}")
-        if self._stars and "item" in guessed:
-            halves = sorted(star for star in self._stars if not star.isdecimal())
+            warn(f"{table.taken['item']!r} may not be the item; to use {skus[0]!r}, pass --item-field")
+        if "item" in guessed and all(re.fullmatch(_STARS, item) for item in ends["item"]):
+            halves = sorted(star for star in ends["item"] if not star.isdecimal())
             doubt = f"the items, from {table.taken['item']!r}, are all from 0 to 10, as stars are"
             if any(re.search("[.,]5", star) for star in halves):
                 raise RefusedError(f"{doubt}, such as {halves[-1]}; --item-field must name a column of ids")
@@ -167,11 +153,11 @@ class SanityChecks:
             table.grid.warn(f"line {line} is read as a rating, but may be a header; if so, pass --header")
 
 
-def unmatched(described: Collection[str], rated: Sequence[str]) -> str | None:
+def unmatched(described: Collection[str], rated: Sequence[str]) -> list[str]:
     """A warning for a catalogue that describes almost none of the rated items."""
     found = sum(item in described for item in rated)
     if not described or not rated or 20 * found >= min(len(described), len(rated)):
-        return None
+        return []
     loose = {_loosely(item): item for item in rated}
     twin = next((item for item in described if item != loose.get(_loosely(item), item)), None)
     cause = (
@@ -179,7 +165,7 @@ def unmatched(described: Collection[str], rated: Sequence[str]) -> str | None:
         if twin is None
         else f"ids are exact text, and it has {twin!r} for {loose[_loosely(twin)]!r}; write both alike"
     )
-    return f"warning: it describes only {found:,} of the {len(rated):,} rated items: {cause}"
+    return [f"warning: the catalogue describes only {found:,} of the {len(rated):,} rated items: {cause}"]
 
 
 def _loosely(item: str) -> str:

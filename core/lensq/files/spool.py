@@ -1,4 +1,4 @@
-"""Holds a file's good events on disk while the rest is judged, and gives them back as batches."""
+"""Keeps a file's good events on disk until all of it is checked, and gives them back as batches."""
 
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -13,7 +13,7 @@ from lensq.events.event import Op
 from lensq.events.times import EARLIEST
 from lensq.files.byte_stream import scratch_errors
 from lensq.files.cells import as_mask
-from lensq.linalg.arrays import Indices
+from lensq.linalg.arrays import Array, Indices
 
 # The item of a merge is the user that it goes into.
 SCHEMA = pa.schema(
@@ -34,7 +34,7 @@ _WINDOW_BYTES = 512 * 2**20
 
 
 class Spool:
-    """Its file has no name, so a killed process leaves nothing behind.
+    """Its two files, of events and of the hashes of their `pairs`, have no names, so none outlives a kill.
 
     Events come with the number of their file. Those of the files in `left_out` are not given back.
     """
@@ -45,17 +45,19 @@ class Spool:
         self._files: list[int] = []
         self._people = False
         with scratch_errors():
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+            self._file, self.pairs = tempfile.TemporaryFile(), tempfile.TemporaryFile()  # noqa: SIM115
         self._writer = pa.ipc.new_stream(self._file, SCHEMA)
 
     def close(self) -> None:
-        with scratch_errors():
+        with scratch_errors(), self.pairs:
             self._file.close()
 
-    def append(self, events: Any, file: int) -> None:
+    def append(self, events: Any, pairs: Array, file: int) -> None:
         with scratch_errors():
             self._writer.write_batch(events)
             self._file.flush()
+            self.pairs.write(pairs.tobytes())
+            self.pairs.flush()
         self.count += len(events)
         self._files.append(file)
         self._people = self._people or events["op"].to_numpy().max() > Op.DELETE

@@ -1,4 +1,4 @@
-"""A file's two shapes. A format gives a grid of text cells, and a layout makes of it a table, by role."""
+"""The two forms of a file being read: a grid of text cells, and then a table whose columns have roles."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -108,5 +108,5 @@ class Table:
     taken: Mapping[str, str]
     inferred: Collection[str] = ()
 
-    def column(self, role: str) -> Iterator[Cells]:
-        return (chunk.cells[role] for chunk in self.chunks() if role in chunk.cells)
+    def column(self, prefix: str) -> Iterator[Cells]:
+        return (each.cells[role] for each in self.chunks() for role in each.cells if role.startswith(prefix))

@@ -111,7 +111,7 @@ def import_(
             output.print_table(f"First rows of {each.name}", each.preview)
         output.say("Nothing was written.")
     elif report.repeated:
-        output.say("This file was imported before, and its adds were not counted twice. --again counts them.")
+        output.say("This file was imported before, so it was skipped. To add its values again, pass --again.")
     else:
         output.say(
             f"Imported ratings: {report.stored:,}. Catalogue rows: {report.items:,}. "

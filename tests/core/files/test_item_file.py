@@ -67,6 +67,14 @@ def test_flags_name_the_columns_of_a_shops_export(tmp_path):
     assert [reason.split()[0] for _, reason in report.problems] == ["numbers.Preis", "expires"]
 
 
+def test_a_price_list_as_a_spreadsheet_saves_it(tmp_path):
+    content = 'id,price,stock\na,$12.50,"1,200"\nb,3.5 €,4\nTotal,16,"1,204"\n'
+    events, report = catalogue(write(tmp_path, content), Fields(numbers="price,stock"))
+    numbers = [event.numbers for event in events.values()]
+    assert numbers == [{"price": 12.5, "stock": 1200}, {"price": 3.5, "stock": 4}]
+    assert any("'Total', which is a total" in note for note in report.notes)
+
+
 def test_a_bad_vector_is_a_bad_row(sqlite_store):
     vectors = [np.ones(2), np.ones(3), np.array([1, np.nan, 1]), np.ones(3), np.ones(3)]
     frame = pd.DataFrame({"id": list("abcde"), "emb": vectors, "price": 2.5})

@@ -51,7 +51,7 @@ WARNED = {
     ),
     "a row of totals": (
         "user,item,rating\nu,11,4.5\nv,12,3\nTotal,23,7.5\n",
-        "'Total', is the sum of the others; --na Total",
+        "'Total', sums the others; .* --na Total",
         {"na": "Total"},
     ),
     "NA among names": ("user,item\nann,a\nNA,b\n", "'NA' is kept.*--na NA", {"na": "NA"}),
@@ -72,17 +72,17 @@ WARNED = {
     ),
     "repeats": (
         "user,item\nu,a\nu,a\nu,a\nv,a\n",
-        "2 rows replaced .* 2 ratings; --op add sums",
+        "2 rows replaced .* 2 ratings; to sum .* --op add",
         {"op": "add"},
     ),
     "types": (
         "user,item,event_type\nu,a,like\nu,b,skip\nv,a,skip\n",
-        r"'skip' \(2\), 'like' \(1\); --types",
+        r"'skip' \(2\), 'like' \(1\); .* --types",
         {"type": "none"},
     ),
     "a shop as the item": (
         "user,Location,Variant SKU\nu,Main,a\n",
-        "--item-field can choose 'Variant SKU'",
+        "'Variant SKU', pass --item-field",
         {"item": "3"},
     ),
 }
@@ -126,7 +126,7 @@ def test_a_doubt_names_its_cause_and_a_flag_settles_it(tmp_path, monkeypatch, na
         ),
         (
             '{"user_id": null, "user_pseudo_id": "p", "item": "a"}',
-            "--user-field can choose 'user_pseudo_id'",
+            "'user_pseudo_id' instead, pass --user-field",
             {"user": "user_pseudo_id"},
             "p a",
         ),

@@ -1,4 +1,4 @@
-"""Arrow tables and Parquet, of which only the wanted columns are read. Nested names are dotted."""
+"""Reads the wanted columns of Parquet files and Arrow tables. Nested names are dotted."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias

@@ -1,4 +1,4 @@
-"""CSV and its relatives."""
+"""Reads CSV, TSV and other delimited text."""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""Data that is already in memory: a DataFrame, an Arrow table or a matrix."""
+"""Reads data that is already in memory: a DataFrame, an Arrow table or a matrix."""
 
 import hashlib
 import pickle

@@ -1,4 +1,4 @@
-"""JSON and JSON Lines, as one object for each row. Nested names are dotted."""
+"""Reads JSON and JSON Lines as one object for each row. Nested names are dotted."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""Where the rows lie in a JSON text. Every shape comes out as runs of objects, one for each row."""
+"""Finds the rows in a JSON text of any shape, and gives them as runs of objects."""
 
 import json
 import re
@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from lensq.files.byte_stream import RefusedError
-from lensq.files.columns import Role, listed, names_all, roles_named, unnamed, wants_ratings
+from lensq.files.columns import Role, choose_sheet, names_all, roles_named, unnamed, wants_ratings
 from lensq.files.formats.scanner import DEPTH, REMARK, SAMPLE_VALUES, Scanner
 from lensq.files.options import ReadOptions
 from lensq.files.table import CHUNK_ROWS, BadRow
@@ -104,7 +104,7 @@ def find_shape(text: Text, roles: Sequence[Role], options: ReadOptions) -> Shape
         # Under the key of a catalogue's row, which may be its id, any role will do.
         inner = _names(list(top.values()))
         if names_all(inner, roles) if wants_ratings(roles) else roles_named(inner, roles):
-            return _members(text, _row_of)
+            return _members(text, lambda key, row: {"id": key} | row if type(row) is dict else row)
         if names_all(list(top), roles) or _is_frame(top, options):
             return Shape(lambda: _runs(_columns(text, list(top))))
     if names_all([*top, *_names([top])], roles) or any(role.given for role in required):
@@ -116,13 +116,10 @@ def _wrapped(top: Mapping[str, Any], required: Sequence[Role], sheet: str | None
     """The keys of the list of rows in an object such as an API returns, or none."""
     lists = {".".join(path): (path, rows) for path, rows in _lists(top, ())}
     likely = [name for name, (_, rows) in lists.items() if names_all(_names(rows), required)]
-    if sheet in lists:
-        likely = [sheet]
-    elif not likely and len(lists) == 1 and not roles_named([*top, *_names([top])], required):
+    if not likely and len(lists) == 1 and not roles_named([*top, *_names([top])], required):
         likely = list(lists)
-    if len(likely) > 1:
-        raise RefusedError(f"has the lists {listed(likely)}; choose with --sheet")
-    return lists[likely[0]][0] if likely else ()
+    given = sheet if sheet in lists else None
+    return lists[choose_sheet("lists", lists, likely, given)][0] if likely or given else ()
 
 
 def _names(records: Sequence[Any]) -> list[str]:
@@ -167,10 +164,6 @@ def _keyed(text: Text, top: Mapping[str, Any], roles: Sequence[Role]) -> Shape |
         sound = kinds == {list}
     note = "the outer keys are taken as users; if they are items, pass --transpose"
     return _members(text, _ratings_of, note, keyed=True) if sound else None
-
-
-def _row_of(key: str, record: Any) -> Any:
-    return {"id": key} | record if type(record) is dict else record
 
 
 def _ratings_of(user: str, row: Any) -> Any:

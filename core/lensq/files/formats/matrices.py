@@ -1,4 +1,4 @@
-"""Matrix Market and NumPy files. A row's number is the user, and a column's number the item."""
+"""Reads Matrix Market and NumPy files. A row's number is the user, and a column's number the item."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from lensq import limits
 from lensq.files.byte_stream import ByteStream, RefusedError, damage_errors
-from lensq.files.columns import Role, listed, wants_ratings
+from lensq.files.columns import Role, choose_sheet, listed, wants_ratings
 from lensq.files.formats.arrow import read_table
 from lensq.files.options import ReadOptions
 from lensq.files.table import Grid
@@ -50,9 +50,7 @@ def read_numpy(source: ByteStream, roles: Sequence[Role], options: ReadOptions) 
                 matrix.check_format()
             return read_matrix("SciPy sparse matrix", matrix, roles, base=0)
         elif options.sheet is not None or len(loaded) == 1:
-            if options.sheet not in (None, *loaded):
-                raise RefusedError(f"--sheet {options.sheet!r} is not an array (there are {listed(loaded)})")
-            array = loaded[options.sheet or loaded.files[0]]
+            array = loaded[choose_sheet("arrays", loaded, loaded.files, options.sheet)]
         else:
             return _read_columns("NumPy arrays", dict(loaded))
     return read_array(array, roles)

@@ -1,6 +1,7 @@
 """Turns the typed values of JSON, spreadsheets, Arrow and NumPy into text cells."""
 
 import json
+from contextlib import suppress
 from datetime import date
 from typing import Any
 
@@ -30,7 +31,7 @@ def cell_text(value: object) -> str:
 def array_cells(array: Any) -> Cells:
     """An Arrow array as text that reads back as the same numbers and times."""
     if pa.types.is_dictionary(array.type):
-        array = array.dictionary.cast(_plain(array.type.value_type)).take(array.indices)
+        return array_cells(array.dictionary).take(array.indices).fill_null("")
     if pa.types.is_timestamp(array.type):
         array = array.cast(pa.timestamp("us"), safe=False)
     if pa.types.is_floating(array.type):
@@ -39,13 +40,6 @@ def array_cells(array: Any) -> Cells:
         if np.all((numbers == np.trunc(numbers)) & (np.abs(numbers.astype(float)) <= 2**53), where=known):
             array = pa.array(np.where(known, numbers, 0).astype(np.int64), mask=~known)
     if not isinstance(array, pa.ExtensionArray):
-        try:
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
             return array.cast(pa.string()).fill_null("")
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            pass
     return pa.array(map(cell_text, array.to_pylist()), pa.string())
-
-
-def _plain(kind: Any) -> Any:
-    """Arrow cannot take from the string views that Polars makes."""
-    return pa.string() if pa.types.is_string_view(kind) else kind

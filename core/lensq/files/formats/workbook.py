@@ -1,9 +1,9 @@
-"""Excel workbooks. A formula gives the result that was saved with it."""
+"""Reads Excel workbooks. A formula gives the result that was saved with it."""
 
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from lensq import limits
-from lensq.files.byte_stream import ByteStream, EmptyError, RefusedError, damage_errors, too_long
-from lensq.files.columns import Role, listed
+from lensq.files.byte_stream import ByteStream, EmptyError, damage_errors, too_long
+from lensq.files.columns import Role, choose_sheet
 from lensq.files.formats.objects import cell_text
 from lensq.files.header import named_header
 from lensq.files.options import ReadOptions
@@ -31,7 +31,10 @@ def read(source: ByteStream, roles: Sequence[Role], options: ReadOptions) -> Gri
         warnings.simplefilter("ignore")
         book = openpyxl.load_workbook(source.open(), read_only=True, data_only=True)
         samples = {sheet.title: list(islice(_rows(sheet), SAMPLE_ROWS)) for sheet in book.worksheets}
-    title = _choose_sheet(samples, roles, options.sheet)
+    if not (filled := [title for title, rows in samples.items() if rows]):
+        raise EmptyError("is empty")
+    likely = [title for title in filled if named_header(samples[title], roles)] or filled
+    title = choose_sheet("sheets", samples, likely, options.sheet)
 
     def chunks(columns: Columns) -> Iterator[Chunk]:
         rows = (row for row in _rows(book[title]) if row.line >= columns.first_line)
@@ -55,20 +58,6 @@ def _check_cells(source: ByteStream) -> None:
                 while block := member.read(limits.RECORD_BYTES):
                     if len(block) == limits.RECORD_BYTES and b"<" not in block:
                         raise too_long("a cell")
-
-
-def _choose_sheet(samples: Mapping[str, Sequence[Row]], roles: Sequence[Role], given: str | None) -> str:
-    if given is not None:
-        if given not in samples:
-            raise RefusedError(f"--sheet {given!r} is not a sheet (there are {listed(samples)})")
-        return given
-    filled = [title for title, rows in samples.items() if rows]
-    likely = [title for title in filled if named_header(samples[title], roles)] or filled
-    if len(likely) > 1:
-        raise RefusedError(f"has the sheets {listed(likely)}; choose with --sheet")
-    if not likely:
-        raise EmptyError("is empty")
-    return likely[0]
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

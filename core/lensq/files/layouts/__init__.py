@@ -1,4 +1,4 @@
-"""A layout says what a grid's rows mean. Each is one step from a grid to a table, whatever the format."""
+"""Turns a grid of cells into a table of ratings, whether its rows are ratings, lists or whole users."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -7,12 +7,11 @@ from typing import Any
 import pyarrow as pa
 
 from lensq.files.columns import Role, in_order, wants_ratings
-from lensq.files.header import find_columns
+from lensq.files.header import find_columns, without_index
 from lensq.files.inference import infer
 from lensq.files.layouts import lists, wide
 from lensq.files.layouts.explode import first_filled, spread
 from lensq.files.layouts.recognising import recognise
-from lensq.files.layouts.row_numbers import without_index
 from lensq.files.options import ReadOptions
 from lensq.files.table import Chunk, Grid, Table, role_of
 

@@ -1,4 +1,4 @@
-"""A list of users or items stands for one rating for each element, however the list is written."""
+"""Makes one rating of each element of a list of users or items, however the list is written."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -111,7 +111,7 @@ def _parsers(grid: Grid, chunk: Chunk, separated: bool) -> dict[str, Callable[[s
     lists = list(filter(_SEPARATED.fullmatch, bare))
     # Ids that are made of parts all have as many.
     if 2 * len(lists) >= len(items) and len(parts := {text.count(mark) for text in items}) > 1:
-        doubt = f"its items look like lists, such as {lists[0][:40]!r}; --layout lists splits them"
+        doubt = f"its items look like lists, such as {lists[0][:40]!r}; to split them, pass --layout lists"
         if max(parts) > 1:
             raise RefusedError(doubt)
         grid.warn(doubt)

@@ -1,4 +1,4 @@
-"""A line to a user: the user and then items, or a count and then items, or items alone."""
+"""Reads files with one line for each user: the user and then items, a count and then items, or items."""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 from lensq.files import header
 from lensq.files.byte_stream import RefusedError
@@ -41,8 +41,13 @@ def recognise(grid: Grid, roles: Sequence[Role], headed: bool | None) -> Layout:
             "is in the Netflix prize's layout, where a line such as '1:' names the item of a block of rows; "
             "write the item into each row"
         )
-    if _is_wide(find_pivot(grid, roles, headed), roles):
+    if wide := _is_wide(find_pivot(grid, roles, headed), roles):
         return "wide"
+    if wide is None:
+        raise RefusedError(
+            "looks like a wide table, with a row for each user and a column for each item; pass --layout "
+            "wide, and --transpose too if the rows are the items (--help has the other layouts)"
+        )
     return "lists" if grid.names is None and _is_lists(grid, roles, headed) else "table"
 
 
@@ -50,7 +55,8 @@ def _usual(roles: Sequence[Role]) -> list[Role]:
     return [replace(role, given=None) for role in roles]
 
 
-def _is_wide(pivot: Pivot, roles: Sequence[Role]) -> bool:
+def _is_wide(pivot: Pivot, roles: Sequence[Role]) -> bool | None:
+    """None if it may be."""
     top, corner, body = pivot
     width = top.width if top else max(row.width for row in body)
     if not body or width < 3 or any(row.width > width for row in body):
@@ -62,7 +68,7 @@ def _is_wide(pivot: Pivot, roles: Sequence[Role]) -> bool:
         twice = sum(len(set(row.cells[1:])) < len(row.cells) - 1 for row in body)
         holes = sum("" in row.cells[: row.width] for row in body)
         matrix = (4 * twice > len(body) and _even(body)) or 2 * holes > len(body)
-        return _refuse_wide() if matrix and width > _PLAIN_WIDTH and not roles[1].given else False
+        return None if matrix and width > _PLAIN_WIDTH and not roles[1].given else False
     if not distinct(body) or _names_ids(top, body, roles):
         return False
 
@@ -87,7 +93,7 @@ def _is_wide(pivot: Pivot, roles: Sequence[Role]) -> bool:
         doubted = any(look) and (
             width > 3 or (not roles[3].given and (look.gaps or (by_id and not roles[1].given)))
         )
-    return _refuse_wide() if doubted else False
+    return None if doubted else False
 
 
 def _look(rows: Sequence[Row], places: Sequence[int]) -> _Look | None:
@@ -118,13 +124,6 @@ def _names_ids(top: Row, body: Sequence[Row], roles: Sequence[Role]) -> bool:
 
 def _even(rows: Sequence[Row]) -> bool:
     return len({row.width for row in rows}) == 1
-
-
-def _refuse_wide() -> NoReturn:
-    raise RefusedError(
-        "looks like a wide table, with a row for each user and a column for each item; pass --layout wide, "
-        "and --transpose too if the rows are the items (--help has the other layouts)"
-    )
 
 
 def _is_lists(grid: Grid, roles: Sequence[Role], headed: bool | None) -> bool:

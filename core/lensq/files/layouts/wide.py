@@ -1,4 +1,4 @@
-"""A row to a user and a column to an item, as in a pivot table."""
+"""Reads tables with a row for each user and a column for each item, such as pivot tables."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -76,7 +76,8 @@ def lay_out(grid: Grid, roles: Sequence[Role], options: ReadOptions, prefix: str
     first = int(named or counted)
     names = top.cells[:width] if top else []
     columns = Columns(names, {"user": 0, "value": first}, first_line=body[0].line, rest="value")
-    missing = _missing_mark(grid, [cell for row in body for cell in _padded(row, width)[first:]], options.na)
+    sample = [cell for row in body for cell in [*row.cells, *[""] * width][first:width]]
+    missing = _missing_mark(grid, sample, options.na)
     ids = pa.array([name.strip() for name in names[first:]], pa.string())
     across = "user" if roles_named([corner], roles[1:2]) and not options.transpose else "item"
     down = "item" if across == "user" else "user"
@@ -125,10 +126,6 @@ def _is_counted(row: Row, missing: str | None) -> bool:
     """Jester begins each row with the number of its ratings."""
     cells = pa.array([cell for cell in row.cells[1:] if cell], pa.string())
     return row.cells[0] == str(int((~is_mark(cells, missing)).sum()))
-
-
-def _padded(row: Row, width: int) -> list[str]:
-    return [*row.cells[:width], *[""] * (width - len(row.cells))]
 
 
 def _missing_mark(grid: Grid, cells: Sequence[str], given: str | None) -> str | None:
