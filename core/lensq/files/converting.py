@@ -94,8 +94,6 @@ class Converter:
 
     def _read_values(self, cells: Cells, rates: Mask, types: Cells, faults: Faults) -> Array:
         self._reading.mark_missing("value", cells, rates & is_mark(cells, self._options.na), faults)
-        if self._options.unrated:
-            cells = pc.if_else(is_mark(cells, self._options.unrated), "0", cells)
         if "value" in self._reading.table.inferred:
             cells = pc.if_else(pc.equal(cells, ""), "1", cells)
         elif self._options.types or self._options.fields.type:

@@ -43,7 +43,8 @@ def load(
     named = {key: options.pop(f"{key}_field", None) for key in _FIELDS}
     named["numbers"] = options.pop("number_fields", None)
     fields = Fields(**{key: _joined(name) for key, name in named.items() if name is not None})
-    options |= {mark: str(options[mark]) for mark in ("na", "unrated") if options.get(mark) is not None}
+    if options.get("na") is not None:
+        options["na"] = str(options["na"])
     reading = ReadOptions(fields, types=None if types is None else TypeMap(types, seen_types), **options)
     report = import_file(store, source, reading, items=items, dry_run=dry_run, again=again)
     for file in report.files:

@@ -21,8 +21,7 @@ class ReadOptions:
     A field is a column's name, its number from 1, or several with commas between; or "none", if optional.
     `op` is what a row does when it names none. `sheet` picks a workbook's sheet, an .npz file's array, a
     JSON object's list, or a file of a zip or folder. The three fields after it are those of a catalogue.
-    `na` is the one mark of a missing cell, and `unrated` the value of an item that was seen but not rated.
-    `transpose` swaps users and items.
+    `na` is the one mark of a missing cell. `transpose` swaps users and items.
     """
 
     fields: Fields = field(default_factory=Fields)
@@ -41,7 +40,6 @@ class ReadOptions:
     transpose: bool = False
     quotes: bool = True
     types: TypeMap | None = None
-    unrated: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (

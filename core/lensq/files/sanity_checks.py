@@ -96,8 +96,8 @@ class SanityChecks:
                 "or --dates epoch if they only give the order"
             )
         below, stars = self._values[self._values < 0].tolist(), self._values[self._values > 0]
-        if below == [-1] and self._options.unrated is None and len(stars) > 1 and 4 <= stars[-1] <= 10:
-            warn("-1 among stars counts as a dislike; if it means seen but not rated, pass --unrated -1")
+        if below == [-1] and len(stars) > 1 and 4 <= stars[-1] <= 10:
+            warn("-1 counts as a dislike; if it means not rated, run `lensq refit --unrated=-1 --save`")
         ids = (row[role] for row in self._first for role in _IDS)
         if odd := next(filter(_FORMATTED_NUMBER.fullmatch, ids), None):
             warn(f"ids are exact text, so {odd!r} is kept as it is, though it looks reformatted")

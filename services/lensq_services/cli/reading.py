@@ -19,7 +19,6 @@ if TYPE_CHECKING:
         help="A row is one rating, a user and then items, a user's value for each item, or items alone.",
     ),
     flag("--na", metavar="TEXT", help="What marks a missing cell, such as 99 or NULL."),
-    flag("--unrated", metavar="TEXT", help="The value that means seen but not rated, such as -1."),
     switch("--transpose", help="Swap users and items."),
     flag("--header/--no-header", default=None, help="Whether the first row names the columns."),
     flag("--delimiter", metavar="TEXT", help="What separates columns, such as ';' or tab."),
@@ -37,7 +36,6 @@ def reading(
     fields: Any,
     layout: Any,
     na: Any,
-    unrated: Any,
     transpose: Any,
     quotes: Any,
     header: Any,
@@ -59,7 +57,6 @@ def reading(
         sheet=sheet,
         layout=layout,
         na=na,
-        unrated=unrated,
         transpose=transpose,
         quotes=quotes,
     )

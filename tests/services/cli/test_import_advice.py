@@ -2,6 +2,7 @@
 
 import ast
 import io
+import json
 import re
 import shlex
 import shutil
@@ -17,6 +18,7 @@ import lensq.files
 from lensq.errors import InvalidInputError
 from lensq.events.times import format_time, now_micros
 from lensq.store import Store
+from lensq_services import cli
 from lensq_services.cli.files import import_
 from tests.support.files import write
 from tests.support.oracle import contents, seen
@@ -74,7 +76,6 @@ ADVICE = {
         "--op add",
         "u a 5 2024-01-02",
     ),
-    "unrated": ("user,item,rating\nu,a,9\nu,b,6\nv,a,-1\n", "F", "--unrated -1", "u a 9; u b 6; v a 0"),
     "a value": ("user,item,my_own_score\nu,a,4\n", "F", "--value-field my_own_score", "u a 4"),
     "a time": ("user,item,tag\nu,a,31.01.2024\n", "F", "--time-field tag", "u a 1 2024-01-31"),
     "no time": ("user,item,printed\nu,a,2020-01-31\n", "F", "--time-field none", "u a 1 today"),
@@ -228,6 +229,8 @@ CATALOGUE_ADVICE = {
     "other ids": ("sku,code,title\nx,a,T\n", "--items-id-field code", {"a": None}),
     "large groups": ("id,group\n" + "a,shirt\n" * 9, "--group-field group", {"a": "shirt"}),
 }
+# Viewers of a also watch b, and do not rate it.
+UNRATED = "user,item,rating\nnew,a,9\n" + rows(lambda at: f"u{at},a,9\nu{at},b,-1\nv{at},c,8\nv{at},d,3")
 # These messages name a flag, but say only that it was given wrongly.
 NO_ADVICE = re.compile(
     r"must (be|end)|is not an? |is not one of|give a file| names (a|the) column|has a name that"
@@ -279,6 +282,9 @@ def followed(tmp_path_factory):
     @cache
     def follow(name):
         session = Session(folder := tmp_path_factory.mktemp("advice"), empty)
+        if name == "unrated":
+            write(folder, UNRATED, "data")
+            return session.run("F"), session.db
         if name in CATALOGUE_ADVICE:
             content, advice, _ = CATALOGUE_ADVICE[name]
             write(folder, content, "data")
@@ -309,6 +315,14 @@ def test_advice_on_a_catalogue_leads_to_the_right_store(followed, name):
         assert {item.item for item in store.catalogue_since(0)} == CATALOGUE_ADVICE[name][-1].keys()
 
 
+def test_advice_on_unrated_items_makes_them_likes(followed):
+    said, db = followed("unrated")
+    for command in (re.search("`lensq (.*)`", said)[1], "recommend new -n 1 --json"):
+        result = CliRunner().invoke(cli.lensq, [*command.split(), "--db", str(db)], catch_exceptions=False)
+    (top,) = json.loads(result.stdout)["items"]
+    assert top["item"] == "b" and top["score"] > 0
+
+
 def messages(node):
     """The literal parts of each sentence in the source that is no docstring."""
     if isinstance(node, ast.JoinedStr | ast.Constant):
@@ -320,7 +334,7 @@ def messages(node):
 
 
 def test_no_advice_in_the_reader_is_left_untried(followed):
-    said = "\n".join(followed(name)[0] for name in ADVICE | CATALOGUE_ADVICE)
+    said = "\n".join(followed(name)[0] for name in [*ADVICE, *CATALOGUE_ADVICE, "unrated"])
     sources = [path.read_text() for path in Path(lensq.files.__file__).parent.rglob("*.py")]
     advice = [
         text
