@@ -12,6 +12,8 @@ _WORDS = {
     "neighbours": "goes with {}",
     "tags": "tagged like {}",
     "new": "new, and tagged like {}",
+    "vector": "similar to {}",
+    "new_vector": "new, and similar to {}",
     "own": "looked at before",
     "again": "bought before",
     "habit": "bought before",

@@ -9,8 +9,8 @@ from scipy import sparse
 from benchmarks.synthetic import Chunk
 from lensq.fitting import FitSettings, refit
 from lensq.ranking import RankingSettings
+from lensq.ranking.content import NO_CONTENT
 from lensq.ranking.rows import Rows
-from lensq.ranking.tags import NO_TAGS
 
 TAGS = ("red", "green", "blue")
 
@@ -46,11 +46,11 @@ def fit(store, seed=0, **ranking):
 def plain_scores(description, row, store=None, goal="next", times=None):
     """Every item's score for a dense row, with no search. `store` has the tags."""
     items = store.catalogue_since(0) if store else ()
-    tags = NO_TAGS.updated({item.index: (item.tags, item.title) for item in items})
+    tags = NO_CONTENT.updated({item.index: (item.tags, item.title) for item in items})
     rows = Rows.of(sparse.csr_array(row[None].astype(float)))
     rows = rows if times is None else rows._replace(times=times[rows.items])
     ranking = description.ranking
-    return ranking.score(goal, ranking.link_tags(tags)).at(rows, np.arange(len(row)))[0]
+    return ranking.score(goal, ranking.link_content(tags)).at(rows, np.arange(len(row)))[0]
 
 
 def numbers(answer):

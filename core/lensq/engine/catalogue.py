@@ -7,13 +7,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from lensq.answers import ScoredItem
-from lensq.engine.columns import NumberTable, with_room
+from lensq.engine.numbers import NumberTable
 from lensq.engine.tag_filters import TagFilter, TagRule
 from lensq.events.event import NO_EXPIRY
 from lensq.events.times import now_micros
-from lensq.linalg.arrays import Floats, Indices, Mask
+from lensq.linalg.arrays import Floats, Indices, Mask, with_room
 from lensq.options import Filters
-from lensq.ranking.tags import NO_TAGS
+from lensq.ranking.content import NO_CONTENT, Content
+from lensq.ranking.content.vectors import VectorTable
 from lensq.search.eligibility import Eligible
 from lensq.search.kernels import smallest
 from lensq.search.scoring import NO_ITEMS
@@ -36,7 +37,7 @@ class Catalogue:
         self.ids: list[str] = []
         self.titles: list[str] = []
         self.visible = Eligible(np.zeros(0, np.bool_))
-        self.tag_table = NO_TAGS
+        self.content = NO_CONTENT
         self.revision = 0
         self._store = store
         self._indices: dict[str, int] = {}
@@ -61,15 +62,17 @@ class Catalogue:
         if revision > self.revision:
             with self._lock:
                 if revision > self.revision:
-                    changes = self._store.catalogue_since(self.revision, self.era)
-                    self._apply(changes)
-                    self.revision = max(revision, max((change.revision for change in changes), default=0))
+                    with self._store.snapshot(era=self.era) as snapshot:
+                        changes = snapshot.items_since(self.revision)
+                        vectors = self.content.vectors.updated(snapshot.vectors_since(self.revision))
+                    self._apply(changes, vectors)
+                    self.revision = max(revision, snapshot.state.catalogue)
         if self._expiries and self._due[0][0] <= now_micros():
             with self._lock:
                 self._expire()
 
-    def _apply(self, changes: Sequence[CatalogueItem]) -> None:
-        known, now = len(self.ids), now_micros()
+    def _apply(self, changes: Sequence[CatalogueItem], vectors: VectorTable) -> None:
+        known, now, described = len(self.ids), now_micros(), {}
         size = max(known, max((change.index + 1 for change in changes), default=0))
         self.ids += [""] * (size - known)
         self.titles += [""] * (size - known)
@@ -77,6 +80,8 @@ class Catalogue:
         self._numbers.grow(size)
         for change in changes:
             item = change.index
+            if (change.tags, change.title) != (self.tags_of(item), self.titles[item]):
+                described[item] = change.tags, change.title
             self.ids[item], self.titles[item] = change.item, change.title
             self._hidden[item] = change.hidden or change.expires <= now
             if change.expires != self._expiries.get(item, NO_EXPIRY):
@@ -87,7 +92,8 @@ class Catalogue:
             if change.tags != self.tags_of(item):
                 self._retag(item, change.tags)
         self._regroup(changes, size)
-        self.tag_table = self.tag_table.updated({each.index: (each.tags, each.title) for each in changes})
+        if described or vectors or self.content.vectors:
+            self.content = Content(self.content.tags.updated(described), vectors, self.content.revision + 1)
         self.visible = Eligible(self._hidden[:size], products=self._products)
         self._update_filters([change.index for change in changes])
         # Last, so that any index that a request can find is within the arrays.

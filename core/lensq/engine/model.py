@@ -9,8 +9,9 @@ from lensq.engine.personalisation import Personaliser
 from lensq.fitting import Description
 from lensq.linalg.arrays import Array
 from lensq.ranking import RankingFactors
+from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.links import Links
-from lensq.ranking.tags import NO_TAGS, TagTable
+from lensq.ranking.newness import newness_of
 from lensq.ranking.terms import TERMS
 from lensq.ranking.weights import starting_weights
 from lensq.search.eligibility import Eligible
@@ -38,7 +39,7 @@ class Model(Personaliser):
     @cached_property
     def new_items(self) -> Picks:
         """The fitted items that still count as new, and how new each is."""
-        newness = self.description.ranking.popularity == 0
+        newness = newness_of(self.description.ranking)
         items = np.flatnonzero(newness)
         return Picks(items, newness[items].astype(np.float64))
 
@@ -50,15 +51,15 @@ class Model(Personaliser):
         directed = norms > _NOISE * norms.max(initial=0)
         return Ranker(factors, np.divide(self.evidence, norms, out=np.zeros(len(norms)), where=directed))
 
-    def likeness(self, item: int, tags: TagTable) -> Taste | None:
+    def likeness(self, item: int, content: Content) -> Taste | None:
         """The taste that finds similar items among the `directions`, or None if nothing is known of the item.
 
-        As far as its own evidence falls short of 1, its tags and item-item links speak for it.
+        As far as its own evidence falls short of 1, its content and item-item links speak for it.
         """
         index = self.directions.index
         placed = item < len(index) and index.scales[item] > 0
         trust = float(self.evidence[item]) if placed else 0.0
-        related = self.related(item, tags) if trust < 1 else None
+        related = self.related(item, content) if trust < 1 else None
         if not placed:
             return related
         vector = index.factors[item].astype(np.float64) * index.scales[item]
@@ -73,11 +74,11 @@ def warm_kernels() -> None:
     ranking = RankingFactors.from_linear(np.ones((2, 1)), items)
     weights = starting_weights(ranking.settings, timed=True)
     personal = Personaliser(replace(ranking, terms=terms, weights=weights))
-    tags = NO_TAGS.updated({0: (["tag"], ""), 1: (["tag"], "")})
+    content = NO_CONTENT.updated({0: (["a"], ""), 1: (["b"], "")}, [(items, np.ones((2, 2), np.float32))])
     row = Row(items[:1], one, items[:1], np.zeros(1, np.bool_))
-    personal.contributions(row, "next", tags, items)
-    personal.related(0, tags)
-    found = personal.taste(row, "next", tags)
+    personal.contributions(row, "next", content, items)
+    personal.related(0, content)
+    found = personal.taste(row, "next", content)
     assert found is not None
     (ranker, taste), eligible = found, Eligible(np.zeros(2, np.bool_))
     ranker.top(taste, eligible, 1)

@@ -8,11 +8,11 @@ import numpy as np
 from lensq.linalg.arrays import Floats, Floats32, Indices
 from lensq.ranking import RankingFactors
 from lensq.ranking.baskets import basket_numbers
+from lensq.ranking.content import NO_CONTENT, NO_LINKS, Content, ContentLinks
 from lensq.ranking.links import Feed, Tally
 from lensq.ranking.profile import Profile, profile_of
 from lensq.ranking.score import Score
-from lensq.ranking.tags import NO_TAGS, TagLinks, TagTable
-from lensq.ranking.tasks import TASKS, Task
+from lensq.ranking.tasks import Task
 from lensq.ranking.terms.neighbours import Neighbours
 from lensq.search.ranker import Ranker
 from lensq.search.scoring import Taste
@@ -24,11 +24,11 @@ _LEAST_SQUARE = 1e-200
 _THIN_LIKES = 4
 
 
-class _Tagged(NamedTuple):
-    """The scores under one state of the catalogue's tags, without the terms that weigh nothing."""
+class _Linked(NamedTuple):
+    """One state of the catalogue. `scores` is filled on demand, without the terms that weigh nothing."""
 
-    table: TagTable
-    links: TagLinks | None
+    content: Content
+    links: ContentLinks
     scores: dict[Task, Score]
 
 
@@ -55,24 +55,23 @@ class Personaliser:
         self.evidence: Floats32 = likes / (likes + _THIN_LIKES) if ranking.weights else np.ones_like(likes)
         # With the item-item term as the refit chooses it, a row that its links leave nowhere is on its own.
         self._links_tell = ranking.weights is not None and ranking.settings.neighbour_weight is None
-        self._tagged = self._link(NO_TAGS)
+        self._linked = _Linked(NO_CONTENT, NO_LINKS, {})
         self._linking = threading.Lock()
         self._tallies: list[Tally] = []
 
-    def prepare(self, tags: TagTable) -> _Tagged:
-        """Link the items through their tags, which the first request would otherwise wait for."""
-        tagged = self._tagged
-        if tagged.table is not tags and (tags or tagged.table):
-            # Linking reads the whole catalogue, so the requests that arrive meanwhile share one result.
+    def prepare(self, content: Content) -> _Linked:
+        """Link the items through their content, which the first request would otherwise wait for."""
+        if self._linked.content is not content:
             with self._linking:
-                if self._tagged.table is not tags:
-                    self._tagged = self._link(tags)
-                tagged = self._tagged
-        return tagged
+                known, links, _ = self._linked
+                # A slow request may come with older content than another has linked already.
+                if content is not known and content.revision >= known.revision:
+                    self._linked = _Linked(content, self._ranking.link_content(content, links), {})
+        return self._linked
 
-    def taste(self, row: Row, task: Task, tags: TagTable) -> tuple[Ranker, Taste] | None:
+    def taste(self, row: Row, task: Task, content: Content) -> tuple[Ranker, Taste] | None:
         """None if these ratings say nothing about any other item."""
-        score = self.prepare(tags).scores[task]
+        score = self._score(task, content)
         profile = self._profile(score, row)
         vector = score.vectors(profile)[0]
         tally = self._tally()
@@ -95,30 +94,35 @@ class Personaliser:
             return values
         return np.where(np.isnan(values), counts * likes.scale, values)
 
-    def contributions(self, row: Row, task: Task, tags: TagTable, targets: Indices) -> dict[str, Floats]:
+    def contributions(self, row: Row, task: Task, content: Content, targets: Indices) -> dict[str, Floats]:
         """What each term adds to each target's score: as targets × ratings, unless it is the same for all."""
-        score = self.prepare(tags).scores[task]
+        score = self._score(task, content)
         return score.shares(self._profile(score, row), targets)
 
-    def related(self, item: int, tags: TagTable) -> Taste | None:
-        """Likeness by tags and by the item-item term, up to 1, for an item that the factors cannot place."""
+    def related(self, item: int, content: Content) -> Taste | None:
+        """Likeness by content and item-item links, up to 1, for an item that the factors cannot place."""
         if self._ranking.weights is None:
             return None
         feed = Feed(np.arange(2), np.array([item]), np.ones(1))
-        tally, links = self._tally(), self.prepare(tags).links
-        if links is not None:
-            own = links.tags.carry(feed, tally.spare(links.tags.width))
-            tally.add(links.liked, own, 1.0)
-            tally.add(links.new, own, 1.0)
+        tally, (tags, vectors) = self._tally(), self.prepare(content).links
+        if tags:
+            links, own = tags.tags.resolve(feed)
+            own = links.carry(own, tally.spare(links.width))
+            for step in (tags.liked, tags.new):
+                tally.add(*step.resolve(own), 1.0)
+        for nearest in (vectors.liked, vectors.new) if vectors else ():
+            tally.add(*nearest.resolve(feed), 1.0)
         if (neighbours := self._ranking.links(Neighbours.name)) is not None:
             tally.add(neighbours, feed, 1.0)
         near, bonus = self._drain(tally)
         near, bonus = near[near != item], bonus[near != item]
         return Taste(np.zeros(self._ranking.rank), near, bonus / max(bonus.max(), 1)) if len(near) else None
 
-    def _link(self, tags: TagTable) -> _Tagged:
-        links = self._ranking.link_tags(tags)
-        return _Tagged(tags, links, {task: self._ranking.score(task, links).active() for task in TASKS})
+    def _score(self, task: Task, content: Content) -> Score:
+        _, links, scores = self.prepare(content)
+        if task not in scores:
+            scores[task] = self._ranking.score(task, links).active()
+        return scores[task]
 
     def _profile(self, score: Score, row: Row) -> Profile:
         return profile_of(np.array((0, len(row.items))), *row, self._ranking.likes, score.task)

@@ -102,7 +102,7 @@ class Reloader:
                 version, era = state.description, state.era
                 model = self._load(version, era) or model or self._load_older(version, era)
             if model and self._background:
-                _ = model.directions, model.prepare(catalogue.tag_table)
+                _ = model.directions, model.prepare(catalogue.content)
             self._edition = ServingState(catalogue, model, state.description)
             return self._edition
 

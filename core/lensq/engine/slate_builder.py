@@ -61,11 +61,11 @@ class SlateBuilder(NamedTuple):
             scored = row if user is None else latest_basket(row)
             eligible = eligible.without_groups(scored.items)
         if model and goal != "trending":
-            tags, task = self.catalogue.tag_table, task_of(goal, options["include_seen"])
-            if found := model.taste(scored, task, tags):
+            content, task = self.catalogue.content, task_of(goal, options["include_seen"])
+            if found := model.taste(scored, task, content):
                 items = self._fill(*found, eligible, user, row, plan)
                 if options["explain"]:
-                    shares = partial(model.contributions, scored, task, tags)
+                    shares = partial(model.contributions, scored, task, content)
                     items = explain(items, scored, shares, self.catalogue, eligible, options["explain"])
                 return Recommendation(user, items, _strategy(plan), self._version())
         items = self._fill(self.popular, EVERYONE, eligible, user, row, plan)
@@ -76,7 +76,7 @@ class SlateBuilder(NamedTuple):
     def similar(self, item: int, count: int, limits: Mapping[str, int]) -> Recommendation:
         """`item` is -1 if the store has never met it."""
         ranker, taste, strategy = self.popular, EVERYONE, "popular"
-        if item >= 0 and self.model and (alike := self.model.likeness(item, self.catalogue.tag_table)):
+        if item >= 0 and self.model and (alike := self.model.likeness(item, self.catalogue.content)):
             ranker, taste, strategy = self.model.directions, alike, "similar"
         eligible = self.eligible.without_groups(np.array([item])) if item >= 0 else self.eligible
         return Recommendation(

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.engine.columns import with_room
-from lensq.linalg.arrays import Indices, Mask
+from lensq.linalg.arrays import Indices, Mask, with_room
 from lensq.search.eligibility import RARE, Boost, Eligible
 
 # Keeps the square of a score finite, however many boosts multiply it.

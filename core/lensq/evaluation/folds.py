@@ -43,9 +43,9 @@ class Fold(NamedTuple):
     def judge(self, decomposition: Decomposition, settings: RankingSettings, count: int) -> float:
         """The sum of the judges' NDCG, under the weights that the other users choose."""
         ranking = self.assemble(decomposition, settings)
-        tags = ranking.link_tags(self.data.tags)
-        ranking, _ = reweighed(ranking, {"taste": self.split.take(self.users)}, tags, first=True)
-        return float(Judge(ranking, "taste", self.split.take(self.judges), tags, count).ndcg().sum())
+        content = ranking.link_content(self.data.content)
+        ranking, _ = reweighed(ranking, {"taste": self.split.take(self.users)}, content, first=True)
+        return float(Judge(ranking, "taste", self.split.take(self.judges), content, count).ndcg().sum())
 
 
 def make_folds(

@@ -8,6 +8,7 @@ import numpy as np
 
 from lensq.evaluation.progress import Progress, ignore_progress
 from lensq.linalg.arrays import Array
+from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.decomposition import popularity_of
 from lensq.ranking.fit import Data, fit_ranking
 from lensq.ranking.likes import Likes
@@ -23,7 +24,6 @@ from lensq.ranking.score import RankingFactors
 from lensq.ranking.scorers import factor_scorer
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.splits import Split
-from lensq.ranking.tags import NO_TAGS, TagTable
 from lensq.ranking.tasks import Task
 
 
@@ -44,7 +44,7 @@ def evaluate(
     rng: np.random.Generator,
     *,
     goal: Task = "taste",
-    tags: TagTable = NO_TAGS,
+    content: Content = NO_CONTENT,
     typed: bool = False,
     meaning: Likes | None = None,
     count: int = 20,
@@ -57,7 +57,7 @@ def evaluate(
     Each user costs a scan of the catalogue, so `max_users` can limit them to a random sample.
     """
     check_count(count)
-    data = Data(split.rows, tags, typed, meaning=meaning)
+    data = Data(split.rows, content, typed, meaning=meaning)
     likes = data.likes(settings)
     split = split.relevant(likes)
     users = sample_users(measurable_users(split), max_users, rng)
@@ -66,7 +66,7 @@ def evaluate(
     factors = fit(data, settings, rng)
     seconds = time.perf_counter() - started
     progress(1, 3, f"Ranking for {len(users):,} users")
-    ranking = measure(factor_scorer(factors, split.rows, goal, tags), split, count, users)
+    ranking = measure(factor_scorer(factors, split.rows, goal, content), split, count, users)
     progress(2, 3, "Ranking by popularity")
     popularity = measure(_same_for_all(popularity_of(likes.of(split.rows))), split, count, users)
     progress(3, 3, "Done")

@@ -82,7 +82,7 @@ def evaluate(
         settings.ranking,
         rng,
         goal=goal or ("next" if later else "taste"),
-        tags=data.tags,
+        content=data.content,
         typed=data.typed,
         meaning=data.meaning,
         count=count,

@@ -79,7 +79,7 @@ def _on_old_events(
 
 
 def _ndcg(ranking: RankingFactors, task: Task, cases: Split, data: Data) -> Floats:
-    return Judge(ranking, task, cases, ranking.link_tags(data.tags)).ndcg()
+    return Judge(ranking, task, cases, ranking.link_content(data.content)).ndcg()
 
 
 def _news_of_known_users(timeline: Timeline, active: Description, rng: np.random.Generator) -> Indices:

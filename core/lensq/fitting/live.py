@@ -46,14 +46,17 @@ def review(outgoing: Description, data: Data, rng: np.random.Generator) -> Revie
         return Review(ranking.weights, None, pending)
     most = min(max(_FACTORS_TO_SCAN // max(ranking.factors.size, 1), _FEWEST_TO_TRY), _MOST_CASES)
     room = max(_READINGS * len(timeline.sequence), _LEAST_ROOM)
-    cases, tags = cases_before(timeline, newer, ranking.likes, most, rng, room), ranking.link_tags(data.tags)
+    cases, content = (
+        cases_before(timeline, newer, ranking.likes, most, rng, room),
+        ranking.link_content(data.content),
+    )
     if is_complete(ranking.weights):
         if ranking.links(Together.name) is not None:
             cases["together"] = basket_cases(timeline, newer, ranking.likes, most // 4, rng)
-        ranking, judges = reweighed(ranking, cases, tags, first=False)
+        ranking, judges = reweighed(ranking, cases, content, first=False)
         judge = judges["next"]
     else:
-        judge = Judge(ranking, "next", cases["next"], tags)
+        judge = Judge(ranking, "next", cases["next"], content)
     served, trending = judge.ndcg(), judge.trending_ndcg()
     if pending is not None:
         served = np.append(served, [pending.ndcg] * pending.ratings)

@@ -23,6 +23,7 @@ from lensq.linalg.cluster import connect
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.likes import Likes, stated
 from lensq.ranking.meaning import doubts
+from lensq.ranking.newness import with_newness
 from lensq.ranking.weights import is_complete
 from lensq.store import Snapshot, State, Store
 from lensq.store.erasure import purge_due
@@ -120,6 +121,8 @@ def fit_draft(
     if not (np.isfinite(linear.vectors).all() and np.isfinite(ranking.factors).all()):
         raise NotReadyError("the fit did not give finite factors, so it was not published")
 
+    if outgoing is not None:
+        ranking = with_newness(ranking, outgoing.ranking, (now - outgoing.created) / 1e6)
     history = [*(outgoing.summary.live_history if outgoing else ()), *filter(None, [found.live])]
     summary = Summary(
         method=settings.method,
@@ -134,7 +137,7 @@ def fit_draft(
         likes=str(ranking.likes),
         weights=ranking.weights,
         validated=carried.summary.validated if carried else state.events,
-        tagged=bool(data.tags),
+        tagged=bool(data.content.tags),
         # One clock that runs ahead must not hide every later rating from the next review.
         newest=min(max(newest), now),
         erasures=state.erasures,
@@ -198,7 +201,8 @@ def _carries_over(outgoing: Description, settings: FitSettings, data: Data, stat
     return (
         is_complete(summary.weights)
         and summary.settings == settings
-        and summary.tagged == bool(data.tags)
+        and summary.tagged == bool(data.content.tags)
+        and (outgoing.ranking.projection is not None) == bool(data.content.vectors)
         and outgoing.ranking.likes.kind == data.likes(settings.ranking).kind
         and state.events < _GROWTH * summary.validated
     )

@@ -13,9 +13,9 @@ from lensq.fitting.settings import FitSettings
 from lensq.linalg.arrays import Indices, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
+from lensq.ranking.content import NO_CONTENT
 from lensq.ranking.decomposition import popularity_of
 from lensq.ranking.fold_in import missing_items, rows_with
-from lensq.ranking.tags import NO_TAGS
 from lensq.ranking.tasks import Weights
 from lensq.ranking.timeline import Log, Timeline
 from lensq.store import Snapshot, State
@@ -112,7 +112,8 @@ def described(snapshot: Snapshot, rows: Rows) -> Data:
     """The rows, with the catalogue and what the store knows of its values."""
     types = snapshot.session.fetch(SELECT_SETTING, TYPES_KEY)
     typed = any(TypeMap.from_json(text) for (text,) in types)
-    return Data(rows, NO_TAGS.updated(snapshot.described_items()), typed, meaning=saved_meaning(snapshot))
+    content = NO_CONTENT.updated(snapshot.described_items(), snapshot.vectors_since(0))
+    return Data(rows, content, typed, meaning=saved_meaning(snapshot))
 
 
 def fit_as_a_refit_would(

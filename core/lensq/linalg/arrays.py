@@ -1,4 +1,4 @@
-"""Names for the array types that cross module boundaries."""
+"""The array types that cross module boundaries, and arrays that grow."""
 
 from typing import Any, TypeAlias
 
@@ -12,3 +12,12 @@ Mask: TypeAlias = NDArray[np.bool_]
 Array: TypeAlias = NDArray[Any]
 # A scipy.sparse.csr_array. SciPy ships no type information.
 Sparse: TypeAlias = Any
+
+
+def with_room(array: Array, size: int, fill: float, axis: int = -1) -> Array:
+    """The array itself if its axis holds `size` entries, or else a copy with some to spare."""
+    if size <= array.shape[axis]:
+        return array
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = 0, size + size // 8 + 64 - array.shape[axis]
+    return np.pad(array, widths, constant_values=fill)

@@ -9,6 +9,8 @@ import numpy as np
 from lensq.linalg.arrays import Floats32, Indices, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.ranking.cases import Cases, basket_cases, cases_before, cases_without, newest_events, random_events
+from lensq.ranking.content import NO_CONTENT, Content
+from lensq.ranking.content.projection import fit_projection
 from lensq.ranking.decomposition import Decomposition, decompose
 from lensq.ranking.fold_in import fold_in
 from lensq.ranking.judge import reweighed
@@ -17,7 +19,6 @@ from lensq.ranking.meaning import decide
 from lensq.ranking.rows import Rows
 from lensq.ranking.score import RankingFactors
 from lensq.ranking.settings import RankingSettings
-from lensq.ranking.tags import NO_TAGS, TagTable
 from lensq.ranking.tasks import Weights
 from lensq.ranking.terms import TERMS
 from lensq.ranking.terms.term import Evidence, Term
@@ -46,7 +47,7 @@ class Data(NamedTuple):
     """
 
     sample: Rows
-    tags: TagTable = NO_TAGS
+    content: Content = NO_CONTENT
     typed: bool = False
     parts: Parts[Rows] | None = None
     outside: Parts[Rows] | None = None
@@ -99,7 +100,9 @@ def fit_ranking(
     )
     if data.outside is not None:
         decomposition = fold_in(decomposition, settings, sample, data.outside.map(_liked, likes))
-    return assemble(decomposition, settings, likes, sample, chosen, parts, data.events)
+    return _projected(
+        assemble(decomposition, settings, likes, sample, chosen, parts, data.events), data, sample
+    )
 
 
 def assemble(
@@ -129,6 +132,11 @@ def assemble(
     return RankingFactors(
         settings, likes, factors, scales**-2, popularity, terms, weights, unit, recent.astype(np.float32)
     )
+
+
+def _projected(ranking: RankingFactors, data: Data, likes: Rows) -> RankingFactors:
+    vectors = data.content.vectors
+    return replace(ranking, projection=fit_projection(vectors.rows, likes)) if vectors else ranking
 
 
 def _fit_terms(evidence: Evidence, parts: Parts[Rows]) -> tuple[Term, ...]:
@@ -166,10 +174,12 @@ def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random
     rest = data.without(held)
     rows = likes.of(rest.sample)
     decomposition = decompose(rows, settings, rng, _VALIDATION_PASSES)
-    trial = assemble(decomposition, settings, likes, rows, weights, None, rest.events)
+    trial = _projected(assemble(decomposition, settings, likes, rows, weights, None, rest.events), data, rows)
     if trial.links(Together.name) is None:
         cases.pop("together", None)
-    chosen = reweighed(trial, cases, trial.link_tags(data.tags), first=True, beside=data.parts)[0].weights
+    chosen = reweighed(trial, cases, trial.link_content(data.content), first=True, beside=data.parts)[
+        0
+    ].weights
     assert chosen is not None
     weights |= {task: chosen[task] for task in (*cases, "repeat")}
     return weights if timed else without_time(weights)

@@ -7,12 +7,12 @@ import numpy as np
 from lensq.linalg.arrays import Floats
 from lensq.linalg.parts import Parts
 from lensq.ranking.cases import Cases
+from lensq.ranking.content import ContentLinks
 from lensq.ranking.metrics import discounts
 from lensq.ranking.rows import Rows
 from lensq.ranking.score import RankingFactors
 from lensq.ranking.shortlist import Shortlists
 from lensq.ranking.splits import Split
-from lensq.ranking.tags import TagLinks
 from lensq.ranking.tasks import Task
 from lensq.ranking.weights import REPEAT_TERMS, choose
 
@@ -37,13 +37,13 @@ class Judge:
         ranking: RankingFactors,
         task: Task,
         cases: Split,
-        tags: TagLinks | None,
+        content: ContentLinks,
         count: int = 10,
         *,
         broad: bool = False,
         beside: Parts[Rows] | None = None,
     ) -> None:
-        self._score, self._cases, self._count, self._broad = ranking.score(task, tags), cases, count, broad
+        self._score, self._cases, self._count, self._broad = ranking.score(task, content), cases, count, broad
         rows, listing = cases.rows, self._score
         # A user with no rating that the description knows is served the trending list.
         known = (rows.items < len(ranking.factors)) & (ranking.likes(rows.values) != 0)
@@ -89,7 +89,7 @@ class Judge:
 def reweighed(
     ranking: RankingFactors,
     cases: Cases,
-    tags: TagLinks | None,
+    content: ContentLinks,
     *,
     first: bool,
     beside: Parts[Rows] | None = None,
@@ -111,7 +111,7 @@ def reweighed(
         if task == "repeat" and (first or only):
             follow_next()
         ranking = replace(ranking, weights=dict(weights))
-        judges[task] = Judge(ranking, task, split, tags, broad=first, beside=beside)
+        judges[task] = Judge(ranking, task, split, content, broad=first, beside=beside)
         weights[task] = judges[task].weights(only)
     if "next" in cases and "repeat" not in cases:
         follow_next()

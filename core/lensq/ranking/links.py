@@ -1,7 +1,7 @@
 """Sparse links from sources to items, and the sums along them that every sparse term comes to."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,13 @@ class Feed(NamedTuple):
     amounts: Floats
 
 
+class Step(Protocol):
+    """One step on the way from a row's items to those that a term raises."""
+
+    def resolve(self, feed: Feed, whole: Feed | None = None) -> "tuple[Links, Feed]":
+        """Fixed links and a feed that make this step. The feed's rows may be the parts of a `whole` one."""
+
+
 class Links(NamedTuple):
     """A CSR matrix of sources × `width` targets, in the types that the kernels are compiled for."""
 
@@ -39,6 +46,9 @@ class Links(NamedTuple):
     @property
     def matrix(self) -> Sparse:
         return sparse.csr_array((self.values, self.targets, self.starts), (len(self.starts) - 1, self.width))
+
+    def resolve(self, feed: Feed, whole: Feed | None = None) -> "tuple[Links, Feed]":
+        return self, feed
 
     def scaled(self, factor: float) -> "Links":
         return self._replace(values=self.values * np.float32(factor))
@@ -130,7 +140,7 @@ def keep_strongest(
         sums[item], met[item] = 0, False
     # Positive floats are in the order of their bits.
     keys = strengths.view(np.int32)
-    cut = _cut(keys, len(values))
+    cut = strength_cut(keys, len(values))
     ties, kept = len(values) - _count_from(keys, cut + 1), 0
     for at in range(len(keys)):
         if kept == len(values):
@@ -143,7 +153,7 @@ def keep_strongest(
 
 
 @kernel
-def _cut(keys: Array, count: int) -> int:
+def strength_cut(keys: Array, count: int) -> int:
     """A positive key that at most `count` exceed, and as many reach if they can.
 
     It is found a bit at a time. Counting vectorises, which makes this several times faster than a heap.

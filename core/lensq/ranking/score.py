@@ -9,18 +9,19 @@ import numpy as np
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Sparse
 from lensq.linalg.jit import simd_kernel
+from lensq.ranking.content import NO_CONTENT, NO_LINKS, Content, ContentLinks
 from lensq.ranking.likes import Likes, stated
-from lensq.ranking.links import Feed, Links, Tally
+from lensq.ranking.links import Feed, Links, Step, Tally
 from lensq.ranking.profile import Profile, profile_of
 from lensq.ranking.rows import Rows
 from lensq.ranking.settings import RankingSettings
-from lensq.ranking.tags import NO_TAGS, TagLinks, TagTable
 from lensq.ranking.tasks import Task, Weights
 from lensq.ranking.terms import TERMS
 from lensq.ranking.terms.taste import Taste
 from lensq.ranking.terms.term import Term
 
 _LINK_ARRAYS = "starts", "items", "values"
+_OPTIONAL_ARRAYS = "recent", "projection", "newness"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ class RankingFactors:
             then weigh 1, and each counts every rating alike.
         unit: What the weight of a term that is not factored is multiplied by.
         recent: Each item's recent likes, if there are `weights`.
+        projection: From an embedding to its directions, if any item had one. The last row is an offset.
+        newness: From 1 for an item that nobody likes yet, down to 0. None stands for only those two values.
     """
 
     settings: RankingSettings
@@ -46,6 +49,8 @@ class RankingFactors:
     weights: Weights | None = None
     unit: float = 1.0
     recent: Floats32 | None = None
+    projection: Floats32 | None = None
+    newness: Floats32 | None = None
 
     @classmethod
     def from_linear(cls, vectors: Array, popularity: Array) -> Self:
@@ -69,10 +74,10 @@ class RankingFactors:
     def links(self, name: str) -> Links | None:
         return next((term.links for term in self.terms if term.name == name), None)
 
-    def link_tags(self, tags: TagTable) -> TagLinks | None:
-        return TagLinks.of(tags, self.popularity) if tags and self.weights else None
+    def link_content(self, content: Content, before: ContentLinks = NO_LINKS) -> ContentLinks:
+        return before.following(content, self.popularity, self.projection) if self.weights else NO_LINKS
 
-    def score(self, task: Task, tags: TagLinks | None = None) -> "Score":
+    def score(self, task: Task, content: ContentLinks = NO_LINKS) -> "Score":
         # A description from an earlier release has only the weights of "next" and "taste".
         weights = (
             self.weights.get(task) or self.weights["next"]
@@ -82,13 +87,13 @@ class RankingFactors:
         summands = [
             Summand(term, weights[term.name], 1.0 if term.factored else self.unit, path or ())
             for term in self.terms
-            if term.name in weights and ((path := term.path(tags)) is not None or term.factored)
+            if term.name in weights and ((path := term.path(content)) is not None or term.factored)
         ]
         return Score(self, task if self.weights else "taste", tuple(summands))
 
-    def scores(self, rows: Rows | Sparse, task: Task = "next", tags: TagTable = NO_TAGS) -> Floats32:
+    def scores(self, rows: Rows | Sparse, task: Task = "next", content: Content = NO_CONTENT) -> Floats32:
         """Every item's score, seen or not, for each row."""
-        return self.score(task, self.link_tags(tags)).dense(Rows.of(rows))
+        return self.score(task, self.link_content(content)).dense(Rows.of(rows))
 
     def to_arrays(self) -> dict[str, Array]:
         """Everything but the settings and the weights, as plain numeric arrays."""
@@ -97,8 +102,9 @@ class RankingFactors:
             "input_weights": self.input_weights,
             "popularity": self.popularity,
         }
+        arrays |= {name: found for name in _OPTIONAL_ARRAYS if (found := getattr(self, name)) is not None}
         if self.recent is not None:
-            arrays |= {"recent": self.recent, "unit": np.array([self.unit])}
+            arrays["unit"] = np.array([self.unit])
         if stated(self.settings) is None:
             arrays[self.likes.kind] = np.array([self.likes.scale], np.float64)
         for term in self.terms:
@@ -122,29 +128,33 @@ class RankingFactors:
             likes = Likes("stars" if "stars" in arrays else "amounts", unrated=settings.unrated)
             likes = likes._replace(scale=float(arrays[likes.kind][0]))
         unit = float(arrays["unit"][0]) if "unit" in arrays else 1.0
-        inputs, popularity, recent = arrays["input_weights"], arrays["popularity"], arrays.get("recent")
-        return cls(settings, likes, factors, inputs, popularity, tuple(terms), weights, unit, recent)
+        inputs, popularity = arrays["input_weights"], arrays["popularity"]
+        optional = map(arrays.get, _OPTIONAL_ARRAYS)
+        return cls(settings, likes, factors, inputs, popularity, tuple(terms), weights, unit, *optional)
 
 
 class Summand(NamedTuple):
     term: Term
     weight: float
     unit: float
-    path: tuple[Links, ...]
+    path: tuple[Step, ...]
 
     @property
     def gain(self) -> float:
         return self.weight * self.unit
 
-    def last_step(self, feed: Feed, tally: Tally | None = None) -> tuple[Links, Feed]:
+    def last_step(
+        self, feed: Feed, tally: Tally | None = None, whole: Feed | None = None
+    ) -> tuple[Links, Feed]:
         """The links that reach the items, and what goes into them."""
         if not self.path:
             places, targets = np.arange(len(feed.sources) + 1), feed.sources.astype(np.int32)
             links = Links(places, targets, np.ones(len(targets), np.float32), int(targets.max(initial=0)) + 1)
             return links, Feed(feed.starts, places[:-1], feed.amounts)
-        for links in self.path[:-1]:
+        for step in self.path[:-1]:
+            links, feed = step.resolve(feed)
             feed = links.carry(feed, tally and tally.spare(links.width))
-        return self.path[-1], feed
+        return self.path[-1].resolve(feed, whole)
 
     def tally(self, profile: Profile, tally: Tally) -> None:
         """Add what a term that is not factored gives one row."""
@@ -201,11 +211,11 @@ class Score(NamedTuple):
         parts = (each.weight * self.part(each, each.term.feed(profile), wanted) for each in self.summands)
         return np.asarray(sum(parts))
 
-    def part(self, summand: Summand, feed: Feed, wanted: Indices) -> Floats:
+    def part(self, summand: Summand, feed: Feed, wanted: Indices, whole: Feed | None = None) -> Floats:
         """What a term adds at a weight of 1, for each row of the feed, to that row's `wanted` items."""
         if summand.term.factored:
             return _products(self.ranking.factors, self.project(feed), wanted)
-        links, feed = summand.last_step(feed)
+        links, feed = summand.last_step(feed, None, whole)
         return summand.unit * links.pick(feed, wanted)
 
     def shares(self, profile: Profile, targets: Indices) -> dict[str, Floats]:
@@ -215,7 +225,7 @@ class Score(NamedTuple):
             feed = each.term.feed(profile)
             if each.weight and feed.amounts.any():
                 apart = feed._replace(starts=np.arange(len(feed.sources) + 1))
-                share = each.weight * self.part(each, apart, np.tile(targets, (len(feed.sources), 1))).T
+                share = each.weight * self.part(each, apart, np.tile(targets, (len(feed.sources), 1)), feed).T
                 shares[each.term.name] = share if each.term.personal else share[:, 0]
         return shares
 

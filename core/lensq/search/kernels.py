@@ -34,8 +34,8 @@ def search(
     items, values = np.empty(count, np.int64), np.empty((2, count))
     arrays = index.factors, index.scales, index.order, index.positions, index.sizes, index.codes
     blocked, banned, _, boost, products, ranges = eligible
-    rules: tuple[Any, ...] = blocked, banned, *boost, products, *ranges
-    found = _search(*arrays, index.code_rows, index.longest_code, *taste, *rules, seed, items, values)
+    rules: tuple[Any, ...] = blocked, banned, *boost, products, *ranges, seed, items, values
+    found = _search(*arrays, index.code_rows, index.longest_code, *taste, *rules)
     return items[:found], values[1, :found]
 
 

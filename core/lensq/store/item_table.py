@@ -1,6 +1,6 @@
 """The catalogue as it is stored: each item's title, tags, hidden mark, numbers, group, expiry and vector."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -65,22 +65,15 @@ def vector_length(session: Session) -> int:
     return int(found[0][0]) // 4 if found else 0
 
 
-def changed_vectors(session: Session, revision: int) -> Indices:
-    """The items whose vectors were set or removed after `revision`, in order."""
+def read_vectors(session: Session, revision: int) -> Iterator[tuple[Indices, Floats32]]:
+    """A removed vector is a row of zeros. The rows have no length at all if no item has a vector."""
     found = session.fetch(f"SELECT slot FROM {schema.vectors.name} WHERE revision > ?", revision)
-    return np.sort(np.array(found, np.int64).ravel())
-
-
-def read_vectors(session: Session, items: Indices) -> Floats32:
-    """A row for each of these distinct items. It is zero for one that has no vector."""
-    vectors = np.zeros((len(items), vector_length(session) if len(items) else 0), np.float32)
-    for start in range(0, len(items), _VECTORS_AT_ONCE):
-        slots = items[start : start + _VECTORS_AT_ONCE].tolist()
-        found = dict(session.fetch_by(schema.vectors, "slot, data", "slot", slots))
-        for at, slot in enumerate(slots, start):
-            if found.get(slot):
-                vectors[at] = np.frombuffer(found[slot], "<f4")
-    return vectors
+    changed, length = sorted(slot for (slot,) in found), vector_length(session) if found else 0
+    for start in range(0, len(changed), _VECTORS_AT_ONCE):
+        slots = changed[start : start + _VECTORS_AT_ONCE]
+        stored = dict(session.fetch_by(schema.vectors, "slot, data", "slot", slots))
+        data = b"".join([stored[slot] or bytes(4 * length) for slot in slots])
+        yield np.array(slots), np.frombuffer(data, "<f4").reshape(len(slots), length)
 
 
 def update(session: Session, events: Sequence[ItemEvent], revision: int, now: int) -> int:

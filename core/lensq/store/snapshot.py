@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from lensq.errors import InvalidInputError
-from lensq.linalg.arrays import Floats, Indices, Mask, Sparse
+from lensq.linalg.arrays import Floats, Floats32, Indices, Mask, Sparse
 from lensq.sql.session import Session
 from lensq.store import event_log, ids, item_table, schema
 from lensq.store.event_log import LoggedEvents
@@ -171,6 +171,14 @@ class Snapshot:
 
     def item_ids(self) -> list[str]:
         return [item for (item,) in self.session.fetch(f"SELECT id FROM {schema.items.name} ORDER BY slot")]
+
+    def items_since(self, revision: int) -> list[item_table.CatalogueItem]:
+        """The items that appeared or changed after `revision`, in order of index."""
+        return item_table.read_since(self.session, revision, self.state.outdated)
+
+    def vectors_since(self, revision: int) -> Iterator[tuple[Indices, Floats32]]:
+        """In parts, the items whose vectors changed after `revision`, and those vectors."""
+        return iter(()) if self.state.outdated else item_table.read_vectors(self.session, revision)
 
     def described_items(self) -> dict[int, tuple[tuple[str, ...], str]]:
         """The tags and title of each item that has either."""

@@ -19,7 +19,7 @@ from lensq.events.types import TypeMap
 from lensq.linalg.arrays import Indices
 from lensq.requests import check_whole
 from lensq.sql.address import open_database
-from lensq.store import dead_letters, descriptions, ids, item_table, schema
+from lensq.store import dead_letters, descriptions, ids, schema
 from lensq.store.descriptions import DescriptionInfo
 from lensq.store.item_table import CatalogueItem
 from lensq.store.lineage import Join, Lineage, check_era
@@ -209,7 +209,7 @@ class Store:
     def catalogue_since(self, revision: int, era: int | None = None) -> list[CatalogueItem]:
         """The items that appeared or changed after `revision`, in order of index."""
         with self.snapshot(era=era) as snapshot:
-            return item_table.read_since(snapshot.session, revision, snapshot.state.outdated)
+            return snapshot.items_since(revision)
 
     def popularity(self) -> Indices:
         with self.snapshot() as snapshot:

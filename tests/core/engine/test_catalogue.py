@@ -3,11 +3,12 @@
 import itertools
 import time
 
+import numpy as np
 import pytest
 
 from lensq.engine import Sampler
 from lensq.errors import InvalidInputError
-from tests.support.answering import fit
+from tests.support.answering import fit, manual_examples
 
 
 def ids(answer):
@@ -106,3 +107,62 @@ def test_fatigue_lowers_what_was_ignored_and_wears_off(store):
     )
     factors = {name: tired[name] / plain[name] for name in plain}
     assert factors == pytest.approx({"a": 0.25, "b": 0.5, "c": 1, "d": 1, "e": 0.25}, rel=1e-3)
+
+
+def test_a_new_item_with_a_vector_is_recommended_and_has_similar_items_at_once(store):
+    rng, sampler = np.random.default_rng(0), Sampler(store)
+    shelves = np.eye(8)
+    store.record(item(f"i{j}", vector=shelves[j % 4] + 0.1 * rng.random(8)) for j in range(40))
+    store.record(
+        {"user": f"u{user}", "item": f"i{4 * j + user % 4}"} for user in range(60) for j in rng.choice(10, 6)
+    )
+    fit(store)
+    sampler.recommend("u1")
+    sampler.record([item("other", vector=shelves[2]), item("fresh", vector=shelves[1])])
+    fresh, other = sampler.recommend("u1", allow=["other", "fresh"], explain=100).items
+    assert (fresh.item, fresh.reasons[0].term) == ("fresh", "new_vector") and fresh.score > 3 * other.score
+    assert "fresh" in ids(sampler.recommend("u1", 6))
+    assert fresh.remainder == pytest.approx(0, abs=1e-5)
+    assert {int(name[1:]) % 4 for name in ids(sampler.similar("fresh", 8))} == {1}
+    sampler.record([item("fresh", vector=[])])
+    assert sampler.similar("fresh").strategy == "popular"
+
+
+@pytest.mark.parametrize(("vector", "cause"), [([1, 2], "length 2"), ([1, float("nan"), 2], "NaN")])
+def test_a_wrong_vector_is_refused_by_name(sampler, vector, cause):
+    sampler.record([item("a", vector=[1, 2, 3])])
+    with pytest.raises(InvalidInputError, match=f"vector.*{cause}"):
+        sampler.record([item("b", vector=vector)])
+
+
+def test_vectors_of_another_length_are_taken_once_all_are_removed(sqlite_store, matrix, sampler):
+    names = [f"i{j}" for j in range(80)]
+    sampler.record(item(name, vector=[1, j, 2]) for j, name in enumerate(names))
+    fit(sqlite_store)
+    sampler.recommend("u1")
+    sampler.record(item(name, vector=[]) for name in names)
+    sampler.record([item("a", vector=[1, 0]), item("b", vector=[0, 1]), item("c", vector=[1, 0.1])])
+    assert ids(sampler.similar("a", 1)) == ["c"]
+
+
+def test_a_new_item_stops_being_new_gradually(sqlite_store, matrix, sampler):
+    def chance():
+        fit(sqlite_store)
+        options = {"mode": "draw", "new_share": 1, "probabilities": True, "allow": ["launch", "unliked"]}
+        (first,) = sampler.recommend("stranger", 1, **options).items
+        return first.probability if first.item == "launch" else 1 - first.probability
+
+    sampler.record([item("launch"), item("unliked")])
+    chances = [chance()]
+    for user in range(5):
+        sampler.record([{"user": f"u{user}", "item": "launch", "value": 5}])
+        chances.append(chance())
+    assert chances == sorted(chances, reverse=True) and len(set(chances)) == 6
+    assert chances[0] == 0.5 and chances[1] > 0.4 and chances[-1] == 0
+
+
+def test_the_manuals_example_runs(sqlite_store, matrix, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (example,) = manual_examples("catalogue")
+    exec(example, {})
+    assert capsys.readouterr().out == "['Linen shirt']\n"

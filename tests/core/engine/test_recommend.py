@@ -119,7 +119,7 @@ def test_similar_items_are_the_nearest_by_cosine_as_far_as_the_evidence_goes(
     trust = likes / (likes + 4) * (likes > 1)
     unit = trust[:, None] * factors / np.linalg.norm(factors, axis=1, keepdims=True).clip(1e-6)
     catalogue, model, _ = sampler._reloader.current()
-    scores, related = np.pad(unit @ unit[item], (0, 3)), model.related(item, catalogue.tag_table)
+    scores, related = np.pad(unit @ unit[item], (0, 3)), model.related(item, catalogue.content)
     scores[related.near] += (1 - trust[item]) * related.bonus
     answer = sampler.similar(f"i{item}", count, **filters)
     assert answer.strategy == "similar"

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from lensq.engine.personalisation import Personaliser
 from lensq.ranking import Data, RankingFactors, RankingSettings, Rows, fit_ranking
+from lensq.ranking.content import NO_CONTENT
 from lensq.ranking.likes import Likes
 from lensq.ranking.profile import profile_of
-from lensq.ranking.tags import NO_TAGS, TagLinks
 from lensq.ranking.tasks import TASKS
 from lensq.ranking.weights import starting_weights
 from lensq.store import Row
@@ -97,32 +97,10 @@ def test_tags_add_the_cosine_of_tf_idf(ranking):
     has = np.array([[name in tags for name in names] for tags, _ in TAGS.values()])
     vectors = has * np.log((len(has) + 1) / has.sum(axis=0))
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    row, table = row_of([1, 42], [0, 0], [5, 5], width=len(has)), NO_TAGS.updated(TAGS)
+    row, table = row_of([1, 42], [0, 0], [5, 5], width=len(has)), NO_CONTENT.updated(TAGS)
     old, new = (only(ranking, name).scores(row, "next", table)[0] for name in ("tags", "new"))
     assert not old[ITEMS:].any() and not new[:ITEMS].any()
     np.testing.assert_allclose((old + new) / ranking.unit, vectors @ vectors[[1, 42]].sum(axis=0), atol=1e-5)
-
-
-def test_a_table_of_tags_follows_changes_and_reads_titles():
-    first = NO_TAGS.updated({0: (["a", "b", "a"], "Ignored"), 3: ([], "The BIG sleep, 2")})
-    second = first.updated({0: ([], ""), 1: (["big"], "")})
-
-    def listed(table):
-        names = list(table.vocabulary)
-        return [[names[tag] for tag in tags] for tags in np.split(table.numbers, table.starts[1:-1])]
-
-    assert listed(first) == [["a", "b"], [], [], ["the", "big", "sleep"]]
-    assert listed(second) == [[], ["big"], [], ["the", "big", "sleep"]]
-    assert second.updated({1: (["big"], "A title"), 9: ([], "")}) is second
-    assert not NO_TAGS.vocabulary
-
-
-def test_a_tag_that_very_many_share_leads_to_the_most_liked_and_the_newest():
-    size = 300_000
-    popularity = np.where(np.arange(size) % 2, np.arange(size, 0, -1), 0)
-    links = TagLinks.of(NO_TAGS.updated(dict.fromkeys(range(size), (["common"], ""))), popularity)
-    assert links.liked.targets.tolist() == list(range(1, 64, 2))
-    assert links.new.targets.tolist() == list(range(size - 2, size - 66, -2))
 
 
 def test_own_raises_what_is_not_seen_by_how_often_it_ends_as_seen():
@@ -139,7 +117,8 @@ def test_measuring_answering_and_explaining_give_one_score(log, ranking, goal):
         task: {name: weight or 0.3 for name, weight in each.items()} for task, each in ranking.weights.items()
     }
     ranking = RankingFactors.from_arrays(ranking.to_arrays(), SETTINGS, weights)
-    table, personal, items = NO_TAGS.updated(TAGS), Personaliser(ranking), np.arange(len(TAGS))
+    personal, items = Personaliser(ranking), np.arange(len(TAGS))
+    table = NO_CONTENT.updated(TAGS, [(items, rng().standard_normal((len(items), 5), np.float32))])
     rows = [log.take(np.array([user])) for user in range(10)]
     rows += [row_of([2, 5], [1, 2], [1, 1]), row_of([3, 41], [2, 1], [5, 4], [True, False])]
     used = set()
@@ -151,7 +130,7 @@ def test_measuring_answering_and_explaining_give_one_score(log, ranking, goal):
         served[taste.near] += taste.bonus
         shares = personal.contributions(row, goal, table, items)
         explained = sum(share.reshape(len(items), -1).sum(axis=1) for share in shares.values())
-        picked = ranking.score(goal, ranking.link_tags(table)).at(wide, items)[0]
+        picked = ranking.score(goal, ranking.link_content(table)).at(wide, items)[0]
         np.testing.assert_allclose([served, explained, picked], [expected] * 3, rtol=1e-4, atol=1e-5)
         used |= shares.keys()
     assert used == weights[goal].keys()
@@ -187,7 +166,7 @@ def test_a_fit_weighs_tags_only_where_they_tell():
     rows = Rows.of(sparse.csr_array((np.ones(len(users)), (users, items))))
 
     def weight(genres):
-        tags = NO_TAGS.updated({item: ([str(genre)], "") for item, genre in enumerate(genres)})
+        tags = NO_CONTENT.updated({item: ([str(genre)], "") for item, genre in enumerate(genres)})
         weights = fit_ranking(Data(rows, tags), SETTINGS, rng()).weights["taste"]
         return weights["tags"] / (weights["taste"] + weights["neighbours"])
 

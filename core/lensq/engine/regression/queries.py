@@ -101,7 +101,7 @@ class Regressions:
         ranking = description.ranking
         if column >= len(ranking.factors) and not catalogue.tags_of(column):
             raise NotReadyError(f"item {item!r} is newer than the description: run `lensq refit`")
-        scorer = partial(_wanting, ranking.score("next", ranking.link_tags(catalogue.tag_table)), column)
+        scorer = partial(_wanting, ranking.score("next", ranking.link_content(catalogue.content)), column)
         users = yield from audiences.best_users(snapshots, scorer, count, np.empty(0, np.int64))
         return Audience(users, description.version)
 

@@ -11,8 +11,9 @@ from lensq.ranking.terms.term import Term
 from lensq.ranking.terms.together import Together, TogetherLately
 from lensq.ranking.terms.trend import Popular, Trend
 from lensq.ranking.terms.two_steps import TwoSteps
+from lensq.ranking.terms.vector_match import NewVector, Vector
 
 TERMS: tuple[type[Term], ...] = (
     *(Taste, Recency, Neighbours, Next, Last, TwoSteps, Together, TogetherLately, Tags, New),
-    *(Own, Again, Habit, Same, Trend, Popular),
+    *(Vector, NewVector, Own, Again, Habit, Same, Trend, Popular),
 )

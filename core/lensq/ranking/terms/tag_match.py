@@ -1,9 +1,9 @@
 """The terms that match tags. They store nothing and read the live catalogue, so a tag counts at once."""
 
 from lensq.linalg.arrays import Floats
-from lensq.ranking.links import Links
+from lensq.ranking.content import ContentLinks
+from lensq.ranking.links import Step
 from lensq.ranking.profile import Profile
-from lensq.ranking.tags import TagLinks
 from lensq.ranking.terms.term import Term
 
 
@@ -16,16 +16,18 @@ class Tags(Term):
     def amounts(self, profile: Profile) -> Floats:
         return profile.latest
 
-    def path(self, tags: TagLinks | None) -> tuple[Links, ...] | None:
-        return (tags.tags, tags.liked) if tags and len(tags.liked.values) else None
+    def path(self, content: ContentLinks) -> tuple[Step, ...] | None:
+        tags = content.tags
+        return (tags.tags, tags.liked) if tags and tags.liked.entries else None
 
 
 class New(Tags):
-    """The same for the other items. No other term can raise them, so it has a weight of its own."""
+    """The same for the other items. Only their content can raise them, so it has a weight of its own."""
 
     name = "new"
     start = {"next": 0.7, "taste": 0.7, "together": 0.1}  # noqa: RUF012
     least = 0.1
 
-    def path(self, tags: TagLinks | None) -> tuple[Links, ...] | None:
-        return (tags.tags, tags.new) if tags and len(tags.new.values) else None
+    def path(self, content: ContentLinks) -> tuple[Step, ...] | None:
+        tags = content.tags
+        return (tags.tags, tags.new) if tags and tags.new.entries else None

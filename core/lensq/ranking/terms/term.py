@@ -7,12 +7,12 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from lensq.linalg.arrays import Floats
+from lensq.ranking.content import ContentLinks
 from lensq.ranking.decomposition import Decomposition
-from lensq.ranking.links import Feed, Links
+from lensq.ranking.links import Feed, Links, Step
 from lensq.ranking.profile import Profile
 from lensq.ranking.rows import Rows
 from lensq.ranking.settings import RankingSettings
-from lensq.ranking.tags import TagLinks
 from lensq.ranking.tasks import Task
 
 
@@ -80,7 +80,7 @@ class Term:
         """How much each rating feeds it, or each row if it is not personal."""
         raise NotImplementedError
 
-    def path(self, tags: TagLinks | None) -> tuple[Links, ...] | None:
+    def path(self, content: ContentLinks) -> tuple[Step, ...] | None:
         """The links from sources to items, step by step. None if it has no way there, or is factored."""
         return None if self.links is None else (self.links,)
 
@@ -109,6 +109,6 @@ class OwnTerm(Term):
             amounts[known] *= self.links.values[profile.items[known]]
         return amounts
 
-    def path(self, tags: TagLinks | None) -> tuple[Links, ...]:
+    def path(self, content: ContentLinks) -> tuple[Step, ...]:
         # A path of no steps leaves the feed on the row's own items, even those newer than the description.
         return ()

@@ -1,20 +1,11 @@
-"""Arrays with an entry for each item, which grow with the catalogue and are changed in place."""
+"""The items' numbers, in arrays that grow with the catalogue and are changed in place."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from lensq.linalg.arrays import Array, Floats
+from lensq.linalg.arrays import Floats, with_room
 from lensq.search.eligibility import Ranges
-
-
-def with_room(array: Array, size: int, fill: float) -> Array:
-    """The array itself if its last axis holds `size` entries, or else a copy with some to spare."""
-    if size <= array.shape[-1]:
-        return array
-    larger = np.full((*array.shape[:-1], size + size // 8 + 64), fill, array.dtype)
-    larger[..., : array.shape[-1]] = array
-    return larger
 
 
 class NumberTable:
