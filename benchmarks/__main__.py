@@ -16,6 +16,7 @@ SPEED = (
     "release",
     "refit",
     "passes",
+    "showings",
 )
 
 

@@ -51,12 +51,6 @@ def print_table(case: Case, measure: Repeat) -> None:
         print_row(name, f"{mean:g} ± {deviation:g}", *cells)
     for name in results[0].keys() - {"seconds", *case.published}:
         print_row(name, "", *(spread(ours[name]) for ours in results))
-    gains = (case.published["ηx"][0] / ours["ηx"].mean() for ours in results)
-    print_row(
-        "published ηx ÷ ours",
-        "",
-        *(f"{gain:.{2 if gain < 10 else 0}f}" if gain < 1000 else "over 1,000" for gain in gains),
-    )
     print_row("one run", case.published_time, *(f"{np.median(ours['seconds']):.2f} s" for ours in results))
     print()
 

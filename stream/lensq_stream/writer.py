@@ -24,6 +24,8 @@ _IDLE_CHECK_SECONDS = 0.5
 _REFUSALS = 20
 _READS = 10
 _HELD_RECORDS = 5000
+# Showings are written under the lock that all writers share, so a backlog of them goes in smaller batches.
+_SHOWINGS = 20_000
 
 
 class TopicChangedError(Exception):
@@ -199,6 +201,8 @@ class Writer:
             return False
         self.offsets = stored | {partition: end for partition, (_, end) in spans.items()}
         self._watch = watch
+        if len(batch.showings) > _SHOWINGS:
+            self._limit = max(len(poll.records) * _SHOWINGS // len(batch.showings), 1)
         count_commit(batch, time.monotonic() - started)
         return True
 

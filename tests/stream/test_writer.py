@@ -43,6 +43,15 @@ def test_any_other_poll_is_dropped_and_the_next_starts_at_the_database(store, to
     assert writer.offsets == store.offsets(topic.name) == {0: 5, 1: 0}
 
 
+def test_a_backlog_of_showings_goes_on_in_smaller_transactions(store, writer, monkeypatch):
+    monkeypatch.setattr("lensq_stream.writer._SHOWINGS", 10)
+    for start in (5, 45):
+        commits, shown = store.state().commits, b'{"op": "shown", "user": "u", "answer": "%d"}'
+        records = [(0, offset, 0, shown % offset, None) for offset in range(start, start + 40)]
+        writer.write(Poll({0: Span(start, start + 40)}, records))
+    assert store.state().showings == 80 and store.state().commits - commits == 4
+
+
 def test_a_poll_is_dropped_once_another_agent_has_moved_to_a_new_topic(store, topic, writer):
     with store.write() as tx:
         tx.set_setting(topic_id_key(topic.name), "another")

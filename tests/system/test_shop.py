@@ -1,72 +1,94 @@
-"""Runs docs/tutorials/shop.md on a generated shop, in which each customer keeps to one department."""
+"""Follows docs/tutorials/shop.md from top to bottom, and compares each output with the one that it shows."""
 
+import csv
 import re
 import shlex
-from collections import Counter
+import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
-
+from harness.processes import LENSQ, free_port, service
+from lensq_services.demo.shop import BRANDS, DEPARTMENTS
 from tests.support.commands import run
-from tests.support.serving import running_sampler
 
-PAGE = (Path(__file__).parents[2] / "docs/tutorials/shop.md").read_text()
-DEPARTMENTS = {"tent": "camping", "pan": "kitchen", "lamp": "lighting"}
-BRANDS = ("fjell", "acme", "nova", "orbit")
-
-
-def blocks(language):
-    return re.findall(f"```{language}\n(.*?)```", PAGE, re.DOTALL)
+PAGE = Path(__file__).parents[2] / "docs/tutorials/shop.md"
+DEPARTMENT_OF = {kind: name for name, kinds in DEPARTMENTS.items() for kind in kinds}
+BRAND, KIND = "|".join(BRANDS), "|".join(DEPARTMENT_OF)
+PRODUCT = re.compile(rf"(?:(?:{BRAND}) ({KIND})|({KIND})-(?:{BRAND}))(?:[ -][SML]\b)?", re.IGNORECASE)
+NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d+)?")
 
 
-def write_files():
-    (events, products), rng = blocks("csv"), np.random.default_rng(0)
-    for kind, department in DEPARTMENTS.items():
-        for number in range(20):
-            if (kind, number) != ("tent", 2):
-                stock = "" if number == 5 else "|in-stock"
-                products += (
-                    f"{kind}-{number},{kind} {number},{department}|brand:{BRANDS[number % 4]}{stock}\n"
-                )
-    for user in range(300):
-        kind, start = list(DEPARTMENTS)[user % 3], 1_760_000_000 + user * 3600
-        for step, number in enumerate(rng.choice(20, 6, replace=False)):
-            for later, event in enumerate(("view", "cart", "buy")[: rng.integers(1, 4)]):
-                time = np.datetime64(start + 60 * step + later, "s")
-                events += f"c{user},{kind}-{number},{event},{time}Z\n"
-    Path("events.csv").write_text(events)
-    Path("products.csv").write_text(products)
+def gist(text):
+    """The words and the numbers. A change of the score may swap two products of one department."""
+    text = PRODUCT.sub(lambda found: DEPARTMENT_OF[found[1] or found[2]], text)
+    # Times, scores and their reasons, and the picture of the interval.
+    text = re.sub(r"\d{4}-\S+Z|[\d.]+ s\b| \d+\.\d{4} .*|[─●│┼]", "", text)
+    return NUMBER.sub("#", text).split(), [float(each.replace(",", "")) for each in NUMBER.findall(text)]
 
 
-def test_the_shops_page_runs(tmp_path, monkeypatch):
+def agree(shown, printed):
+    (words, numbers), (our_words, ours) = gist(shown), gist(printed)
+    return words == our_words and all(
+        abs(a - b) <= 0.25 * max(abs(a), abs(b)) + 2 for a, b in zip(numbers, ours, strict=True)
+    )
+
+
+def follow(page, names, services, monkeypatch, capsys):
+    """Each output that the page shows, with what the block before it printed."""
+    printed = ""
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+        if language == "text":
+            yield block, printed
+        printed = ""
+        if language == "toml":
+            Path("home.toml").write_text(block)
+        elif language == "python":
+            exec(block, names)
+            printed = capsys.readouterr().out
+        for line in block.replace("\\\n", "").splitlines() if language == "sh" else ():
+            match shlex.split(line):
+                case ["cd", folder]:
+                    monkeypatch.chdir(folder)
+                case ["lensq", "serve" | "agent" as name, *flags]:
+                    process = services.enter_context(service(name, *flags, log=Path(f"{name}.log")))
+                    services.callback(process.stop)
+                    process.wait_for_output("serving gRPC" if name == "serve" else "assigned partitions")
+                # The demo takes over the signals of its process, so it gets one of its own.
+                case ["lensq", *arguments] if arguments[0] != "demo":
+                    done = run(*arguments)
+                    assert done.code == 0 and "warning" not in done.err, done.err
+                    printed += done.out
+                case command:
+                    command = [*LENSQ, *command[1:]] if command[0] == "lensq" else command
+                    printed += subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def test_the_shop_tutorial_runs_and_prints_what_it_shows(kafka, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    write_files()
-    *commands, serve = (shlex.split(line)[1:] for line in blocks("sh")[0].splitlines())
-    for command in commands:
-        assert (done := run(*command)).code == 0, done.err
-    assert serve[0] == "serve"
+    page, names = PAGE.read_text().replace("127.0.0.1:9092", kafka.address), {}
+    for port in (50051, 8080):
+        page = page.replace(f"127.0.0.1:{port}", f"127.0.0.1:{free_port()}")
+    with ExitStack() as services:
+        outputs = list(follow(page, names, services, monkeypatch, capsys))
+        services.callback(names["shop"].close)
+        services.callback(names["producer"].close)
+        everything = names["shop"].recommend("ada", 300, placement="home").items
 
-    pages, later = blocks("python")
-    with running_sampler("lensq.db") as server:
-        names = {}
-        exec(pages.replace(serve[-1], server.address), names)
+    assert len(outputs) == 7
+    for shown, printed in outputs:
+        assert agree(shown, printed), f"the page shows\n{shown}\nbut this was printed:\n{printed}"
 
-        def shown(page, argument):
-            return [each.item for each in names[page](argument)]
+    products = {row["item"]: row for row in csv.DictReader(Path("products.csv").read_text().splitlines())}
+    groups = [products[each.item]["group"] for each in everything]
+    assert len(set(groups)) == len(groups) > 100 and "jacket-nova" not in groups
+    assert all(products[each.item]["stock"] != "0" for each in everything)
+    assert (
+        "exists already"
+        in subprocess.run([*LENSQ, "demo", "--write-shop", "."], capture_output=True, text=True).stderr
+    )
 
-        home = shown("home_page", "ada")
-        assert len(home) == 6 and all(item.startswith("tent") for item in home[:5])
-        assert not {"tent-2", "tent-5"} & set(home)
-        assert max(Counter(int(item.split("-")[1]) % 4 for item in home).values()) == 2
-        assert [item[:3] for item in shown("product_page", "pan-3")] == ["pan"] * 4
-        assert [item[:4] for item in shown("basket", ["lamp-1", "lamp-7"])] == ["lamp"] * 3
 
-        exec(later, names)
-        # bo has only looked at the tent, so it is still on offer.
-        assert "tent-2" in shown("home_page", "bo")
-        assert all(item.startswith("tent") for item in shown("product_page", "stove-9"))
-        campers = names["shop"].recommend("bo", 20, all_tags=["in-stock"]).items
-        assert "stove-9" in [each.item for each in campers] and "tent-1" not in [
-            each.item for each in campers
-        ]
-        names["shop"].close()
+def test_the_comparison_notices_a_wrong_output():
+    assert agree("Nova tent, Acme mat, 24.1%", "Fjell mat, Nova stove, 26.0%")
+    for printed in ("Nova tent, Acme pan, 24.1%", "Nova tent, 24.1%", "Nova tent, Acme mat, 4.1%", ""):
+        assert not agree("Nova tent, Acme mat, 24.1%", printed)

@@ -4,7 +4,7 @@ import math
 import numbers
 import reprlib
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -178,5 +178,12 @@ def check_showing(event: Mapping[str, Any], time: int) -> Showing:
     )
     if (experiment or variant) and not (placement and experiment and variant):
         raise InvalidInputError("experiment and variant go together, and need a placement")
-    shown = tuple(dict.fromkeys(check_id("items has an id that", item) for item in items or ()))
-    return Showing(user, answer, shown, placement, experiment, variant, time)
+    return Showing(user, answer, _shown_items(items or ()), placement, experiment, variant, time)
+
+
+def _shown_items(items: Sequence[Any]) -> tuple[str, ...]:
+    # Showings are many. If short texts pass as one id when joined, then each would pass alone.
+    with suppress(TypeError, InvalidInputError):
+        if check_id("items", "".join(items)) and all(items):
+            return tuple(dict.fromkeys(items))
+    return tuple(dict.fromkeys(check_id("items has an id that", item) for item in items))

@@ -208,28 +208,45 @@ def serve(
 
 
 @command(
-    "demo", "lensq demo", "lensq demo --serve", "lensq demo --publish --kafka 127.0.0.1:9092 --topic ratings"
+    "demo",
+    "lensq demo",
+    "lensq demo --serve",
+    "lensq demo --write-shop shop",
+    "lensq demo --publish --kafka 127.0.0.1:9092 --topic ratings",
 )
 @running
-@switch("--serve", "stay", help="Stay up afterwards, with ratings trickling in and the dashboard on.")
+@switch("--serve", "stay", help="Keep running afterwards, and serve the dashboard while ratings trickle in.")
 @flag("--listen", metavar="HOST:PORT", help="Serve gRPC here.  [default: a free port on 127.0.0.1]")
 @flag("--http", metavar="HOST:PORT", default="127.0.0.1:8080", help="Where --serve puts the dashboard.")
 @switch("--publish", help="Only produce the demo's events to --kafka, for your own agent.")
+@flag(
+    "--write-shop", "shop", metavar="FOLDER", help="Only write the tutorial's generated shop, as CSV files."
+)
 @flags.kafka
 def demo(
-    run: Runner, stay: bool, listen: str | None, http: str, publish: bool, kafka: "KafkaSettings | None"
+    run: Runner,
+    stay: bool,
+    listen: str | None,
+    http: str,
+    publish: bool,
+    shop: str | None,
+    kafka: "KafkaSettings | None",
 ) -> None:
-    """The whole loop on generated films, with no broker.
+    """Show lensq at work on generated films.
 
-    It uses a temporary database.
+    It streams ratings in, fits a model, recommends, and ends with a simulated A/B experiment. It uses a
+    temporary database, and needs no Kafka.
     """
-    from lensq_services.demo import feed_kafka, run_demo
+    if shop is not None:
+        from lensq_services.demo.shop import write_shop
+
+        return write_shop(shop)
+    from lensq_services.demo.tour import feed_kafka, run_demo
 
     # LENSQ_KAFKA alone must not put invented ratings in a real topic.
     if publish:
-        run(partial(feed_kafka, flags.require_kafka(kafka)))
-    else:
-        run(partial(run_demo, listen, http if stay else None))
+        return run(partial(feed_kafka, flags.require_kafka(kafka)))
+    return run(partial(run_demo, listen, http if stay else None))
 
 
 COMMANDS = (serve, agent, refitter, sampler, demo)

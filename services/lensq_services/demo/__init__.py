@@ -1,5 +1,1 @@
-"""The demo: the whole loop on generated films."""
-
-from lensq_services.demo.tour import feed_kafka, run_demo
-
-__all__ = ["feed_kafka", "run_demo"]
+"""`lensq demo`: a tour on generated films, and the generated shop of the tutorial."""

@@ -28,6 +28,7 @@ def _figures(store: Store) -> Iterator[Metric]:
     status, lag, stored = store.status(), read_lag(store), store.descriptions()
     counters = {
         "events": ("Events applied, from any source.", status.events),
+        "showings": ("Answers that were reported as shown.", max(store.state().showings, 0)),
         "dead_letters": ("Events refused, from any source.", status.rejected),
         "late_events": ("Events that changed nothing, since a newer one had come first.", status.late),
         "skipped_events": ("Events of a type that the saved map does not list.", status.skipped),

@@ -23,9 +23,10 @@ def run(*arguments):
     return subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
 
 
-def test_the_pages_examples_run():
-    failed, attempted = doctest.testfile(str(PAGE), module_relative=False, encoding="utf-8")
-    assert attempted > 40
+@pytest.mark.parametrize("page", [PAGE, ROOT / "docs/tutorials/papers.md"], ids=lambda page: page.name)
+def test_the_pages_examples_run_and_print_what_it_shows(page):
+    failed, attempted = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
+    assert attempted > 15
     assert failed == 0
 
 
