@@ -8,6 +8,7 @@ SPEED = (
     "formats",
     "freshness",
     "importing",
+    "first_run",
     "writers",
     "answering",
     "catalogue",

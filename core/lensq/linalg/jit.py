@@ -1,16 +1,20 @@
-"""The one way a hot loop is compiled: without the GIL, and cached on disk."""
+"""Compiles hot loops, called kernels, to machine code that runs without the GIL and is cached on disk."""
 
+import gc
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.core import cgutils, event
+from numba.extending import intrinsic, register_jitable
 
 from lensq.linalg.kernel_cache import expire_with_imports, make_cache_writable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_REORDERED = {"reassoc", "contract"}
 
 make_cache_writable()
 
@@ -22,26 +26,56 @@ def kernel(function: _Function) -> _Function:
 
 def simd_kernel(function: _Function) -> _Function:
     """Compile with leave to reorder sums, which vectorises dot products. NaN and infinity still work."""
-    return _compile(function, fastmath={"reassoc", "contract"})
+    return _compile(function, fastmath=_REORDERED)
+
+
+def subkernel(function: _Function) -> _Function:
+    """A `kernel` that only kernels call. It needs no wrapper for Python, and so compiles sooner."""
+    return cast(_Function, register_jitable(fastmath=False)(function))
+
+
+def simd_subkernel(function: _Function) -> _Function:
+    return cast(_Function, register_jitable(fastmath=_REORDERED)(function))
 
 
 def _compile(function: _Function, fastmath: bool | set[str]) -> _Function:
+    options = {"nogil": True, "fastmath": fastmath, "no_cfunc_wrapper": True}
     try:
-        compiled = numba.njit(nogil=True, cache=True, fastmath=fastmath)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         # Neither the package's folder nor the home folder is writable.
-        compiled = numba.njit(nogil=True, fastmath=fastmath)(function)
+        compiled = numba.njit(**options)(function)
     expire_with_imports(compiled)
     return cast(_Function, compiled)
 
 
-@kernel
+class _Compilations(event.Listener):  # type: ignore[misc]
+    """Logs each one, and pauses the garbage collector, which would take a seventh of their time."""
+
+    def __init__(self) -> None:
+        # Compilations nest, under one lock.
+        self._was_on: list[bool] = []
+
+    def on_start(self, compilation: Any) -> None:
+        logging.getLogger(__name__).debug("compiling %s", compilation.data["dispatcher"].py_func.__name__)
+        self._was_on.append(gc.isenabled())
+        gc.disable()
+
+    def on_end(self, compilation: Any) -> None:
+        if self._was_on and self._was_on.pop():
+            gc.enable()
+
+
+event.register("numba:compile", _Compilations())
+
+
+@subkernel
 def prefetch_row(matrix: Any, row: int) -> None:
     """Start to load the beginning of a row into the cache. The CPU follows a longer one by itself."""
     prefetch(matrix, row, 0, min(matrix.shape[1], 512 // matrix.itemsize))
 
 
-@kernel
+@subkernel
 def prefetch(matrix: Any, row: int, first: int, count: int) -> None:
     """Start to load `count` entries of a row into the cache."""
     start = numba.int64(matrix.ctypes.data) + row * matrix.strides[0] + first * matrix.itemsize

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask, Sparse
-from lensq.linalg.jit import kernel
+from lensq.linalg.jit import kernel, subkernel
 from lensq.linalg.threads import pieces, thread_pool
 
 _ITEMS_PER_PIECE = 2048
@@ -168,7 +168,7 @@ def strength_cut(keys: Array, count: int) -> int:
     return max(cut, 1)
 
 
-@kernel
+@subkernel
 def _count_from(keys: Array, least: int) -> int:
     count, bound = np.int32(0), np.int32(least)
     for at in range(len(keys)):

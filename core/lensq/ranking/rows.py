@@ -105,5 +105,7 @@ def _order_by_time(starts: Indices, times: Indices) -> Indices:
         for at in range(first + 1, end):
             ordered &= times[at - 1] <= times[at]
         if not ordered:
-            order[first:end] = first + np.argsort(times[first:end])
+            # Assigning to a slice would take two seconds more to compile.
+            for at, place in enumerate(np.argsort(times[first:end])):
+                order[first + at] = first + place
     return order

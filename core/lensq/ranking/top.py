@@ -3,7 +3,7 @@
 import numpy as np
 
 from lensq.linalg.arrays import Array, Indices
-from lensq.linalg.jit import kernel
+from lensq.linalg.jit import kernel, subkernel
 from lensq.ranking.rows import Rows
 
 NO_ITEM = -1
@@ -41,7 +41,7 @@ def _fill_heaps(scores: Array, starts: Array, items: Array, keys: Array, labels:
                     replace_least(row_keys, row_labels, scores[row, other], other)
 
 
-@kernel
+@subkernel
 def replace_least(keys: Array, labels: Array, key: float, label: int) -> None:
     """Put a new entry in place of the root of a min-heap."""
     parent, child = 0, 1

@@ -1,16 +1,16 @@
 """A heap for kernels, with the worst item at its root. `values` has a row of keys and a row of scores."""
 
 from lensq.linalg.arrays import Floats, Indices
-from lensq.linalg.jit import kernel
+from lensq.linalg.jit import subkernel
 from lensq.search.itemset import Index
 
 
-@kernel
+@subkernel
 def beats(item: Index, key: float, other_item: Index, other_key: float) -> bool:
     return bool(key > other_key or (key == other_key and item < other_item))
 
 
-@kernel
+@subkernel
 def offer(items: Indices, values: Floats, size: int, item: Index, key: float, score: float) -> None:
     """Put `item` in place of the root of a heap of `size`, unless the root is better."""
     if beats(items[0], values[0, 0], item, key):
@@ -27,7 +27,7 @@ def offer(items: Indices, values: Floats, size: int, item: Index, key: float, sc
     items[at], values[0, at], values[1, at] = item, key, score
 
 
-@kernel
+@subkernel
 def sort_heap(items: Indices, values: Floats) -> int:
     """Put the best first, and return how many places hold an item. A free place holds -1."""
     found = 0

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lensq.linalg.arrays import Array, Floats, Floats32
-from lensq.linalg.jit import kernel, simd_kernel
+from lensq.linalg.jit import kernel, simd_kernel, simd_subkernel, subkernel
 from lensq.search.itemset import Index
 
 # Codes are stored across a block of this many items, so that one instruction serves many items.
@@ -100,7 +100,7 @@ def _encode(factors: Floats32, scales: Floats32, order: Array, sizes: Floats32, 
     return longest
 
 
-@simd_kernel
+@simd_subkernel
 def _spread(flat: Floats, width: int) -> None:
     """Rotate each column of a matrix by Hadamard transforms. No entry then stands out, so it rounds well."""
     span, half = width, math.sqrt(0.5)
@@ -169,13 +169,13 @@ def bound_one(sizes: Floats32, code_rows: Array, position: Index, rounded: Round
     return _bound(sizes, np.uint64(position), np.int16(total) * unit, length, error)
 
 
-@kernel
+@subkernel
 def _product(code: int, a: int, b: int, c: int, d: int) -> int:
     """In 16 bits a sum of these wraps around on the way, but the whole sum fits, and so comes out right."""
     return code * a + (code >> 4) * b + (code >> 8) * c + (code >> 12) * d
 
 
-@simd_kernel
+@simd_subkernel
 def _bound(sizes: Floats32, position: np.uint64, product: float, length: float, error: float) -> float:
     norm, slack = sizes[NORM, position], sizes[SLACK, position]
     bound: float = min(

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lensq.linalg.arrays import Indices
-from lensq.linalg.jit import kernel
+from lensq.linalg.jit import kernel, subkernel
 
 # Kernels widen 32-bit indices before passing them on, so that each callee is compiled only once.
 Index: TypeAlias = int | np.int64
@@ -27,7 +27,7 @@ def set_of(items: Indices, room: int) -> Indices:
     return table
 
 
-@kernel
+@subkernel
 def slot_of(table: Indices, item: Index) -> Index:
     """Where `item` is, or the empty slot where it belongs."""
     last = len(table) - 1
@@ -46,6 +46,6 @@ def insert(table: Indices, item: Index) -> bool:
     return new
 
 
-@kernel
+@subkernel
 def holds(table: Indices, item: Index) -> bool:
     return bool(table[slot_of(table, item)] == item)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask
-from lensq.linalg.jit import kernel, prefetch_row, simd_kernel
+from lensq.linalg.jit import prefetch_row, simd_kernel, subkernel
 from lensq.search.eligibility import Eligible
 from lensq.search.heap import beats, offer, sort_heap
 from lensq.search.index import BLOCK, NORM, SLACK, ItemIndex, bound_block, bound_one, round_vector
@@ -188,12 +188,12 @@ def _search(
     return sort_heap(items, values)
 
 
-@kernel
+@subkernel
 def _boosted(score: float, gain: float) -> float:
     return score * gain if score > 0 else score
 
 
-@kernel
+@subkernel
 def _within(numbers: Floats, ranges: Floats, item: Index) -> bool:
     for at in range(len(ranges)):
         if not ranges[at, 1] <= numbers[int(ranges[at, 0]), item] <= ranges[at, 2]:
@@ -201,7 +201,7 @@ def _within(numbers: Floats, ranges: Floats, item: Index) -> bool:
     return True
 
 
-@kernel
+@subkernel
 def _fatigue(tired: Indices, factors: Floats, product: Index) -> float:
     low, high = 0, len(tired)
     while low < high:
@@ -210,7 +210,7 @@ def _fatigue(tired: Indices, factors: Floats, product: Index) -> float:
     return float(factors[low]) if low < len(tired) and tired[low] == product else 1.0
 
 
-@kernel
+@subkernel
 def _uniform(counter: Index) -> float:
     """Output number `counter` of SplitMix64, in (0, 1). Unboxing a Generator would cost more than a draw."""
     bits = np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
@@ -219,7 +219,7 @@ def _uniform(counter: Index) -> float:
     return (float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
-@kernel
+@subkernel
 def _exponential(counter: Index) -> float:
     return -math.log1p(-_uniform(counter))
 

@@ -52,6 +52,11 @@ class Ranker:
         return eligible.boosted(items, score(self.index, taste, items))
 
 
+def warm_search() -> None:
+    """Compile the search, which is the largest kernel, or load it from the disk cache."""
+    Ranker(np.ones((1, 1))).top(Taste(np.ones(1)), Eligible(np.zeros(1, np.bool_)), 1)
+
+
 def draw_among(scores: Floats, count: int, rng: np.random.Generator) -> Indices:
     """The places of draws by score² from the positive `scores`, by the same clocks as in the search."""
     positive = np.flatnonzero(scores > 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lensq.linalg.arrays import Floats, Floats32, Indices
-from lensq.linalg.jit import simd_kernel
+from lensq.linalg.jit import simd_kernel, simd_subkernel
 from lensq.search.index import ItemIndex
 from lensq.search.itemset import Index
 
@@ -32,7 +32,7 @@ def score(index: ItemIndex, taste: Taste, items: Indices) -> Floats:
     return scores
 
 
-@simd_kernel
+@simd_subkernel
 def dot(factors: Floats32, item: Index, vector: Floats) -> float:
     total = 0.0
     for d in range(factors.shape[1]):

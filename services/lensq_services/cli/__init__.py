@@ -9,6 +9,7 @@ import click
 
 from lensq.errors import LensqError
 from lensq_services.cli import admin, files, fitting, placements, queries, regression, replay, services
+from lensq_services.cli.compiling import announce, on_first_compilation
 from lensq_services.cli.config import offer_config
 from lensq_services.cli.flags import Group
 from lensq_services.logs import configured, printable
@@ -39,7 +40,8 @@ def main() -> NoReturn:
     # gRPC's core writes its own lines to standard error, which would break a JSON log.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
-        code = lensq.main(prog_name="lensq", standalone_mode=False)
+        with on_first_compilation(announce):
+            code = lensq.main(prog_name="lensq", standalone_mode=False)
         sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message(), err=True)

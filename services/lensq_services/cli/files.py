@@ -1,5 +1,6 @@
 """Commands that move ratings between files, the store and Kafka."""
 
+import re
 import sys
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -163,6 +164,9 @@ def publish(
         batches = read_batches(files, options, items=items, progress=progress, reported=reports.append)
         events = producer.publish(batches, kafka, partitions=partitions)
     for report in reports:
+        if options.types is None and "type" in report.columns:
+            # The agent will weigh these rows and add them up.
+            report.notes[:] = [note for note in report.notes if not re.search("--types|rows replaced", note)]
         report_file(report)
     if as_json:
         output.print_json({"events": events, "rejected": sum(report.rejected for report in reports)})

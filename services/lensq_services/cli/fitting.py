@@ -9,6 +9,7 @@ import click
 
 from lensq_services.cli import flags, output
 from lensq_services.cli import reading as reading_flags
+from lensq_services.cli.compiling import search_alongside
 from lensq_services.cli.files import report_file
 from lensq_services.cli.flags import FILE, command, flag, switch
 
@@ -162,7 +163,7 @@ def refit(
     from lensq import fitting
     from lensq.store import Store
 
-    with Store(db, create=save) as store:
+    with search_alongside(), Store(db, create=save) as store:
         settings = settings_from(store, **chosen)
         if save and not store.state().ratings:
             fitting.save_settings(store, settings)

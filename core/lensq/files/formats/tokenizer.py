@@ -16,7 +16,7 @@ from lensq import limits
 from lensq.files.byte_stream import too_long
 from lensq.files.cells import elements, lists_of
 from lensq.linalg.arrays import Array, Indices, Mask
-from lensq.linalg.jit import kernel
+from lensq.linalg.jit import kernel, subkernel
 
 _TAB, _LF, _CR, _SPACE, _QUOTE = b'\t\n\r "'
 _UNCLOSED, _UNKNOWN = -1, -2
@@ -88,7 +88,7 @@ def _split_block(text: bytes, mark: Array, quotes: bool, line: int, final: bool)
     return Rows(text, array, firsts, widths, lines, starts, ends, unclosed > 0), text[used:], line
 
 
-@kernel
+@subkernel
 def _is_mark(text: NDArray[np.uint8], at: int, mark: NDArray[np.uint8]) -> bool:
     same = 0
     while same < len(mark) and at + same < len(text) and text[at + same] == mark[same]:
@@ -96,7 +96,7 @@ def _is_mark(text: NDArray[np.uint8], at: int, mark: NDArray[np.uint8]) -> bool:
     return same == len(mark)
 
 
-@kernel
+@subkernel
 def _closing_quote(text: NDArray[np.uint8], opening: int, mark: NDArray[np.uint8], final: bool) -> int:
     """Where the quoted cell ends. A quote closes it only if a delimiter or line end comes next."""
     size = len(text)

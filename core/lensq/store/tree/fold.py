@@ -6,7 +6,7 @@ import numpy as np
 
 from lensq.events.event import Op
 from lensq.linalg.arrays import Array, Floats, Indices
-from lensq.linalg.jit import kernel
+from lensq.linalg.jit import kernel, subkernel
 from lensq.store.tree.page_format import ADDED, BLANK, DISLIKED, FLOOR, SET, UNSEEN
 
 _ADD, _DELETE = int(Op.ADD), int(Op.DELETE)
@@ -90,7 +90,7 @@ def fold(
         out_bounds[leaf + 1] = size
 
 
-@kernel
+@subkernel
 def _sum(a: float, b: float) -> float:
     """Decimals of up to 15 digits sum exactly, so in any order, and 0.1 + 0.2 − 0.3 is zero.
 
@@ -106,7 +106,7 @@ def _sum(a: float, b: float) -> float:
     return a + b if abs(a + b) > _RESIDUE * larger else 0.0
 
 
-@kernel
+@subkernel
 def _put(out: Array, at: int, item: int, kind: int, value: float, time: int) -> int:
     out[at]["item"] = item
     out[at]["kind"] = kind
