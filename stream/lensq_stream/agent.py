@@ -13,6 +13,7 @@ from lensq.decoding.decoder import decoder_for
 from lensq.decoding.topic_source import TopicSource
 from lensq.errors import InvalidInputError, UnavailableError
 from lensq.store import Store
+from lensq.store.tree.rows import warm_kernel
 from lensq_stream.failures import explain
 from lensq_stream.health import Health
 from lensq_stream.retry import StoppedError, patiently
@@ -47,6 +48,8 @@ def run_agent(
             )
             for source in sources
         }
+        # Loading or compiling takes seconds, which would otherwise delay the first batch.
+        warm_kernel()
         if (types := settings.types) is not None:
             patiently(partial(store.set_types, types.weights, types.seen), stop, ready)
         while not stop.is_set():

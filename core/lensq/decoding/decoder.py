@@ -9,13 +9,14 @@ from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
+import numpy as np
 
 from lensq import limits
 from lensq.decoding.debezium import Changes, is_null, is_unwrapped_delete
 from lensq.decoding.errors import SetupError
 from lensq.decoding.field_map import FieldMap, Fork, replaced
 from lensq.decoding.framing import MAGIC, refuse_frame
-from lensq.decoding.json_text import parse_json
+from lensq.decoding.json_text import parse_json, parse_objects
 from lensq.decoding.topic_source import Format, RegistrySettings, TopicSource
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch
@@ -30,6 +31,9 @@ _Place: TypeAlias = tuple[int, int, int]
 
 # With its key, this stands for a Debezium tombstone, so that its dead letter has all that a replay needs.
 _TOMBSTONE = b"tombstone:"
+# Records are first tried this many at a time. After a run that fails, so many go one by one.
+_RUN, _AFTER_FAILURE, _SHORTEST_RUN = 512, 4096, 32
+_LAST_MILLISECOND = 2**62 // 1000
 _TOO_MANY = f"record has more than the limit of {limits.EVENTS_PER_RECORD} events"
 
 
@@ -90,7 +94,48 @@ class Decoder:
 
     def read(self, source: str, records: Sequence[Record], *, backdate: bool = True) -> Reading:
         """Without `backdate`, even the rows of a table's snapshot take the times of their records."""
-        builder, refused = self.builder(source), {}
+        builder, start = self.builder(source), 0
+        refused: dict[tuple[int, int], InvalidInputError] = {}
+        while start < len(records):
+            run = records[start : start + _RUN]
+            if self._changes or len(run) < _SHORTEST_RUN or not self._add_run(builder, run):
+                run = records[start : start + _AFTER_FAILURE]
+                self._add_each(builder, run, refused, backdate)
+            start += len(run)
+        return Reading(builder.build(), refused)
+
+    def _add_run(self, builder: BatchBuilder, records: Sequence[Record]) -> bool:
+        """Most runs of records have one good rating each, and go in together. If not, this takes nothing."""
+        columns: list[list[Any]] = [[record[at] for record in records] for at in range(4)]
+        partitions, offsets, stamps, payloads = columns
+        if None in payloads or None in stamps or sum(map(len, payloads)) > limits.RECORD_BYTES:
+            return False
+        try:
+            plain = self._parse_plain is parse_json and not self._framed
+            events = parse_objects(payloads) if plain else list(map(self._parse, payloads))
+            if any(type(each) is not dict or "__deleted" in each for each in events):
+                return False
+            if self._map is not None:
+                events = list(map(self._map.rename, events))
+                if any(isinstance(each, Fork) for each in events):
+                    return False
+            if self._one_type or self._framed:
+                events = list(map(self._tidy, events, payloads))
+        except InvalidInputError:
+            return False
+        places = np.array([stamps, partitions, offsets], np.int64).T
+        if not 0 < places[:, 0].min() <= places[:, 0].max() < _LAST_MILLISECOND:
+            return False
+        places[:, 0] *= 1000
+        return builder.add_ratings(events, places)
+
+    def _add_each(
+        self,
+        builder: BatchBuilder,
+        records: Sequence[Record],
+        refused: dict[tuple[int, int], InvalidInputError],
+        backdate: bool,
+    ) -> None:
         for record in records:
             partition, offset, timestamp, payload = record[:4]
             place = timestamp * 1000 if timestamp and timestamp > 0 else builder.now, partition, offset
@@ -101,7 +146,6 @@ class Decoder:
                 error = self._add_events(builder, payload, place)
             if error:
                 refused[partition, offset] = error.with_traceback(None)
-        return Reading(builder.build(), refused)
 
     def add_record(
         self, builder: BatchBuilder, payload: bytes | None, time: int, partition: int, offset: int

@@ -1,6 +1,7 @@
 """Parses one JSON record, within the limit on nesting."""
 
 import re
+from contextlib import suppress
 from itertools import accumulate
 from typing import Any
 
@@ -24,3 +25,14 @@ def parse_json(payload: bytes) -> Any:
         return msgspec.json.decode(payload.removeprefix(_BYTE_ORDER_MARK))
     except (msgspec.DecodeError, ValueError) as error:
         raise InvalidInputError(f"record is not valid JSON: {error}") from None
+
+
+def parse_objects(payloads: list[bytes]) -> list[Any]:
+    """`parse_json` for each. Flat objects have one bracket each, so their nesting is checked all at once."""
+    joined = b"".join(payloads)
+    if joined.count(b"{") + joined.count(b"[") == len(payloads):
+        with suppress(msgspec.DecodeError, ValueError, RecursionError):
+            parsed = list(map(msgspec.json.decode, payloads))
+            if set(map(type, parsed)) == {dict}:
+                return parsed
+    return list(map(parse_json, payloads))

@@ -1,7 +1,7 @@
 """Checks events one at a time and gathers them into a batch."""
 
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,22 @@ from lensq.events.event import ItemEvent, Op, Showing
 from lensq.events.rules import (
     OPS,
     check_id,
+    check_ids,
     check_item_event,
     check_op,
     check_person,
     check_showing,
     check_time,
     check_value,
+    check_values,
     type_name,
 )
-from lensq.events.times import now_micros, parse_time
+from lensq.events.times import now_micros, parse_time, parse_times
 from lensq.linalg.arrays import Indices
 
 _ADD, _DELETE, _MERGE_USER = int(Op.ADD), int(Op.DELETE), int(Op.MERGE_USER)
 _SECOND = 1_000_000
+_RATING_OPS = {"set": int(Op.SET), "add": _ADD}
 
 
 class BatchBuilder:
@@ -42,6 +45,8 @@ class BatchBuilder:
         self._catalogue: list[ItemEvent] = []
         self._showings: list[Showing] = []
         self._values: list[float] = []
+        # Each event's op, user, item, time, partition and offset: in blocks, and then the latest in a row.
+        self._blocks: list[Indices] = []
         self._columns: list[int] = []
         self._type_names: dict[str, int] = {}
         # The columns that most streams never use, by the event's position.
@@ -55,7 +60,8 @@ class BatchBuilder:
         name = get("op")
         name = self._default_op if name is None else check_op(name)
         if (stamp := get("timestamp")) is not None:
-            time = _no_later(check_time(parse_time(stamp), self.now), time)
+            stated = check_time(parse_time(stamp), self.now)
+            time = time if _from_fast_clock(stated, time) else stated
         elif name != "item":
             check_time(time, self.now)
         if name == "item":
@@ -72,15 +78,57 @@ class BatchBuilder:
         row = self._users.setdefault(user, len(self._users))
         column = 0 if item is None else self._items.setdefault(item, len(self._items))
         if op <= _ADD:
-            if ("type" in event or self._default_type) and (kind := self._type(get("type"))):
-                self._types[len(self._values)] = self._type_names.setdefault(kind, len(self._type_names))
-            if "unseen" in event and event["unseen"] is True:
-                self._unseen[len(self._values)] = 1
+            if "type" in event or "unseen" in event or self._default_type:
+                self._mark(event, len(self._values))
         elif into is not None:
             self._into[len(self._values)] = self._users.setdefault(into, len(self._users))
         self._columns += (op, row, column, time, partition, offset)
         self._values.append(value)
         return None
+
+    def add_ratings(self, events: Sequence[Mapping[str, Any]], places: Indices) -> bool:
+        """`add` for many sets and adds, a column at a time. `places` has a row of its arguments for each.
+
+        If any event is bad, or of another kind, this takes none and returns False.
+        """
+        keys: set[str] = set().union(*events)
+
+        def column(key: str, absent: object = None) -> list[Any]:
+            return [event.get(key, absent) for event in events] if key in keys else [absent] * len(events)
+
+        block = np.empty((len(events), 6), np.int64)
+        block[:, 3:] = places
+        try:
+            block[:, 0] = list(map(_RATING_OPS.__getitem__, column("op", self._default_op)))
+            users, items = check_ids("user", column("user")), check_ids("item", column("item"))
+            values = check_values(column("value", 1.0))
+            stated = (
+                np.array(parse_times(column("timestamp")), np.int64) if "timestamp" in keys else block[:, 3]
+            )
+            for extreme in (stated.min(), stated.max()):
+                check_time(int(extreme), self.now)
+        except (InvalidInputError, KeyError, TypeError, OverflowError):
+            return False
+        block[:, 3] = np.where(_from_fast_clock(stated, block[:, 3]), block[:, 3], stated)
+        block[:, 1] = [self._users.setdefault(user, len(self._users)) for user in users]
+        block[:, 2] = [self._items.setdefault(item, len(self._items)) for item in items]
+        if self._default_type or keys & {"type", "unseen"}:
+            for position, event in enumerate(events, len(self._values)):
+                self._mark(event, position)
+        self._close_block()
+        self._blocks.append(block)
+        self._values += values
+        return True
+
+    def _mark(self, event: Mapping[str, Any], position: int) -> None:
+        if kind := self._type(event.get("type")):
+            self._types[position] = self._type_names.setdefault(kind, len(self._type_names))
+        if event.get("unseen") is True:
+            self._unseen[position] = 1
+
+    def _close_block(self) -> None:
+        self._blocks.append(np.array(self._columns, np.int64).reshape(-1, 6))
+        self._columns = []
 
     def reject(
         self,
@@ -100,7 +148,8 @@ class BatchBuilder:
         self._rejected.append(DeadLetter(origin, min(time, self.now), reason, payload, kind))
 
     def build(self) -> Batch:
-        ops, users, items, times, partitions, offsets = np.array(self._columns, np.int64).reshape(-1, 6).T
+        self._close_block()
+        ops, users, items, times, partitions, offsets = np.concatenate(self._blocks).T
         return Batch(
             user_ids=list(self._users),
             item_ids=list(self._items),
@@ -132,12 +181,13 @@ class BatchBuilder:
         return column
 
 
-def _no_later(stated: int, recorded: int) -> int:
+def _from_fast_clock(stated: Any, recorded: Any) -> Any:
     """An event that is dated after its own Kafka record came from a fast clock, and takes the record's time.
 
     A record from long before its event has a wrong time itself. The store also caps every time at its own.
     """
-    return recorded if _SECOND < stated - recorded <= limits.FUTURE_SECONDS * _SECOND else stated
+    ahead = stated - recorded
+    return (ahead > _SECOND) & (ahead <= limits.FUTURE_SECONDS * _SECOND)
 
 
 def batch_of(events: Iterable[Mapping[str, object]], source: str = "record") -> Batch:

@@ -44,6 +44,14 @@ def check_id(name: str, value: object) -> str:
     return _check_text(name, value, limits.ID_BYTES)
 
 
+def check_ids(name: str, values: list[Any]) -> list[str]:
+    """`check_id` for each. Texts pass together if all are short, and all their characters may be in an id."""
+    if set(map(type, values)) == {str} and all(values) and max(map(len, values)) <= limits.ID_BYTES // 4:
+        _check_text(name, "".join(values), limits.ID_BYTES * len(values))
+        return values
+    return [check_id(name, value) for value in values]
+
+
 def check_person(name: str, value: object) -> str:
     """An id on either side of a merge."""
     user = check_id(name, value)
@@ -81,6 +89,15 @@ def check_value(value: object) -> float:
     if abs(value) > limits.VALUE_MAGNITUDE:  # type: ignore[operator]
         raise LimitError(f"value is beyond the limit of ±{limits.VALUE_MAGNITUDE:g}")
     return float(value)
+
+
+def check_values(values: list[Any]) -> list[float]:
+    """`check_value` for each. Plain numbers pass together if the extremes do, and the sum shows any NaN."""
+    if not set(map(type, values)) <= {int, float}:
+        return list(map(check_value, values))
+    for each in (min(values), max(values), sum(values) * 0):
+        check_value(each)
+    return list(map(float, values))
 
 
 def check_time(micros: int, now: int) -> int:

@@ -3,7 +3,9 @@
 import math
 import reprlib
 import time
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 from lensq.errors import InvalidInputError
 from lensq.events.event import from_numpy
@@ -47,6 +49,13 @@ def parse_time(value: object) -> int:
         scale = 1_000_000 if size < MILLISECONDS_FROM else 1000 if size < MICROSECONDS_FROM else 1
         return round(value * scale)
     raise InvalidInputError(f"timestamp must be ISO 8601 or an epoch, not {reprlib.repr(value)}")
+
+
+def parse_times(values: list[Any]) -> list[int]:
+    """`parse_time` for each, and faster where all are ISO 8601 with a time zone."""
+    with suppress(TypeError, ValueError):
+        return [(moment - _EPOCH) // _MICROSECOND for moment in map(datetime.fromisoformat, values)]
+    return list(map(parse_time, values))
 
 
 def _parse_text(text: str) -> object:

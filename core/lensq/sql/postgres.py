@@ -147,6 +147,9 @@ class Postgres(Database):
 
     @contextmanager
     def writing(self, *, polite: bool = False) -> Iterator[Session]:
+        # An agent waits for its vacuum as late as it can, and reads its next batch meanwhile.
+        if polite:
+            self.vacuum.wait()
         try:
             with super().writing() as session:
                 session.page_bytes = 0
@@ -157,7 +160,9 @@ class Postgres(Database):
                 with suppress(LensqError):
                     self.fetch(_END_STALLED)
             raise
-        self.vacuum.after_write(replaced)
+        started = self.vacuum.after_write(replaced)
+        if started and not polite:
+            self.vacuum.wait()
 
     def _begin(self, session: Session, level: str, then: str) -> None:
         session.allow(self._brief)

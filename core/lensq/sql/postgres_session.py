@@ -64,6 +64,9 @@ class PostgresSession(Session):
     def _among(self, kind: str) -> str:
         return f"= ANY(ARRAY(SELECT json_array_elements_text(?::json)::{kind}))"
 
+    def _as_list(self, column: str) -> str:
+        return f"to_json(array_agg({column}))::text"
+
     def _insert_rows(self, table: sa.Table, columns: dict[str, Sequence[Any]], conflict: str) -> None:
         kinds = (table.c[name].type.compile(self.connection.dialect).split()[0] for name in columns)
         arrays = ", ".join(f"%b::{kind}[]" for kind in kinds)

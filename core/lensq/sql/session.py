@@ -40,6 +40,10 @@ class Session(ABC):
         """The test for being in a JSON list, which is one parameter."""
 
     @abstractmethod
+    def _as_list(self, column: str) -> str:
+        """The aggregate that gives a column as the text of a JSON list."""
+
+    @abstractmethod
     def _insert_rows(self, table: sa.Table, columns: dict[str, Sequence[Any]], conflict: str) -> None: ...
 
     def allow(self, seconds: float) -> None:  # noqa: B027
@@ -59,6 +63,17 @@ class Session(ABC):
     def fetch_by(self, table: sa.Table, columns: str, key: str, wanted: Sequence[int | str]) -> list[Any]:
         """The rows whose `key` is among the distinct `wanted`, in no order."""
         return self._for_keys(f"SELECT {columns} FROM {table.name} WHERE {key} {{}}", wanted)
+
+    def fetch_span(self, table: sa.Table, column: str, key: str, first: int, end: int) -> list[Any]:
+        """One column of the rows from key `first` up to `end`, in order. It travels as one value."""
+        lists = f"{self._as_list(key)}, {self._as_list(column)}"
+        sql = f"SELECT {lists} FROM {table.name} WHERE {key} >= ? AND {key} < ?"
+        keys, values = (msgspec.json.decode(text or "[]") for text in self.fetch(sql, first, end)[0])
+        return (
+            list(values)
+            if keys == sorted(keys)
+            else [each for _, each in sorted(zip(keys, values, strict=True))]
+        )
 
     def delete_by(
         self, table: sa.Table, key: str, wanted: Sequence[int | str], condition: str = "TRUE"

@@ -51,6 +51,9 @@ class _Session(Session):
     def _among(self, kind: str) -> str:
         return "IN (SELECT value FROM json_each(?))"
 
+    def _as_list(self, column: str) -> str:
+        return f"json_group_array({column})"
+
     def _insert_rows(self, table: sa.Table, columns: dict[str, Sequence[Any]], conflict: str) -> None:
         sql = f"INSERT INTO {table.name} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
         self.driver.executemany(f"{sql} {conflict}", zip(*columns.values(), strict=True))

@@ -19,17 +19,25 @@ class Vacuum:
         self._replaced = 0
         self._due: float = LEAST_BYTES
         self._running = threading.Lock()
+        self._awaited: threading.Thread | None = None
 
-    def after_write(self, replaced_bytes: int) -> None:
+    def wait(self) -> None:
+        """After a large write the next is likely as large, and would grow the table for want of this room."""
+        thread, self._awaited = self._awaited, None
+        if thread:
+            thread.join(self._database.timeout / 4)
+
+    def after_write(self, replaced_bytes: int) -> bool:
+        """Whether this write was large, and has started a vacuum to `wait` for."""
         self._replaced += replaced_bytes
         if self._replaced < self._due or not self._running.acquire(blocking=False):
-            return
+            return False
         self._replaced, large = 0, replaced_bytes >= self._due
         thread = threading.Thread(target=self._run, name="lensq-vacuum", daemon=True)
         thread.start()
         if large:
-            # The next write is likely as large, and would grow the table for want of this room.
-            thread.join(self._database.timeout / 4)
+            self._awaited = thread
+        return large
 
     def _run(self) -> None:
         tables = self._database.busy_tables

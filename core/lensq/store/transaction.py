@@ -29,6 +29,8 @@ SELECT_SETTING = f"SELECT value FROM {schema.settings.name} WHERE key = ?"
 TYPES_KEY = "types"
 
 Axis = Literal["user", "item"]
+# Each axis's table of ids, and the state's count of them.
+AXES = {"user": (schema.users, "user_slots"), "item": (schema.items, "item_slots")}
 
 
 class Applied(NamedTuple):
@@ -61,7 +63,7 @@ class Transaction:
         self._lineage, self._known, self._types = lineage, known, types
         # Ids that are shared with later writes only if this one commits.
         self._learned = {axis: IdCache() for axis in known}
-        self._state = begun
+        self._begun = self._state = begun
         # The state when the common lock was taken.
         self._before: State | None = None
         self._held = np.empty(0, np.int64)
@@ -159,13 +161,22 @@ class Transaction:
             for axis, learned in self._learned.items():
                 self._known[axis].absorb(learned)
 
+    def recall(self, axis: Axis, names: Sequence[str]) -> Indices:
+        """The indices of distinct ids, or -1 for those that this process does not have in memory."""
+        (table, counter), known = AXES[axis], self._known[axis]
+        found, committed = known.find(names), getattr(self._begun, counter)
+        if not known.should_pack(int(np.count_nonzero(found < 0)), committed):
+            return found
+        known.pack(self.session, table, committed)
+        return known.find(names)
+
     def indices(self, axis: Axis, names: Sequence[str]) -> Indices:
         """The indices of distinct ids. New ones get the next free ones, under the common lock."""
-        table, counter = (schema.users, "user_slots") if axis == "user" else (schema.items, "item_slots")
+        table, counter = AXES[axis]
         known, learned = self._known[axis], self._learned[axis]
         slots = getattr(self._state, counter)
         complete = max(len(known), len(learned)) >= slots
-        found = known.find(names)
+        found = self.recall(axis, names)
 
         def fill(source: Callable[[list[str]], Indices]) -> Indices:
             missing = np.flatnonzero(found < 0)

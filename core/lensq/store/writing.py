@@ -69,6 +69,9 @@ class Writer:
 
     def _indices(self, axis: Axis, names: Sequence[str], era: int) -> Indices:
         found = self._known(era)[axis].find(names)
+        if np.count_nonzero(found < 0) > _IDS_AT_ONCE:
+            with self._transaction(lambda: TypeMap({}), era, False) as transaction:
+                found = transaction.recall(axis, names)
         missing = np.flatnonzero(found < 0)
         for start in range(0, len(missing), _IDS_AT_ONCE):
             part = missing[start : start + _IDS_AT_ONCE]

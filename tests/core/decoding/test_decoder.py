@@ -6,12 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lensq import limits
+from lensq.decoding import decoder as decoding
 from lensq.decoding.decoder import Decoder
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.builder import batch_of
 from lensq.events.fields import Fields
 from lensq.events.times import format_time, parse_time
 from lensq.files.dates import epochs_to_micros
+from lensq.v1.event_pb2 import Event
 from lensq.v1.events import event_from_mapping
 from tests.support.schemas import events_of
 
@@ -270,3 +272,51 @@ def test_any_bytes_give_events_or_a_dead_letter(payload):
         batch = decode(payload, decoder)
         assert batch.size + len(batch.rejected) > 0 or json.loads(payload) == []
         assert len(batch_of(events_of(batch))) == len(batch)
+
+
+USUAL = {"user": "ada", "item": 7, "value": 2, "timestamp": "2023-11-14T22:13:20+00:00"}
+ODD = [
+    *({"user": user} for user in ("", "a\0", "\ud800", "é" * 256, "é" * 257, "a" * 513, 7, True, 1.5, None)),
+    *({"value": value} for value in (0, -1e9, 1e9 + 1, 10**400, True, "2", None)),
+    *({"timestamp": at} for at in (None, 1, "20231114", "2023-11-14", "2023-11-14T22:20:00Z", 10**30, [])),
+    *({"timestamp": at} for at in ("9999-01-01T00:00:00Z", "0001-01-01T00:00+23:59")),
+    *({"op": op} for op in ("add", "delete", "delete_user", "item", "ADD", None, [])),
+    *({"type": kind} for kind in ("buy", "", 5, {})),
+    {"unseen": True},
+    {"unseen": 1},
+    {"__deleted": "true"},
+    {"deep": json.loads("[" * 40 + "]" * 40)},
+    {"by": [{"id": "a"}, {"id": "b"}]},
+]
+ODD_PAYLOADS = [None, b"", b"7", b"[]", b"{", b"\xef\xbb\xbf" + json.dumps(USUAL).encode()]
+
+
+@pytest.mark.parametrize(
+    "decoder", [Decoder(), Decoder(op="add", event_type="view"), Decoder(Fields(user="by.id,user"))]
+)
+def test_a_run_of_records_gives_what_each_gives_alone(decoder, monkeypatch):
+    def read(records):
+        batch, refused = decoder.read("ratings", records)
+        letters = [(letter.origin, letter.reason, letter.payload) for letter in batch.rejected]
+        return events_of(batch), batch.user_ids, batch.offsets.tolist(), letters, list(refused)
+
+    monkeypatch.setattr(decoding, "_RUN", 2)
+    monkeypatch.setattr(decoding, "_AFTER_FAILURE", 2)
+    for odd in [*(json.dumps(USUAL | change).encode() for change in ODD), *ODD_PAYLOADS]:
+        usual = [json.dumps(USUAL | {"user": user}).encode() for user in "abc"]
+        records = [(1, at, RECORD_TIME, each) for at, each in enumerate([*usual, odd, odd, odd, *usual])]
+        monkeypatch.setattr(decoding, "_SHORTEST_RUN", 3)
+        alone = read(records)
+        monkeypatch.setattr(decoding, "_SHORTEST_RUN", 1)
+        assert read(records) == alone, odd
+    monkeypatch.delattr(Decoder, "_add_each")
+    assert len(read(records[:3])[0]) == 3
+
+
+def test_a_run_with_a_value_that_is_no_number_is_refused_wherever_it_stands():
+    for at in range(3):
+        values = [1.0, 2.0]
+        values.insert(at, float("nan"))
+        wire = [Event(user="a", item="b", value=value).SerializeToString() for value in values * 20]
+        batch = Decoder(format="protobuf").decode("t", [(0, 0, RECORD_TIME, each) for each in wire])
+        assert (len(batch), len(batch.rejected)) == (40, 20)

@@ -11,10 +11,19 @@ from lensq.store.tree.page_format import ROW_SHIFT, Pages
 
 
 def read_blobs(session: Session, table: Table, keys: Indices, absent: bytes = b"") -> list[bytes]:
-    wanted = keys.tolist()
-    found = dict(session.fetch_by(table, "key, data", "key", wanted))
-    session.page_bytes += sum(map(len, found.values()))
-    return [found.get(key, absent) for key in wanted]
+    """The page of each of these distinct keys."""
+    rows = session.fetch_by(table, "key, data", "key", keys.tolist())
+    blobs = [data for _, data in rows]
+    session.page_bytes += sum(map(len, blobs))
+    found = np.array([key for key, _ in rows], np.int64)
+    if np.array_equal(found, keys):
+        return blobs
+    # A dict would be slow, since the low 32 bits of most keys are the same.
+    order = np.argsort(keys)
+    places = np.full(len(keys), -1)
+    places[order[keys.searchsorted(found, sorter=order)]] = np.arange(len(found))
+    blobs.append(absent)
+    return [blobs[place] for place in places.tolist()]
 
 
 def read_range(session: Session, table: Table, first: int, end: int) -> tuple[Indices, list[bytes]]:
