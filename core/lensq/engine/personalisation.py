@@ -11,6 +11,7 @@ from lensq.ranking.baskets import basket_numbers
 from lensq.ranking.content import NO_CONTENT, NO_LINKS, Content, ContentLinks
 from lensq.ranking.links import Feed, Tally
 from lensq.ranking.profile import Profile, profile_of
+from lensq.ranking.row_score import RowScore
 from lensq.ranking.score import Score
 from lensq.ranking.tasks import Task
 from lensq.ranking.terms.neighbours import Neighbours
@@ -18,8 +19,6 @@ from lensq.search.ranker import Ranker
 from lensq.search.scoring import Taste
 from lensq.store import Row
 
-# A shorter vector's squared scores would underflow.
-_LEAST_SQUARE = 1e-200
 # With this many likes, an item's likeness to another counts half.
 _THIN_LIKES = 4
 
@@ -29,7 +28,7 @@ class _Linked(NamedTuple):
 
     content: Content
     links: ContentLinks
-    scores: dict[Task, Score]
+    scores: dict[Task, RowScore]
 
 
 def latest_basket(row: Row) -> Row:
@@ -71,21 +70,12 @@ class Personaliser:
 
     def taste(self, row: Row, task: Task, content: Content) -> tuple[Ranker, Taste] | None:
         """None if these ratings say nothing about any other item."""
-        score = self._score(task, content)
-        profile = self._profile(score, row)
-        vector = score.vectors(profile)[0]
-        tally = self._tally()
-        for each in score.summands:
-            if each.term.personal and not each.term.factored:
-                each.tally(profile, tally)
-        linked, informed = tally.count > 0, tally.goes_beyond(profile.items, profile.seen)
-        if not informed and vector @ vector > _LEAST_SQUARE:
-            informed = not (self._links_tell and (linked or self._is_lone(profile.items)))
-        for each in score.summands:
-            if not each.term.personal:
-                each.tally(profile, tally)
-        taste = Taste(vector, *self._drain(tally))
-        return (self.plain, taste) if informed else None
+        score, tally = self._score(task, content), self._tally()
+        vector, near, bonus, linked, informed, placed = score.of(self._profile(score.score, row), tally)
+        self._tallies.append(tally)
+        if not informed and placed:
+            informed = not (self._links_tell and (linked or self._is_lone(row.items)))
+        return (self.plain, Taste(vector, near, bonus)) if informed else None
 
     def repeated(self, values: Floats, counts: Indices) -> Floats:
         """Where values are amounts, a plain like that comes n times is n typical amounts."""
@@ -96,7 +86,7 @@ class Personaliser:
 
     def contributions(self, row: Row, task: Task, content: Content, targets: Indices) -> dict[str, Floats]:
         """What each term adds to each target's score: as targets × ratings, unless it is the same for all."""
-        score = self._score(task, content)
+        score = self._score(task, content).score
         return score.shares(self._profile(score, row), targets)
 
     def related(self, item: int, content: Content) -> Taste | None:
@@ -114,14 +104,15 @@ class Personaliser:
             tally.add(*nearest.resolve(feed), 1.0)
         if (neighbours := self._ranking.links(Neighbours.name)) is not None:
             tally.add(neighbours, feed, 1.0)
-        near, bonus = self._drain(tally)
+        near, bonus = tally.drain()
+        self._tallies.append(tally)
         near, bonus = near[near != item], bonus[near != item]
         return Taste(np.zeros(self._ranking.rank), near, bonus / max(bonus.max(), 1)) if len(near) else None
 
-    def _score(self, task: Task, content: Content) -> Score:
+    def _score(self, task: Task, content: Content) -> RowScore:
         _, links, scores = self.prepare(content)
         if task not in scores:
-            scores[task] = self._ranking.score(task, links).active()
+            scores[task] = RowScore(self._ranking.score(task, links).active())
         return scores[task]
 
     def _profile(self, score: Score, row: Row) -> Profile:
@@ -132,13 +123,8 @@ class Personaliser:
         return bool(popularity[items[items < len(popularity)]].max(initial=0) <= 1)
 
     def _tally(self) -> Tally:
+        """Give it back only once it is clear, so that one which an error interrupted is never used again."""
         try:
             return self._tallies.pop()
         except IndexError:
             return Tally(len(self.evidence))
-
-    def _drain(self, tally: Tally) -> tuple[Indices, Floats]:
-        drained = tally.drain()
-        # Only now is it clear, so one that an error interrupted is never used again.
-        self._tallies.append(tally)
-        return drained

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask, Sparse
-from lensq.linalg.jit import kernel, subkernel
+from lensq.linalg.jit import kernel, prefetch, subkernel
 from lensq.linalg.threads import pieces, thread_pool
 
 _ITEMS_PER_PIECE = 2048
@@ -96,15 +96,8 @@ class Tally:
         return self._spare
 
     def add(self, links: Links, feed: Feed, gain: float) -> None:
-        if links.width > self.size:
-            self._grow(links.width)
-        self.count = _tally(feed[:], 0, links[:3], gain, self.scratch, self.count)
-
-    def goes_beyond(self, items: Indices, counted: Mask) -> bool:
-        """Whether it has touched any other than the `counted` ones of these distinct items."""
-        if self.count > len(items):
-            return True
-        return self.count > int(np.count_nonzero(self.scratch[1][items[counted & (items < self.size)]]))
+        self.reserve(links.width)
+        self.count = tally_row(feed[:], 0, links[:3], gain, self.scratch, self.count)
 
     def drain(self) -> tuple[Indices, Floats]:
         items, totals = np.empty(self.count, np.int64), np.empty(self.count)
@@ -112,7 +105,9 @@ class Tally:
         self.count = 0
         return items, totals
 
-    def _grow(self, size: int) -> None:
+    def reserve(self, size: int) -> None:
+        if size <= self.size:
+            return
         # Spare room, so that a growing catalogue seldom needs more.
         larger = Tally(size + size // 8)
         for old, new in zip(self.scratch, larger.scratch, strict=True):
@@ -177,8 +172,13 @@ def _count_from(keys: Array, least: int) -> int:
 
 
 @kernel
-def _tally(feed: _Arrays, row: int, links: _Arrays, gain: float, scratch: _Arrays, count: int) -> int:
+def tally_row(feed: _Arrays, row: int, links: _Arrays, gain: float, scratch: _Arrays, count: int) -> int:
     (rows, sources, amounts), (starts, targets, values), (sums, met, touched) = feed, links, scratch
+    for at in range(rows[row], rows[row + 1]):
+        # Asking for all the rows first lets their cache misses overlap.
+        if amounts[at] != 0 and sources[at] < len(starts) - 1:
+            prefetch(targets, starts[sources[at]], 0, 32)
+            prefetch(values, starts[sources[at]], 0, 32)
     for at in range(rows[row], rows[row + 1]):
         source, amount = sources[at], amounts[at] * gain
         if amount != 0 and source < len(starts) - 1:
@@ -209,7 +209,7 @@ def _carry(feed: _Arrays, links: _Arrays, scratch: _Arrays) -> tuple[Indices, In
             room += starts[sources[at] + 1] - starts[sources[at]]
     ends, reached, totals = np.zeros(len(rows), np.int64), np.empty(room, np.int64), np.empty(room)
     for row in range(len(rows) - 1):
-        count = _tally(feed, row, links, 1.0, scratch, np.int64(0))  # type: ignore[arg-type]
+        count = tally_row(feed, row, links, 1.0, scratch, np.int64(0))  # type: ignore[arg-type]
         _drain(scratch, count, reached[ends[row] :], totals[ends[row] :])
         ends[row + 1] = ends[row] + count
     return ends, reached[: ends[-1]], totals[: ends[-1]]
@@ -231,7 +231,7 @@ def _add_to(feed: _Arrays, links: _Arrays, gain: float, scores: Floats32) -> Non
 def _pick(feed: _Arrays, links: _Arrays, scratch: _Arrays, wanted: Indices) -> Floats:
     picked, (sums, met, touched) = np.zeros(wanted.shape), scratch
     for row in range(len(wanted)):
-        count = _tally(feed, row, links, 1.0, scratch, np.int64(0))  # type: ignore[arg-type]
+        count = tally_row(feed, row, links, 1.0, scratch, np.int64(0))  # type: ignore[arg-type]
         for place in range(wanted.shape[1]):
             if 0 <= wanted[row, place] < len(sums):
                 picked[row, place] = sums[wanted[row, place]]

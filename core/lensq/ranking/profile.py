@@ -16,6 +16,9 @@ _PLACES = np.arange(1, 1025) ** -_POWER
 _LATEST = 20
 # In `lasting`, a moment counts half once so many are newer.
 _MOMENTS = 8
+# The rows of `Profile.weighed` and of `Profile.sums`, which can be read by these names too.
+PER_RATING = "likes", "recent", "latest", "newest", "lasting"
+PER_ROW = "mass", "dislikes"
 
 
 class Profile(NamedTuple):
@@ -34,36 +37,35 @@ class Profile(NamedTuple):
     starts: Indices
     items: Indices
     seen: Mask
-    likes: Floats
-    recent: Floats
-    latest: Floats
-    newest: Floats
-    lasting: Floats
-    mass: Floats
-    dislikes: Floats
+    weighed: Floats
+    sums: Floats
+
+    def __getattr__(self, name: str) -> Floats:
+        if name in PER_RATING:
+            return self.weighed[PER_RATING.index(name)]  # type: ignore[no-any-return]
+        if name in PER_ROW:
+            return self.sums[PER_ROW.index(name)]  # type: ignore[no-any-return]
+        raise AttributeError(name)
 
 
 def profile_of(
     starts: Indices, items: Indices, values: Floats, times: Indices, seen: Mask, likes: Likes, task: Task
 ) -> Profile:
     """`values` and `times` may be read-only or strided views. To a kernel, those would be other types."""
-    worth = likes(values)
     # An array that a kernel returns costs more than one that it fills.
-    weighed, sums = np.empty((4, len(worth))), np.zeros((2, len(starts) - 1))
-    _weigh(starts, times.copy(), worth, reads_order(task), weighed, sums)
-    return Profile(
-        starts, items, seen, worth, weighed[0], weighed[1], weighed[2], weighed[3], sums[0], sums[1]
-    )
+    weighed, sums = np.empty((len(PER_RATING), len(values))), np.zeros((len(PER_ROW), len(starts) - 1))
+    _weigh(starts, times.copy(), likes(values), reads_order(task), weighed, sums)
+    return Profile(starts, items, seen, weighed, sums)
 
 
 @kernel
 def _weigh(
     starts: Indices, times: Indices, likes: Floats, timed: bool, weighed: Floats, sums: Floats
 ) -> None:
-    recent, latest, newest, lasting = weighed[0], weighed[1], weighed[2], weighed[3]
+    recent, latest, newest, lasting = weighed[1], weighed[2], weighed[3], weighed[4]
     mass, dislikes = sums[0], sums[1]
     for at in range(len(likes)):
-        recent[at] = latest[at] = newest[at] = likes[at]
+        weighed[0, at] = recent[at] = latest[at] = newest[at] = likes[at]
         lasting[at] = 1.0
     for row in range(len(mass)):
         first, end = starts[row], starts[row + 1]

@@ -123,7 +123,10 @@ def test_measuring_answering_and_explaining_give_one_score(log, ranking, goal):
     rows += [row_of([2, 5], [1, 2], [1, 1]), row_of([3, 41], [2, 1], [5, 4], [True, False])]
     used = set()
     for rows_of_one in rows:
-        wide, row = rows_of_one._replace(width=len(items)), Row(*rows_of_one[1:5])
+        wide, row = (
+            rows_of_one._replace(width=len(items)),
+            Row(rows_of_one.items.astype(np.int64), *rows_of_one[2:5]),
+        )
         expected = ranking.scores(wide, goal, table)[0]
         _, taste = personal.taste(row, goal, table)
         served = np.pad(ranking.factors @ taste.vector, (0, 4))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, with_room
-from lensq.linalg.jit import prefetch_row, simd_kernel
+from lensq.linalg.jit import prefetch_row, simd_kernel, simd_subkernel
 from lensq.linalg.threads import pieces
 from lensq.ranking.content.editable import EditableLinks
 from lensq.ranking.content.projection import plain_projection, project, unit
@@ -164,7 +164,7 @@ def _closest(codes: Array, items: Indices, centres: Array) -> Indices:
     return found
 
 
-@simd_kernel
+@simd_subkernel
 def _dot(codes: Array, row: int, query: Floats32) -> float:
     total = np.float32(0)
     for d in range(codes.shape[1]):

@@ -5,10 +5,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from lensq.linalg.arrays import Floats
 from lensq.ranking.link_sums import strongest_of
 from lensq.ranking.links import Links
-from lensq.ranking.profile import Profile
 from lensq.ranking.terms.term import Evidence, Term
 
 _LINKS = 32
@@ -20,6 +18,7 @@ class Last(Term):
     """A link is the chance of one step. It is counted on events, so a return to an earlier item is a step."""
 
     name = prefix = "last"
+    reads = "newest"
     start = {"next": 0.1}  # noqa: RUF012
 
     @classmethod
@@ -39,6 +38,3 @@ class Last(Term):
             [Links.of(sparse.csr_array((chances, (sources, targets)), (width, width)))], _LINKS
         )
         return cls(links.scaled(1 / links.typical(evidence.decomposition.popularity)))
-
-    def amounts(self, profile: Profile) -> Floats:
-        return profile.newest

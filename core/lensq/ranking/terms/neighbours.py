@@ -8,10 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from lensq.linalg.arrays import Floats, Floats32, Sparse
+from lensq.linalg.arrays import Floats32, Sparse
 from lensq.ranking.link_sums import fill_products, summed_links
 from lensq.ranking.links import Links, strongest
-from lensq.ranking.profile import Profile
 from lensq.ranking.rows import Rows
 from lensq.ranking.terms.term import Evidence, Term
 
@@ -22,6 +21,7 @@ _LINKS, _LINKS_AT_A_GIVEN_WEIGHT = 32, 100
 
 class Neighbours(Term):
     name, prefix = "neighbours", "neighbour"
+    reads = "latest"
     start = {"next": 0.05, "taste": 0.03, "together": 0.02}  # noqa: RUF012
     least = 0.004
 
@@ -40,9 +40,6 @@ class Neighbours(Term):
         if given is not None:
             return cls(links.scaled(decomposition.tail_gain(settings) / evidence.unit))
         return cls(links.scaled(1 / links.typical(decomposition.popularity)) if len(links.values) else links)
-
-    def amounts(self, profile: Profile) -> Floats:
-        return profile.latest
 
 
 def strongest_neighbours(matrix: Sparse, column_weights: Floats32, count: int) -> Links:

@@ -6,11 +6,10 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from lensq.linalg.arrays import Array, Floats, Floats32, Indices
+from lensq.linalg.arrays import Array, Floats32, Indices
 from lensq.linalg.jit import kernel
 from lensq.ranking.link_sums import summed_links
 from lensq.ranking.links import Links, keep_strongest, strongest
-from lensq.ranking.profile import Profile
 from lensq.ranking.rows import Rows
 from lensq.ranking.terms.term import Evidence, Term
 
@@ -25,6 +24,7 @@ _PRIOR_LIKES = 3.0
 
 class Next(Term):
     name = prefix = "next"
+    reads = "latest"
     start = {"next": 0.7}  # noqa: RUF012
 
     @classmethod
@@ -41,9 +41,6 @@ class Next(Term):
             return None
         links.values[:] *= np.repeat(counts**-_FROM_POWER, np.diff(links.starts))
         return cls(links.scaled(1 / links.typical(popularity)))
-
-    def amounts(self, profile: Profile) -> Floats:
-        return profile.latest
 
 
 def _strongest_followers(likes: Rows, weights: Floats32, count: int) -> Links:

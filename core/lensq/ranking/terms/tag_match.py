@@ -1,9 +1,7 @@
 """The terms that match tags. They store nothing and read the live catalogue, so a tag counts at once."""
 
-from lensq.linalg.arrays import Floats
 from lensq.ranking.content import ContentLinks
 from lensq.ranking.links import Step
-from lensq.ranking.profile import Profile
 from lensq.ranking.terms.term import Term
 
 
@@ -11,10 +9,8 @@ class Tags(Term):
     """The cosine of an item's tags with those of each rating, for items that had likes at the refit."""
 
     name, needs_links = "tags", False
+    reads = "latest"
     start = {"next": 0.35, "taste": 0.1, "together": 0.02}  # noqa: RUF012
-
-    def amounts(self, profile: Profile) -> Floats:
-        return profile.latest
 
     def path(self, content: ContentLinks) -> tuple[Step, ...] | None:
         tags = content.tags

@@ -46,6 +46,7 @@ class Term:
         name: In weights and explanations.
         start: The weight for each task before any validation. The term has no part in another task, except
             that "repeat" has all the terms of "next".
+        reads: The part of the `Profile` that feeds it. A term that leaves this empty has its own `amounts`.
         least: Validation does not take the weight below this. None if it cannot judge the term at all.
         factored: The feed goes through the factors.
         personal: The sources are the row's items, so each rating has a share. Otherwise there is one source.
@@ -57,6 +58,7 @@ class Term:
 
     name: ClassVar[str]
     start: ClassVar[dict[Task, float]]
+    reads: ClassVar[str] = ""
     least: ClassVar[float | None] = 0.0
     factored: ClassVar[bool] = False
     personal: ClassVar[bool] = True
@@ -78,7 +80,8 @@ class Term:
 
     def amounts(self, profile: Profile) -> Floats:
         """How much each rating feeds it, or each row if it is not personal."""
-        raise NotImplementedError
+        amounts: Floats = getattr(profile, self.reads)
+        return amounts
 
     def path(self, content: ContentLinks) -> tuple[Step, ...] | None:
         """The links from sources to items, step by step. None if it has no way there, or is factored."""

@@ -5,9 +5,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import sparse
 
-from lensq.linalg.arrays import Floats
 from lensq.ranking.baskets import basket_numbers
-from lensq.ranking.profile import Profile
 from lensq.ranking.terms.neighbours import strongest_neighbours
 from lensq.ranking.terms.term import Evidence, Term
 
@@ -26,6 +24,7 @@ class Together(Term):
     """
 
     name = prefix = "together"
+    reads = "likes"
     start = {"together": 0.5}  # noqa: RUF012
     half_life: ClassVar[float] = np.inf
     discount: ClassVar[float] = 0.0
@@ -54,9 +53,6 @@ class Together(Term):
             return None
         links.values[:] *= np.repeat(counts**-_FROM, np.diff(links.starts))
         return cls(links.scaled(1 / links.typical(evidence.decomposition.popularity)))
-
-    def amounts(self, profile: Profile) -> Floats:
-        return profile.likes
 
 
 class TogetherLately(Together):

@@ -27,6 +27,7 @@ class Trend(Term):
     """It raises the most liked items only, by their lead over the rest, and so stays a short bonus."""
 
     name, prefix, personal = "trend", "trend", False
+    reads = "mass"
     start = {"next": 0.1, "together": 0.02}  # noqa: RUF012
 
     @classmethod
@@ -39,9 +40,6 @@ class Trend(Term):
         leads = ((recent[items] - rest) / (recent.max() - rest)).astype(np.float32)
         return cls(Links(np.array([0, len(items)]), items.astype(np.int32), leads, len(recent)))
 
-    def amounts(self, profile: Profile) -> Floats:
-        return profile.mass
-
     def feed(self, profile: Profile) -> Feed:
         rows = len(profile.mass)
         starts, sources = _ONE_ROW if rows == 1 else (np.arange(rows + 1), np.zeros(rows, np.int64))
@@ -52,6 +50,7 @@ class Popular(Trend):
     """For a row of nothing but dislikes. They say what to leave out, and this says what is left."""
 
     name = prefix = "popular"
+    reads = "dislikes"
     start = {"next": 0.05, "taste": 0.05, "together": 0.05}  # noqa: RUF012
     least = None
 
@@ -61,9 +60,6 @@ class Popular(Trend):
 
     def applies(self, profile: Profile) -> bool:
         return any(profile.dislikes.tolist())
-
-    def amounts(self, profile: Profile) -> Floats:
-        return profile.dislikes
 
 
 def recent_likes(sample: Rows, likes: Parts[Rows]) -> Floats:

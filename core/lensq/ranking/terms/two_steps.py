@@ -5,10 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from lensq.linalg.arrays import Floats
 from lensq.ranking.link_sums import fill_products, strongest_of
 from lensq.ranking.links import strongest
-from lensq.ranking.profile import Profile
 from lensq.ranking.terms.neighbours import Neighbours
 from lensq.ranking.terms.next_item import Next
 from lensq.ranking.terms.term import Evidence, Term
@@ -20,6 +18,7 @@ class TwoSteps(Term):
     """It fills in for an item with few likes, whose own links are too few to fill an answer."""
 
     name = prefix = "two_steps"
+    reads = "latest"
     start = {"next": 0.1}  # noqa: RUF012
     derived = True
 
@@ -36,6 +35,3 @@ class TwoSteps(Term):
             if len(links.values)
             else None
         )
-
-    def amounts(self, profile: Profile) -> Floats:
-        return profile.latest
