@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL = $(BIN)/uv pip install --quiet --system-certs --compile-bytecode --python $(BIN)/python -c constraints.txt $(1) \
 	|| $(BIN)/python -m pip install --quiet -c constraints.txt $(1)
 
-.PHONY: demo install test lint kafka soak bench docker-check cdc-check constraints
+.PHONY: demo install test lint docs reference kafka soak bench docker-check cdc-check constraints
 
 demo: install
 	$(BIN)/lensq demo
@@ -21,6 +21,13 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint
+
+docs: .venv/installed-docs
+	rm -rf site
+	$(BIN)/python docs/build.py site
+
+reference: install
+	$(BIN)/python docs/generate.py
 
 kafka: install
 	$(BIN)/python -m harness.kafka $(ARGS)

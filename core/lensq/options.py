@@ -30,25 +30,26 @@ class About(NamedTuple):
 class Filters(TypedDict, total=False):
     """Which items are eligible, and the rules among them. Hidden items never are eligible."""
 
-    exclude: Annotated[Sequence[str], About("Never this item.", "--exclude ITEM")]
+    exclude: Annotated[Sequence[str], About("Leave out this item.", "--exclude ITEM")]
     # An empty list allows nothing; None allows everything.
-    allow: Annotated[Sequence[str] | None, About("Only these items.", "--allow ITEM")]
-    tags: Annotated[Sequence[str], About("Only items with one of these tags.", "--tag TAG")]
-    all_tags: Annotated[Sequence[str], About("Only items with all of these tags.", "--all-tags TAG")]
-    exclude_tags: Annotated[Sequence[str], About("No item with one of these tags.", "--exclude-tag TAG")]
+    allow: Annotated[Sequence[str] | None, About("Choose only among these items.", "--allow ITEM")]
+    tags: Annotated[Sequence[str], About("Keep only items with one of these tags.", "--tag TAG")]
+    all_tags: Annotated[Sequence[str], About("Keep only items with all these tags.", "--all-tags TAG")]
+    exclude_tags: Annotated[Sequence[str], About("Leave out items with this tag.", "--exclude-tag TAG")]
     ranges: Annotated[
         Mapping[str, Range],
         About(
-            "Only items whose number is in a range, such as price=10:50 or stock=1:", "--range NAME=MIN:MAX"
+            "Keep only items whose number is in a range, such as stock=1: or price=10:50.",
+            "--range NAME=MIN:MAX",
         ),
     ]
     boost: Annotated[
         Mapping[str, float],
-        About("Boost a tag's items, or with a factor below 1 bury them.", "--boost TAG=FACTOR", most=1000),
+        About("Multiply the scores of a tag's items by this factor.", "--boost TAG=FACTOR", most=1000),
     ]
     max_per_tag: Annotated[
         Mapping[str, int],
-        About("At most N items for each tag with this prefix.", "--max-per-tag PREFIX=N", least=1),
+        About("Allow at most N items for each tag with this prefix.", "--max-per-tag PREFIX=N", least=1),
     ]
 
 
@@ -60,12 +61,12 @@ class RecommendOptions(Filters, total=False):
     goal: Annotated[
         Goal,
         About(
-            "What comes next, overall taste, what completes a basket, or what is trending for everyone.",
+            "Predict what comes next, overall taste, what completes a basket, or what is trending.",
             "--goal",
         ),
     ]
-    draws: Annotated[int, About("Fill this many of the last slots with draws.", "--draws N")]
-    new_share: Annotated[float, About("The chance that a draw is of a new item.", "--new-share P", most=1)]
+    draws: Annotated[int, About("Fill this many of the last slots with random draws.", "--draws N")]
+    new_share: Annotated[float, About("Draw a new item with this probability.", "--new-share P", most=1)]
     fatigue: Annotated[
         float | None,
         About(

@@ -23,10 +23,10 @@ from lensq_services.logs import configured, printable
 )
 @click.version_option(package_name="lensq")
 def lensq() -> None:
-    """Recommendations and low-rank regression from a stream of ratings.
+    """Recommend items and fit low-rank regressions, from a stream of ratings.
 
-    Every flag also reads the environment: --read-token is LENSQ_READ_TOKEN. Beneath both comes
-    the TOML file that --config names.
+    Every flag can also be set in the environment, so that --read-token is LENSQ_READ_TOKEN, or in the TOML
+    file that --config names. A description is what others call a model.
     """
 
 
@@ -67,8 +67,8 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, MemoryError):
-        return "out of memory; for a refit, lower --budget or --rank"
-    return f"internal error, {type(error).__name__}: {error}; LENSQ_TRACEBACK=1 shows where"
+        return "lensq ran out of memory; for a refit, lower --budget or --rank"
+    return f"internal error, {type(error).__name__}: {error}; set LENSQ_TRACEBACK=1 to see where"
 
 
 def _fail(message: str, code: int) -> int:

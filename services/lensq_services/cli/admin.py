@@ -23,7 +23,7 @@ _PAYLOAD_SHOWN = 80
 @backend.target
 @flags.as_json
 def status(db: str, remote: "Client | None", as_json: bool) -> None:
-    """What is stored."""
+    """Show how much is stored, and which description (model) is active."""
     from msgspec.structs import asdict
 
     (output.print_json if as_json else output.print_pairs)(asdict(backend.keeper(db, remote).status()))
@@ -35,13 +35,13 @@ def status(db: str, remote: "Client | None", as_json: bool) -> None:
     """lensq record '{"op": "item", "item": "260", "hidden": true}' --server 127.0.0.1:50051""",
 )
 @click.argument("events", nargs=-1, required=True, metavar="EVENT...")
-@flag("--request-id", help="A repeat with the same id changes nothing.")
+@flag("--request-id", help="Name this call, so that repeating it with the same id changes nothing.")
 @backend.target
 @flags.as_json
 def record(
     events: Sequence[str], request_id: str | None, db: str, remote: "Client | None", as_json: bool
 ) -> None:
-    """Apply JSON events: all of them, or none if one is bad."""
+    """Apply events written as JSON. If one is bad, none is applied."""
     from lensq.decoding.json_text import parse_json
 
     parsed = [parse_json(event.encode(errors="surrogateescape")) for event in events]
@@ -60,9 +60,9 @@ def record(
 @flags.types
 @flags.as_json
 def event_types(db: str, types: "TypeMap | None", as_json: bool) -> None:
-    """Show the saved map of event types, or save one.
+    """Show or save the weight of each type of event.
 
-    A new map counts for events from now on. Stored ratings stay as they are.
+    New weights count for events from now on. Stored ratings stay as they are.
     """
     from lensq.store import Store
 
@@ -82,7 +82,9 @@ def event_types(db: str, types: "TypeMap | None", as_json: bool) -> None:
 @command("erase", "lensq erase 42", "lensq erase ada bob --json")
 @click.argument("users", nargs=-1, required=True, metavar="USER...")
 @flags.db
-@flag("--no-vacuum", is_flag=True, help="Do not rewrite a SQLite file, which makes writers wait meanwhile.")
+@flag(
+    "--no-vacuum", is_flag=True, help="Skip the rewriting of a SQLite file, during which writers would wait."
+)
 @flags.as_json
 def erase(users: Sequence[str], db: str, no_vacuum: bool, as_json: bool) -> None:
     """Erase all that is stored about some users.
@@ -129,9 +131,10 @@ def log_of_events(db: str, size: int | None, as_json: bool) -> None:
 @flags.db
 @flags.as_json
 def verify(db: str, as_json: bool) -> None:
-    """Recompute the tree from its leaves.
+    """Check that the stored data is consistent.
 
-    It also checks the counters, the event log and the descriptions, and exits with 1 on a mismatch.
+    It recomputes every sum from the ratings, checks the counters, the event log and the descriptions, and
+    exits with 1 on a mismatch.
     """
     from lensq.store import Store
     from lensq.store.verify import verify as find_problems
@@ -149,14 +152,14 @@ def verify(db: str, as_json: bool) -> None:
 
 @click.group(cls=Group, epilog="lensq descriptions list\nlensq descriptions rollback 7")
 def descriptions() -> None:
-    """List descriptions, or roll back to one."""
+    """List the descriptions (fitted models), or roll back to one."""
 
 
 @descriptions.command("list", epilog="lensq descriptions list")
 @flags.db
 @flags.as_json
 def list_descriptions(db: str, as_json: bool) -> None:
-    """The stored descriptions, newest first."""
+    """List the stored descriptions, newest first."""
     from lensq.events.times import format_time
     from lensq.store import Store
 
@@ -215,10 +218,13 @@ def dead_letters() -> None:
 
 @dead_letters.command("list", epilog="lensq dead-letters list -n 100 --json")
 @flags.db
-@flag("-n", "--count", type=click.IntRange(1, limits.DEAD_LETTERS), default=20, help="How many.")
+@flag("-n", "--count", type=click.IntRange(1, limits.DEAD_LETTERS), default=20, help="List this many.")
 @flags.as_json
 def list_letters(db: str, count: int, as_json: bool) -> None:
-    """The newest dead letters. With --json, one line each, with its exact bytes in base64 too."""
+    """List the newest dead letters, which are the events that were refused.
+
+    With --json it prints one line for each, with its exact bytes in base64.
+    """
     from dataclasses import asdict
 
     from lensq.events.times import format_time
@@ -245,7 +251,11 @@ def list_letters(db: str, count: int, as_json: bool) -> None:
 )
 @click.argument("ids", nargs=-1, type=int, metavar="[ID]...")
 @flags.db
-@flag("--payload", metavar="JSON", help="The corrected event, in place of one letter's own bytes.")
+@flag(
+    "--payload",
+    metavar="JSON",
+    help="Apply this corrected event in place of the one dead letter that is named.",
+)
 @decoders
 @flags.as_json
 def replay(
@@ -255,7 +265,7 @@ def replay(
     decoders: Callable[[str], "Decoder"],
     as_json: bool,
 ) -> None:
-    """Decode dead letters again: those named, or all.
+    """Try the named dead letters again, or all of them.
 
     One that is now valid is applied and removed. The others stay.
     """

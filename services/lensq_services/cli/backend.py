@@ -1,4 +1,4 @@
-"""Who answers a query command: a sampler in this process, or one over gRPC."""
+"""Chooses who answers a query command: a sampler in this process, or a running one over gRPC."""
 
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -19,12 +19,12 @@ Answerer: TypeAlias = "Sampler | Client"
 @flags.bundle(
     "remote",
     flags.db,
-    flag("--server", metavar="HOST:PORT", help="Ask a running sampler, and not the database."),
-    flag("--token", help="The sampler's token. Prefer LENSQ_TOKEN."),
-    switch("--tls", help="Use TLS, trusting the system's authorities."),
-    flag("--tls-ca", type=FILE, help="Use TLS, trusting this authority."),
-    flag("--tls-cert", type=FILE, help="Our certificate, for mutual TLS."),
-    flag("--tls-key", type=FILE, help="Its private key."),
+    flag("--server", metavar="HOST:PORT", help="Ask this running sampler, instead of reading the database."),
+    flag("--token", help="Send this token to the sampler. It is safer to set LENSQ_TOKEN."),
+    switch("--tls", help="Connect with TLS, and trust the system's certificate authorities."),
+    flag("--tls-ca", type=FILE, help="Connect with TLS, and trust the certificate authority in this file."),
+    flag("--tls-cert", type=FILE, help="Present this client certificate, for mutual TLS."),
+    flag("--tls-key", type=FILE, help="Read that certificate's private key from this file."),
 )
 def target(
     server: str | None,

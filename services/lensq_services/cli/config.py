@@ -18,7 +18,7 @@ def offer_config(root: click.Command) -> None:
             is_eager=True,
             expose_value=False,
             callback=_load,
-            help="A TOML file of settings.",
+            help="Read flags from this TOML file.",
         )(command)
 
 

@@ -25,7 +25,11 @@ def report_file(report: "FileReport") -> None:
 
 DATA = click.Path(allow_dash=True)
 
-items = flag("--items", type=DATA, help="A catalogue of titles, tags, prices and so on, such as movies.csv.")
+items = flag(
+    "--items",
+    type=DATA,
+    help="Also read this catalogue of titles, tags, prices and so on, such as movies.csv.",
+)
 
 
 @flags.bundle(
@@ -33,9 +37,9 @@ items = flag("--items", type=DATA, help="A catalogue of titles, tags, prices and
     reading,
     flags.op,
     flags.types,
-    flag("--items-id-field", metavar="NAME", help="The catalogue's column of ids."),
-    flag("--title-field", metavar="NAME", help="Its column of titles."),
-    flag("--tags-field", metavar="NAME", help="Its column of tags."),
+    flag("--items-id-field", metavar="NAME", help="Take the catalogue's item ids from this column."),
+    flag("--title-field", metavar="NAME", help="Take the catalogue's titles from this column."),
+    flag("--tags-field", metavar="NAME", help="Take the catalogue's tags from this column."),
     *flags.CATALOGUE_FLAGS,
 )
 def loading(
@@ -76,7 +80,10 @@ def loading(
 @items
 @loading
 @switch("--dry-run", help="Show what would be read, and write nothing.")
-@switch("--again", help="Apply a file on top of its earlier import, even if it adds to values.")
+@switch(
+    "--again",
+    help="Apply a file that was imported before on top of that import, even if its values then count twice.",
+)
 @flags.as_json
 def import_(
     files: tuple[str, ...],
@@ -87,11 +94,11 @@ def import_(
     again: bool,
     as_json: bool,
 ) -> None:
-    """Load files of ratings.
+    """Load files of ratings, or a catalogue, into the database.
 
-    FILE is CSV, TSV, JSON, Parquet, xlsx, Matrix Market, .npy or .npz, gzipped or not; a zip or a folder of
-    such files; or - for standard input. All is written in one transaction, so an interrupted import can
-    simply be run again.
+    FILE is CSV, TSV, JSON, Parquet, xlsx, Matrix Market, .npy or .npz, and may be compressed. It may also be
+    a zip or a folder of such files, or - for standard input. Everything is written in one transaction, so an
+    interrupted import can simply be run again.
     """
     from lensq.files import import_file
     from lensq.store import Store
@@ -139,7 +146,12 @@ def export(db: str) -> None:
 @command("publish", "lensq publish ratings.csv --kafka 127.0.0.1:9092 --topic ratings")
 @click.argument("files", type=DATA, nargs=-1, required=True, metavar="FILE...")
 @flags.kafka
-@flag("--partitions", type=click.IntRange(1), default=4, help="Of the topic, if it has to be created.")
+@flag(
+    "--partitions",
+    type=click.IntRange(1),
+    default=4,
+    help="Give the topic this many partitions, if it has to be created.",
+)
 @items
 @loading
 @flags.as_json
@@ -151,9 +163,10 @@ def publish(
     options: "ReadOptions",
     as_json: bool,
 ) -> None:
-    """Produce files of ratings to Kafka, keyed by user.
+    """Send files of ratings to a Kafka topic, keyed by user.
 
-    Events carry their types, for the agent's map to weigh. With --types they are weighed here instead.
+    Each event keeps its type, such as view or buy, and the agent applies the weights that its database has
+    saved. With --types, the weights are applied before sending instead.
     """
     from lensq.files import read_batches
     from lensq_stream import producer

@@ -31,27 +31,34 @@ def fit_flags(run: flags.Function) -> flags.Function:
     """Each is None unless given, so that the saved setting shows through."""
     for each in reversed(
         (
-            flag("--method", type=click.Choice(["refined", "modfkv"]), help="modfkv is Tang's Algorithm 2."),
-            flag("--rank", type=int, help="The most singular vectors to keep."),
+            flag(
+                "--method",
+                type=click.Choice(["refined", "modfkv"]),
+                help="Fit by subspace iteration (refined), or by Tang's Algorithm 2 as published (modfkv).",
+            ),
+            flag("--rank", type=int, help="Keep at most this many factors for each item."),
             flag(
                 "--linear-rank",
                 type=int,
-                help=f"The same, for regression.  [default: --rank, up to {_LINEAR_RANK_FOLLOWS_TO}]",
+                help=f"Set the rank for regression.  [default: --rank, up to {_LINEAR_RANK_FOLLOWS_TO}]",
             ),
             flag(
                 "--budget",
                 metavar="USERS|all",
-                help="The most users to fit to. all takes them a range at a time.",
+                help="Fit to a sample of at most this many users. With all, every user is read, a part at a "
+                "time.",
             ),
             flag(
                 "--likes",
                 type=click.Choice(["auto", "positive", "threshold", "raw", "log", "amounts"]),
-                help="How to read the values. auto decides once whether they are stars or amounts, such as "
+                help="Say what the values mean. auto decides once whether they are stars or amounts, such as "
                 "counts. positive takes any value above 0 as one like, raw takes it as it is, and log "
                 "takes its logarithm.",
             ),
             flag(
-                "--threshold", type=float, help="The least value that is a like. Implies --likes threshold."
+                "--threshold",
+                type=float,
+                help="Count a value as a like if it is at least this. It implies --likes threshold.",
             ),
             flag(
                 "--scale",
@@ -59,15 +66,19 @@ def fit_flags(run: flags.Function) -> flags.Function:
                 help="Read the values as marks on this scale, such as 1:6, or 6:1 if 1 is best. The worst "
                 "third are dislikes.",
             ),
-            flag("--unrated", type=float, help="A value that means used but not rated. It counts as a like."),
-            flag("--alpha", type=float, help="How far heavy users are discounted."),
-            flag("--beta", type=float, help="How far popular items are discounted."),
-            flag("--gamma", type=float, help="The power of the singular values."),
-            flag("--taper", type=float, help="How far directions fade near the cut."),
+            flag(
+                "--unrated",
+                type=float,
+                help="Count this value, such as -1, as a plain like, because it means used but not rated.",
+            ),
+            flag("--alpha", type=float, help="Discount users with many likes by this power of their count."),
+            flag("--beta", type=float, help="Discount popular items by this power of their count of likes."),
+            flag("--gamma", type=float, help="Weight each factor by this power of its singular value."),
+            flag("--taper", type=float, help="Set how strongly the weakest factors that are kept fade out."),
             flag("--neighbour-weight", type=float, help="Fix the weight of the item-item term."),
-            flag("--rows", type=int, help="How many rows modfkv samples."),
-            flag("--columns", type=int, help="How many columns modfkv samples."),
-            flag("--sigma", type=float, help="modfkv keeps the singular values above this."),
+            flag("--rows", type=int, help="Sample this many users, with --method modfkv."),
+            flag("--columns", type=int, help="Sample this many items, with --method modfkv."),
+            flag("--sigma", type=float, help="Keep the singular values above this, with --method modfkv."),
             switch("--defaults", help="Start from the defaults, and not from the saved settings."),
         )
     ):
@@ -79,7 +90,7 @@ def cluster_flags(run: flags.Function) -> flags.Function:
     cluster = flag(
         "--cluster",
         metavar="ADDRESS",
-        help="Make the passes over every row on this Dask scheduler's workers.",
+        help="Share the work of reading every user among this Dask scheduler's workers.",
     )
     replica = flag("--replica", metavar="URL", help="Read the ratings from this Postgres standby.")
     return cluster(replica(run))
@@ -154,9 +165,9 @@ def refit(
     as_json: bool,
     **chosen: Any,
 ) -> None:
-    """Fit a description to the store, and publish it.
+    """Fit a new description (the model) to the stored ratings, and make it active.
 
-    A setting that is not given is the saved one, or else the default.
+    A setting that you do not give takes its saved value, or else its default.
     """
     import numpy as np
 
@@ -192,8 +203,14 @@ def refit(
         output.note(warning)
 
 
-cutoff = flag("-n", "--count", default=20, help="Measure the top this many.")
-fixed_seed = flag("--seed", type=click.IntRange(0), default=0, metavar="N", help="Chooses the split.")
+cutoff = flag("-n", "--count", default=20, help="Measure lists of this many items.")
+fixed_seed = flag(
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="Seed the random choice of held-out ratings.",
+)
 
 
 @command(
@@ -207,17 +224,24 @@ fixed_seed = flag("--seed", type=click.IntRange(0), default=0, metavar="N", help
     "--split",
     type=click.Choice(["random", "time", "last"]),
     default="random",
-    help="Hold out any of each user's ratings, the newest of all, or each user's newest.",
+    help="Hold out some of each user's ratings (random), the newest of all (time), or each user's "
+    "newest (last).",
 )
 @flag(
     "--goal",
     type=click.Choice(["next", "taste"]),
-    help="What to ask for.  [default: next if the held-out ratings are the later ones]",
+    help="Ask for what comes next, or for overall taste.  [default: next if the held-out ratings "
+    "are the later ones]",
 )
-@flag("--share", default=0.2, help="How much to hold out.")
+@flag("--share", default=0.2, help="Hold out this share of the ratings.")
 @flag("--test", type=FILE, help="Fit to all that is stored, and measure on this file.")
 @cutoff
-@flag("--max-users", type=click.IntRange(1), default=100_000, help="Measure a random sample of this many.")
+@flag(
+    "--max-users",
+    type=click.IntRange(1),
+    default=100_000,
+    help="Measure a random sample of at most this many users.",
+)
 @fixed_seed
 @fit_flags
 @reading_flags.reading
@@ -235,9 +259,9 @@ def evaluate(
     as_json: bool,
     **chosen: Any,
 ) -> None:
-    """Measure the ranking on held-out ratings, beside popularity.
+    """Measure the recommendations on held-out ratings, beside a list of popular items.
 
-    It changes nothing in the store.
+    It changes nothing in the database.
     """
     from dataclasses import asdict
 
@@ -284,14 +308,14 @@ def evaluate(
 @command("tune", "lensq tune && lensq refit", "lensq tune --max-rank 256 --dry-run")
 @flags.db
 @cutoff
-@flag("--max-rank", type=int, help="The highest rank to try.  [default: up to 1024, by the catalogue's size]")
-@switch("--dry-run", help="Do not save the winner.")
+@flag("--max-rank", type=int, help="Try no rank above this.  [default: up to 1024, by the catalogue's size]")
+@switch("--dry-run", help="Show the best settings, but do not save them.")
 @fixed_seed
 @flags.as_json
 def tune(db: str, count: int, max_rank: int | None, dry_run: bool, seed: int, as_json: bool) -> None:
     """Find the best ranking settings, and save them for later refits.
 
-    It searches on a validation split of the stored ratings. A saved threshold and budget are kept.
+    It compares settings on a held-out part of the stored ratings. A saved --threshold and --budget are kept.
     """
     from dataclasses import asdict
 

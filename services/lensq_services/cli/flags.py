@@ -25,6 +25,10 @@ class Command(click.Command):
         ctx.default_map = None
         return super().get_help(ctx)
 
+    def get_short_help_str(self, limit: int = 45) -> str:
+        # A first sentence is wrapped, and never cut short.
+        return super().get_short_help_str(200)
+
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Examples"):
             for example in (self.epilog or "").splitlines():
@@ -93,27 +97,62 @@ def bundle(name: str, *flags: Decorator) -> Callable[[Function], Decorator]:
 
 FILE = click.Path(dir_okay=False, allow_dash=True)
 
-db = flag("--db", default="lensq.db", metavar="PATH|URL", help="A SQLite file, or a SQLAlchemy URL.")
-as_json = switch("--json", "as_json", help="Print JSON.")
-seed = flag("--seed", type=click.IntRange(0), metavar="N", help="Makes the result repeat.")
-keep = flag("--keep", type=click.IntRange(1), default=3, help="How many descriptions stay stored.")
+db = flag(
+    "--db",
+    default="lensq.db",
+    metavar="PATH|URL",
+    help="Use this SQLite file, or the Postgres database at this URL.",
+)
+as_json = switch("--json", "as_json", help="Print the result as JSON.")
+seed = flag(
+    "--seed",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Seed the random choices, so that the result can be repeated.",
+)
+keep = flag(
+    "--keep",
+    type=click.IntRange(1),
+    default=3,
+    help="Keep this many descriptions (fitted models), so that you can roll back.",
+)
 op = flag(
-    "--op", type=click.Choice(["set", "add"]), default="set", help="What an event that names no op does."
+    "--op",
+    type=click.Choice(["set", "add"]),
+    default="set",
+    help="Say whether an event with no op replaces the stored rating (set) or adds to it (add).",
 )
 
 FIELD_FLAGS = (
-    flag("--user-field", metavar="NAME", help="The user's column, or dotted path in JSON."),
-    flag("--item-field", metavar="NAME", help="The item's."),
-    flag("--value-field", metavar="NAME", help="The value's."),
-    flag("--time-field", metavar="NAME", help="The timestamp's."),
-    flag("--type-field", metavar="NAME", help="The event type's."),
+    flag(
+        "--user-field",
+        metavar="NAME",
+        help="Take the user from this column or dotted JSON path. With a,b the second is used if the "
+        "first is empty.",
+    ),
+    flag("--item-field", metavar="NAME", help="Take the item from this column or JSON path."),
+    flag("--value-field", metavar="NAME", help="Take the value from this column or JSON path."),
+    flag("--time-field", metavar="NAME", help="Take the time from this column or JSON path."),
+    flag(
+        "--type-field",
+        metavar="NAME",
+        help="Take the type of event, such as view or buy, from this column or JSON path.",
+    ),
 )
 
 CATALOGUE_FLAGS = (
-    flag("--number-fields", metavar="NAME,...", help="The fields of an item's numbers, such as price,stock."),
-    flag("--group-field", metavar="NAME", help="The field that variants of one product share."),
-    flag("--expires-field", metavar="NAME", help="The field of the time from which an item is hidden."),
-    flag("--vector-field", metavar="NAME", help="The field of an item's embedding."),
+    flag(
+        "--number-fields",
+        metavar="NAME,...",
+        help="Take an item's numbers from these columns or JSON paths, such as price,stock.",
+    ),
+    flag(
+        "--group-field",
+        metavar="NAME",
+        help="Treat items with the same value in this field as variants of one product.",
+    ),
+    flag("--expires-field", metavar="NAME", help="Hide each item from the time in this field."),
+    flag("--vector-field", metavar="NAME", help="Take an item's embedding from this field."),
 )
 
 
@@ -132,9 +171,16 @@ def fields(
 
 @bundle(
     "types",
-    flag("--types", metavar="TYPE=WEIGHT,...", help="What each type of event adds. Saved in the database."),
     flag(
-        "--seen-types", metavar="TYPE,...", help="Those that stop an item being recommended.  [default: all]"
+        "--types",
+        metavar="TYPE=WEIGHT,...",
+        help="Give each type of event a weight to add, as in view=1,buy=4. Other types are skipped. A "
+        "command that writes to the database saves these weights there.",
+    ),
+    flag(
+        "--seen-types",
+        metavar="TYPE,...",
+        help="Let only these types of event keep an item out of the user's recommendations.  [default: all]",
     ),
 )
 def types(types: str | None, seen_types: str | None) -> "TypeMap | None":
@@ -149,23 +195,30 @@ def types(types: str | None, seen_types: str | None) -> "TypeMap | None":
 
 @bundle(
     "kafka",
-    flag("--kafka", metavar="HOST:PORT", help="The brokers, with commas between."),
+    flag("--kafka", metavar="HOST:PORT", help="Connect to these Kafka brokers, with commas between."),
     flag(
-        "--topic", default="ratings", help="The topic of events. An agent takes several, with commas between."
+        "--topic",
+        default="ratings",
+        help="Use this topic of events. An agent takes several, with commas between.",
     ),
-    switch("--kafka-tls", help="Use TLS, trusting the system's authorities."),
-    flag("--kafka-ca", type=FILE, help="Use TLS, trusting this authority."),
-    flag("--kafka-cert", type=FILE, help="Our certificate, for mutual TLS."),
-    flag("--kafka-key", type=FILE, help="Its private key."),
+    switch("--kafka-tls", help="Connect with TLS, and trust the system's certificate authorities."),
+    flag("--kafka-ca", type=FILE, help="Connect with TLS, and trust the certificate authority in this file."),
+    flag("--kafka-cert", type=FILE, help="Present this client certificate, for mutual TLS."),
+    flag("--kafka-key", type=FILE, help="Read that certificate's private key from this file."),
     flag(
-        "--kafka-sasl-mechanism", metavar="NAME", help="PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER."
+        "--kafka-sasl-mechanism",
+        metavar="NAME",
+        help="Log in to Kafka with PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER.",
     ),
-    flag("--kafka-username", help="The SASL user."),
-    flag("--kafka-password", help="The SASL password. Prefer LENSQ_KAFKA_PASSWORD."),
+    flag("--kafka-username", help="Log in to Kafka as this user."),
+    flag(
+        "--kafka-password",
+        help="Log in to Kafka with this password. It is safer to set LENSQ_KAFKA_PASSWORD.",
+    ),
     flag(
         "--kafka-token-command",
         metavar="COMMAND",
-        help="For OAUTHBEARER: a command that prints a token. It runs with no shell, for new connections.",
+        help="Run this command, with no shell, to print an OAUTHBEARER token for new connections.",
     ),
 )
 def kafka(
@@ -197,9 +250,12 @@ def require_kafka(settings: "KafkaSettings | None") -> "KafkaSettings":
 
 @bundle(
     "access",
-    flag("--read-token", help="Lets a caller read. Prefer LENSQ_READ_TOKEN."),
-    flag("--write-token", help="Lets a caller read and record. Prefer LENSQ_WRITE_TOKEN."),
-    switch("--insecure", help="Listen beyond loopback with no token."),
+    flag("--read-token", help="Let callers with this token read. It is safer to set LENSQ_READ_TOKEN."),
+    flag(
+        "--write-token",
+        help="Let callers with this token read and write. It is safer to set LENSQ_WRITE_TOKEN.",
+    ),
+    switch("--insecure", help="Let other machines connect although no token is set."),
 )
 def access(read_token: str | None, write_token: str | None, insecure: bool) -> "Access":
     from lensq_services.access import Access

@@ -16,12 +16,21 @@ if TYPE_CHECKING:
     flag("--http", metavar="HOST:PORT", help="Serve JSON, the dashboard, the probes and /metrics here."),
     flags.access,
     flag("--tls-cert", type=FILE, help="Serve calls over TLS with this certificate."),
-    flag("--tls-key", type=FILE, help="Its private key."),
+    flag("--tls-key", type=FILE, help="Read that certificate's private key from this file."),
     flag("--tls-client-ca", type=FILE, help="Let in only callers with a certificate from this authority."),
-    flag("--workers", default=1, help="How many processes answer."),
-    flag("--cors-origin", metavar="URL", multiple=True, help="Let this origin's web pages call. Repeatable."),
-    flag("--keepalive", default=75.0, help="Seconds of silence before a connection is pinged or closed."),
-    flag("--max-connection-age", default=300.0, help="Seconds until a client must reconnect; 0 for never."),
+    flag("--workers", default=1, help="Answer calls in this many processes."),
+    flag(
+        "--cors-origin",
+        metavar="URL",
+        multiple=True,
+        help="Let web pages from this origin call the sampler. You can repeat this flag.",
+    ),
+    flag("--keepalive", default=75.0, help="Ping or close a connection after this many seconds of silence."),
+    flag(
+        "--max-connection-age",
+        default=300.0,
+        help="Ask a client to reconnect after this many seconds. 0 means never.",
+    ),
 )
 def listening(
     listen: str,

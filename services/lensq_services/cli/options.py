@@ -38,7 +38,7 @@ def _flag(name: str, option: Option) -> Decorator:
     spelling, _, metavar = str(option.about.flag).partition(" ")
     details: dict[str, Any] = {"help": option.about.help, "metavar": metavar or None}
     if option.shape in (Sequence, Mapping):
-        details |= {"multiple": True, "help": f"{option.about.help} Repeatable."}
+        details |= {"multiple": True, "help": f"{option.about.help} You can repeat this flag."}
     elif option.kind is bool:
         details["is_flag"] = True
     else:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from lensq.answers import Recommendation, ScoredItem
 
 
-count = flag("-n", "--count", default=10, help="How many items.")
+count = flag("-n", "--count", default=10, help="Return this many items.")
 
 
 @command(
@@ -27,12 +27,18 @@ count = flag("-n", "--count", default=10, help="How many items.")
     "lensq recommend --rated 260=5 --rated 1196 --tag Comedy --server 127.0.0.1:50051",
 )
 @click.argument("users", nargs=-1, metavar="[USER]...")
-@switch("--all", "everyone", help="For every user with a rating.")
-@flag("--rated", metavar="ITEM[=VALUE]", multiple=True, help="For a visitor with these ratings. Repeatable.")
-@switch("--in-order", help="Those ratings go from the oldest to the newest.")
+@switch("--all", "everyone", help="Recommend to every user who has a rating.")
+@flag(
+    "--rated",
+    metavar="ITEM[=VALUE]",
+    multiple=True,
+    help="Recommend to a visitor who has rated this item. With no value, they like it. You can "
+    "repeat this flag.",
+)
+@switch("--in-order", help="Take the --rated items to go from the oldest to the newest.")
 @count
-@switch("--sample", help="Draw the items, in proportion to score².")
-@switch("--algorithm3", help="Draw them by Tang's Algorithm 3. Needs `refit --method modfkv`.")
+@switch("--sample", help="Draw the items at random, in proportion to the square of the score.")
+@switch("--algorithm3", help="Draw the items by Tang's Algorithm 3. This needs `refit --method modfkv`.")
 @request_flags(RecommendOptions)
 @flag("--output", "path", type=FILE, help="Write a row for each item to this CSV or Parquet file.")
 @backend.sampler
@@ -50,7 +56,7 @@ def recommend(
     sampler: Answerer,
     as_json: bool,
 ) -> None:
-    """The best items for each user, or draws.
+    """Recommend items to each USER.
 
     With --json, it prints one line for each user.
     """
@@ -119,7 +125,7 @@ def print_items(title: str, items: Sequence["ScoredItem"]) -> None:
 @backend.sampler
 @flags.as_json
 def similar(item: str, count: int, options: Filters, sampler: Answerer, as_json: bool) -> None:
-    """The items most like one item."""
+    """List the items that are most like ITEM."""
     _print_recommendation(sampler.similar(item, count, **options), as_json)
 
 
@@ -129,7 +135,7 @@ def similar(item: str, count: int, options: Filters, sampler: Answerer, as_json:
 @backend.sampler
 @flags.as_json
 def ratings(user: str, count: int, sampler: Answerer, as_json: bool) -> None:
-    """A user's newest ratings."""
+    """List a user's newest ratings."""
     found = sampler.ratings(user, count)
     if as_json:
         output.print_json({"user": user, "ratings": found})

@@ -16,21 +16,26 @@ if TYPE_CHECKING:
     flag(
         "--layout",
         type=click.Choice(["table", "lists", "wide", "baskets"]),
-        help="A row is one rating, a user and then items, a user's value for each item, or items alone.",
+        help="Read each row as one rating (table), a user and then items (lists), a user's value for "
+        "each item (wide), or items alone (baskets).",
     ),
-    flag("--na", metavar="TEXT", help="What marks a missing cell, such as 99 or NULL."),
+    flag("--na", metavar="TEXT", help="Treat this text, such as 99 or NULL, as a missing cell."),
     switch("--transpose", help="Swap users and items."),
-    flag("--header/--no-header", default=None, help="Whether the first row names the columns."),
-    flag("--delimiter", metavar="TEXT", help="What separates columns, such as ';' or tab."),
-    flag("--quotes/--no-quotes", default=True, help="Whether quotes enclose a cell, or are plain text."),
-    flag("--encoding", metavar="NAME", help="The text's encoding, such as cp1252."),
-    flag("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    flag("--header/--no-header", default=None, help="Say whether the first row names the columns."),
+    flag("--delimiter", metavar="TEXT", help="Split columns at this text, such as ';' or tab."),
+    flag("--quotes/--no-quotes", default=True, help="Say whether quotes enclose a cell, or are plain text."),
+    flag("--encoding", metavar="NAME", help="Read the text in this encoding, such as cp1252."),
+    flag("--decimal", type=click.Choice([".", ","]), help="Take this character for the decimal mark."),
     flag(
         "--dates",
         type=click.Choice(["day-first", "month-first", "year-first", "epoch", "serial"]),
-        help="How times are written.",
+        help="Say how times are written. serial means a spreadsheet's day numbers.",
     ),
-    flag("--sheet", metavar="NAME", help="Which sheet, array, JSON list, or file of a zip or folder."),
+    flag(
+        "--sheet",
+        metavar="NAME",
+        help="Read only this sheet, array or JSON list, or this file of a zip or folder.",
+    ),
 )
 def reading(
     fields: Any,

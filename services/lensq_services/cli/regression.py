@@ -28,21 +28,29 @@ _WEIGHTS_SHOWN = 20
 )
 @click.argument("labels", type=FILE)
 @switch("--auto", help="Fit an intercept, and choose the rank, the ridge and the scaling by validation.")
-@flag("--rank", type=int, help="How many singular vectors to use.  [default: all that are stored]")
+@flag("--rank", type=int, help="Use this many singular vectors.  [default: all that are stored]")
 @flag(
     "--missing",
     type=click.Choice(["ignore", "zero"]),
     default="ignore",
-    help="How to treat unlabelled users.",
+    help="Leave users with no label out of the fit (ignore), or give them the label 0 (zero).",
 )
-@flag("--ridge", default=0.0, help="The penalty on the weights' squared norm.")
+@flag("--ridge", default=0.0, help="Penalise the weights' squared norm by this much.")
 @flag(
-    "--top", type=int, help=f"How many of the largest weights.  [default: {_WEIGHTS_SHOWN}; all with --json]"
+    "--top",
+    type=int,
+    help=f"Show this many of the largest weights.  [default: {_WEIGHTS_SHOWN}; all with --json]",
 )
-@flag("--entry", "items", metavar="ITEM", multiple=True, help="Also give this item's weight. Repeatable.")
-@flag("--draws", default=0, help="Draw this many items, in proportion to weight².")
+@flag(
+    "--entry",
+    "items",
+    metavar="ITEM",
+    multiple=True,
+    help="Also give this item's weight. You can repeat this flag.",
+)
+@flag("--draws", default=0, help="Draw this many items at random, in proportion to the square of the weight.")
 @flags.seed
-@flag("--predict", metavar="USER", multiple=True, help="Predict this user's label. Repeatable.")
+@flag("--predict", metavar="USER", multiple=True, help="Predict this user's label. You can repeat this flag.")
 @flag("--output", "path", type=FILE, help="Write every user's prediction to this CSV or Parquet file.")
 @reading
 @backend.sampler
@@ -56,9 +64,9 @@ def solve(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Regress users' labels on their ratings.
+    """Fit a regression that predicts users' labels from their ratings.
 
-    LABELS is a file of user,value. The result is a weight for each item.
+    LABELS is a file with the columns user and value. The result is a weight for each item.
     """
     read = _read_labels(labels, reading)
     solution = sampler.solve(read, top=_WEIGHTS_SHOWN if top is None and not as_json else top, **options)
@@ -143,16 +151,17 @@ def _print_solution(solution: "Solution") -> None:
 @command("audience", "lensq audience customers.csv -n 1000", "lensq audience --item 260 --json")
 @click.argument("labels", type=FILE, required=False)
 @flag("--item", help="Find the users most likely to want this item.")
-@flag("-n", "--count", default=10, help="How many users.")
+@flag("-n", "--count", default=10, help="Return this many users.")
 @reading
 @backend.sampler
 @flags.as_json
 def audience(
     labels: str | None, item: str | None, count: int, reading: "ReadOptions", sampler: Answerer, as_json: bool
 ) -> None:
-    """The unlabelled users with the highest predictions, or an item's likeliest users.
+    """Find the users who are most like some others, or most likely to want an item.
 
-    LABELS is a file of user,value, or a list of users to find the likes of.
+    LABELS is a file with the columns user and value, or a plain list of users. The result is the other users
+    with the highest predicted labels.
     """
     if (labels is None) == (item is None):
         raise click.UsageError("give a file of labels, or --item: one of the two")
@@ -173,7 +182,7 @@ def audience(
 @backend.sampler
 @flags.as_json
 def spectrum(component: int | None, count: int, sampler: Answerer, as_json: bool) -> None:
-    """The top singular values, or one component's top items."""
+    """Show the ratings' largest singular values, or one singular vector's items."""
     if as_json:
         output.print_json(sampler.spectrum() if component is None else sampler.component(component, count))
     elif component is None:

@@ -18,16 +18,22 @@ if TYPE_CHECKING:
 @click.argument("file", type=files.DATA)
 @flags.db
 @files.items
-@flag("-n", "--count", default=10, help="Measure the top this many.")
-@flag("--share", default=0.2, help="How much of the log, at its end, to guess.")
-@flag("--refits", default=10, help="How many refits to spread over that part.")
-@flag("--max-events", default=20_000, help="Ask before a random sample of this many baskets.")
+@flag("-n", "--count", default=10, help="Measure lists of this many items.")
+@flag("--share", default=0.2, help="Predict this share of the log, at its end.")
+@flag("--refits", default=10, help="Refit this many times, spread over the part that is predicted.")
+@flag("--max-events", default=20_000, help="Predict a random sample of at most this many baskets.")
 @switch(
     "--include-seen",
     help="Let the lists hold seen items, and also measure each user's own favourites. Without this flag, "
     "a repeat counts as a miss.",
 )
-@flag("--seed", type=click.IntRange(0), default=0, metavar="N", help="Orders ties, and chooses the sample.")
+@flag(
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="Seed the sample, and the order of events with the same time.",
+)
 @fitting.fit_flags
 @files.loading
 @flags.as_json

@@ -28,26 +28,32 @@ Runner = Callable[["Service"], None]
 
 @flags.bundle(
     "run",
-    flag("--log-format", type=click.Choice(["text", "json"]), default="text", help="How to write the log."),
+    flag(
+        "--log-format",
+        type=click.Choice(["text", "json"]),
+        default="text",
+        help="Write the log as text or as JSON.",
+    ),
     flag(
         "--log-level",
         type=click.Choice(["debug", "info", "warning", "error"]),
         default="info",
-        help="How much.",
+        help="Log messages of this level and above.",
     ),
     flag(
         "--stall-timeout",
         type=click.FloatRange(1, 86_400),
         default=STALL_SECONDS,
         metavar="SECONDS",
-        help="Fail the probes when a working loop is this late, and exit when it is twice as late.",
+        help="Fail the health probes when the service's work is this late, and exit when it is twice "
+        "as late.",
     ),
     flag(
         "--stop-timeout",
         type=click.FloatRange(1, 86_400),
         default=STOP_SECONDS,
         metavar="SECONDS",
-        help="End within this time of SIGTERM.",
+        help="Stop within this time of SIGTERM.",
     ),
 )
 def running(log_format: str, log_level: str, stall_timeout: float, stop_timeout: float) -> Runner:
@@ -67,19 +73,32 @@ http = flag("--http", metavar="HOST:PORT", help="Serve /healthz, /readyz and /me
 
 @flags.bundle(
     "consuming",
-    flag("--group", help="The consumer group.  [default: one named for the database]"),
+    flag("--group", help="Join this Kafka consumer group.  [default: one named for the database]"),
     flag(
         "--on-gap",
         type=click.Choice(["fail", "earliest", "latest"]),
         default="fail",
-        help="Where to go on when a stored offset is not in the topic.",
+        help="If the stored offset is no longer in the topic, fail, or go on from its earliest or "
+        "latest record.",
     ),
     sources,
     flags.types,
-    flag("--skip", metavar="TOPIC:PARTITION:FIRST-LAST", help="Offsets to pass over, with commas between."),
-    flag("--batch-records", default=250_000, help="The most records in one transaction."),
-    flag("--session-timeout", default=10.0, help="Seconds of silence before Kafka moves our partitions."),
-    flag("--max-poll-interval", default=300.0, help="Seconds held up by one batch before we give them up."),
+    flag(
+        "--skip",
+        metavar="TOPIC:PARTITION:FIRST-LAST",
+        help="Skip these ranges of offsets, with commas between.",
+    ),
+    flag("--batch-records", default=250_000, help="Write at most this many records in one transaction."),
+    flag(
+        "--session-timeout",
+        default=10.0,
+        help="Let Kafka give this agent's partitions to another after this many seconds of silence.",
+    ),
+    flag(
+        "--max-poll-interval",
+        default=300.0,
+        help="Give up the partitions if one batch takes more than this many seconds.",
+    ),
 )
 def consuming(
     group: Any,
@@ -104,12 +123,18 @@ def consuming(
     flag("--min-events", type=int, help="Refit after this many events.  [default: 5% of the ratings]"),
     flag("--interval", default=60.0, help="Refit after any event, once this many seconds have passed."),
     flags.keep,
-    flag("--refit-timeout", default=21_600.0, help="A refit that takes more seconds counts as stuck."),
-    flag("--nice", type=click.IntRange(0, 19), default=10, help="How far to lower the refitter's priority."),
+    flag("--refit-timeout", default=21_600.0, help="Count a refit as stuck after this many seconds."),
+    flag(
+        "--nice",
+        type=click.IntRange(0, 19),
+        default=10,
+        help="Lower the refitter's CPU priority by this much.",
+    ),
     flag(
         "--max-delay",
         default=600.0,
-        help="For how many seconds to hold back a description that scores far worse than the active one.",
+        help="Hold back a new description that scores far worse than the active one for up to this "
+        "many seconds.",
     ),
     cluster_flags,
 )
@@ -147,7 +172,7 @@ def agent(
     http: str | None,
     access: "Access",
 ) -> None:
-    """Service: consume events from Kafka into the store."""
+    """Run the service that reads events from Kafka into the database."""
     from lensq_services.serve import agent_work, on_store
 
     run(partial(on_store, db, partial(agent_work, flags.require_kafka(kafka), consuming), http, access))
@@ -160,7 +185,7 @@ def agent(
 @http
 @flags.access
 def refitter(run: Runner, db: str, refitting: "RefitterSettings", http: str | None, access: "Access") -> None:
-    """Service: refit when enough has changed.
+    """Run the service that refits whenever enough ratings have changed.
 
     It uses the settings that `lensq tune` or `lensq refit --save` last saved.
     """
@@ -174,7 +199,7 @@ def refitter(run: Runner, db: str, refitting: "RefitterSettings", http: str | No
 @flags.db
 @listening
 def sampler(run: Runner, db: str, listening: "SamplerSettings") -> None:
-    """Service: answer over gRPC."""
+    """Run the service that answers requests, over gRPC and as JSON."""
     from lensq_services.serve import run_beside_sampler
 
     run(partial(run_beside_sampler, db, listening, {}))
@@ -195,9 +220,10 @@ def serve(
     kafka: "KafkaSettings | None",
     consuming: "AgentSettings",
 ) -> None:
-    """All the services on one machine.
+    """Run all the services on one machine.
 
-    The sampler and the refitter, and with --kafka the agent, each in a process of its own.
+    It runs the sampler and the refitter, and with --kafka the agent, each in a process of its own. If one of
+    them fails, all stop.
     """
     from lensq_services.serve import agent_work, on_store, refitter_work, run_beside_sampler
 
@@ -217,7 +243,7 @@ def serve(
 @running
 @switch("--serve", "stay", help="Keep running afterwards, and serve the dashboard while ratings trickle in.")
 @flag("--listen", metavar="HOST:PORT", help="Serve gRPC here.  [default: a free port on 127.0.0.1]")
-@flag("--http", metavar="HOST:PORT", default="127.0.0.1:8080", help="Where --serve puts the dashboard.")
+@flag("--http", metavar="HOST:PORT", default="127.0.0.1:8080", help="With --serve, serve the dashboard here.")
 @switch("--publish", help="Only produce the demo's events to --kafka, for your own agent.")
 @flag(
     "--write-shop", "shop", metavar="FOLDER", help="Only write the tutorial's generated shop, as CSV files."

@@ -36,36 +36,46 @@ _REGISTRY = ("username", "password", "ca", "cert", "key")
 @flags.bundle(
     "usual",
     *flags.FIELD_FLAGS,
-    flag("--into-field", metavar="NAME", help="The member's, in a merge_user."),
-    flag("--title-field", metavar="NAME", help="The title's, in an item event."),
-    flag("--tags-field", metavar="NAME", help="The tags'."),
-    flag("--hidden-field", metavar="NAME", help="The hidden flag's."),
+    flag(
+        "--into-field",
+        metavar="NAME",
+        help="Take the member whom a guest is merged into from this JSON path.",
+    ),
+    flag("--title-field", metavar="NAME", help="Take an item event's title from this JSON path."),
+    flag("--tags-field", metavar="NAME", help="Take an item event's tags from this JSON path."),
+    flag("--hidden-field", metavar="NAME", help="Take whether an item is hidden from this JSON path."),
     *flags.CATALOGUE_FLAGS,
     flag(
         "--format",
         type=click.Choice(["json", "protobuf", "avro", "debezium"]),
         default="json",
-        help="How records are written.",
+        help="Decode the records in this format.",
     ),
     flag(
         "--op",
         type=click.Choice(["set", "add", "delete", "delete_user", "merge_user", "item", "shown"]),
         default="set",
-        help="What an event that names no op does.",
+        help="Say whether an event with no op replaces the stored rating (set) or adds to it (add).",
     ),
-    flag("--event-type", metavar="TYPE", help="The type of all events, or of those with no --type-field."),
+    flag("--event-type", metavar="TYPE", help="Give this type to every event that has none of its own."),
     flag(
         "--on-fault",
         type=click.Choice(["hold", "dead-letter"]),
         default="hold",
-        help="What an agent does when a schema, a table's change or a long run of records cannot be used.",
+        help="When a schema, a table's change or a long run of records cannot be used, pause the topic"
+        " (hold), or set the records aside and go on (dead-letter).",
     ),
-    flag("--registry", metavar="URL", help="The schema registry."),
-    flag("--registry-username", help="Its user, for basic authentication."),
-    flag("--registry-password", help="That user's password. Prefer LENSQ_REGISTRY_PASSWORD."),
-    flag("--registry-ca", type=FILE, help="Trust this authority for the registry."),
-    flag("--registry-cert", type=FILE, help="Our certificate, for mutual TLS with it."),
-    flag("--registry-key", type=FILE, help="Its private key."),
+    flag("--registry", metavar="URL", help="Fetch schemas from this schema registry."),
+    flag("--registry-username", help="Log in to the registry as this user."),
+    flag(
+        "--registry-password",
+        help="Log in to the registry with this password. It is safer to set LENSQ_REGISTRY_PASSWORD.",
+    ),
+    flag("--registry-ca", type=FILE, help="Trust the certificate authority in this file for the registry."),
+    flag(
+        "--registry-cert", type=FILE, help="Present this client certificate to the registry, for mutual TLS."
+    ),
+    flag("--registry-key", type=FILE, help="Read that certificate's private key from this file."),
 )
 def topic_flags(**values: Any) -> dict[str, Any]:
     """Every setting that one topic may have for itself."""

@@ -82,7 +82,7 @@ def openapi() -> bytes:
 
 class _Schemas:
     def __init__(self) -> None:
-        self.comments = dict(_comments())
+        self.comments = dict(comments())
         self.named: dict[str, Schema] = {"Error": _ERROR}
 
     def message(self, message: Descriptor) -> Schema:
@@ -115,7 +115,7 @@ class _Schemas:
         return {"type": "array", "items": one} if field.is_repeated else one
 
 
-def _comments() -> Iterator[tuple[str, str]]:
+def comments() -> Iterator[tuple[str, str]]:
     """Each declaration's full name and comment. Generated code has none, so they are kept beside it."""
     for stored in files("lensq.v1").iterdir():
         if not stored.name.endswith(".binpb"):

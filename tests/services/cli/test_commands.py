@@ -53,16 +53,8 @@ def test_every_command_has_examples_and_every_flag_has_help_and_a_variable():
         ].replace("\n", " ")
         for option in command.params:
             if path and isinstance(option, click.Option):
-                assert option.help
+                assert re.fullmatch(r"[A-Z]\S* .*\.(  \[default: .*\])?", option.help)
                 assert option.envvar == "LENSQ_" + max(option.opts, key=len)[2:].upper().replace("-", "_")
-
-
-def test_the_manual_names_every_command_and_flag():
-    manual = "".join(page.read_text() for page in (Path(__file__).parents[3] / "docs").rglob("*.md"))
-    for path, command in walk(lensq):
-        assert " ".join(path) in manual
-        names = [max(option.opts, key=len) for option in command.params if isinstance(option, click.Option)]
-        assert [name for name in names if not re.search(rf"{name}(?![\w-])", manual)] == []
 
 
 def test_help_loads_nothing_heavy():
