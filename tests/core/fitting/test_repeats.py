@@ -57,6 +57,9 @@ def test_milk_is_offered_again_before_the_kettle_that_came_with_it(sqlite_store,
         (best,) = sampler.recommend(str(user), 1, include_seen=True, explain=1).items
         assert (best.item, in_words(best.reasons[0])) == (f"milk{user % 10}", "bought before")
     assert "milk3" not in items_of(sampler.recommend("3"))
+    sampler.record([{"user": "browser", "item": "milk3", "unseen": True}])
+    (best,) = sampler.recommend("browser", 1, include_seen=True, allow=["milk3"], explain=1).items
+    assert in_words(best.reasons[0]) == "looked at before"
 
 
 def test_a_basket_gets_the_case_and_similar_gets_the_rival_phones(sqlite_store):
