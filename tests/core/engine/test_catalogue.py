@@ -1,7 +1,9 @@
 """A shop's catalogue: variants, prices, stock, offers that end, and events from several producers."""
 
 import itertools
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -166,3 +168,72 @@ def test_the_manuals_example_runs(sqlite_store, matrix, tmp_path, monkeypatch, c
     (example,) = manual_examples("catalogue")
     exec(example, {})
     assert capsys.readouterr().out == "['Linen shirt']\n"
+
+
+def random_change(rng, size):
+    fields = {
+        "tags": rng.choice(
+            ["red", "green", "sale", "rare"], rng.integers(3), p=[0.4, 0.4, 0.18, 0.02]
+        ).tolist(),
+        "title": f"Model {rng.integers(10, 30)}",
+        "hidden": bool(rng.random() < 0.2),
+        "numbers": {rng.choice(["price", "stock"]).item(): rng.choice([None, 0, 1, 5, 20])},
+        "group": rng.choice(["", "", "a", "b", "c"]).item(),
+        "expires": time.time() + rng.choice([-60, 3600, 3600]).item(),
+        "vector": rng.standard_normal(4 * (rng.random() < 0.8)),
+    }
+    return item(f"i{rng.integers(size)}", **{name: fields[name] for name in rng.choice(list(fields), 2)})
+
+
+ASKS = [
+    {},
+    {"tags": ["rare"]},
+    {"all_tags": ["red", "sale"], "boost": {"green": 3}},
+    {"exclude_tags": ["red"], "ranges": {"price": (1, 5)}},
+    {
+        "ranges": {"stock": (1, None)},
+        "max_per_tag": {"r": 2},
+        "mode": "draw",
+        "seed": 1,
+        "probabilities": True,
+    },
+]
+
+
+def test_a_sampler_that_followed_every_change_answers_as_a_new_one_does(sqlite_store, matrix, sampler):
+    rng = np.random.default_rng(0)
+    fit(sqlite_store)
+    for step in range(120):
+        sampler.record([random_change(rng, 80 + step) for _ in range(rng.integers(1, 6))])
+        ours = [sampler.recommend("u5", 30, **ask) for ask in ASKS]
+        if step % 4 == 0:
+            anew = Sampler(sqlite_store)
+            for answer, ask in zip(ours, ASKS, strict=True):
+                expected = anew.recommend("u5", 30, **ask)
+                assert [each.score for each in answer.items] == pytest.approx(
+                    [e.score for e in expected.items]
+                )
+                assert set(ids(answer)[:3]) <= set(ids(expected))
+
+
+def test_requests_go_on_while_a_large_catalogue_changes_and_grows(sqlite_store, matrix, sampler):
+    rng, done = np.random.default_rng(0), threading.Event()
+    sampler.record(item(f"i{j}", tags=[f"t{j % 50}"], vector=rng.standard_normal(4)) for j in range(4000))
+    fit(sqlite_store)
+
+    def ask(options):
+        answers = 0
+        while not done.is_set():
+            found = ids(sampler.recommend(f"u{answers % 60}", 20, **options))
+            assert len(set(found)) == len(found) and all(found)
+            answers += 1
+        return answers
+
+    with ThreadPoolExecutor(len(ASKS)) as pool:
+        asking = pool.map(ask, ASKS)
+        try:
+            for step in range(100):
+                sampler.record([random_change(rng, 4000 + 100 * step) for _ in range(20)])
+        finally:
+            done.set()
+        assert min(asking) > 0

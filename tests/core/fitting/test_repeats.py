@@ -57,7 +57,7 @@ def test_milk_is_offered_again_before_the_kettle_that_came_with_it(sqlite_store,
         (best,) = sampler.recommend(str(user), 1, include_seen=True, explain=1).items
         assert (best.item, in_words(best.reasons[0])) == (f"milk{user % 10}", "bought before")
     assert "milk3" not in items_of(sampler.recommend("3"))
-    sampler.record([{"user": "browser", "item": "milk3", "unseen": True}])
+    sampler.record([{"user": "browser", "item": "milk3", "value": 60, "unseen": True}])
     (best,) = sampler.recommend("browser", 1, include_seen=True, allow=["milk3"], explain=1).items
     assert in_words(best.reasons[0]) == "looked at before"
 
