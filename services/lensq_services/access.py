@@ -1,4 +1,4 @@
-"""Where a service may listen, and whom it lets in."""
+"""Decides on which addresses a service may listen, and which tokens it accepts."""
 
 import hashlib
 import hmac

@@ -1,4 +1,4 @@
-"""Ends a service that does not end, or go on, by itself. The database is right whenever a process stops."""
+"""Ends a service that is stuck or does not stop in time. The database is consistent whenever it stops."""
 
 import logging
 import multiprocessing

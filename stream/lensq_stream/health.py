@@ -1,4 +1,4 @@
-"""What a service's working loops say about themselves, for its probes and its watchdog to read."""
+"""Records the state of a service's working loops, for its health probes and its watchdog."""
 
 import threading
 import time

@@ -1,4 +1,4 @@
-"""One Faust app, from joining the group to leaving it, and the watch that is kept on it."""
+"""Runs one Faust app from joining its group to leaving it, and restarts it if it stalls."""
 
 import asyncio
 import logging

@@ -1,4 +1,4 @@
-"""The ways in which a sound call can ask for something that does not exist, or get a poor answer."""
+"""The errors and warnings for a valid call that has no answer, or only a poor one."""
 
 from lensq.errors import InvalidInputError
 

@@ -1,4 +1,4 @@
-"""What an approximation of a preference matrix T promises to its users (Tang, section 5.1)."""
+"""Bounds on bad recommendations from an approximate preference matrix (Tang, section 5.1)."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The drawn slots of an answer: by score², with a share for new items, or by Tang's Algorithm 3."""
+"""Fills an answer's random slots: by squared score, with a share for new items, or by Algorithm 3."""
 
 import zlib
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""A description made ready to serve. All that is derived from one lives here, and is freed with it."""
+"""A fitted model, made ready to serve. All that is derived from it lives here, and is freed with it."""
 
 from dataclasses import replace
 from functools import cached_property

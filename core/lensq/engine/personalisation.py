@@ -1,4 +1,4 @@
-"""From one live row to a taste, and to each rating's share of a score."""
+"""Turns a user's stored ratings into what the search needs, and finds each rating's share of a score."""
 
 import threading
 from typing import NamedTuple

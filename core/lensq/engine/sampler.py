@@ -1,4 +1,4 @@
-"""The engine behind the gRPC service and the command line."""
+"""`Sampler`, which answers requests in process. The gRPC service and the command line call it."""
 
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""From a row and a plan to a recommendation."""
+"""Builds one recommendation from a user's ratings and the request's checked options."""
 
 from collections.abc import Mapping
 from functools import partial

@@ -1,4 +1,4 @@
-"""How a long measurement says where it is."""
+"""The callback through which a long measurement reports its progress."""
 
 from collections.abc import Callable
 from typing import TypeAlias

@@ -1,4 +1,4 @@
-"""Shortlists for every setting that one decomposition serves.
+"""Lists each user's candidate items once, so that tuning can score many ranks from one decomposition.
 
 The taste term is kept in parts, one for each band of neighbouring singular values, so that a change of rank
 or gain is only a new weighted sum of the parts.

@@ -1,4 +1,4 @@
-"""The moves of the search for ranking settings, each scored on shortlists."""
+"""The steps by which tuning tries one setting after another on users' candidate items."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The exact top N and exact draws, from as few scores as the index's bounds allow.
+"""Finds the exact top N, or exact draws, while scoring as few items as the index's bounds allow.
 
 Both are a search for the largest keys. For the top N an item's key is its score. For draws it is
 score / √E, with E an exponential variable of the item's own: E / score² is then a clock with the rate score²,

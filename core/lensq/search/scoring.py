@@ -1,4 +1,4 @@
-"""Exact scores: from a taste to the score of an item."""
+"""Computes items' exact scores from a user's vector and a short list of bonuses."""
 
 from typing import NamedTuple
 

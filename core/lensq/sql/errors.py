@@ -1,4 +1,4 @@
-"""The reasons for being unavailable that a caller can do something about."""
+"""The errors for an unavailable database that a caller can do something about."""
 
 from lensq.errors import UnavailableError
 

@@ -1,4 +1,4 @@
-"""Takes a batch to the tree and the log, and words what the tree refuses as dead letters."""
+"""Applies a batch of events to the tree and the log, and turns refused events into dead letters."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Gives dead letters a second chance, once their cause has been mended."""
+"""Applies dead letters again, after their cause has been fixed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

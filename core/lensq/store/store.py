@@ -1,4 +1,4 @@
-"""The store: the way in to one database."""
+"""`Store`, through which one database is read and written."""
 
 import hashlib
 import os

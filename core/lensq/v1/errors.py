@@ -1,4 +1,4 @@
-"""How errors cross the wire: the server's way out and the client's way back, side by side."""
+"""Converts lensq's errors to gRPC statuses on the server, and back again in the client."""
 
 import grpc
 from grpc import StatusCode

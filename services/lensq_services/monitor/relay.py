@@ -1,4 +1,4 @@
-"""Any worker may get a request for a page, but only the first knows them all, so the others ask it."""
+"""Forwards requests for the dashboard to the first worker, which is the only one that knows them all."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager

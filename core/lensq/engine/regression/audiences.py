@@ -1,4 +1,4 @@
-"""Scans of every user's live row, a page at a time."""
+"""Finds the users with the highest scores, by scanning all users' ratings a page at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""What a write owes to the parts that all writers share: the norms, the items' counts and the counters."""
+"""Collects a write's changes to what all writers share: the norms, the items' counts and the counters."""
 
 from collections import Counter
 from typing import TYPE_CHECKING, SupportsInt
