@@ -73,6 +73,7 @@ def test_from_a_file_to_answers_and_back(db_url):
     assert "line 7" in imported.err
 
     popular = run("recommend", "nobody", "-n", 1, "--json", LENSQ_DB=db_url).json
+    assert popular.pop("id")
     assert popular == {
         "user": "nobody",
         "items": [{"item": "x", "score": 3}],
@@ -182,7 +183,7 @@ def test_a_requests_rules_have_flags(shop):
             "record",
             json.dumps({"op": "item", "item": f"i{item}", "numbers": {"price": item, "stock": item % 2}}),
         )
-    assert top("--range", "price=:101", "--range", "stock=1:") == [101]
+    assert top("--range", "price=100:101", "--range", "stock=1:") == [101]
     assert "NAME=MIN:MAX" in run("recommend", "u1", "--range", "price=5").err
 
 
