@@ -49,12 +49,15 @@ def random_events(timeline: Timeline, share: float, users: int, rng: np.random.G
     return np.asarray(entries[last][random_entries(some.select(last), share, rng)])
 
 
-def cases_without(timeline: Timeline, held: Indices, likes: Likes) -> Split:
-    """For the goal "taste": each user's row without the held events, and those of them that are likes."""
+def cases_without(timeline: Timeline, held: Indices, likes: Likes, only_seen: bool = False) -> Split:
+    """For the goal "taste": each user's row without the held events, and those of them that are likes.
+
+    With `only_seen`, a like must also be of a seen type, such as a purchase.
+    """
     states = timeline.states
     users, cases = np.unique(_users_of(states, held), return_inverse=True)
     rows = states.take(users).select(~np.isin(states.entries_of(users)[1], held))
-    liked = timeline.liked(likes)[held]
+    liked = (timeline.liked(likes) & (timeline.seen | (not only_seen)))[held]
     return _split(timeline, rows, held[liked], cases[liked]).unseen().answerable()
 
 

@@ -13,7 +13,7 @@ from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.content.projection import fit_projection
 from lensq.ranking.decomposition import Decomposition, decompose
 from lensq.ranking.fold_in import fold_in
-from lensq.ranking.judge import reweighed
+from lensq.ranking.judge import Judge, reweighed
 from lensq.ranking.likes import Likes
 from lensq.ranking.meaning import decide
 from lensq.ranking.rows import Rows
@@ -25,7 +25,7 @@ from lensq.ranking.terms.term import Evidence, Term
 from lensq.ranking.terms.together import Together
 from lensq.ranking.terms.trend import recent_likes
 from lensq.ranking.timeline import Timeline
-from lensq.ranking.weights import starting_weights, without_time
+from lensq.ranking.weights import OWN_TERMS, starting_weights, without_time
 
 # Held out to choose weights: the newest events, and a share of the ratings of some users.
 _NEWEST_SHARE, _NEWEST_CASES, _BASKETS = 0.05, 6000, 2000
@@ -164,7 +164,7 @@ def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random
     weights = starting_weights(settings, timed, repeats=timed and size > len(data.sample.items))
     if size < _FEWEST_RATINGS:
         return weights
-    held = random_events(timeline, _RANDOM_SHARE, _RANDOM_USERS, rng)
+    held = any_time = random_events(timeline, _RANDOM_SHARE, _RANDOM_USERS, rng)
     cases: Cases = {"taste": cases_without(timeline, held, likes)}
     if timed:
         newest = newest_events(timeline, np.arange(size), int(_NEWEST_SHARE * size), _NEWEST_CASES, rng)
@@ -177,11 +177,16 @@ def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random
     trial = _projected(assemble(decomposition, settings, likes, rows, weights, None, rest.events), data, rows)
     if trial.links(Together.name) is None:
         cases.pop("together", None)
-    chosen = reweighed(trial, cases, trial.link_content(data.content), first=True, beside=data.parts)[
-        0
-    ].weights
-    assert chosen is not None
-    weights |= {task: chosen[task] for task in (*cases, "repeat")}
+    content = trial.link_content(data.content)
+    trial = reweighed(trial, cases, content, first=True, beside=data.parts)[0]
+    assert trial.weights is not None
+    weights |= {task: trial.weights[task] for task in (*cases, "repeat")}
+    if not data.sample.seen.all():
+        # With no order, a second view cannot be told from the first. Only a purchase shows a return.
+        bought = cases_without(timeline, any_time, likes, only_seen=True)
+        weights["taste"] = Judge(trial, "taste", bought, content, broad=True, beside=data.parts).weights(
+            OWN_TERMS
+        )
     return weights if timed else without_time(weights)
 
 

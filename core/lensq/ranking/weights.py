@@ -14,6 +14,7 @@ from lensq.ranking.terms.trend import Trend
 
 # The terms that raise a row's own items, whether or not they count as seen.
 REPEAT_TERMS = frozenset(term.name for term in TERMS if "repeat" in term.start)
+OWN_TERMS = frozenset(term.name for term in TERMS if term.own)
 
 # Deeper than an answer, since more places make for a smoother measure.
 _COUNT = 20

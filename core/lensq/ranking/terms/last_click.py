@@ -19,7 +19,7 @@ class Last(Term):
 
     name = prefix = "last"
     reads = "newest"
-    start = {"next": 0.1}  # noqa: RUF012
+    start = {"next": 0.0}  # noqa: RUF012
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:

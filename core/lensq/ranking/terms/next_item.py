@@ -18,8 +18,6 @@ _LINKS = 48
 _WINDOW, _STEP, _REVERSE = 5, 0.7, 0.3
 # A pair's count is divided by these powers of the two items' counts.
 _FROM_POWER, _TO_POWER = 0.5, 0.2
-# An item needs about this many recent likes before they show that it is rising.
-_PRIOR_LIKES = 3.0
 
 
 class Next(Term):
@@ -29,12 +27,10 @@ class Next(Term):
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
-        popularity, recent = evidence.decomposition.popularity, evidence.recent
+        popularity = evidence.decomposition.popularity
         if not popularity.any():
             return None
-        expected = popularity * (recent.sum() / popularity.sum())
-        rising = np.sqrt((recent + _PRIOR_LIKES) / (expected + _PRIOR_LIKES))
-        counts = np.maximum(popularity, 1)
+        rising, counts = np.sqrt(evidence.rising), np.maximum(popularity, 1)
         weights = (rising * counts**-_TO_POWER * evidence.decomposition.shared).astype(np.float32)
         links = summed_links(evidence.decomposition.likes, _strongest_followers, weights, _LINKS)
         if len(links.values) == 0:

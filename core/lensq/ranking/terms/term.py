@@ -33,6 +33,12 @@ class Evidence(NamedTuple):
     events: Rows
     links: Mapping[str, Links]
 
+    @property
+    def rising(self) -> Floats:
+        """Each item's recent likes over what its popularity predicts. One like is added to both."""
+        popularity = self.decomposition.popularity
+        return (self.recent + 1) / (popularity * (self.recent.sum() / popularity.sum()) + 1)
+
 
 @dataclass(frozen=True, eq=False)
 class Term:

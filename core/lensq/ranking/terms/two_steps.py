@@ -12,6 +12,8 @@ from lensq.ranking.terms.next_item import Next
 from lensq.ranking.terms.term import Evidence, Term
 
 _STEP_LINKS, _LINKS = 32, 64
+# Walks end at popular items, so a link is divided by this power of its target's likes.
+_TO_POWER = 0.3
 
 
 class TwoSteps(Term):
@@ -19,7 +21,7 @@ class TwoSteps(Term):
 
     name = prefix = "two_steps"
     reads = "latest"
-    start = {"next": 0.1}  # noqa: RUF012
+    start = {"next": 0.0}  # noqa: RUF012
     derived = True
 
     @classmethod
@@ -28,10 +30,10 @@ class TwoSteps(Term):
             return None
         each = [evidence.links[name] for name in (Next.name, Neighbours.name) if name in evidence.links]
         step = strongest_of(each, _STEP_LINKS)
-        weights = np.ones(step.width, np.float32)
-        links = strongest(step.width, _LINKS, partial(fill_products, step[:3], step[:3], weights))
-        return (
-            cls(links.scaled(1 / links.typical(evidence.decomposition.popularity)))
-            if len(links.values)
-            else None
-        )
+        # Each step is a chance, so that an item with strong links does not draw every walk through it.
+        step.values[:] /= np.repeat(step.matrix.sum(axis=1), np.diff(step.starts))
+        popularity = evidence.decomposition.popularity
+        weights = np.sqrt(evidence.rising) * np.maximum(popularity, 1) ** -_TO_POWER
+        fill = partial(fill_products, step[:3], step[:3], weights.astype(np.float32))
+        links = strongest(step.width, _LINKS, fill)
+        return cls(links.scaled(1 / links.typical(popularity))) if len(links.values) else None
