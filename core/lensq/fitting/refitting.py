@@ -15,7 +15,7 @@ from lensq.fitting.gate import objection
 from lensq.fitting.linear import LinearFactors, fit_modfkv, fit_refined
 from lensq.fitting.live import Review, review
 from lensq.fitting.ranges import Workers
-from lensq.fitting.sample import read_data
+from lensq.fitting.sample import Earlier, read_data
 from lensq.fitting.saved_meaning import FEWEST_EVENTS
 from lensq.fitting.settings import FitSettings, saved_settings
 from lensq.linalg.arrays import Indices
@@ -92,23 +92,23 @@ def fit_draft(
             state = _as_of_replica(snapshot, store)
         if not norm:
             raise NotReadyError("nothing to fit: the store holds no rating other than zero")
+        outgoing = _outgoing(store, state)
+        # A start from it would keep a trace of a user who has been erased since.
+        usual = outgoing if warm and outgoing and outgoing.summary.erasures == state.erasures else None
         if settings.method == "modfkv":
             fit = _fit_modfkv(snapshot, settings, rng)
         else:
-            data, sample, parts = read_data(snapshot, settings.budget, rng, workers)
+            earlier = _earlier(usual, settings, state)
+            data, sample, parts = read_data(snapshot, settings.budget, rng, workers, earlier)
         if workers is None:
             # SQLite cannot trim its log while a reader needs it. A cluster may need to read again.
             reading.close()
-        outgoing = _outgoing(store, state)
         if fit is None:
             if outgoing is not None:
                 data = data._replace(meaning=data.meaning or _guessed(outgoing))
                 found = review(outgoing, data, reviewing)
                 carried = outgoing if _carries_over(outgoing, settings, data, state) else None
-            # A start would keep a trace of a user who has been erased since.
-            start = (
-                carried.ranking if warm and carried and carried.summary.erasures == state.erasures else None
-            )
+            start = usual.ranking if usual and carried else None
             weights = found.weights if carried else None
             # The ranking fit only spawns from the generator, so the two do not draw from one stream.
             linear, ranking = data.rows.together(
@@ -195,16 +195,28 @@ def _outgoing(store: Store, state: State) -> Description | None:
     return None
 
 
+def _is_current(summary: Summary, settings: FitSettings, state: State) -> bool:
+    grown = state.events >= _GROWTH * summary.validated
+    return is_complete(summary.weights) and summary.settings == settings and not grown
+
+
+def _earlier(outgoing: Description | None, settings: FitSettings, state: State) -> Earlier | None:
+    if (
+        outgoing is None
+        or outgoing.summary.logged is None
+        or not _is_current(outgoing.summary, settings, state)
+    ):
+        return None
+    return Earlier(outgoing.ranking, outgoing.summary.logged)
+
+
 def _carries_over(outgoing: Description, settings: FitSettings, data: Data, state: State) -> bool:
     """Whether its weights were validated on much the same problem."""
-    summary = outgoing.summary
     return (
-        is_complete(summary.weights)
-        and summary.settings == settings
-        and summary.tagged == bool(data.content.tags)
+        _is_current(outgoing.summary, settings, state)
+        and outgoing.summary.tagged == bool(data.content.tags)
         and (outgoing.ranking.projection is not None) == bool(data.content.vectors)
         and outgoing.ranking.likes.kind == data.likes(settings.ranking).kind
-        and state.events < _GROWTH * summary.validated
     )
 
 

@@ -10,16 +10,19 @@ from lensq.fitting.linear import fit_modfkv
 from lensq.fitting.ranges import Range, Workers, is_small, range_size, ranges_of, rows_of, stored_rows, take
 from lensq.fitting.saved_meaning import saved_meaning
 from lensq.fitting.settings import FitSettings
-from lensq.linalg.arrays import Indices, Sparse
+from lensq.linalg.arrays import Floats, Indices, Mask, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.content import NO_CONTENT
 from lensq.ranking.decomposition import popularity_of
-from lensq.ranking.fold_in import missing_items, rows_with
+from lensq.ranking.fold_in import Outside, missing_items, rows_with
 from lensq.ranking.tasks import Weights
 from lensq.ranking.timeline import Log, Timeline
 from lensq.store import Snapshot, State
 from lensq.store.transaction import SELECT_SETTING, TYPES_KEY
+
+# The most ratings that a refit holds in memory, or so many for each user of a larger budget than the default.
+MOST_RATINGS, _RATINGS_PER_USER = 8_000_000, 40
 
 
 class Reading(NamedTuple):
@@ -35,33 +38,84 @@ class Reading(NamedTuple):
     parts: Parts[Sparse] | None = None
 
 
+class Earlier(NamedTuple):
+    """A fit whose items may keep their factors, and the first logged event that it has not seen."""
+
+    ranking: RankingFactors
+    logged: int
+
+
 def read_data(
-    snapshot: Snapshot, budget: int | None, rng: np.random.Generator, workers: Workers | None = None
+    snapshot: Snapshot,
+    budget: int | None,
+    rng: np.random.Generator,
+    workers: Workers | None = None,
+    earlier: Earlier | None = None,
 ) -> Reading:
+    log = Log(*snapshot.recent_events())
     if over_budget(snapshot.state, budget):
-        users, chances = snapshot.sample_distinct_rows(budget or 0, rng)
-        data, sample, _ = read_users(snapshot, users)
-        missing, outside = missing_items(data.sample) & (snapshot.popularity() > 0), None
-        if missing.any():
-            outside = ranges_of(snapshot, workers).map(rows_of).keep(rows_with, missing)
+        users, chances = _drawn_users(snapshot, budget or 0, rng)
+        data, sample, _ = _read_users(snapshot, users, log)
         sample = sample.copy()
         sample.data /= np.repeat(np.sqrt(chances), np.diff(sample.indptr))
-        return Reading(data._replace(outside=outside), sample)
+        missing = missing_items(data.sample) & (snapshot.popularity() > 1)
+        if not missing.any():
+            return Reading(data, sample)
+        if earlier is None or not _reaches_back(log, earlier.logged, snapshot.state):
+            outside = ranges_of(snapshot, workers).map(rows_of).keep(rows_with, missing)
+            return Reading(data._replace(outside=Outside(missing, outside)), sample)
+        rows = liking_rows(snapshot, _users_to_place_by(snapshot, log, missing, earlier, rng))
+        return Reading(data._replace(outside=Outside(missing, Whole(rows), earlier.ranking)), sample)
     if workers is None and fits_in_memory(snapshot.state, budget):
-        return read_users(snapshot, np.arange(snapshot.shape[0]))
+        return _read_users(snapshot, np.arange(snapshot.shape[0]), log)
     ranges: Parts[Range] = ranges_of(snapshot, workers).keep(_same)
     users = held_users(snapshot.state, budget, rng)
-    data, sample, _ = _with_events(snapshot, Range(0, take(ranges, users)), users)
+    data, sample, _ = _with_events(snapshot, Range(0, take(ranges, users)), users, log)
     return Reading(data._replace(parts=ranges.map(rows_of)), sample, ranges.map(_stored_matrix))
 
 
-def read_users(snapshot: Snapshot, users: Indices) -> Reading:
-    """These distinct users, in rising order, with their logged events."""
-    return _with_events(snapshot, Range.of(0, read_rows(snapshot.with_marks(), users)), users)
+def _drawn_users(snapshot: Snapshot, budget: int, rng: np.random.Generator) -> tuple[Indices, Floats]:
+    """A budget's sample, thinned at random if its rows are too long. Also each user's chance to be in it."""
+    users, chances = snapshot.sample_distinct_rows(budget, rng)
+    kept = _within(snapshot, users, _most_ratings(budget), rng)
+    return users[kept], chances[kept] * (len(kept) / len(users))
 
 
-def _with_events(snapshot: Snapshot, part: Range, users: Indices) -> Reading:
-    log, stored = Log(*snapshot.recent_events()), stored_rows(part)
+def _within(snapshot: Snapshot, users: Indices, ratings: int, rng: np.random.Generator) -> Indices:
+    """The places of a random choice of these users, at least one, with at most so many ratings in all."""
+    if snapshot.state.ratings <= ratings:
+        return np.arange(len(users))
+    order = rng.permutation(len(users))
+    sums = snapshot.row_lengths(users)[order].cumsum()
+    return np.sort(order[: max(int(sums.searchsorted(ratings, "right")), 1)])
+
+
+def _most_ratings(budget: int) -> int:
+    return max(MOST_RATINGS, _RATINGS_PER_USER * budget)
+
+
+def _reaches_back(log: Log, first: int, state: State) -> bool:
+    return state.logged <= first or log.sequence.min(initial=state.logged) <= first
+
+
+def _users_to_place_by(
+    snapshot: Snapshot, log: Log, missing: Mask, earlier: Earlier, rng: np.random.Generator
+) -> Indices:
+    """Those whom the log names for a missing item that has new events, and had no place before."""
+    changed = np.zeros(len(missing), np.bool_)
+    changed[log.items[log.sequence >= earlier.logged]] = True
+    changed[: len(earlier.ranking.factors)] &= ~earlier.ranking.factors.any(axis=1)
+    users = np.unique(log.users[(changed & missing)[log.items]])
+    return users[_within(snapshot, users, range_size(snapshot.state), rng)]
+
+
+def _read_users(snapshot: Snapshot, users: Indices, log: Log) -> Reading:
+    return _with_events(snapshot, Range.of(0, read_rows(snapshot.with_marks(), users)), users, log)
+
+
+def _with_events(snapshot: Snapshot, part: Range, users: Indices, log: Log) -> Reading:
+    """`part` has the rows of these distinct users, who are in rising order."""
+    stored = stored_rows(part)
     events = Timeline.of(stored, log if len(users) == snapshot.shape[0] else log.of_rows(users))
     if part.stored is not None:
         events = events.ending_in(part.rows.values)
@@ -77,7 +131,9 @@ def over_budget(state: State, budget: int | None) -> bool:
 
 
 def fits_in_memory(state: State, budget: int | None) -> bool:
-    return is_small(state) or (budget is not None and state.users <= budget)
+    return is_small(state) or (
+        budget is not None and state.users <= budget and state.ratings <= _most_ratings(budget)
+    )
 
 
 def held_users(state: State, budget: int | None, rng: np.random.Generator) -> Indices:
@@ -91,7 +147,7 @@ def held_users(state: State, budget: int | None, rng: np.random.Generator) -> In
 def budget_users(snapshot: Snapshot, budget: int | None, rng: np.random.Generator) -> Indices:
     """Whose rows a refit holds in memory."""
     if over_budget(snapshot.state, budget):
-        return snapshot.sample_distinct_rows(budget or 0, rng)[0]
+        return _drawn_users(snapshot, budget or 0, rng)[0]
     return held_users(snapshot.state, budget, rng)
 
 
@@ -128,7 +184,8 @@ def fit_as_a_refit_would(
     squares = train.power(2).sum(axis=1)
     if settings.budget is not None and np.count_nonzero(squares) > settings.budget:
         some = data.take(rng.choice(len(squares), settings.budget, replace=False, p=squares / squares.sum()))
-        data = some._replace(outside=Whole(rows_with(data.sample, missing_items(some.sample))))
+        missing = missing_items(some.sample)
+        data = some._replace(outside=Outside(missing, Whole(rows_with(data.sample, missing))))
     return fit_ranking(data, settings.ranking, rng, weights=weights)
 
 

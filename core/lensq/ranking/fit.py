@@ -12,7 +12,7 @@ from lensq.ranking.cases import Cases, basket_cases, cases_before, cases_without
 from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.content.projection import fit_projection
 from lensq.ranking.decomposition import Decomposition, decompose
-from lensq.ranking.fold_in import fold_in
+from lensq.ranking.fold_in import Outside, fold_in
 from lensq.ranking.judge import Judge, reweighed
 from lensq.ranking.likes import Likes
 from lensq.ranking.meaning import decide
@@ -41,7 +41,7 @@ class Data(NamedTuple):
 
     Attributes:
         typed: The values are sums, such as of the weights of event types, and so are not stars.
-        outside: The rows that have an item which a budget's sample lacks.
+        outside: What places the items that a budget's sample lacks.
         events: The sample's events, if the store has a log of them.
         meaning: What "auto" takes the values to mean, if that has been decided.
     """
@@ -50,7 +50,7 @@ class Data(NamedTuple):
     content: Content = NO_CONTENT
     typed: bool = False
     parts: Parts[Rows] | None = None
-    outside: Parts[Rows] | None = None
+    outside: Outside | None = None
     events: Timeline | None = None
     meaning: Likes | None = None
 
@@ -99,7 +99,8 @@ def fit_ranking(
         lambda: decompose(sample, settings, fitting, passes, parts, guess),
     )
     if data.outside is not None:
-        decomposition = fold_in(decomposition, settings, sample, data.outside.map(_liked, likes))
+        outside = data.outside._replace(rows=data.outside.rows.map(_liked, likes))
+        decomposition = fold_in(decomposition, settings, sample, outside)
     return _projected(
         assemble(decomposition, settings, likes, sample, chosen, parts, data.events), data, sample
     )

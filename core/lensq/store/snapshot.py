@@ -50,6 +50,14 @@ class Snapshot:
     def row_norms(self, rows: Indices) -> Floats:
         return np.sqrt(norms.read(self.session, self._check(rows, 0)))
 
+    def row_lengths(self, rows: Indices) -> Indices:
+        """The number of ratings in each of these distinct rows. It reads only one page of each."""
+        keys, lengths = self._check(rows, 0) << ROW_SHIFT, np.empty(len(rows), np.int64)
+        for first in range(0, len(keys), _SCAN_ROWS):
+            some = slice(first, first + _SCAN_ROWS)
+            lengths[some] = pages.read_row_pages(self.session, keys[some]).counts()
+        return lengths
+
     def entries(self, rows: Indices, columns: Indices) -> Floats:
         rows, columns = np.broadcast_arrays(self._check(rows, 0), self._check(columns, 1))
         found = self._gather(rows, lambda depth, keys: np.isin(keys, _path(rows, columns, depth)))

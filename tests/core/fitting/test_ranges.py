@@ -25,14 +25,14 @@ from harness.proxy import Proxy
 from lensq.engine import Sampler
 from lensq.errors import InvalidInputError, UnavailableError
 from lensq.evaluation import stored
-from lensq.fitting import FitSettings, ranges, refit, refitting
+from lensq.fitting import FitSettings, ranges, refit, refitting, sample
 from lensq.linalg import cluster as clusters
 from lensq.linalg.parts import fold
 from lensq.linalg.products import Strips
 from lensq.linalg.sequential import SequentialParts
 from lensq.ranking import RankingSettings, fit, link_sums
 from lensq.ranking.links import Links
-from lensq.store import Store
+from lensq.store import Snapshot, Store
 
 ALL = FitSettings(budget=None, linear_rank=6, ranking=RankingSettings(rank=12))
 IN_MEMORY = replace(ALL, budget=10**9)
@@ -137,25 +137,56 @@ def test_tune_reads_a_sample_of_a_large_store(sqlite_store, large, monkeypatch):
     assert len(read[0].sample.items) == pytest.approx(8000, rel=0.15)
 
 
-def test_an_item_outside_the_budgets_sample_goes_to_users_like_its_own(store):
-    # Two tribes. Two light users of each share an item of their own, and are too light to be drawn.
-    events = [
-        {"user": f"{tribe}{user}", "item": f"{tribe}-{(user + step) % 8}", "value": 5}
-        for tribe in "ab"
-        for user in range(100)
-        for step in range(4)
-    ]
-    for tribe, user in product("ab", "xy"):
-        events += [{"user": tribe + user, "item": f"{tribe}-{i}", "value": 0.01} for i in (0, "rare")]
-    store.record(events)
-    summary = refit(
-        store, replace(ALL, budget=40, ranking=RankingSettings(rank=2, likes="positive")), rng()
-    ).summary
+def test_an_item_outside_the_budgets_sample_goes_to_users_like_its_own(store, monkeypatch):
+    def rare(name):
+        """Two light users of each tribe share an item of their own, and are too light to be drawn."""
+        return [
+            {"user": f"{tribe} {name} {user}", "item": f"{tribe}-{item}", "value": 0.01}
+            for tribe, user, item in product("ab", "xy", (0, name))
+        ]
+
+    def scores(name):
+        for tribe in "ab":
+            own, other = (
+                Sampler(store).recommend(f"{tribe}1", allow=[f"a-{name}", f"b-{name}"], goal="taste").items
+            )
+            assert own.item == f"{tribe}-{name}" and own.score > 1e-3 > abs(other.score)
+            yield own.score
+
+    tribes = product("ab", range(100), range(4))
+    store.record({"user": f"{t}{n}", "item": f"{t}-{(n + step) % 8}", "value": 5} for t, n, step in tribes)
+    store.record(rare("old"))
+    settings = replace(ALL, budget=40, ranking=RankingSettings(rank=2, likes="positive"))
+    summary = refit(store, settings, rng()).summary
     assert (summary.users, summary.items_share) == (40, 16 / 18)
-    for tribe in "ab":
-        own, other = Sampler(store).recommend(f"{tribe}1", allow=["a-rare", "b-rare"], goal="taste").items
-        assert own.item == f"{tribe}-rare"
-        assert own.score > 1e-3 > abs(other.score)
+    first = list(scores("old"))
+
+    # A usual refit takes the old items from the outgoing description, and finds the new ones in the log.
+    store.record(rare("new"))
+    with monkeypatch.context() as patch:
+        patch.setattr(Snapshot, "_chunks", lambda *_: pytest.fail("read every row"))
+        refit(store, settings, rng(), warm=True)
+    assert [*scores("old"), *scores("new")] == pytest.approx(2 * first, rel=0.05)
+
+    # After an erasure nothing is carried over, or an item would keep the trace of its erased user.
+    store.record([{"user": "b new x", "item": "a-old", "value": 0.01}])
+    refit(store, settings, rng())
+    store.record([{"op": "delete_user", "user": "b new x"}])
+    refit(store, settings, rng(), warm=True)
+    assert list(scores("old")) == pytest.approx(first, rel=0.2)
+
+
+@pytest.mark.parametrize("budget", [2500, 5000], ids=["a sample", "every user"])
+def test_a_refit_holds_no_more_ratings_however_long_the_rows(sqlite_store, large, monkeypatch, budget):
+    whole = refit(fill(sqlite_store), IN_MEMORY, rng())
+    monkeypatch.setattr(sample, "_most_ratings", lambda _: 10_000)
+    held, fit_ranking = [], refitting.fit_ranking
+    monkeypatch.setattr(
+        refitting, "fit_ranking", lambda data, *a, **k: held.append(data) or fit_ranking(data, *a, **k)
+    )
+    found = refit(sqlite_store, replace(ALL, budget=budget), rng())
+    assert 7000 < len(held[0].sample.items) <= 10_000
+    assert found.linear.singular_values[0] == pytest.approx(whole.linear.singular_values[0], rel=0.1)
 
 
 def test_a_full_disk_is_named(sqlite_store, large, monkeypatch):
@@ -310,11 +341,12 @@ def test_a_killed_workers_ranges_are_read_again_at_the_same_moment(cluster, shar
         return fit_ranking(*arguments, **options)
 
     monkeypatch.setattr(refitting, "fit_ranking", after_a_loss)
-    found = refit(shared, ALL, rng(), cluster=cluster.address).ranking.to_arrays()
-    # Rounding decides the sign of a singular vector, and no score depends on it.
-    found["factors"] = found["factors"] * np.sign((found["factors"] * local.ranking.factors).sum(axis=0))
+    found = refit(shared, ALL, rng(), cluster=cluster.address)
+    # Rounding can flip a singular vector, or turn two with close values. Their products do not change.
+    assert_same_factors(found, local, 1e-4)
     for name, array in local.ranking.to_arrays().items():
-        np.testing.assert_allclose(found[name], array, atol=1e-5, err_msg=name)
+        if name != "factors":
+            np.testing.assert_allclose(found.ranking.to_arrays()[name], array, atol=1e-5, err_msg=name)
     assert "to lose already computed task" in cluster.scheduler.output
     assert postgres.password not in cluster.scheduler.output
 

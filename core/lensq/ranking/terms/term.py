@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
     def rising(self) -> Floats:
         """Each item's recent likes over what its popularity predicts. One like is added to both."""
         popularity = self.decomposition.popularity
-        return (self.recent + 1) / (popularity * (self.recent.sum() / popularity.sum()) + 1)
+        return np.asarray((self.recent + 1) / (popularity * (self.recent.sum() / popularity.sum()) + 1))
 
 
 @dataclass(frozen=True, eq=False)
