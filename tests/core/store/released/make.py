@@ -12,14 +12,23 @@ import msgspec
 import numpy as np
 
 from harness.postgres import Postgres
-from lensq import FitSettings, RankingSettings, Sampler, Store, refit
+from lensq import FitSettings, RankingSettings, Sampler, Store, refit, save_placement
 from lensq.decoding.decoder import Decoder
 from lensq.fitting import roll_back, save_settings, saved_settings
+from lensq.store import event_log
 from lensq.store.migrations import REVISIONS
 from tests.support.oracle import contents, seen
 
 HERE = Path(__file__).parent
 REQUEST = [{"op": "add", "user": "007", "item": "i1", "value": 2, "timestamp": 1_700_000_050}]
+PLACEMENT = """
+ranges.price.max = 25
+[experiment]
+name = "launch"
+outcome = ["buy"]
+variants.control = {share = 0.5, goal = "trending"}
+variants.personal = {share = 0.5}
+"""
 
 
 def fill(store):
@@ -52,11 +61,45 @@ def fill(store):
     with store.write([batch]) as transaction:
         transaction.apply(batch)
         transaction.set_offsets("ratings", {0: 7, 1: 42})
+    fill_shop(store)
     refit(store, FitSettings(method="modfkv", linear_rank=3, rows=30, columns=40), rng)
     save_settings(
         store, FitSettings(linear_rank=4, ranking=RankingSettings(rank=4, neighbour_weight=0.2, neighbours=5))
     )
     refit(store, None, rng)
+
+
+def fill_shop(store):
+    store.record(
+        {
+            "op": "item",
+            "item": f"i{j}",
+            "numbers": {"price": j},
+            "group": f"g{j // 2}",
+            "vector": [1, j % 3, j % 5],
+        }
+        for j in range(10, 30)
+    )
+    store.record([{"op": "item", "item": "i11", "expires": 1_700_000_000}])
+    save_placement(store, "home", PLACEMENT)
+    answers = Sampler(store).recommend_many([f"u{user}" for user in range(8)], 3, placement="home")
+    store.record(answer.shown() | {"timestamp": 1_700_000_200} for answer in answers)
+    store.record([{"user": "u1", "type": "buy", "item": "i12", "timestamp": 1_700_000_300}])
+
+
+def observe_shop(store):
+    """What the first two versions did not store."""
+    with store.snapshot() as snapshot:
+        vectors = [part.tolist() for _, part in snapshot.vectors_since(0)]
+        logged = event_log.length(snapshot.session)
+    return {
+        "items": [item[6:] for item in store.catalogue_since(0) if item.numbers],
+        "vectors": vectors,
+        "logged": logged,
+        "report": [
+            (each.name, each.users, each.conversion) for each in Sampler(store).report("home").variants
+        ],
+    }
 
 
 def observe(store):
@@ -85,6 +128,8 @@ def observe(store):
         "ignored": [status.late, status.skipped],
         "saved rank": saved_settings(store).ranking.rank,
     }
+    if store.state().placements:
+        exact["shop"] = observe_shop(store)
     scores = {}
     for version in (1, 2):
         roll_back(store, version)
