@@ -112,4 +112,6 @@ class Scanner:
                     raise refusal from None
                 if len(found) < SAMPLE_VALUES:
                     found[len(found) if key is None else key] = member
+                else:
+                    self.more("[]" if key is None else "{}")
             return list(found.values()) if opener == "[" else found
