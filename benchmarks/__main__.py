@@ -5,6 +5,7 @@ import sys
 
 SPEED = (
     "ingest",
+    "event_log",
     "formats",
     "freshness",
     "importing",

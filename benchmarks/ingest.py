@@ -9,9 +9,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from benchmarks import plain_consumer
 from benchmarks.spread import spread
@@ -37,20 +39,37 @@ def produce(kafka: Kafka, population: Population, events: int, seed: int) -> str
     return topic
 
 
-def drain(consumer: Process, count: Callable[[], int], target: int) -> float:
-    """The seconds from getting its partitions to its last commit."""
-    with consumer:
-        consumer.wait_for_output("assigned partitions")
-        started = time.perf_counter()
-        consumer.wait_until(lambda: count() >= target, "the backlog", 3600)
-        seconds = time.perf_counter() - started
-        consumer.stop()
+def cpu_seconds(*pids: int) -> float:
+    """Of these processes and their children, whether or not those have ended."""
+    seconds = 0.0
+    for parent in map(psutil.Process, pids):
+        for process in (parent, *parent.children()):
+            with suppress(psutil.NoSuchProcess):
+                seconds += sum(process.cpu_times()[:4])
     return seconds
 
 
+def drain(consumer: Process, count: Callable[[], int], target: int, *servers: int) -> tuple[float, float]:
+    """The seconds from getting its partitions to its last commit, and its CPU seconds with the servers'."""
+    with consumer:
+        consumer.wait_for_output("assigned partitions")
+        started, used = time.perf_counter(), cpu_seconds(consumer.pid, *servers)
+        consumer.wait_until(lambda: count() >= target, "the backlog", 3600)
+        taken = time.perf_counter() - started, cpu_seconds(consumer.pid, *servers) - used
+        consumer.stop()
+    return taken
+
+
 def compare(
-    kafka: Kafka, topics: list[str], events: int, population: Population, dbs: list[str], log: Path
-) -> tuple[list[float], list[float]]:
+    kafka: Kafka,
+    topics: list[str],
+    events: int,
+    population: Population,
+    dbs: list[str],
+    log: Path,
+    *servers: int,
+) -> np.ndarray:
+    """What `drain` gives for each run: ours, and then the plain consumer's."""
     ours, theirs = [], []
     with Store(dbs[0]) as store, plain_consumer.table(dbs[1]) as table:
         for chunk in population.chunks():
@@ -60,13 +79,13 @@ def compare(
         for topic in topics:
             target = store.state().events + events
             agent = service("agent", "--db", dbs[0], "--kafka", kafka.address, "--topic", topic, log=log)
-            ours.append(events / drain(agent, lambda: store.state().events, target))
+            ours.append(drain(agent, lambda: store.state().events, target, *servers))
             target = table.consumed() + events
             plain = Process(
                 [sys.executable, "-m", plain_consumer.__name__, dbs[1], kafka.address, topic], log
             )
-            theirs.append(events / drain(plain, table.consumed, target))
-    return ours, theirs
+            theirs.append(drain(plain, table.consumed, target, *servers))
+    return np.array([ours, theirs])
 
 
 def main() -> None:
@@ -84,13 +103,16 @@ def main() -> None:
             ("SQLite", [str(folder / "lensq.db"), str(folder / "plain.db")]),
             ("Postgres", [postgres.create_database(), postgres.create_database()]),
         ):
-            ours, theirs = compare(kafka, topics, events, population, dbs, folder / "log")
-            print(
-                f"| Kafka → tree at {population.users:,} users, {database} | {spread(ours, ',.0f')}/s "
-                f"| the plain consumer: {spread(theirs, ',.0f')}/s "
-                f"| {np.median(ours) / np.median(theirs):.2f}× |",
-                flush=True,
-            )
+            taken = compare(kafka, topics, events, population, dbs, folder / "log", postgres.pid)
+            for unit, (ours, theirs) in zip(
+                ("s", "CPU second"), events / taken.transpose(2, 0, 1), strict=True
+            ):
+                rates = [f"{spread(each, ',.0f')}/{unit}" for each in (ours, theirs)]
+                print(
+                    f"| Kafka → tree at {population.users:,} users, {database} | {rates[0]} "
+                    f"| the plain consumer: {rates[1]} | {spread(ours / theirs, '.2f')} |",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

@@ -81,6 +81,10 @@ class Postgres:
         self._process = Process(command, self._folder / "log", **self._options)
         self._process.wait_until(lambda: accepts(self.url()), "Postgres to start")
 
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
     def stop(self, *, crash: bool = False) -> None:
         """Disconnect every client and stop. After a `crash`, the next start recovers from the WAL."""
         self._process.send(signal.SIGQUIT if crash else signal.SIGINT)
