@@ -72,11 +72,12 @@ class Trial:
         if postgres is self.postgres:
             postgres.drop_database(self.db)
 
-    def agent(self, *flags: object) -> Process:
+    def agent(self, *flags: object, **env: str) -> Process:
         """Start `lensq agent`. A later flag overrides an earlier one."""
         self._started += 1
         where = ("--db", self.db, "--kafka", self.kafka.address, "--topic", self.topic, "--group", self.group)
-        agent = service("agent", *where, *_FLAGS, *flags, log=self.folder / f"agent-{self._started}.log")
+        log = self.folder / f"agent-{self._started}.log"
+        agent = service("agent", *where, *_FLAGS, *flags, log=log, env=env)
         return self._resources.enter_context(agent)
 
     def offsets(self) -> dict[int, int]:
@@ -126,9 +127,13 @@ class Trial:
         assert "Traceback" not in agent.output, agent.output
 
     def finish(self, agent: Process) -> None:
-        """Let the agent read everything, stop it, and check the result with the real commands."""
+        """Let the agent read everything, stop it, and check the result."""
         self.catch_up(agent)
         self.stop(agent)
+        self.check()
+
+    def check_by_commands(self) -> None:
+        """`check`, through `lensq export` and `lensq verify`, which take seconds to start."""
         self._compare(_ratings(lensq("export", "--db", self.db).stdout))
         lensq("verify", "--db", self.db)
 

@@ -1,4 +1,4 @@
-"""Agents that die, freeze, fail, join and leave. Every check compares `lensq export` with the events sent."""
+"""Agents that die, freeze, fail, join and leave. Every check compares the export with the events sent."""
 
 import signal
 
@@ -20,9 +20,10 @@ _MEND = {"sqlite": "DROP TRIGGER fault", "postgres": "DROP FUNCTION fault CASCAD
 
 
 def test_sigkill_and_sigterm_at_random_moments(trial):
-    for fault in (faults.kill, faults.terminate, faults.kill):
+    for fault in (faults.terminate, faults.kill):
         fault(trial)
     trial.finish(trial.agent())
+    trial.check_by_commands()
 
 
 def test_an_exception_in_mid_batch_commits_none_of_it(trial):

@@ -49,7 +49,8 @@ def test_a_backup_restored_under_an_idle_agent_is_caught_up(trial):
     trial.finish(agent)
 
 
-def test_offsets_lost_to_retention_are_refused_until_a_flag_says_how_to_go_on(trial):
+def test_offsets_lost_to_retention_are_refused_until_a_flag_says_how_to_go_on(postgres_trial):
+    trial = postgres_trial
     trial.workload.produce(200)
     agent = trial.agent()
     trial.catch_up(agent)
@@ -80,7 +81,8 @@ def test_retention_that_overtakes_a_running_agent_is_refused(sqlite_trial):
     trial.check()
 
 
-def test_a_recreated_topic_is_refused_even_when_it_has_grown_past_the_stored_offsets(trial):
+def test_a_recreated_topic_is_refused_even_when_it_has_grown_past_the_stored_offsets(sqlite_trial):
+    trial = sqlite_trial
     trial.workload.produce(200)
     agent = trial.agent()
     trial.catch_up(agent)

@@ -33,7 +33,7 @@ def test_postgres_crashes_and_restarts(postgres_trial):
 
 def test_sqlite_is_locked_for_longer_than_a_write_waits(sqlite_trial):
     trial = sqlite_trial
-    agent = trial.agent()
+    agent = trial.agent(LENSQ_DB_TIMEOUT="2")
     trial.wait_for_progress(agent)
     with closing(sqlite3.connect(trial.db, timeout=60)) as other:
         other.execute("BEGIN IMMEDIATE")

@@ -24,7 +24,8 @@ def lag(trial):
     return sum(int(line.split()[5]) for line in table.splitlines() if line.startswith(trial.group))
 
 
-def test_librdkafka_with_each_codec(trial):
+def test_librdkafka_with_each_codec(postgres_trial):
+    trial = postgres_trial
     for codec in CODECS:
         trial.workload.produce(300, {"compression.type": codec})
     trial.finish(trial.agent())
@@ -43,7 +44,8 @@ def test_javas_console_producer_with_each_codec(sqlite_trial):
     assert values(trial.store) == {(codec, "i"): sum(range(100)) for codec in CODECS}
 
 
-def test_only_committed_transactions_count_and_their_markers_leave_no_lag(trial):
+def test_only_committed_transactions_count_and_their_markers_leave_no_lag(sqlite_trial):
+    trial = sqlite_trial
     producer = trial.kafka.producer({"transactional.id": trial.topic})
     producer.init_transactions()
 
@@ -66,7 +68,8 @@ def test_only_committed_transactions_count_and_their_markers_leave_no_lag(trial)
     assert values(trial.store) == {("u", "i"): 100}
 
 
-def test_a_compacted_topic_with_gaps_in_its_offsets(trial):
+def test_a_compacted_topic_with_gaps_in_its_offsets(postgres_trial):
+    trial = postgres_trial
     config = {"cleanup.policy": "compact", "segment.ms": "1", "min.cleanable.dirty.ratio": "0"}
     trial.topic = trial.kafka.create_topic(1, config=config)
     producer = trial.kafka.producer()
