@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.datasets import data_folder, gowalla
 from benchmarks.refit import IN_MEMORY, add_first_users, add_users, chunk_of, cost_of_refit, ndcg
+from benchmarks.synthetic import Population
 from harness.cluster import Cluster
 from harness.postgres import Postgres
 from lensq.fitting import Description, FitSettings, ranges
@@ -44,6 +45,21 @@ def memory(folder: Path, users: int) -> None:
         f"{whole.seconds:.1f} s | {large.seconds / whole.seconds:.2f}× | |",
         flush=True,
     )
+
+
+def long_rows(folder: Path, _users: int) -> None:
+    """A default refit of 200,000 users, with as many ratings as it holds in one piece and with far more."""
+    for each in (42, 140):
+        with Store(db := folder / f"{each}.db") as store:
+            for batch in Population(200_000, ratings_per_user=each).batches():
+                store.apply(batch)
+            ratings = store.state().ratings
+        cost = cost_of_refit(db, FitSettings(), 2)
+        print(
+            f"| a default refit of 200,000 users with {ratings / 1e6:.1f}M ratings "
+            f"| {cost.peak_bytes / 1e6:.0f} MB | {cost.cpu_seconds:.0f} CPU s |",
+            flush=True,
+        )
 
 
 def real_data(folder: Path, _users: int) -> None:
@@ -129,7 +145,7 @@ def _gap(found: Description, expected: Description) -> float:
 
 
 def main() -> None:
-    parts = {"memory": memory, "gowalla": real_data, "cluster": cluster}
+    parts = {"memory": memory, "long-rows": long_rows, "gowalla": real_data, "cluster": cluster}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--users", type=int, default=800_000, help="each has about 25 ratings")

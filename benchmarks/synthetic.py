@@ -58,8 +58,9 @@ class Population:
     genres: int = 60
     seed: int = 0
 
-    def chunks(self) -> Iterator[Chunk]:
-        return map(self._chunk, range(0, self.users, _USERS_PER_CHUNK))
+    def chunks(self, first: int = 0) -> Iterator[Chunk]:
+        """From the one that holds the user `first`."""
+        return map(self._chunk, range(first - first % _USERS_PER_CHUNK, self.users, _USERS_PER_CHUNK))
 
     def batches(self) -> Iterator[Batch]:
         return (chunk.batch() for chunk in self.chunks())

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import lensq
-from benchmarks.peers.tasks import Task
+from benchmarks.peers.tasks import Ranker, Task
 from benchmarks.synthetic import Chunk
 from lensq.linalg.arrays import Array
 
@@ -44,10 +44,14 @@ def run(task: Task, settings: lensq.FitSettings, seed: int, *, usual: bool) -> t
         seconds = time.perf_counter() - started
         if task.in_order:
             add(store, task.later)
-        sampler, goal = lensq.Sampler(store), "next" if task.in_order else "taste"
+        return seconds, task.ndcg(ranker(store, task))
 
-        def rank(users: Array) -> Array:
-            answers = sampler.recommend_many([f"u{user}" for user in users], task.count, goal=goal)
-            return np.array([[int(each.item[1:]) for each in answer.items] for answer in answers])
 
-        return seconds, task.ndcg(rank)
+def ranker(store: lensq.Store, task: Task) -> Ranker:
+    sampler, goal = lensq.Sampler(store), "next" if task.in_order else "taste"
+
+    def rank(users: Array) -> Array:
+        answers = sampler.recommend_many([f"u{user}" for user in users], task.count, goal=goal)
+        return np.array([[int(each.item[1:]) for each in answer.items] for answer in answers])
+
+    return rank

@@ -47,7 +47,7 @@ def warm_als(task: Task, *, power: float, decay: float, **settings: Any) -> Call
 
 
 def _new_als(settings: Mapping[str, Any]) -> AlternatingLeastSquares:
-    return AlternatingLeastSquares(random_state=0, num_threads=2, **settings)
+    return AlternatingLeastSquares(**{"random_state": 0, "num_threads": 2, **settings})
 
 
 def _by_factors(model: AlternatingLeastSquares, power: float, decay: float) -> Fitted:

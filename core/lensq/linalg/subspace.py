@@ -36,7 +36,7 @@ def subspace_iteration(
 
 def _scaled(image: Array) -> tuple[Array, float]:
     """The image over its largest entry, in place. Its own Gram matrix holds fourth powers of A's scale."""
-    peak = float(np.abs(image).max()) or 1.0
+    peak = float(np.abs(image).max() if image.dtype.kind == "c" else max(image.max(), -image.min())) or 1.0
     if not np.isfinite(peak):
         raise InvalidInputError("the matrix holds NaN, or values too large for its precision")
     image /= peak

@@ -31,7 +31,8 @@ from lensq.ranking.weights import OWN_TERMS, starting_weights, without_time
 _NEWEST_SHARE, _NEWEST_CASES, _BASKETS = 0.05, 6000, 2000
 _RANDOM_SHARE, _RANDOM_USERS = 0.1, 2500
 _FEWEST_RATINGS = 500
-_VALIDATION_PASSES, _WARM_PASSES = 3, 1
+# A decomposition multiplies by the matrix once more than this. From the last factors, that once is enough.
+_VALIDATION_PASSES, _WARM_PASSES = 3, 0
 # Times count once this share of the ratings is outside the commonest moment, such as that of an import.
 _TIMED_SHARE = 0.2
 

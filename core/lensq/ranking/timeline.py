@@ -141,12 +141,16 @@ def _unfolded(plain: Timeline, log: Log) -> Timeline:
 def _events_of(ratings: Rows, log: Log) -> tuple[Indices, Indices]:
     """The logged events that went into a stored rating, by rating and then time, and each one's rating."""
     keys, wanted = ratings.keys, log.users * ratings.width + log.items
-    entries = keys.searchsorted(wanted).clip(max=len(keys) - 1)
-    events = np.flatnonzero((keys[entries] == wanted) & (log.times <= ratings.times[entries]))
-    events = events[(log.ops[events] != Op.ADD) | (log.values[events] != 0)]
-    # Within one moment, a view is taken to come before the purchase.
-    events = events[np.lexsort((log.seen[events], log.times[events], entries[events]))]
-    entries, ops, times = entries[events], log.ops[events], log.times[events]
+    events = np.argsort(wanted)
+    entries = keys.searchsorted(wanted[events]).clip(max=len(keys) - 1)
+    kept = (keys[entries] == wanted[events]) & (log.times[events] <= ratings.times[entries])
+    kept &= ((log.ops != Op.ADD) | (log.values != 0))[events]
+    events, entries = events[kept], entries[kept]
+    # Only a rating with several events needs more order. Within one moment, a view comes before the purchase.
+    several = np.flatnonzero(np.bincount(entries)[entries] > 1)
+    some = events[several]
+    events[several] = some[np.lexsort((some, log.seen[some], log.times[some], entries[several]))]
+    ops, times = log.ops[events], log.times[events]
     # A delete ends all before it.
     deleted = np.full(len(keys), -1)
     np.maximum.at(deleted, entries[ops == Op.DELETE], np.flatnonzero(ops == Op.DELETE))

@@ -128,3 +128,16 @@ def test_each_split_asks_for_its_own_goal(sqlite_store):
 
     assert ndcg(split="last") > 1.5 * ndcg(split="last", goal="taste")
     assert ndcg() == ndcg(goal="taste") != ndcg(goal="next")
+
+
+def test_too_few_new_likes_give_no_figure_until_more_have_come(sqlite_store):
+    events = log(users=100)
+    sqlite_store.record(events[:960])
+    refit(sqlite_store, SMALL, rng())
+    # They are a backlog, and older than all that the description has seen, but it has not seen them.
+    late = [event | {"user": f"late{at}", "timestamp": 1} for at, event in enumerate(events[960:])]
+    sqlite_store.record(late[:20])
+    refit(sqlite_store, SMALL, rng())
+    assert sqlite_store.status().live_ndcg is None
+    sqlite_store.record(late[20:])
+    assert refit(sqlite_store, SMALL, rng()).summary.live.ratings == 40
