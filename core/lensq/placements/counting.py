@@ -15,6 +15,8 @@ from lensq.store.showings import Watch
 # No statement may grow with the store, since each has the same deadline.
 _USERS_AT_ONCE, _ROWS_AT_ONCE = 200_000, 10_000
 _ITEM_BITS = 32
+# Without an end, people who find an item by themselves would raise the click rate for ever.
+_CLICK_MICROS = 86_400 * 10**6
 
 
 class Counts(NamedTuple):
@@ -106,8 +108,10 @@ def _clicks(snapshot: Snapshot, timeline: Timeline, watch: Watch) -> tuple[Indic
     cell = np.minimum(cells.searchsorted(touched), len(cells) - 1)
     cell, when = cell[cells[cell] == touched], when[cells[cell] == touched]
     before = showings.searchsorted(cell * len(order) + times.searchsorted(when, "right")) - 1
-    credited = showings[before[(before >= 0) & (showings[before] // len(order) == cell)]]
-    clicked[credited % len(order)] = True
+    cell_before, credited = np.divmod(showings[before], len(order))
+    clicked[credited[(before >= 0) & (cell_before == cell) & (when - times[credited] <= _CLICK_MICROS)]] = (
+        True
+    )
     return variants, clicked
 
 

@@ -1,4 +1,4 @@
-"""What operators look at: metrics, probes and the dashboard, over HTTP."""
+"""Serves the metrics, the health probes and the dashboard over HTTP."""
 
 from lensq_services.monitor.site import serve_monitor
 

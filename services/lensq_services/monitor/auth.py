@@ -1,4 +1,4 @@
-"""Who may read metrics and the dashboard."""
+"""Decides who may read the metrics and the dashboard."""
 
 import base64
 import ipaddress

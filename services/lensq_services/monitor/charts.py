@@ -1,4 +1,4 @@
-"""The dashboard's plots, as inline SVG."""
+"""Draws the dashboard's plots as inline SVG."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""How fast events arrive and how far the agents are behind, as the store shows it to another process."""
+"""Reads the rate of events and the Kafka lag from the store, for the dashboard and the metrics."""
 
 import json
 import threading

@@ -1,4 +1,4 @@
-"""The store's figures, read at each scrape so that every service reports the same ones."""
+"""Reports the store's figures to Prometheus. They are read at each scrape, so all services agree."""
 
 from collections.abc import Iterator
 

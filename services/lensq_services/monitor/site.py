@@ -1,4 +1,4 @@
-"""The monitor's pages."""
+"""Routes requests to the probes, the metrics and the dashboard."""
 
 import logging
 from collections.abc import Iterator

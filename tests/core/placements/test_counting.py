@@ -35,6 +35,13 @@ def test_the_counts_are_exact_in_any_order_and_with_repeats(store, order):
     assert counted(report(store, "home")) == expected
 
 
+def test_an_event_more_than_a_day_later_converts_but_is_no_click(sqlite_store):
+    launch(sqlite_store)
+    sqlite_store.record(showing(user, user, ["x"], 0, "control") for user in ("ada", "bo"))
+    sqlite_store.record([buy("ada", 86_400), buy("bo", 86_401)])
+    assert counted(report(sqlite_store, "home"))["control"] == [2, 2, 2, 1]
+
+
 def test_a_rating_stands_for_a_click_that_has_left_the_log(sqlite_store):
     launch(sqlite_store)
     sqlite_store.set_log_size(0)
