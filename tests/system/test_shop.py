@@ -1,5 +1,6 @@
 """Follows docs/tutorials/shop.md from top to bottom, and compares each output with the one that it shows."""
 
+import code
 import csv
 import re
 import shlex
@@ -33,6 +34,17 @@ def agree(shown, printed):
     )
 
 
+def paste(block, names):
+    """As at Python's prompt, which echoes values and needs an empty line after an indented block."""
+    lines = []
+    for line in block.splitlines():
+        lines.append(line)
+        if statement := code.compile_command("\n".join(lines)):
+            exec(statement, names)
+            lines = []
+    assert not lines
+
+
 def follow(page, names, services, monkeypatch, capsys):
     """Each output that the page shows, with what the block before it printed."""
     printed = ""
@@ -43,7 +55,7 @@ def follow(page, names, services, monkeypatch, capsys):
         if language == "toml":
             Path("home.toml").write_text(block)
         elif language == "python":
-            exec(block, names)
+            paste(block, names)
             printed = capsys.readouterr().out
         for line in block.replace("\\\n", "").splitlines() if language == "sh" else ():
             match shlex.split(line):
