@@ -30,7 +30,7 @@ from lensq.fitting.sample import (
 from lensq.fitting.settings import FitSettings, save_settings, saved_settings
 from lensq.linalg.arrays import Array
 from lensq.ranking import Data, Rows, Split
-from lensq.ranking.fold_in import Outside, missing_items, rows_with
+from lensq.ranking.fold_in import Unsampled, missing_items, rows_with
 from lensq.ranking.tasks import Task
 from lensq.store import Snapshot, Store
 
@@ -149,7 +149,7 @@ def _split_ranges(
     if over_budget(snapshot.state, budget):
         sample = take(train, budget_users(snapshot, budget, rng))
         missing = missing_items(sample)
-        return parts, Data(sample, outside=Outside(missing, train.map(rows_of).keep(rows_with, missing)))
+        return parts, Data(sample, unsampled=Unsampled(missing, train.map(rows_of).keep(rows_with, missing)))
     return parts, Data(parts.rows, parts=train.map(rows_of))
 
 
@@ -176,7 +176,8 @@ def _widened(fitted: Data | None, data: Data) -> Data:
         events=events,
         sample=_with_width(fitted.sample, width),
         parts=fitted.parts and fitted.parts.map(_with_width, width),
-        outside=fitted.outside and fitted.outside._replace(rows=fitted.outside.rows.map(_with_width, width)),
+        unsampled=fitted.unsampled
+        and fitted.unsampled._replace(rows=fitted.unsampled.rows.map(_with_width, width)),
     )
 
 

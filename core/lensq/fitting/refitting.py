@@ -22,7 +22,7 @@ from lensq.linalg.arrays import Indices
 from lensq.linalg.cluster import connect
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.likes import Likes, stated
-from lensq.ranking.meaning import doubts
+from lensq.ranking.meaning import value_warnings
 from lensq.ranking.newness import with_newness
 from lensq.ranking.weights import is_complete
 from lensq.store import Snapshot, State, Store
@@ -172,7 +172,7 @@ def _guessed(description: Description) -> Likes | None:
 
 def _warnings(data: Data, ranking: RankingFactors) -> list[str]:
     likes, settings = ranking.likes, ranking.settings
-    found = doubts(data.sample.values, likes, settings, data.typed)
+    found = value_warnings(data.sample.values, likes, settings, data.typed)
     if settings.likes == "auto" and not stated(settings) and data.meaning and data.meaning[:2] != likes[:2]:
         found.append(
             f"The values were read as {data.meaning} until now, but no longer fit that. They are now read as "

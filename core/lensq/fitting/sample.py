@@ -15,7 +15,7 @@ from lensq.linalg.parts import Parts, Whole
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.content import NO_CONTENT
 from lensq.ranking.decomposition import popularity_of
-from lensq.ranking.fold_in import Outside, missing_items, rows_with
+from lensq.ranking.fold_in import Unsampled, missing_items, rows_with
 from lensq.ranking.tasks import Weights
 from lensq.ranking.timeline import Log, Timeline
 from lensq.store import Snapshot, State
@@ -62,10 +62,10 @@ def read_data(
         if not missing.any():
             return Reading(data, sample)
         if earlier is None or not _reaches_back(log, earlier.logged, snapshot.state):
-            outside = ranges_of(snapshot, workers).map(rows_of).keep(rows_with, missing)
-            return Reading(data._replace(outside=Outside(missing, outside)), sample)
+            unsampled = ranges_of(snapshot, workers).map(rows_of).keep(rows_with, missing)
+            return Reading(data._replace(unsampled=Unsampled(missing, unsampled)), sample)
         rows = liking_rows(snapshot, _users_to_place_by(snapshot, log, missing, earlier, rng))
-        return Reading(data._replace(outside=Outside(missing, Whole(rows), earlier.ranking)), sample)
+        return Reading(data._replace(unsampled=Unsampled(missing, Whole(rows), earlier.ranking)), sample)
     if workers is None and fits_in_memory(snapshot.state, budget):
         return _read_users(snapshot, np.arange(snapshot.shape[0]), log)
     ranges: Parts[Range] = ranges_of(snapshot, workers).keep(_same)
@@ -185,7 +185,7 @@ def fit_as_a_refit_would(
     if settings.budget is not None and np.count_nonzero(squares) > settings.budget:
         some = data.take(rng.choice(len(squares), settings.budget, replace=False, p=squares / squares.sum()))
         missing = missing_items(some.sample)
-        data = some._replace(outside=Outside(missing, Whole(rows_with(data.sample, missing))))
+        data = some._replace(unsampled=Unsampled(missing, Whole(rows_with(data.sample, missing))))
     return fit_ranking(data, settings.ranking, rng, weights=weights)
 
 

@@ -12,7 +12,7 @@ from lensq.ranking.cases import Cases, basket_cases, cases_before, cases_without
 from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.content.projection import fit_projection
 from lensq.ranking.decomposition import Decomposition, decompose
-from lensq.ranking.fold_in import Outside, fold_in
+from lensq.ranking.fold_in import Unsampled, fold_in
 from lensq.ranking.judge import Judge, reweighed
 from lensq.ranking.likes import Likes
 from lensq.ranking.meaning import decide
@@ -42,7 +42,7 @@ class Data(NamedTuple):
 
     Attributes:
         typed: The values are sums, such as of the weights of event types, and so are not stars.
-        outside: What places the items that a budget's sample lacks.
+        unsampled: What places the items that a budget's sample lacks.
         events: The sample's events, if the store has a log of them.
         meaning: What "auto" takes the values to mean, if that has been decided.
     """
@@ -51,7 +51,7 @@ class Data(NamedTuple):
     content: Content = NO_CONTENT
     typed: bool = False
     parts: Parts[Rows] | None = None
-    outside: Outside | None = None
+    unsampled: Unsampled | None = None
     events: Timeline | None = None
     meaning: Likes | None = None
 
@@ -72,7 +72,7 @@ class Data(NamedTuple):
         kept = np.ones(len(self.timeline.sequence), np.bool_)
         kept[held] = False
         rest = self.timeline.select(kept)
-        return self._replace(sample=rest.ratings(), parts=None, outside=None, events=rest)
+        return self._replace(sample=rest.ratings(), parts=None, unsampled=None, events=rest)
 
     def take(self, users: Indices) -> "Data":
         """With only these rows of the sample."""
@@ -99,9 +99,9 @@ def fit_ranking(
         lambda: weights or validate(data, likes, settings, validating),
         lambda: decompose(sample, settings, fitting, passes, parts, guess),
     )
-    if data.outside is not None:
-        outside = data.outside._replace(rows=data.outside.rows.map(_liked, likes))
-        decomposition = fold_in(decomposition, settings, sample, outside)
+    if data.unsampled is not None:
+        unsampled = data.unsampled._replace(rows=data.unsampled.rows.map(_liked, likes))
+        decomposition = fold_in(decomposition, settings, sample, unsampled)
     return _projected(
         assemble(decomposition, settings, likes, sample, chosen, parts, data.events), data, sample
     )

@@ -17,7 +17,7 @@ from lensq.ranking.settings import RankingSettings
 _ANCHORS = 10_000
 
 
-class Outside(NamedTuple):
+class Unsampled(NamedTuple):
     """The items that a sample lacks, and rows that have them. Factors from an `earlier` fit come first."""
 
     missing: Mask
@@ -34,20 +34,20 @@ def rows_with(rows: Rows, items: Mask) -> Rows:
 
 
 def fold_in(
-    decomposition: Decomposition, settings: RankingSettings, sample: Rows, outside: Outside
+    decomposition: Decomposition, settings: RankingSettings, sample: Rows, unsampled: Unsampled
 ) -> Decomposition:
     """Place each missing item as if one of its users had been in the sample. All the rows hold likes.
 
     A right singular vector is Âᵀ·Â·v / σ². With one user that is a single term, so this takes their mean.
     """
-    missing = np.flatnonzero(outside.missing)
+    missing = np.flatnonzero(unsampled.missing)
     if not len(missing) or not len(sample.values):
         return decomposition
     vectors = decomposition.vectors.copy()
-    if outside.earlier is not None:
-        missing = _carry_over(outside.earlier, decomposition, missing, vectors)
+    if unsampled.earlier is not None:
+        missing = _carry_over(unsampled.earlier, decomposition, missing, vectors)
     weighting = np.abs(sample.values).max(), settings.alpha, decomposition.item_scales
-    sums, counts, likers = outside.rows.sum(_place, weighting, decomposition.vectors, missing)
+    sums, counts, likers = unsampled.rows.sum(_place, weighting, decomposition.vectors, missing)
     vectors[missing] = sums / np.maximum(counts, 1)[:, None] / decomposition.values**2
     vectors[missing[~is_shared(counts, likers)]] = 0
     return replace(decomposition, vectors=vectors)

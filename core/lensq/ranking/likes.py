@@ -44,6 +44,16 @@ class Likes(NamedTuple):
         likes = self(rows.values)
         return rows._replace(values=likes).select(likes != 0)
 
+    def explained(self) -> str:
+        """For a reader who does not know the kinds."""
+        if self.kind == "amounts":
+            return (
+                f"amounts, such as counts: a larger one is a stronger like, and the median is {self.scale:g}"
+            )
+        if self.kind == "stars":
+            return f"{self}: a value under {NEUTRAL * self.scale:g} is a dislike"
+        return str(self)
+
     def __str__(self) -> str:
         named = {
             "stars": "stars out of {0:g}",

@@ -30,7 +30,7 @@ def decide(values: Array, settings: LikeSettings, typed: bool = False, known: Li
     return likes._replace(unrated=settings.unrated)
 
 
-def doubts(values: Array, likes: Likes, settings: LikeSettings, typed: bool) -> list[str]:
+def value_warnings(values: Array, likes: Likes, settings: LikeSettings, typed: bool) -> list[str]:
     """Warnings about values that may be misread, each with the flag that settles it."""
     values, found = _some(values, likes.unrated), []
     values = values[values != 0]

@@ -198,7 +198,8 @@ def refit(
             f"of the ratings and {summary.items_share:.0%} of the items."
         )
         if summary.settings.ranking.likes == "auto":
-            output.say(f"The values were read as {summary.likes}. Use --likes or --scale to override this.")
+            meaning = description.ranking.likes.explained()
+            output.say(f"The values were read as {meaning}. Use --likes or --scale to override this.")
     for warning in summary.warnings:
         output.note(warning)
 
