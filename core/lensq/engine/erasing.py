@@ -20,7 +20,8 @@ from lensq.store.erasure import purge
 _DISTINCTIVE_LENGTH = 6
 _ALWAYS_LEFT = (
     "Each erased id and the time of its erasure, for good. They stop late events from restoring the data.",
-    "Events in Kafka, until the topics' retention removes them.",
+    "Events in Kafka, until the topics' retention removes them. If an invalid one is still to be read, it "
+    "will become a dead letter, so erase again once the agents have caught up.",
     "Backups and exported files, until you delete them. After restoring a backup, erase again.",
     "The old description in each running sampler's memory, until it loads the new one in a few seconds.",
 )
@@ -61,8 +62,9 @@ def erase_users(store: Store, users: Sequence[str], *, vacuum: bool = True) -> E
         slots, era = ids.look_up(snapshot.session, schema.users, users), snapshot.state.era
     events = purge(store, slots, era)
     letters, left = _remove_letters(store, people.names)
-    removed = _replace_descriptions(store)
-    if pinned:
+    # A mistyped id is in no description, and must not cost the operator every model to roll back to.
+    removed = _replace_descriptions(store) if len(people.unknown) < len(users) else 0
+    if pinned and removed:
         left.append("No pinned description: it was removed too, so the refitter will publish again.")
     if store.database.parallel:
         left.append(_IN_POSTGRES)

@@ -79,11 +79,11 @@ class Eligible(NamedTuple):
         return self._replace(blocked=blocked)
 
     def within(self, ranges: Ranges) -> "Eligible":
-        """The search checks ranges as it goes. If a sample shows that few items pass, they are listed."""
+        """The search checks ranges as it goes. If a sample shows that hardly any pass, they are listed."""
         size = len(self.blocked)
         if self.candidates is None:
             sample = ranges.admit(slice(0, size, size // _SAMPLED_ITEMS | 1))
-            if np.count_nonzero(sample) <= RARE * len(sample):
+            if np.count_nonzero(sample) <= 1:
                 return self._replace(candidates=np.flatnonzero(ranges.admit(slice(size))))
         return self._replace(ranges=ranges)
 

@@ -104,8 +104,9 @@ def erase(users: Sequence[str], db: str, no_vacuum: bool, as_json: bool) -> None
         output.say(f"The store has never had a user {user!r}. Check the id, and the database.")
     output.say(
         f"Erased {erased.ratings:,} ratings, {erased.events:,} logged events and {erased.dead_letters:,} "
-        f"dead letters, and removed {erased.descriptions:,} descriptions.\nWhat is left:"
+        f"dead letters, and removed {erased.descriptions:,} descriptions."
     )
+    output.say("What is left:")
     for line in erased.left:
         output.say(f"- {line}")
 

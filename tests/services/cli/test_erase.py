@@ -110,3 +110,12 @@ def test_erasing_the_only_user_removes_the_descriptions_and_names_a_doubtful_let
             ]
             == 1
         )
+
+
+def test_a_mistyped_id_costs_no_description(sqlite_store):
+    fill(sqlite_store)
+    refit(sqlite_store)
+    before = sqlite_store.descriptions()
+    lines = run("erase", "nobody", "--db", sqlite_store.location).out.splitlines()
+    assert "never had a user 'nobody'" in lines[0] and lines[2] == "What is left:"
+    assert sqlite_store.descriptions() == before
