@@ -122,7 +122,21 @@ def test_it_follows_the_data_and_refuses_nothing(sqlite_store, caplog, first, th
             catch_up(sqlite_store)
     answer = Sampler(sqlite_store).recommend(history=[f"{genre}-0", f"{genre}-1"])
     assert {each.item.partition("-")[0] for each in answer.items} == {genre}
-    assert "held back" not in caplog.text
+    status = sqlite_store.status()
+    assert "held back" not in caplog.text and status.live_ndcg > 3 * status.trending_ndcg > 0
+
+
+def test_it_follows_a_backlog_of_movietweetings(sqlite_store, data_dir):
+    lines = (data_dir / "movietweetings" / "ratings.dat").read_text().splitlines()
+    rows = sorted((line.split("::") for line in lines), key=lambda row: int(row[3]))
+    events = [{"user": u, "item": i, "value": float(v), "timestamp": int(t)} for u, i, v, t in rows]
+    with refitter(sqlite_store, interval=0):
+        for part in (events[:3000], events[3000:95_000], events[95_000:97_000]):
+            for first in range(0, len(part), 50_000):
+                sqlite_store.record(part[first : first + 50_000])
+            catch_up(sqlite_store)
+    # The first description alone scores about 0.01.
+    assert sqlite_store.status().live_ndcg > 0.09
 
 
 @pytest.mark.parametrize("ending", ["time", "erasure"])
