@@ -1,15 +1,19 @@
-"""Tells Prometheus and the dashboard how far the agent has come."""
+"""Tells Prometheus, the dashboard and the log how far the agent has come, and what it left out."""
 
 import json
+import logging
 import time
 from collections.abc import Collection, Mapping
 
 from prometheus_client import Counter, Gauge, Histogram
 
-from lensq.events.batch import Batch
+from lensq.events.batch import Batch, DeadLetter
 from lensq.events.times import now_micros
+from lensq.events.types import TypeMap
 from lensq.store import Store
 from lensq_stream.poll import Span
+
+log = logging.getLogger(__name__)
 
 _EVENTS = Counter("lensq_agent_events", "Events that this agent committed")
 _DEAD_LETTERS = Counter("lensq_agent_dead_letters", "Events that this agent could not decode")
@@ -21,12 +25,43 @@ _LAG = Gauge(
 # The stored lag is renewed this often even when it has not changed, so that its age shows a dead agent.
 _RENEW_SECONDS = 5.0
 _CHANGE_SECONDS = 0.5
+_WARN_SECONDS, _NAMED_TYPES = 60.0, 100
 
 
 def count_commit(batch: Batch, seconds: float) -> None:
     _EVENTS.inc(batch.size)
     _DEAD_LETTERS.inc(len(batch.rejected))
     _COMMIT_SECONDS.observe(seconds)
+
+
+class OmissionLog:
+    """Warns of one topic's dead letters at most once a minute, and once of each type that is skipped."""
+
+    def __init__(self, topic: str) -> None:
+        self._topic = topic
+        self._skipped: set[str] = set()
+        self._count, self._warned_at = 0, float("-inf")
+        self._last: DeadLetter | None = None
+
+    def note(self, batch: Batch, types: TypeMap) -> None:
+        """Call this after the batch's commit, with the type map that it had."""
+        skipped = {name for name in batch.type_names if name not in types.weights} if types else set()
+        for name in sorted(skipped - self._skipped)[: _NAMED_TYPES - len(self._skipped)]:
+            self._skipped.add(name)
+            log.warning("skipping type %r in topic %s, since --types does not list it", name, self._topic)
+        if letters := [each for each in batch.rejected if each.type not in skipped]:
+            self._count, self._last = self._count + len(letters), letters[-1]
+        self.flush()
+
+    def flush(self) -> None:
+        if self._last and time.monotonic() - self._warned_at >= _WARN_SECONDS:
+            log.warning(
+                "topic %s has new dead letters (%d), which `lensq dead-letters` lists; the latest: %s",
+                self._topic,
+                self._count,
+                self._last.reason,
+            )
+            self._count, self._last, self._warned_at = 0, None, time.monotonic()
 
 
 class LagReport:

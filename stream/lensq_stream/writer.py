@@ -8,11 +8,12 @@ from dataclasses import replace
 
 from lensq.decoding.decoder import Decoder, Reading
 from lensq.errors import LensqError, UnavailableError
+from lensq.events.types import TypeMap
 from lensq.store import OverdueError, Store
 from lensq_stream.gaps import reconcile, topic_id_key
 from lensq_stream.holds import FaultError, Hold, RefusalWatch
 from lensq_stream.poll import Poll, Span, Unreadable
-from lensq_stream.progress import LagReport, count_commit
+from lensq_stream.progress import LagReport, OmissionLog, count_commit
 from lensq_stream.record_batches import letter
 from lensq_stream.settings import AgentSettings, Skip
 from lensq_stream.topic import Topic
@@ -64,6 +65,7 @@ class Writer:
         self._failed_reads: Counter[tuple[int, int]] = Counter()
         self._checked_at = 0.0
         self._lag = LagReport(store, topic.name, [source.topic for source in settings.sources])
+        self._omissions = OmissionLog(topic.name)
         self._topic_id = reconcile(store, topic, settings.on_gap)
         self.offsets = store.offsets(topic.name)
 
@@ -82,6 +84,7 @@ class Writer:
             self._give_up(each, poll.spans[each.partition].end)
         if poll.out_of_range:
             self._recheck()
+        self._omissions.flush()
         self._lag.update(self._as_stored(poll.spans))
 
     def _write_up_to_fault(self, poll: Poll) -> None:
@@ -204,6 +207,7 @@ class Writer:
         if len(batch.showings) > _SHOWINGS:
             self._limit = max(len(poll.records) * _SHOWINGS // len(batch.showings), 1)
         count_commit(batch, time.monotonic() - started)
+        self._omissions.note(batch, tx.types() if batch.type_names else TypeMap({}))
         return True
 
     def _decode(self, poll: Poll, backdate: bool) -> Reading:

@@ -150,3 +150,15 @@ def test_a_second_snapshot_wins_over_the_changes_before_it(sqlite_store, topic, 
     for sent in [changes] if at_once else zip(changes):
         feed.send(sent)
     assert values(sqlite_store) == {("u", "i"): 3}
+
+
+def test_dead_letters_and_skipped_types_are_logged_sparingly(sqlite_store, topic, caplog, monkeypatch):
+    sqlite_store.set_types({"buy": 1})
+    feed = Feed(sqlite_store, topic)
+    for _ in range(3):
+        feed.send([BAD, GOOD | {"type": "buy"}, GOOD | {"type": "purchse"}, BAD | {"type": "purchse"}])
+    skipped, first = caplog.messages
+    assert "'purchse'" in skipped and "letters (1)" in first and first.endswith("user is missing")
+    monkeypatch.setattr("lensq_stream.progress._WARN_SECONDS", 0)
+    feed.send()
+    assert "letters (2)" in caplog.messages[2]

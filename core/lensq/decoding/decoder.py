@@ -233,6 +233,8 @@ class Decoder:
             _, event, first = bad[0]
             raise InvalidInputError(f"in {len(bad)} of the {len(parts)} {found.keys[-1]}: {first}")
         except InvalidInputError as error:
+            if self._map is not None:
+                error.args = (self._map.explain(str(error)),)
             reason = str(error) if position is None else f"event {position} of the array: {error}"
             whole = position is None and not some_taken
             builder.reject(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from lensq.errors import InvalidInputError
 from lensq.events.fields import Fields
+from lensq.events.rules import OP_NAMES
 
 ABSENT: Any = object()
 # The keys of every kind of event.
@@ -16,6 +17,7 @@ KEYS = frozenset(
     )
 )
 # These hold lists, so a path through a list gathers their entries and makes no further events.
+_IDS = "user", "item", "into"
 _LISTS = ("tags", "vector")
 
 Record = dict[str, Any]
@@ -86,7 +88,9 @@ class FieldMap:
         for key, path in self.paths.items():
             found = path.find(record)
             if found is ABSENT:
-                event.pop(key, None)
+                # One of lensq's own events, such as a showing, may share a topic with other records.
+                if key not in _IDS or record.get("op") not in OP_NAMES:
+                    event.pop(key, None)
             elif type(found) is not Fork:
                 event[key] = found
             elif key in _LISTS:
@@ -101,6 +105,13 @@ class FieldMap:
                 if found is not ABSENT:
                     numbers[name] = found
         return event
+
+    def explain(self, reason: str) -> str:
+        """Add where an id was looked for, if the reason is that it is missing."""
+        for key in _IDS:
+            if key in self.paths and reason.endswith(f"{key} is missing"):
+                return f"{reason}: the record has nothing at {self.paths[key].text!r} (--{key}-field)"
+        return reason
 
     def split(self, record: Record, fork: Fork) -> Iterator[tuple[Any, Record]]:
         """Each element with its event. A list inside an element splits that element in turn."""

@@ -297,6 +297,10 @@ class Transaction:
         self.session.insert(table, number=[number], id=[request_id], digest=[digest])
         self.session.run(f"DELETE FROM {table.name} WHERE number <= ?", number - limits.REQUEST_IDS)
 
+    def types(self) -> TypeMap:
+        """The map that this transaction applies. It is read at most once."""
+        return self._types()
+
     def set_types(self, types: TypeMap) -> None:
         """Use this map for what is applied from here on, and save it with the commit."""
         self._types = lambda: types

@@ -185,8 +185,9 @@ class RecommendResponse(_message.Message):
     user: _builtins.str
     """The user asked about. Absent for a history."""
     id: _builtins.str
-    """Names this answer. When you show it, send the id back as the `answer` of an OP_SHOWN event. It is unique
-    with a placement. Without one, the same list has the same id until the store counts another showing.
+    """Names this answer. When you show it, send the id back as the `answer` of an OP_SHOWN event. With a
+    placement, every answer has its own id. Without one, repeating a request can give the same id, and two
+    showings with one id count as one.
     """
     placement: _builtins.str
     """The placement that was asked for, if any. Copy it and the next two fields into the OP_SHOWN event."""

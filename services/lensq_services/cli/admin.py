@@ -280,6 +280,8 @@ def replay(
         output.print_json({"replayed": len(replayed), "rejected": len(refused)})
     else:
         output.say(f"Replayed {len(replayed):,}; {len(refused):,} still refused.")
+        if any(reason.endswith(" is missing") for reason in refused.values()):
+            output.say("If the agent has field flags, pass the same flags or the same --config here.")
     if ids and refused:
         number, reason = next(iter(refused.items()))
         raise InvalidInputError(f"dead letter {number} is still refused: {reason}")

@@ -1,5 +1,6 @@
 """Messages to and from bytes, as binary protobuf or in protobuf's JSON mapping."""
 
+import reprlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -42,12 +43,46 @@ def _read_json(kind: type[Message], body: bytes) -> Message:
 
 def _parse(kind: type[Message], fields: dict[str, Any]) -> Message:
     try:
-        return _with_given(json_format.ParseDict(fields, kind()), fields)
-    except json_format.ParseError as error:
+        return _with_given(json_format.ParseDict(_spelled(kind.DESCRIPTOR, fields), kind()), fields)
+    except (json_format.ParseError, InvalidInputError) as error:
         raise InvalidInputError(" ".join(str(error).split())) from None
     except Exception as error:
         # The parser lets others through as well, such as OverflowError for a number of 400 digits.
         raise InvalidInputError(f"the request is not a valid {kind.DESCRIPTOR.full_name}: {error}") from None
+
+
+def _spelled(message: Any, fields: dict[str, Any]) -> dict[str, Any]:
+    """Accept what events and the Python client do: "draw" for MODE_DRAW, and a whole number as an id."""
+    spelled = dict(fields)
+    for name, value in fields.items():
+        if field := message.fields_by_camelcase_name.get(name) or message.fields_by_name.get(name):
+            many = field.is_repeated and isinstance(value, list)
+            spelled[name] = (
+                [_spelled_value(field, each) for each in value] if many else _spelled_value(field, value)
+            )
+    return spelled
+
+
+def _spelled_value(field: Any, value: Any) -> Any:
+    if field.type == field.TYPE_STRING and type(value) is int:
+        return str(value)
+    if (
+        field.enum_type
+        and isinstance(value, str)
+        and not value.isdigit()
+        and value not in field.enum_type.values_by_name
+    ):
+        names = {
+            each.name.partition("_")[2].lower(): each.name for each in field.enum_type.values if each.number
+        }
+        if value not in names:
+            raise InvalidInputError(
+                f"{field.name} must be one of {', '.join(names)}, not {reprlib.repr(value)}"
+            )
+        return names[value]
+    if field.message_type and isinstance(value, dict) and not field.message_type.GetOptions().map_entry:
+        return _spelled(field.message_type, value)
+    return value
 
 
 def _with_given(request: Message, fields: dict[str, Any]) -> Message:

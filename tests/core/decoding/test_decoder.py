@@ -118,7 +118,7 @@ def test_field_flags_map_an_existing_topic():
     assert events_of(decode(record, decoder)) == [
         {"user": "7", "item": "x", "value": 1.0, "op": "add", "timestamp": "2026-01-31T12:00:00Z"}
     ]
-    assert decode({"actor": 3, "user": "u"}, decoder).rejected[0].reason == "user is missing"
+    assert decode({"actor": 3, "user": "u"}, decoder).rejected[0].reason.startswith("user is missing")
 
 
 SEGMENT = Fields(
@@ -130,6 +130,15 @@ SEGMENT = Fields(
 
 def summary(batch):
     return [(event["user"], event["item"], event["value"]) for event in events_of(batch)]
+
+
+def test_lensqs_own_events_are_read_on_a_topic_with_other_field_names():
+    decoder = Decoder(Fields(user="customer.id", item="sku"))
+    assert decode({"op": "shown", "user": "ada", "answer": "a1"}, decoder).showings[0].user == "ada"
+    assert summary(decode({"op": "add", "user": "ada", "item": "x"}, decoder)) == [("ada", "x", 1)]
+    assert decode({"op": "delete_user", "user": "clerk", "customer": {"id": 7}}, decoder).user_ids == ["7"]
+    (letter,) = decode({"user": "clerk", "sku": "x"}, decoder).rejected
+    assert letter.reason == "user is missing: the record has nothing at 'customer.id' (--user-field)"
 
 
 def test_the_first_field_that_is_present_counts():
@@ -145,11 +154,13 @@ def test_a_path_through_a_list_gives_an_event_for_each_element():
     batch = decode(order, Decoder(SEGMENT))
     assert summary(batch) == [("ada", "A", 2), ("ada", "B", 1)]
     (letter,) = batch.rejected
-    assert letter.reason == "in 1 of the 3 products: item is missing"
+    assert letter.reason.startswith(
+        "in 1 of the 3 products: item is missing: the record has nothing at 'prop"
+    )
     assert json.loads(letter.payload) == order | {"properties": {"products": [{"name": "gift wrap"}]}}
 
     (letter,) = decode(order | {"properties": {"products": []}}, Decoder(SEGMENT)).rejected
-    assert letter.reason == "item is missing"
+    assert letter.reason.startswith("item is missing") and letter.reason.endswith("(--item-field)")
 
 
 def test_lists_may_nest_but_not_stand_side_by_side():

@@ -111,7 +111,8 @@ def test_a_connect_client_gets_answers_and_errors(server):
     [
         ("Recommend", {}, "", 400, "invalid_argument", "user"),
         ("Recommend", {"usr": "u1"}, "", 400, "invalid_argument", '"usr"'),
-        ("Recommend", {"user": 5}, "", 400, "invalid_argument", "user"),
+        ("Recommend", {"user": 5.5}, "", 400, "invalid_argument", "user"),
+        ("Recommend", {"options": {"goal": "basket"}}, "", 400, "invalid_argument", "together"),
         ("Recommend", {"user": "u1", "count": 2**40}, "", 400, "invalid_argument", "count"),
         ("Recommend", {"user": "u1", "filters": 5}, "", 400, "invalid_argument", "filters"),
         ("Recommend", {"history": {"values": {"i1": [1]}}}, "", 400, "invalid_argument", "values"),
@@ -134,6 +135,15 @@ def test_a_bad_request_is_told_why(method, body, header, status, code, named, se
     answer = curl(server, method, body, "-H", header or "X-Any: 1")
     assert (answer.status, answer.body["code"]) == (status, code)
     assert named in answer.body["message"]
+
+
+def test_json_takes_plain_names_for_choices_and_numbers_for_ids(server):
+    def ask(seven, mode):
+        history = {"entries": [{"item": "i1"}, {"item": seven}]}
+        body = {"history": history, "filters": {"exclude": [seven]}, "options": {"mode": mode, "seed": 1}}
+        return curl(server, "Recommend", body).body["items"]
+
+    assert ask(7, "draw") == ask("7", "MODE_DRAW") != ask(7, "top")
 
 
 def test_limits_hold_with_and_without_compression(server):

@@ -15,6 +15,7 @@ from lensq.fitting import FitSettings, refit
 from lensq.options import Filters, RecommendOptions, declared
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
+from lensq_services.sampler.codecs import JSON
 from lensq_services.sampler.methods import SERVICE
 from tests.support.buf import ROOT, buf
 from tests.support.serving import USERS, running_sampler
@@ -211,3 +212,5 @@ def test_the_manuals_examples_run(shop):
     assert len({entry.item for entry in names["answer"].items + names["second_page"].items}) == 10
     assert list(names["solution"].predictions) == ["ada"]
     assert json_format.Parse(request, wire.RecommendRequest()).options.mode == wire.MODE_DRAW
+    basket = JSON.read(wire.RecommendRequest, re.search("```json\n(.*?)```", page, re.DOTALL)[1].encode())
+    assert (basket.options.goal, basket.filters.ranges["price"].max) == (wire.GOAL_TOGETHER, 30)
