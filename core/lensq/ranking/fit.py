@@ -184,11 +184,10 @@ def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random
     assert trial.weights is not None
     weights |= {task: trial.weights[task] for task in (*cases, "repeat")}
     if not data.sample.seen.all():
-        # With no order, a second view cannot be told from the first. Only a purchase shows a return.
-        bought = cases_without(timeline, any_time, likes, only_seen=True)
-        weights["taste"] = Judge(trial, "taste", bought, content, broad=True, beside=data.parts).weights(
-            OWN_TERMS
-        )
+        # Random cases cannot show returns to an item. The newest can, or else, with no order, the purchases.
+        returns = cases["next"] if timed else cases_without(timeline, any_time, likes, only_seen=True)
+        judge = Judge(trial, "taste", returns, content, broad=True, beside=data.parts)
+        weights["taste"] = judge.weights(OWN_TERMS)
     return weights if timed else without_time(weights)
 
 

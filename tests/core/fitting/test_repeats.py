@@ -43,6 +43,18 @@ def test_the_home_page_shows_old_views_only_where_people_return_to_them(sqlite_s
     assert np.mean(viewed) > 0.6 if returning else np.mean(viewed) < 0.1
 
 
+def test_a_store_with_no_times_learns_from_purchases_to_offer_what_was_viewed(sqlite_store):
+    sqlite_store.set_types({"view": 1, "buy": 4}, ["buy"])
+    random, events = rng(), []
+    for user in range(600):
+        items = (random.permutation(30)[:12] + user % 6 * 30).tolist()
+        steps = [*((item, "view") for item in items), (items[0], "buy")]
+        events += [{"user": user, "item": item, "type": kind, "timestamp": START} for item, kind in steps]
+    sampler = fitted(sqlite_store, events)
+    for user in map(str, range(20)):
+        assert set(items_of(sampler.recommend(user))) < {rating.item for rating in sampler.ratings(user)}
+
+
 @pytest.mark.parametrize("op", ["add", "set"])
 def test_milk_is_offered_again_before_the_kettle_that_came_with_it(sqlite_store, op):
     random, events = rng(), []
