@@ -73,7 +73,7 @@ def test_next_counts_what_came_within_five_likes(log, ranking):
         for gap in range(1, 6):
             pairs[items[:-gap], items[gap:]] += 0.7 ** (gap - 1)
     counts, recent = ranking.popularity, ranking.recent
-    rising = np.sqrt((recent + 1) / (counts * recent.sum() / counts.sum() + 1))
+    rising = np.sqrt((recent + 3) / (counts * recent.sum() / counts.sum() + 3))
     expected = (pairs + 0.3 * pairs.T) / counts[:, None] ** 0.5 / counts**0.2 * rising
     found = ranking.links("next").matrix.toarray()
     np.testing.assert_allclose(found / found.max(), expected / expected.max(), atol=1e-5)

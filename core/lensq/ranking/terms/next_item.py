@@ -18,6 +18,8 @@ _LINKS = 48
 _WINDOW, _STEP, _REVERSE = 5, 0.7, 0.3
 # A pair's count is divided by these powers of the two items' counts.
 _FROM_POWER, _TO_POWER = 0.5, 0.2
+# An item needs about this many recent likes before they show that it is rising.
+_PRIOR_LIKES = 3.0
 
 
 class Next(Term):
@@ -30,7 +32,7 @@ class Next(Term):
         popularity = evidence.decomposition.popularity
         if not popularity.any():
             return None
-        rising, counts = np.sqrt(evidence.rising), np.maximum(popularity, 1)
+        rising, counts = np.sqrt(evidence.rising(_PRIOR_LIKES)), np.maximum(popularity, 1)
         weights = (rising * counts**-_TO_POWER * evidence.decomposition.shared).astype(np.float32)
         links = summed_links(evidence.decomposition.likes, _strongest_followers, weights, _LINKS)
         if len(links.values) == 0:

@@ -33,11 +33,11 @@ class Evidence(NamedTuple):
     events: Rows
     links: Mapping[str, Links]
 
-    @property
-    def rising(self) -> Floats:
-        """Each item's recent likes over what its popularity predicts. One like is added to both."""
+    def rising(self, prior: float) -> Floats:
+        """Each item's recent likes over what its popularity predicts. `prior` likes are added to both."""
         popularity = self.decomposition.popularity
-        return np.asarray((self.recent + 1) / (popularity * (self.recent.sum() / popularity.sum()) + 1))
+        expected = popularity * (self.recent.sum() / popularity.sum())
+        return np.asarray((self.recent + prior) / (expected + prior))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,8 @@ from lensq.ranking.terms.term import Evidence, Term
 _STEP_LINKS, _LINKS = 32, 64
 # Walks end at popular items, so a link is divided by this power of its target's likes.
 _TO_POWER = 0.3
+# The items that only this term reaches have few likes, so fewer show that one is rising than for `next`.
+_PRIOR_LIKES = 0.5
 
 
 class TwoSteps(Term):
@@ -33,7 +35,7 @@ class TwoSteps(Term):
         # Each step is a chance, so that an item with strong links does not draw every walk through it.
         step.values[:] /= np.repeat(step.matrix.sum(axis=1), np.diff(step.starts))
         popularity = evidence.decomposition.popularity
-        weights = np.sqrt(evidence.rising) * np.maximum(popularity, 1) ** -_TO_POWER
+        weights = np.sqrt(evidence.rising(_PRIOR_LIKES)) * np.maximum(popularity, 1) ** -_TO_POWER
         fill = partial(fill_products, step[:3], step[:3], weights.astype(np.float32))
         links = strongest(step.width, _LINKS, fill)
         return cls(links.scaled(1 / links.typical(popularity))) if len(links.values) else None
