@@ -113,12 +113,13 @@ ITEM_KEYS = ("item", "title", "tags", "hidden", "numbers", "group", "expires", "
 def rating_roles(options: ReadOptions) -> list[Role]:
     fields = options.fields
     weighed = bool(options.types or fields.type)
+    typed_by = "user" if options.event_type else "type" if weighed else ""
     return [
         replace(_USER, given=fields.user),
         replace(_ITEM, given=fields.item),
         replace(_TYPE, given=fields.type, spare=not weighed),
         # A type's weight is multiplied by the value, which must then not be a guess such as a price.
-        replace(VALUE, given=fields.value, unless="type" if weighed else ""),
+        replace(VALUE, given=fields.value, unless=typed_by),
         Role("timestamp", _TIMES, "--time-field", given=fields.time),
         Role("op", ({"op"},)),
         Role("unseen", ({"unseen"},), spare=True),

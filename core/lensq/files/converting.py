@@ -82,6 +82,9 @@ class Converter:
     def _read_types(self, cells: Cells | None, rates: Mask) -> tuple[Cells, Mask]:
         """Each row's type or null, and whether the map leaves that type out."""
         unlisted = np.zeros(len(rates), bool)
+        if usual := self._options.event_type:
+            own = pa.repeat("", len(rates)) if cells is None else cells
+            cells = pc.if_else(pc.equal(own, ""), usual, own)
         if cells is None:
             return pa.nulls(len(rates), pa.string()), unlisted
         typed = rates & as_mask(pc.not_equal(cells, ""))

@@ -45,7 +45,7 @@ def import_file(
     with read_ratings(path, items, options, progress) as ratings:
         _match_catalogue(ratings, store)
         note = (ratings.reports or ratings.described)[-1].notes.append
-        if given and ratings.reports and not any("type" in report.columns for report in ratings.reports):
+        if given and ratings.reports and not ratings.typed:
             note("warning: --types has no effect, since no column of types was found; pass --type-field")
 
         # 2. Write it all or nothing, with the claims that tell a later run of it.

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from shlex import quote
 from typing import Any
 
 import msgspec
@@ -30,7 +31,7 @@ from lensq.files.sanity_checks import is_total
 from lensq.files.table import SAMPLE_ROWS, Cells
 from lensq.linalg.arrays import Indices
 
-_COMMA = ord(",")
+_NUMBERS = re.compile(r"(?i)(\w+[ _])?(price|stock)").fullmatch
 _HIDDEN = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -51,7 +52,10 @@ def read_catalogue(package: Package, progress: Progress | None) -> tuple[list[Fi
         content = key_of("catalogue", reading.source.digest(), reading.options.sheet)
         files.append(File(reading.source.name, events, reading.letters, content, key_of(ids)))
         unused = [role for role in reading.table.taken if not reader.takes(role)]
-        return reading.report(list(map(_shown, events[:PREVIEW_ROWS])), unused)
+        report = reading.report(list(map(_shown, events[:PREVIEW_ROWS])), unused)
+        if not reading.options.fields.numbers and (names := ",".join(filter(_NUMBERS, report.ignored))):
+            report.notes.append(f"to filter on these numbers, pass --number-fields {quote(names)}")
+        return report
 
     return files, read_parts(package, Pass(catalogue_roles, progress, now_micros()), read)
 
@@ -117,7 +121,9 @@ class ItemReader:
         """The value that an event would have for each cell, or None."""
         if role == "tags":
             # RecBole's lists have spaces between their words, unless they have commas.
-            spaced = self._table.taken.get(role, "").endswith(":token_seq") and not holds_byte(cells, _COMMA)
+            spaced = self._table.taken.get(role, "").endswith(":token_seq") and not holds_byte(
+                cells, ord(",")
+            )
             return [_tags(text, spaced) if text else None for text in cells.to_pylist()]
         if role == "hidden":
             return [_HIDDEN.get(text.lower(), text or None) for text in cells.to_pylist()]

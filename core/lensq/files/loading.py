@@ -40,11 +40,12 @@ def load(
     """
     if types is None and seen_types is not None:
         raise InvalidInputError("seen_types needs types")
+    # A flag's value is text, and several names have commas between them.
+    for key, value in options.items():
+        if value is not None and (key == "na" or "_field" in key):
+            options[key] = ",".join(map(str, value if isinstance(value, list | tuple) else [value]))
     named = {key: options.pop(f"{key}_field", None) for key in _FIELDS}
-    named["numbers"] = options.pop("number_fields", None)
-    fields = Fields(**{key: _joined(name) for key, name in named.items() if name is not None})
-    if options.get("na") is not None:
-        options["na"] = str(options["na"])
+    fields = Fields(numbers=options.pop("number_fields", None), **named)
     reading = ReadOptions(fields, types=None if types is None else TypeMap(types, seen_types), **options)
     report = import_file(store, source, reading, items=items, dry_run=dry_run, again=again)
     for file in report.files:
@@ -55,7 +56,3 @@ def load(
     if report.repeated:
         warnings.warn("these adds were loaded before; again=True counts them once more", stacklevel=2)
     return report
-
-
-def _joined(names: object) -> str:
-    return ",".join(map(str, names)) if isinstance(names, list | tuple) else str(names)

@@ -21,7 +21,7 @@ class ReadOptions:
     A field is a column's name, its number from 1, or several with commas between; or "none", if optional.
     `op` is what a row does when it names none. `sheet` picks a workbook's sheet, an .npz file's array, a
     JSON object's list, or a file of a zip or folder. The three fields after it are those of a catalogue.
-    `na` is the one mark of a missing cell. `transpose` swaps users and items.
+    `na` is the one mark of a missing cell. `transpose` swaps users and items. `event_type` is a default type.
     """
 
     fields: Fields = field(default_factory=Fields)
@@ -40,6 +40,7 @@ class ReadOptions:
     transpose: bool = False
     quotes: bool = True
     types: TypeMap | None = None
+    event_type: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (

@@ -38,6 +38,7 @@ class Ratings:
     reports: list[FileReport] = field(default_factory=list)
     described: list[FileReport] = field(default_factory=list)
     summable: bool = True
+    typed: bool = False
     stored: int = 0
     replaced: int = 0
     skipped: int = 0
@@ -88,11 +89,11 @@ def read_ratings(
 def _read_package(package: Package, shared: Pass, ratings: Ratings) -> None:
     types: Counter[str] = Counter()
     ratings.reports.append(report := read_parts(package, shared, lambda part: _read(part, ratings, types)))
-    weights = package.parts[0].options.types
+    weights = (options := package.parts[0].options).types
     unlisted = Counter({name: types[name] for name in types if not weights or name not in weights.weights})
     counts = ", ".join(f"{name[:40]!r} ({count:,})" for name, count in unlisted.most_common(_TYPES_SHOWN))
     counts += ", …" * (len(unlisted) > _TYPES_SHOWN)
-    if not weights and len(types) > 1:
+    if not weights and (len(types) > 1 or options.event_type):
         advice = "to weigh them, pass --types TYPE=WEIGHT,... (a type that is left out is skipped)"
         report.notes.append(f"warning: these types of event all count alike: {counts}; {advice}")
     elif weights and unlisted:
@@ -132,10 +133,11 @@ def _read(reading: Reading, ratings: Ratings, types: Counter[str]) -> FileReport
     report = reading.report(preview, unused)
     types.update(converter.types)
     ratings.skipped += converter.skipped
+    ratings.typed |= bool(converter.types)
     ratings.summable &= checks.summable()
 
     # A set overwrites an earlier set of the same rating and time, so only the values of adds matter.
-    outcome = key_of(targets % 2**64, adds and amounts % 2**64)
+    outcome = key_of(targets % 2**64, adds and (amounts % 2**64, options.event_type))
     known = options.types or TypeMap({})
     used = sorted(converter.types.keys() & known.weights)
     weights = key_of([(name, known.weights[name], name in known.seen) for name in used])

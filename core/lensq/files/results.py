@@ -29,7 +29,10 @@ def write_table(path: Path, tables: Iterable[Any]) -> int:
             kind = pyarrow.csv.CSVWriter if suffix == ".csv" else pq.ParquetWriter
             with kind(out, first.schema) as writer:
                 for table in filter(len, chain([first], waiting)):
-                    writer.write(_guarded(table) if suffix == ".csv" else table)
+                    for at, field in enumerate(table.schema):
+                        if suffix == ".csv" and pa.types.is_string(field.type):
+                            table = table.set_column(at, field, guard(table[at], exactly=False))
+                    writer.write(table)
                     rows += len(table)
         os.replace(partial, path)
     except OSError as error:
@@ -38,10 +41,3 @@ def write_table(path: Path, tables: Iterable[Any]) -> int:
         with suppress(OSError):
             os.remove(partial)
     return rows
-
-
-def _guarded(table: Any) -> Any:
-    columns = [
-        guard(cells, exactly=False) if pa.types.is_string(cells.type) else cells for cells in table.columns
-    ]
-    return pa.table(columns, schema=table.schema)

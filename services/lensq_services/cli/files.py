@@ -37,6 +37,7 @@ items = flag(
     reading,
     flags.op,
     flags.types,
+    flag("--event-type", metavar="TYPE", help="Give this type to every event that has none of its own."),
     flag("--items-id-field", metavar="NAME", help="Take the catalogue's item ids from this column."),
     flag("--title-field", metavar="NAME", help="Take the catalogue's titles from this column."),
     flag("--tags-field", metavar="NAME", help="Take the catalogue's tags from this column."),
@@ -46,6 +47,7 @@ def loading(
     reading: "ReadOptions",
     op: Any,
     types: Any,
+    event_type: Any,
     items_id_field: Any,
     title_field: Any,
     tags_field: Any,
@@ -62,6 +64,7 @@ def loading(
         fields=fields,
         op=op,
         types=types,
+        event_type=event_type,
         items_id_field=items_id_field,
         title_field=title_field,
         tags_field=tags_field,
@@ -177,7 +180,7 @@ def publish(
         batches = read_batches(files, options, items=items, progress=progress, reported=reports.append)
         events = producer.publish(batches, kafka, partitions=partitions)
     for report in reports:
-        if options.types is None and "type" in report.columns:
+        if options.types is None and (options.event_type or "type" in report.columns):
             # The agent will weigh these rows and add them up.
             report.notes[:] = [note for note in report.notes if not re.search("--types|rows replaced", note)]
         report_file(report)

@@ -235,7 +235,7 @@ def kafka(
 ) -> "KafkaSettings | None":
     from lensq_stream.settings import KafkaSettings
 
-    if "event_type" in click.get_current_context().params:
+    if "into_field" in click.get_current_context().params:
         # The command has sources, which name its topics themselves.
         topic = topic.partition(",")[0].strip()
     sasl = kafka_sasl_mechanism, kafka_username, kafka_password, kafka_token_command

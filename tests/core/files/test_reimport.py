@@ -57,6 +57,14 @@ def test_a_folder_that_has_grown_is_read_under_a_map_saved_since(sqlite_store, t
     assert values(sqlite_store) == {("ann", "a"): 4, ("bob", "a"): 9}
 
 
+def test_another_event_type_is_another_reading(sqlite_store, tmp_path):
+    path = write(tmp_path, "user,item\nann,a\n")
+    import_file(sqlite_store, path, ReadOptions(types=WEIGHTS, event_type="buy"))
+    with pytest.raises(InvalidInputError, match="imported before"):
+        import_file(sqlite_store, path, ReadOptions(event_type="view"))
+    assert values(sqlite_store) == {("ann", "a"): 4}
+
+
 def test_a_frame_is_known_under_other_keywords(sqlite_store):
     frame = pd.DataFrame({"user": ["ann"], "item": ["a"], "artist": ["b"]})
     load(sqlite_store, frame)

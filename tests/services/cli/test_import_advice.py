@@ -69,6 +69,8 @@ ADVICE = {
     ),
     "types of something else": ("user,item,type\nu,a,film\n", f"F {TYPES}", "--type-field none", "u a 1"),
     "events with no item": (LOG + "u,,page\n" * 4, "F", TYPES, "u a 5; v a 1 unseen"),
+    "one type": ("user,item,quantity\nu,a,3\nu,a,3\n", "F --event-type view", TYPES, "u a 2 unseen"),
+    "a type for some": ("user,item,type\nu,a,\nu,a,view\n", "F --event-type buy", TYPES, "u a 5"),
     "plays": ("user,song\nu,a\nu,a\n", "F", "--op add", "u a 2"),
     "dated counts": (
         "user,song,plays,date\nu,a,2,2024-01-01\nu,a,3,2024-01-02\n",
@@ -227,6 +229,7 @@ ADVICE = {
 # These give the items that the store describes.
 CATALOGUE_ADVICE = {
     "other ids": ("sku,code,title\nx,a,T\n", "--items-id-field code", {"a": None}),
+    "prices": ("id,Sale price,note\na,2.5,x\n", "--number-fields 'Sale price'", {"a": {"Sale price": 2.5}}),
     "large groups": ("id,group\n" + "a,shirt\n" * 9, "--group-field group", {"a": "shirt"}),
 }
 # Viewers of a also watch b, and do not rate it.
@@ -312,7 +315,9 @@ def test_advice_on_ratings_leads_to_the_right_store(followed, name):
 @pytest.mark.parametrize("name", CATALOGUE_ADVICE)
 def test_advice_on_a_catalogue_leads_to_the_right_store(followed, name):
     with Store(followed(name)[1]) as store:
-        assert {item.item for item in store.catalogue_since(0)} == CATALOGUE_ADVICE[name][-1].keys()
+        assert {
+            item.item: item.group or item.numbers or None for item in store.catalogue_since(0)
+        } == CATALOGUE_ADVICE[name][-1]
 
 
 def test_advice_on_unrated_items_makes_them_likes(followed):

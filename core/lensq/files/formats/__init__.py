@@ -20,11 +20,8 @@ _UNREADABLE = {
 
 def is_archive(members: Sequence[str]) -> bool:
     """Whether a zip with these members holds files, and is not itself a workbook or an .npz file."""
-    return not _is_workbook(members) and not all(member.endswith(".npy") for member in members)
-
-
-def _is_workbook(members: Sequence[str]) -> bool:
-    return any(member.startswith("xl/") for member in members)
+    is_workbook = any(member.startswith("xl/") for member in members)
+    return not is_workbook and not all(member.endswith(".npy") for member in members)
 
 
 def open_grid(source: ByteStream | Frame, roles: Sequence[Role], options: ReadOptions) -> Grid:
@@ -41,7 +38,7 @@ def open_grid(source: ByteStream | Frame, roles: Sequence[Role], options: ReadOp
         return arrow.read_parquet(source)
     if start.startswith(b"%%MatrixMarket"):
         return matrices.read_market(source, roles)
-    if _is_workbook(members):
+    if not all(member.endswith(".npy") for member in members):
         return workbook.read(source, roles, options)
     if members or start.startswith(b"\x93NUMPY"):
         return matrices.read_numpy(source, roles, options)
