@@ -13,7 +13,7 @@ import cramjam
 from aiokafka.codec import snappy_decode
 from aiokafka.record.default_records import DefaultRecordBatch
 from aiokafka.record.memory_records import MemoryRecords
-from aiokafka.record.util import calc_crc32c, decode_varint
+from aiokafka.record.util import calc_crc32c, decode_varint_py
 
 from lensq.events.batch import DeadLetter, Origin
 from lensq.events.times import now_micros
@@ -109,13 +109,13 @@ class Fetched:
             if not sound:
                 raise ValueError("the checksum of a transaction's marker is wrong")
             # The log cleaner leaves a marker's batch behind without its record.
-            if any((key or b"")[2:4] == _ABORT for *_, key in self._records(header, batch)):
+            if any((key or b"")[2:4] == _ABORT for *_, key in self._records(header, batch, sound)):
                 self._aborting.discard(header.producer)
             return [], following, None
         if header.attributes & _TRANSACTIONAL and header.producer in self._aborting:
             return [], following, None
         try:
-            records = self._records(header, batch)
+            records = self._records(header, batch, sound)
         except _TooLargeError:
             whole = (self._partition, following - 1, header.last_time, batch, None)
             return [whole], following, f"its batch unpacks to more than the limit of {UNPACKED_BYTES} bytes"
@@ -127,15 +127,17 @@ class Fetched:
             raise ValueError("its checksum is wrong, and so are its offsets")
         return records, following, "the checksum of its batch in Kafka is wrong"
 
-    def _records(self, header: _Header, batch: bytes) -> list[Record]:
+    def _records(self, header: _Header, batch: bytes, sound: bool) -> list[Record]:
         if not header.records:
             return []
         if codec := header.attributes & _CODEC:
             body = _decompress(codec, batch[_HEADER.size :])
             length = _HEADER.size - _FRAME.size + len(body)
             batch = _HEADER.pack(*header._replace(length=length, attributes=header.attributes ^ codec)) + body
-        with suppress(Exception):
-            return self._tuples(DefaultRecordBatch(batch))
+        # aiokafka's compiled code trusts the lengths that it reads, so a damaged one could crash the process.
+        if sound:
+            with suppress(Exception):
+                return self._tuples(DefaultRecordBatch(batch))
         return list(self._records_without_headers(header, batch))
 
     def _tuples(self, batch: Any) -> list[Record]:
@@ -146,10 +148,10 @@ class Fetched:
         """Slower than aiokafka's parser, but steps over a record's headers, whatever they hold."""
         data, end = bytearray(batch), _HEADER.size
         for _ in range(header.records):
-            length, position = decode_varint(data, end)
+            length, position = decode_varint_py(data, end)
             end = position + length
-            time, position = decode_varint(data, position + 1)
-            delta, position = decode_varint(data, position)
+            time, position = decode_varint_py(data, position + 1)
+            delta, position = decode_varint_py(data, position)
             key, position = _field(data, position)
             value, position = _field(data, position)
             if not position <= end <= len(data):
@@ -166,7 +168,7 @@ def letter(topic: str, record: Record, reason: str) -> DeadLetter:
 
 
 def _field(data: bytearray, position: int) -> tuple[bytes | None, int]:
-    size, position = decode_varint(data, position)
+    size, position = decode_varint_py(data, position)
     return (None, position) if size < 0 else (bytes(data[position : position + size]), position + size)
 
 

@@ -181,6 +181,14 @@ def test_damage_anywhere_in_a_batch_never_gives_a_wrong_record(position, junk, c
     assert [each[3] for each in found if type(each) is tuple] in ([], sent)
 
 
+def test_a_damaged_length_far_beyond_the_batch_does_not_crash_the_process():
+    data = bytearray(raw_kafka.batch([add("a")]))
+    # The record's key now claims 2⁴¹ bytes.
+    data[65:72] = b"\x80" * 6 + b"\x01"
+    (found,) = record_batches.Fetched(("topic", 0), bytes(data), None, 0)
+    assert found.offsets == range(1)
+
+
 def test_a_batch_that_passes_the_statement_timeout_is_split(kafka, postgres_url, where):
     with Store(postgres_url) as store, store.write() as tx:
         tx.session.run(f"""
