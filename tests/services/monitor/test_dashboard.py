@@ -19,7 +19,7 @@ from lensq_services.access import Access
 from lensq_services.monitor import serve_monitor
 from lensq_services.reasons import in_words
 from lensq_stream.health import Health
-from tests.support.experiments import HOME, launch, showing
+from tests.support.experiments import HOME, START, launch, showing
 from tests.support.serving import ITEMS, fetch, make_shop, metric, running_sampler
 
 MARKUP = '"></td></style><script>document.title="run"</script><img src=x onerror="document.title=`run`">&amp;'
@@ -132,7 +132,9 @@ def test_live_quality_and_ignored_events_show_on_the_page_and_in_the_metrics(bro
 def test_an_experiment_appears_with_its_counts_its_interval_and_its_conclusion(browser, tmp_path):
     def arrive(variant, users, buyers):
         names = [f"{variant}{store.state().showings + number}" for number in range(users)]
-        bought = ({"user": user, "item": "x", "type": "buy"} for user in names[:buyers])
+        bought = (
+            {"user": user, "item": "x", "type": "buy", "timestamp": START + 1} for user in names[:buyers]
+        )
         store.record([*(showing(user, user, ["x"], 0, variant) for user in names), *bought])
 
     def drawn(verdict):
