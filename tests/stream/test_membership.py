@@ -55,7 +55,7 @@ def test_an_agent_that_is_held_up_leaves_its_group_and_comes_back(kafka, sqlite_
 def test_a_standby_takes_over_however_long_it_has_waited(kafka, sqlite_store, where, goes_on, monkeypatch):
     def start(name):
         # The one partition goes to the member whose id sorts first.
-        monkeypatch.setattr(KafkaSettings, "client_options", lambda self: options | {"client_id": name})
+        monkeypatch.setattr(KafkaSettings, "client_options", lambda *_, **__: options | {"client_id": name})
         return running_agent(sqlite_store, where, group=where.topic, **QUICK)
 
     options = where.client_options()
