@@ -36,7 +36,7 @@ def restore(db, version):
         connection.execute(re.sub(r"^\\.*", "", dump, flags=re.MULTILINE))
 
 
-@pytest.mark.parametrize("version", REVISIONS[:2])
+@pytest.mark.parametrize("version", REVISIONS)
 def test_a_released_database_opens(db_url, version):
     restore(db_url, version)
     expected = json.loads((HERE / f"v{version}.json").read_bytes())
