@@ -42,7 +42,7 @@ def patiently(
                 log.warning("waiting: %s", said)
         else:
             if said:
-                log.info("going on")
+                log.info("the wait is over, and work is going on")
             return result
         finally:
             ready.forget(loop)

@@ -88,9 +88,8 @@ class FieldMap:
         for key, path in self.paths.items():
             found = path.find(record)
             if found is ABSENT:
-                # One of lensq's own events, such as a showing, may share a topic with other records.
-                if key not in _IDS or record.get("op") not in OP_NAMES:
-                    event.pop(key, None)
+                if key in event and not self._is_ours(record):
+                    del event[key]
             elif type(found) is not Fork:
                 event[key] = found
             elif key in _LISTS:
@@ -105,6 +104,13 @@ class FieldMap:
                 if found is not ABSENT:
                     numbers[name] = found
         return event
+
+    def _is_ours(self, record: Record) -> bool:
+        """One of lensq's own events, with all its usual names, may share a topic with other records."""
+        if (op := record.get("op")) not in OP_NAMES:
+            return False
+        flagged = (self.paths[key] for key in _IDS if key in self.paths and key in record)
+        return op == "shown" or any(path.find(record) is ABSENT for path in flagged)
 
     def explain(self, reason: str) -> str:
         """Add where an id was looked for, if the reason is that it is missing."""

@@ -99,8 +99,8 @@ def _remove_letters(store: Store, names: set[str]) -> tuple[int, list[str]]:
         dead_letters.remove(transaction.session, theirs)
         transaction.state = transaction.state.plus(rejected=-len(theirs))
     kept = (
-        f"Dead letters {', '.join(map(str, sorted(doubtful)))}, until newer ones replace them. They have "
-        "the id in an unknown field, and may be someone else's. `lensq dead-letters list` shows them, and "
+        f"The dead letters numbered {', '.join(map(str, sorted(doubtful)))}, until newer ones replace them. "
+        "They contain the id, but may be someone else's. `lensq dead-letters list` shows them, and "
         "`lensq dead-letters replay ID --payload '[]'` removes one."
     )
     return len(theirs), [kept] * bool(doubtful)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from lensq_services.cli import output
 from lensq_services.logs import configured
 
-_NOTE = "Compiling lensq's inner loops for this machine. This can take half a minute, and is done only once."
+_NOTE = "Compiling this command's inner loops. This can take half a minute, and later runs will reuse them."
 _WARM_UP = "from lensq.search.ranker import warm_search; warm_search()"
 
 

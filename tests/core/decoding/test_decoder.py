@@ -331,3 +331,9 @@ def test_a_run_with_a_value_that_is_no_number_is_refused_wherever_it_stands():
         wire = [Event(user="a", item="b", value=value).SerializeToString() for value in values * 20]
         batch = Decoder(format="protobuf").decode("t", [(0, 0, RECORD_TIME, each) for each in wire])
         assert (len(batch), len(batch.rejected)) == (40, 20)
+
+
+@pytest.mark.parametrize("fields", [Fields(time="meta.ts"), Fields(user="who.id", time="meta.ts")])
+def test_a_showing_keeps_its_own_time_on_a_topic_with_other_names(fields):
+    shown = {"op": "shown", "user": "ada", "answer": "a1", "timestamp": 1000}
+    assert decode(shown, Decoder(fields)).showings[0].time == 1000 * 10**6

@@ -103,7 +103,7 @@ def test_erasing_the_only_user_removes_the_descriptions_and_names_a_doubtful_let
         refit(store)
         erased = erase_users(store, ["7"])
         assert (store.descriptions(), store.status().description) == ([], None)
-        assert erased.left[0].startswith("Dead letters 1, until")
+        assert erased.left[0].startswith("The dead letters numbered 1, until")
         assert (
             run("dead-letters", "replay", 1, "--payload", "[]", "--db", store.location, "--json").json[
                 "replayed"
