@@ -76,4 +76,5 @@ def test_both_distributions_have_one_version_and_agree_on_what_they_need():
         for folder in (ROOT, ROOT / "client")
     )
     assert client["version"] == full["version"]
-    assert set(client["dependencies"]) < set(full["dependencies"])
+    # Only the server needs an upper bound on grpcio, so the lower bounds are compared.
+    assert set(client["dependencies"]) < {each.partition(",<")[0] for each in full["dependencies"]}
