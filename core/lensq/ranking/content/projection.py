@@ -9,7 +9,7 @@ from lensq.ranking.rows import Rows
 _DIRECTIONS, _RIDGE = 128, 0.1
 # Longer embeddings are first shortened at random, which bounds the eigenproblem.
 _LONGEST = 1024
-_FEWEST_USERS, _MOST_USERS, _MOST_ITEMS = 200, 20_000, 50_000
+_FEWEST_USERS, _MOST_USERS, _MOST_ITEMS = 200, 100_000, 50_000
 
 
 def plain_projection(length: int, most: int = _DIRECTIONS) -> Floats32:
@@ -48,7 +48,8 @@ def fit_projection(vectors: Array, likes: Rows) -> Floats32:
     points -= mean
     # Every like counts the same, however long its row is.
     weights = (1 / np.maximum(counts - 1, 1)).astype(np.float32)
-    sums = ratings @ points * np.sqrt(weights)[:, None]
+    sums = ratings @ points
+    sums *= np.sqrt(weights)[:, None]
     together = (sums.T @ sums - (points.T * (weights @ ratings)) @ points) / ratings.nnz
     spread = (points.T * ratings.sum(axis=0)) @ points / ratings.nnz
     spread += (_RIDGE * np.trace(spread) / len(spread) + 1e-9) * np.eye(len(spread))
