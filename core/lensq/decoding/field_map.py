@@ -16,8 +16,8 @@ KEYS = frozenset(
         *("answer", "items", "placement", "experiment", "variant"),
     )
 )
-# These hold lists, so a path through a list gathers their entries and makes no further events.
 _IDS = "user", "item", "into"
+# These hold lists, so a path through a list gathers their entries and makes no further events.
 _LISTS = ("tags", "vector")
 
 Record = dict[str, Any]

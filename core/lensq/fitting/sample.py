@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lensq.algorithms.memory import SparseMatrix
+from lensq.events.logged import LoggedEvents
 from lensq.events.types import TypeMap
 from lensq.fitting.linear import fit_modfkv
 from lensq.fitting.ranges import Range, Workers, is_small, range_size, ranges_of, rows_of, stored_rows, take
@@ -17,7 +18,7 @@ from lensq.ranking.content import NO_CONTENT
 from lensq.ranking.decomposition import popularity_of
 from lensq.ranking.fold_in import Unsampled, missing_items, rows_with
 from lensq.ranking.tasks import Weights
-from lensq.ranking.timeline import Log, Timeline
+from lensq.ranking.timeline import Timeline
 from lensq.store import Snapshot, State
 from lensq.store.transaction import SELECT_SETTING, TYPES_KEY
 
@@ -52,7 +53,7 @@ def read_data(
     workers: Workers | None = None,
     earlier: Earlier | None = None,
 ) -> Reading:
-    log = Log(*snapshot.recent_events())
+    log = snapshot.recent_events()
     if over_budget(snapshot.state, budget):
         users, chances = _drawn_users(snapshot, budget or 0, rng)
         data, sample, _ = _read_users(snapshot, users, log)
@@ -94,12 +95,12 @@ def _most_ratings(budget: int) -> int:
     return max(MOST_RATINGS, _RATINGS_PER_USER * budget)
 
 
-def _reaches_back(log: Log, first: int, state: State) -> bool:
+def _reaches_back(log: LoggedEvents, first: int, state: State) -> bool:
     return state.logged <= first or log.sequence.min(initial=state.logged) <= first
 
 
 def _users_to_place_by(
-    snapshot: Snapshot, log: Log, missing: Mask, earlier: Earlier, rng: np.random.Generator
+    snapshot: Snapshot, log: LoggedEvents, missing: Mask, earlier: Earlier, rng: np.random.Generator
 ) -> Indices:
     """Those whom the log names for a missing item that has new events, and had no place before."""
     changed = np.zeros(len(missing), np.bool_)
@@ -109,11 +110,11 @@ def _users_to_place_by(
     return users[_within(snapshot, users, range_size(snapshot.state), rng)]
 
 
-def _read_users(snapshot: Snapshot, users: Indices, log: Log) -> Reading:
+def _read_users(snapshot: Snapshot, users: Indices, log: LoggedEvents) -> Reading:
     return _with_events(snapshot, Range.of(0, read_rows(snapshot.with_marks(), users)), users, log)
 
 
-def _with_events(snapshot: Snapshot, part: Range, users: Indices, log: Log) -> Reading:
+def _with_events(snapshot: Snapshot, part: Range, users: Indices, log: LoggedEvents) -> Reading:
     """`part` has the rows of these distinct users, who are in rising order."""
     stored = stored_rows(part)
     events = Timeline.of(stored, log if len(users) == snapshot.shape[0] else log.of_rows(users))

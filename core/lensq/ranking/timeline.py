@@ -5,30 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lensq.events.event import Op
+from lensq.events.logged import LoggedEvents
 from lensq.linalg.arrays import Array, Floats, Indices, Mask
 from lensq.ranking.likes import Likes
 from lensq.ranking.rows import Rows
 
 NOT_LOGGED = -1
-
-
-class Log(NamedTuple):
-    """The store's recent events. `users` are rows, and `sequence` is the order of arrival."""
-
-    users: Indices
-    items: Indices
-    ops: Array
-    values: Floats
-    times: Indices
-    seen: Mask
-    sequence: Indices
-
-    def of_rows(self, users: Indices) -> "Log":
-        """The events of these users, who are in rising order and are numbered anew from 0."""
-        rows = np.full(max(users.max(initial=0), self.users.max(initial=0)) + 1, -1)
-        rows[users] = np.arange(len(users))
-        kept = np.flatnonzero(rows[self.users] >= 0)
-        return Log._make((rows[self.users[kept]], *(column[kept] for column in self[1:])))
 
 
 class Timeline(NamedTuple):
@@ -48,7 +30,7 @@ class Timeline(NamedTuple):
     sequence: Indices
 
     @classmethod
-    def of(cls, ratings: Rows, log: Log | None = None) -> "Timeline":
+    def of(cls, ratings: Rows, log: LoggedEvents | None = None) -> "Timeline":
         """With a log, each row of `ratings` must be in order of item."""
         size = len(ratings.items)
         plain = cls(ratings, np.ones(size, np.bool_), ratings.seen, np.full(size, NOT_LOGGED))
@@ -92,7 +74,7 @@ def last_of_each_item(states: Rows) -> Mask:
     return last
 
 
-def _unfolded(plain: Timeline, log: Log) -> Timeline:
+def _unfolded(plain: Timeline, log: LoggedEvents) -> Timeline:
     ratings = plain.states
     events, entries = _events_of(ratings, log)
     if not len(events):
@@ -138,7 +120,7 @@ def _unfolded(plain: Timeline, log: Log) -> Timeline:
     )
 
 
-def _events_of(ratings: Rows, log: Log) -> tuple[Indices, Indices]:
+def _events_of(ratings: Rows, log: LoggedEvents) -> tuple[Indices, Indices]:
     """The logged events that went into a stored rating, by rating and then time, and each one's rating."""
     keys, wanted = ratings.keys, log.users * ratings.width + log.items
     events = np.argsort(wanted)

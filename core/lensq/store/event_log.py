@@ -6,13 +6,13 @@ within `State.log_size`. An event keeps the id that it was sent with, and the ti
 
 import secrets
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from lensq.errors import StoreError
 from lensq.events.event import Op
-from lensq.linalg.arrays import Array, Floats, Indices, Mask
+from lensq.events.logged import LoggedEvents
+from lensq.linalg.arrays import Array, Indices
 from lensq.sql.session import Session
 from lensq.store import schema
 from lensq.store.people import tables
@@ -29,21 +29,6 @@ ENTRY = np.dtype(
 )
 _TABLE = schema.log
 _BLOCK_EVENTS, _SMALL_BLOCKS, _TIDY_EVENTS = 16_384, 32, 1024
-
-
-class LoggedEvents(NamedTuple):
-    """Events in order of arrival. `users` are the rows that own them now, and `values` follow the type map.
-
-    An event whose `sequence` is at least the `logged` of some state had not been applied in that state.
-    """
-
-    users: Indices
-    items: Indices
-    ops: Array
-    values: Floats
-    times: Indices
-    seen: Mask
-    sequence: Indices
 
 
 class LogWriter:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from lensq.errors import InvalidInputError
+from lensq.events.logged import LoggedEvents
 from lensq.linalg.arrays import Floats, Floats32, Indices, Mask, Sparse
 from lensq.sql.session import Session
 from lensq.store import event_log, ids, item_table, schema
-from lensq.store.event_log import LoggedEvents
 from lensq.store.people.tables import members
 from lensq.store.state import State
 from lensq.store.tree import counts, norms, pages

@@ -1,0 +1,29 @@
+"""The recent events, as the store reads them from its log and the ranking learns from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lensq.linalg.arrays import Array, Floats, Indices, Mask
+
+
+class LoggedEvents(NamedTuple):
+    """Events in order of arrival. `users` are the rows that own them now, and `values` follow the type map.
+
+    An event whose `sequence` is at least the `logged` of some state had not been applied in that state.
+    """
+
+    users: Indices
+    items: Indices
+    ops: Array
+    values: Floats
+    times: Indices
+    seen: Mask
+    sequence: Indices
+
+    def of_rows(self, users: Indices) -> "LoggedEvents":
+        """The events of these users, who are in rising order and are numbered anew from 0."""
+        rows = np.full(max(users.max(initial=0), self.users.max(initial=0)) + 1, -1)
+        rows[users] = np.arange(len(users))
+        kept = np.flatnonzero(rows[self.users] >= 0)
+        return LoggedEvents._make((rows[self.users[kept]], *(column[kept] for column in self[1:])))
