@@ -11,7 +11,6 @@ from lensq.linalg.arrays import Array
 from lensq.ranking import RankingFactors
 from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.links import Links
-from lensq.ranking.newness import newness_of
 from lensq.ranking.terms import TERMS
 from lensq.ranking.weights import starting_weights
 from lensq.search.eligibility import Eligible
@@ -39,7 +38,7 @@ class Model(Personaliser):
     @cached_property
     def new_items(self) -> Picks:
         """The fitted items that still count as new, and how new each is."""
-        newness = newness_of(self.description.ranking)
+        newness = self.description.ranking.how_new()
         items = np.flatnonzero(newness)
         return Picks(items, newness[items].astype(np.float64))
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from lensq.linalg.arrays import Floats, Floats32, Indices
 from lensq.ranking import RankingFactors
-from lensq.ranking.baskets import basket_numbers
 from lensq.ranking.content import NO_CONTENT, NO_LINKS, Content, ContentLinks
 from lensq.ranking.links import Feed, Tally
 from lensq.ranking.profile import Profile, profile_of
 from lensq.ranking.row_score import RowScore
+from lensq.ranking.rows import basket_numbers
 from lensq.ranking.score import Score
 from lensq.ranking.tasks import Task
 from lensq.ranking.terms.neighbours import Neighbours

@@ -23,7 +23,6 @@ from lensq.linalg.cluster import connect
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.likes import Likes, stated
 from lensq.ranking.meaning import value_warnings
-from lensq.ranking.newness import with_newness
 from lensq.ranking.weights import is_complete
 from lensq.store import Snapshot, State, Store
 from lensq.store.erasure import purge_due
@@ -122,7 +121,7 @@ def fit_draft(
         raise NotReadyError("the fit did not give finite factors, so it was not published")
 
     if outgoing is not None:
-        ranking = with_newness(ranking, outgoing.ranking, (now - outgoing.created) / 1e6)
+        ranking = ranking.aged_from(outgoing.ranking, (now - outgoing.created) / 1e6)
     history = [*(outgoing.summary.live_history if outgoing else ()), *filter(None, [found.live])]
     summary = Summary(
         method=settings.method,

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from lensq.linalg.arrays import Indices, Mask, Sparse
-from lensq.ranking.baskets import basket_numbers
 from lensq.ranking.likes import Likes
-from lensq.ranking.rows import Rows
+from lensq.ranking.rows import Rows, basket_numbers
 from lensq.ranking.splits import Split, random_entries
 from lensq.ranking.tasks import Task
 from lensq.ranking.timeline import NOT_LOGGED, Timeline, last_of_each_item

@@ -8,6 +8,9 @@ from scipy import sparse
 from lensq.linalg.arrays import Array, Floats, Indices, Mask, Sparse
 from lensq.linalg.jit import kernel
 
+# In µs. A longer pause between two events ends a basket.
+PAUSE = 10 * 60 * 10**6
+
 
 class Rows(NamedTuple):
     """Row u holds the entries from `starts[u]` up to `starts[u + 1]`. `width` is the number of items."""
@@ -94,6 +97,12 @@ class Rows(NamedTuple):
 
     def _only(self, starts: Array, at: Indices) -> "Rows":
         return Rows(starts, self.items[at], self.values[at], self.times[at], self.seen[at], self.width)
+
+
+def basket_numbers(users: Indices, times: Indices) -> Indices:
+    """The basket of each event, counted from 0. The events are in order of user and then of time."""
+    begins = (np.diff(users, prepend=users[:1]) != 0) | (np.diff(times, prepend=times[:1]) > PAUSE)
+    return np.asarray(begins.cumsum())
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The ranking half of a description: the factors, the terms and their weights, and the sum that they make."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -22,6 +22,8 @@ from lensq.ranking.terms.term import Term
 
 _LINK_ARRAYS = "starts", "items", "values"
 _OPTIONAL_ARRAYS = "recent", "projection", "newness"
+# An item stops being new over its first likes. One that stays short of them fades with time instead.
+_NEW_LIKES, _NEW_HALF_LIFE_SECONDS, _LEAST_NEWNESS = 5, 7 * 86_400, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,19 @@ class RankingFactors:
         if self.recent is None or not self.recent.any():
             return self.popularity
         return np.asarray(self.recent * (self.popularity.sum() / self.recent.sum(dtype=np.float64)))
+
+    def how_new(self) -> Floats32:
+        """Each item's newness. `new_share` draws items in proportion to this."""
+        return (self.popularity == 0).astype(np.float32) if self.newness is None else self.newness
+
+    def aged_from(self, earlier: "RankingFactors", seconds: float) -> Self:
+        """With its newness, given a fit of `seconds` ago. Items that have come since were wholly new."""
+        likes = self.popularity
+        before = earlier.how_new()[: len(likes)] * 0.5 ** (max(seconds, 0) / _NEW_HALF_LIFE_SECONDS)
+        before = np.pad(before, (0, len(likes) - len(before)), constant_values=1)
+        newness = np.minimum(before, 1 - likes / _NEW_LIKES)
+        newness[newness < _LEAST_NEWNESS], newness[likes == 0] = 0, 1
+        return replace(self, newness=newness.astype(np.float32))
 
     def links(self, name: str) -> Links | None:
         return next((term.links for term in self.terms if term.name == name), None)

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import sparse
 
-from lensq.ranking.baskets import basket_numbers
+from lensq.ranking.rows import basket_numbers
 from lensq.ranking.terms.neighbours import strongest_neighbours
 from lensq.ranking.terms.term import Evidence, Term
 
