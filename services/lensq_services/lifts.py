@@ -1,7 +1,7 @@
 """Lays out an experiment's figures, in the same way for the terminal and the dashboard."""
 
 from lensq.answers import Report, VariantReport
-from lensq.placements.reporting import points
+from lensq.experiments.reporting import points
 
 _HALF_WIDTH = 10
 

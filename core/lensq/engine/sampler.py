@@ -33,9 +33,9 @@ from lensq.engine.steps import finish
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.rules import check_id
 from lensq.events.times import format_time
+from lensq.experiments.reporting import report
 from lensq.fitting import Description
 from lensq.placements.answer_ids import with_id
-from lensq.placements.reporting import report
 from lensq.placements.serving import Placements
 from lensq.search.ranker import Ranker
 from lensq.store import State, Store

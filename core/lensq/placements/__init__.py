@@ -1,1 +1,1 @@
-"""Placements, which are named sets of options, and the A/B experiments that run on them."""
+"""Placements, which are named sets of options."""

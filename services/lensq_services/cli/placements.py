@@ -129,7 +129,7 @@ def report(placement: str, experiment: str | None, db: str, remote: "Client | No
     its difference from the first variant's. The 95% interval holds however often you look.
     """
     if remote is None:
-        from lensq.placements import reporting
+        from lensq.experiments import reporting
         from lensq.store import Store
 
         with Store(db, create=False) as store:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
 from lensq.answers import Report, VariantReport
-from lensq.placements.reporting import SKEWED, running_experiments
+from lensq.experiments.reporting import SKEWED, running_experiments
 from lensq.store import Store
 from lensq_services import lifts
 from lensq_services.monitor.markup import note, table, tag

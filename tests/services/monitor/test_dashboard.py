@@ -11,8 +11,8 @@ from playwright.sync_api import expect, sync_playwright
 from lensq.client import Client
 from lensq.decoding.decoder import Decoder
 from lensq.events.times import now_micros
+from lensq.experiments.reporting import report
 from lensq.fitting import refit
-from lensq.placements.reporting import report
 from lensq.placements.saving import save_placement
 from lensq.store import Store
 from lensq_services.access import Access

@@ -3,7 +3,7 @@
 import json
 
 from harness.trial import PARTITIONS
-from lensq.placements.reporting import report
+from lensq.experiments.reporting import report
 from tests.support.experiments import counted, launch, visits
 
 

@@ -8,10 +8,10 @@ import pytest
 from scipy import integrate, stats
 
 import lensq
-from lensq.placements import statistics
-from lensq.placements.counting import Counts
-from lensq.placements.reporting import assess, report
-from lensq.placements.statistics import Arm, critical_value, lift_interval, split_is_wrong
+from lensq.experiments import statistics
+from lensq.experiments.counting import Counts
+from lensq.experiments.reporting import assess, report
+from lensq.experiments.statistics import Arm, critical_value, lift_interval, split_is_wrong
 from tests.support.experiments import HOME, START, showing
 
 TRIALS, LOOKS = 500, 60

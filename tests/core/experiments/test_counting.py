@@ -7,7 +7,7 @@ import pytest
 import lensq
 from lensq import limits
 from lensq.engine.erasing import erase_users
-from lensq.placements.reporting import report
+from lensq.experiments.reporting import report
 from lensq.store import schema
 from tests.support.experiments import HOME, START, counted, launch, showing, visits
 from tests.support.serving import make_shop

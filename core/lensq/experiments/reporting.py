@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from lensq.answers import Report, VariantReport
 from lensq.errors import NotFoundError
 from lensq.events.rules import check_id
-from lensq.placements import statistics
-from lensq.placements.counting import Counts, count
-from lensq.placements.definition import parse
-from lensq.placements.statistics import Arm
+from lensq.experiments import statistics
+from lensq.experiments.counting import Counts, count
+from lensq.experiments.definition import experiment_in
+from lensq.experiments.statistics import Arm
 from lensq.store import Snapshot, Store, placement_table
 from lensq.store.placement_table import Saved
 from lensq.store.showings import Outcome
@@ -25,7 +25,7 @@ def report(store: Store, placement: str, experiment: str | None = None) -> Repor
     experiment = None if experiment is None else check_id("experiment", experiment)
     with store.snapshot() as snapshot:
         saved = placement_table.find(snapshot.session, snapshot.state, placement)
-        running = parse(saved.source).experiment
+        running = experiment_in(saved.source)
         if experiment is None or (running and running.name == experiment):
             return report_on(snapshot, saved)
     for ended in saved.ended:
@@ -40,14 +40,15 @@ def report(store: Store, placement: str, experiment: str | None = None) -> Repor
 def running_experiments(store: Store) -> list[Report]:
     with store.snapshot() as snapshot:
         saved = placement_table.read(snapshot.session, snapshot.state)
-        return [report_on(snapshot, each) for each in saved if parse(each.source).experiment]
+        return [report_on(snapshot, each) for each in saved if experiment_in(each.source)]
 
 
 def report_on(snapshot: Snapshot, saved: Saved, *, ended: bool = False) -> Report:
-    placement = parse(saved.source)
-    experiment = placement.experiment.name if placement.experiment else None
+    running = experiment_in(saved.source)
+    experiment = running.name if running else None
+    shares = {each.name: each.share for each in running.variants} if running else {"all": 1.0}
     counts, outcome = count(snapshot, saved.watch), _in_words(saved.watch.outcome)
-    variants, conclusion, warnings = assess(placement.shares, counts, ended=ended)
+    variants, conclusion, warnings = assess(shares, counts, ended=ended)
     return Report(saved.name, experiment, ended, outcome, variants, conclusion, warnings)
 
 

@@ -1,0 +1,108 @@
+"""Starts, continues and ends a placement's experiment as the placement is saved."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lensq.answers import Report
+from lensq.errors import InvalidInputError
+from lensq.experiments.definition import Experiment
+from lensq.experiments.reporting import report_on
+from lensq.store import State, Store, showings
+from lensq.store.placement_table import Saved
+from lensq.store.showings import Outcome, Watch, key_of
+from lensq.toml_text import blaming
+
+_USERS_AT_ONCE = 10_000
+
+
+class Counting(NamedTuple):
+    """What a placement counts once it is saved. `restarts` says that its earlier counts are dropped."""
+
+    watch: Watch
+    reports: list[Report]
+    restarts: bool
+
+    def watch_from(self, state: State) -> Watch:
+        """`state` is that of the transaction that saves the placement."""
+        return self.watch._replace(since=state.showings) if self.restarts else self.watch
+
+
+def counting_after(
+    store: Store,
+    name: str,
+    source: str,
+    new: Experiment | None,
+    old: Saved | None,
+    running: Experiment | None,
+) -> Counting:
+    """Check that `source`, with the experiment `new`, may replace `old`, which has the one `running`."""
+    reports = list(old.ended) if old else []
+    _check_change(source, new, running, [each.experiment for each in reports])
+    if old and running == new:
+        return Counting(old.watch, reports, restarts=False)
+    if old and running:
+        with store.snapshot() as snapshot:
+            reports.append(report_on(snapshot, old, ended=True))
+    return Counting(Watch(_outcome(store, source, new), _keys(name, new), 0), reports, restarts=True)
+
+
+def _check_change(
+    source: str, new: Experiment | None, running: Experiment | None, ended: list[str | None]
+) -> None:
+    if new is None:
+        return
+    with blaming(source, "experiment", "name"):
+        if new.name in ended:
+            raise InvalidInputError(f"experiment {new.name!r} has ended. Give this one a new name")
+        if running and running.name == new.name and running != new:
+            raise InvalidInputError(
+                f"experiment {new.name!r} is running, so its variants, shares and outcome cannot change. "
+                "Give it a new name, which starts the counts again"
+            )
+
+
+def _keys(name: str, experiment: Experiment | None) -> tuple[int, ...]:
+    if experiment is None:
+        return (key_of(name, "", ""),)
+    return tuple(key_of(name, experiment.name, variant.name) for variant in experiment.variants)
+
+
+def _outcome(store: Store, source: str, experiment: Experiment | None) -> Outcome:
+    """What a like is gets fixed here, so that a later refit cannot change it in mid-experiment."""
+    if experiment and experiment.outcome:
+        weights = store.types().weights
+        for kind in sorted(set(experiment.outcome) - weights.keys()) if weights else ():
+            with blaming(source, "experiment", "outcome"):
+                raise InvalidInputError(
+                    f"outcome has {kind!r}, but events are skipped unless their type is one of "
+                    f"{', '.join(weights)}. Add it with `lensq types`; its weight may be 0"
+                )
+        return Outcome(experiment.outcome)
+    if (version := store.state().description) is None:
+        return Outcome()
+    # Imported here, because it loads the compiler.
+    from lensq.fitting import load_description
+
+    likes = load_description(store, version).ranking.likes
+    # Search for the largest value that is no like. Positive floats have the order of their bits.
+    low, high = 0, int(np.float64(np.inf).view(np.int64))
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if likes(np.array([middle]).view(np.float64))[0] > 0 else (middle, high)
+    above = float(np.int64(low).view(np.float64))
+    return Outcome(above=above if above > np.finfo(np.float32).tiny else 0.0)
+
+
+def sweep(store: Store) -> None:
+    """Delete the sums that no placement counts any more, a few users at a time."""
+    state = store.state()
+    for start in range(0, state.user_slots if state.placements > 0 else 0, _USERS_AT_ONCE):
+        with store.snapshot(era=state.era) as snapshot:
+            users = showings.unwatched_users(snapshot.session, start, start + _USERS_AT_ONCE)
+        if len(users):
+            with store.write([], era=state.era) as transaction:
+                # The same locks as any writer of these rows, in the same order.
+                transaction.hold_people(users, users[:0])
+                transaction.lock()
+                showings.delete_unwatched(transaction.session, users)
