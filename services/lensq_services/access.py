@@ -1,22 +1,41 @@
-"""Decides on which addresses a service may listen, and which tokens it accepts."""
+"""Decides on which addresses a service may listen, and who a caller is."""
 
 import hashlib
 import hmac
 import ipaddress
 import socket
 from dataclasses import dataclass, field
-from enum import IntEnum
+from enum import Flag, auto
+from functools import cached_property
+from typing import NamedTuple
 
 from lensq.errors import AccessError, InvalidInputError
 from lensq.v1.credentials import check_token
 
 
-class Grant(IntEnum):
-    """What a caller may do. Each level includes those below it."""
+class Grant(Flag):
+    """The kinds of callers. A caller is of one kind, and a method is open to any number of them."""
 
     NOTHING = 0
-    READ = 1
-    WRITE = 2
+    # These two come through the public port: one with no token, and one with a user's token.
+    VISITOR = auto()
+    USER = auto()
+    READ = auto()
+    WRITE = auto()
+    ADMIN = auto()
+
+
+WRITERS = Grant.WRITE | Grant.ADMIN
+READERS = Grant.READ | WRITERS
+PUBLIC = Grant.VISITOR | Grant.USER
+
+
+class Caller(NamedTuple):
+    """Who called a method. Only a user's token has a `user`."""
+
+    grant: Grant
+    user: str | None = None
+    guest: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,27 +68,33 @@ class Address:
 
 @dataclass(frozen=True)
 class Access:
-    """With no token, every caller may do everything. With either token, every caller needs one.
+    """With any token set, every caller needs one. The write token also reads, and the admin one writes.
 
-    The write token also reads. A read token alone makes a service that nobody can write to.
+    With none, a service listens only on loopback, and every caller is an admin. `insecure` lets it listen
+    anywhere, and then every caller is a writer.
     """
 
     read_token: str | None = field(default=None, repr=False)
     write_token: str | None = field(default=None, repr=False)
     insecure: bool = False
+    admin_token: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        for flag, token in (("--read-token", self.read_token), ("--write-token", self.write_token)):
-            if token is not None:
-                check_token(flag, token)
-        if self.read_token is not None and self.read_token == self.write_token:
+        for grant, token in self._tokens.items():
+            check_token(f"--{grant.name}-token".lower(), token)
+        if len(set(self._tokens.values())) < len(self._tokens):
             raise InvalidInputError(
-                "the read and write tokens must differ; for one token, give only --write-token"
+                "the read, write and admin tokens must differ; each also does what the one before it does"
             )
+
+    @cached_property
+    def _tokens(self) -> dict[Grant, str]:
+        tokens = {Grant.READ: self.read_token, Grant.WRITE: self.write_token, Grant.ADMIN: self.admin_token}
+        return {grant: token for grant, token in tokens.items() if token is not None}
 
     @property
     def has_token(self) -> bool:
-        return self.read_token is not None or self.write_token is not None
+        return bool(self._tokens)
 
     def permit(self, listen: str) -> Address:
         """The address to bind for HOST:PORT, unless that would open the service to strangers unasked."""
@@ -82,21 +107,21 @@ class Access:
         return address
 
     def grant(self, token: str) -> Grant:
+        """The kind of caller that offers `token` on any port but the public one. NOTHING if it is wrong."""
         if not self.has_token:
-            return Grant.WRITE
-        reads, writes = _same(token, self.read_token), _same(token, self.write_token)
-        return Grant.WRITE if writes else Grant.READ if reads else Grant.NOTHING
+            return Grant.WRITE if self.insecure else Grant.ADMIN
+        # Digests have one length, so the time taken reveals neither a token's characters nor its length.
+        offered = _digest(token)
+        fits = [
+            grant for grant, known in self._tokens.items() if hmac.compare_digest(offered, _digest(known))
+        ]
+        return fits[0] if fits else Grant.NOTHING
 
 
 def bearer_token(authorization: str) -> str:
     """The token in an authorization header, or "" if the header is of another kind."""
     scheme, _, token = authorization.partition(" ")
     return token.strip() if scheme.lower() == "bearer" else ""
-
-
-def _same(offered: str, token: str | None) -> bool:
-    # Digests have one length, so the time taken reveals neither the token's characters nor its length.
-    return token is not None and hmac.compare_digest(_digest(offered), _digest(token))
 
 
 def _digest(text: str) -> bytes:

@@ -255,9 +255,14 @@ def require_kafka(settings: "KafkaSettings | None") -> "KafkaSettings":
         "--write-token",
         help="Let callers with this token read and write. It is safer to set LENSQ_WRITE_TOKEN.",
     ),
-    switch("--insecure", help="Let other machines connect although no token is set."),
+    flag(
+        "--admin-token",
+        help="Let callers with this token also change placements and rules. It is safer to set "
+        "LENSQ_ADMIN_TOKEN.",
+    ),
+    switch("--insecure", help="Let other machines read and write although no token is set."),
 )
-def access(read_token: str | None, write_token: str | None, insecure: bool) -> "Access":
+def access(**values: Any) -> "Access":
     from lensq_services.access import Access
 
-    return Access(read_token, write_token, insecure)
+    return Access(**values)

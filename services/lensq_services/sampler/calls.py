@@ -6,6 +6,7 @@ import threading
 from contextlib import closing
 from time import perf_counter
 
+from google.protobuf.descriptor_pb2 import MethodOptions
 from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 from grpc import StatusCode
@@ -13,11 +14,12 @@ from grpc import StatusCode
 from lensq import limits
 from lensq.errors import LensqError, LimitError
 from lensq.v1.errors import LIMIT_TRAILER, code_of
-from lensq_services.access import Access, Grant, bearer_token
+from lensq_services.access import Access, Caller, Grant, bearer_token
 from lensq_services.net.thread_pool import Step, ThreadPool
 from lensq_services.sampler.codecs import Codec
 from lensq_services.sampler.meter import Meter
-from lensq_services.sampler.methods import SERVICE, WRITES, Methods
+from lensq_services.sampler.methods import SERVICE, Methods
+from lensq_services.sampler.policy import policy_of
 
 _log = logging.getLogger(__name__)
 
@@ -25,6 +27,12 @@ _log = logging.getLogger(__name__)
 NAMES = {f"/{SERVICE.full_name}/{method.name}": method.name for method in SERVICE.methods}
 _REQUESTS = {method.name: GetMessageClass(method.input_type) for method in SERVICE.methods}
 _RESPONSES = {method.name: GetMessageClass(method.output_type) for method in SERVICE.methods}
+POLICIES = {name: policy_of(getattr(Methods, name, None)) for name in NAMES.values()}
+WRITES = {
+    method.name
+    for method in SERVICE.methods
+    if method.GetOptions().idempotency_level != MethodOptions.NO_SIDE_EFFECTS
+}
 
 # More reads at once than this only fight over the GIL.
 READS_AT_ONCE = 8
@@ -48,15 +56,15 @@ class CallError(Exception):
 class Admitted:
     """A call that was let in. It counts as in progress until its first `end`, from whichever thread."""
 
-    def __init__(self, name: str, methods: Methods, pool: ThreadPool, meter: Meter) -> None:
+    def __init__(self, name: str, caller: Caller, methods: Methods, pool: ThreadPool, meter: Meter) -> None:
         self.pool = pool
-        self._name, self._methods, self._meter = name, methods, meter
+        self._name, self._caller, self._methods, self._meter = name, caller, methods, meter
         self._started = perf_counter()
         self._ended = threading.Lock()
 
     def respond(self, body: bytes, codec: Codec, step: Step) -> bytes:
         """The work to run on `pool`."""
-        response = getattr(self._methods, self._name)(codec.read(_REQUESTS[self._name], body))
+        response = getattr(self._methods, self._name)(codec.read(_REQUESTS[self._name], body), self._caller)
         if isinstance(response, Message):
             return codec.write(response)
         whole = _RESPONSES[self._name]()
@@ -93,24 +101,28 @@ class Calls:
         self._methods = methods
         self._reads.eager = READS_AT_ONCE if remote else 1
 
-    def check_access(self, name: str, authorization: str, from_page: bool) -> None:
+    def check_access(self, name: str, callers: Grant, authorization: str, from_page: bool) -> Caller:
+        """Who is calling. Raises `CallError` unless they are among `callers`."""
         grant = self._access.grant(bearer_token(authorization))
         if grant is Grant.NOTHING:
             needed = 'a token is needed, as "authorization: Bearer TOKEN"'
             raise CallError(StatusCode.UNAUTHENTICATED, "the token is wrong" if authorization else needed)
-        if name in WRITES and grant is Grant.READ:
-            raise CallError(StatusCode.PERMISSION_DENIED, f"{name} needs the write token")
-        if name in WRITES and from_page and not self._access.has_token:
-            raise CallError(
-                StatusCode.PERMISSION_DENIED,
-                f"a web page may call {name} only on a sampler with --write-token",
-            )
+        if Grant.READ in callers and grant in callers:
+            return Caller(grant)
+        token = "write" if Grant.WRITE in callers else "admin"
+        if grant not in callers:
+            problem = f"{name} needs the {token} token" if callers else f"{name} is open to nobody"
+            raise CallError(StatusCode.PERMISSION_DENIED, problem)
+        if from_page and not self._access.has_token:
+            problem = f"a web page may call {name} only on a sampler with --{token}-token"
+            raise CallError(StatusCode.PERMISSION_DENIED, problem)
+        return Caller(grant)
 
     def admit(self, name: str, authorization: str, from_page: bool) -> Admitted:
         """Raises `CallError` if the call may not go on. Read its request only after this."""
         in_progress, methods = self._meter.begin(), self._methods
         try:
-            self.check_access(name, authorization, from_page)
+            caller = self.check_access(name, POLICIES[name].callers, authorization, from_page)
             if methods is None:
                 raise CallError(
                     StatusCode.UNAVAILABLE, "the sampler is waiting for its database, or is stopping"
@@ -123,7 +135,7 @@ class Calls:
         except CallError as error:
             self._meter.end(name, error.code, 0.0)
             raise
-        return Admitted(name, methods, self._writes if name in WRITES else self._reads, self._meter)
+        return Admitted(name, caller, methods, self._writes if name in WRITES else self._reads, self._meter)
 
     async def drain(self, seconds: float) -> None:
         """Take no more calls, and wait that long for those in progress."""

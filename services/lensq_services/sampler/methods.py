@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from google.protobuf.descriptor_pb2 import MethodOptions
 from google.protobuf.message import Message
 
 from lensq.engine import Sampler
@@ -16,62 +15,73 @@ from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.events import event_to_mapping
 from lensq.v1.fields import given_values
+from lensq_services.access import READERS, WRITERS, Caller
 from lensq_services.sampler import responses
+from lensq_services.sampler.policy import open_to
 
 SERVICE = wire.DESCRIPTOR.services_by_name["SamplerService"]
-# A method writes unless the proto says otherwise, so one added later is closed to the read token by default.
-WRITES = {
-    method.name
-    for method in SERVICE.methods
-    if method.GetOptions().idempotency_level != MethodOptions.NO_SIDE_EFFECTS
-}
 
 _OPTIONS = declared(RecommendOptions)
 _PAGE_TOKEN = re.compile("[0-9]{0,18}")
 
 
 class Methods:
-    """A long method yields its response in parts, so that it can be dropped as soon as its caller goes."""
+    """Each method is told who called, and states with `open_to` who may.
+
+    A long method yields its response in parts, so that it can be dropped as soon as its caller goes.
+    """
 
     def __init__(self, store: Store, sampler: Sampler) -> None:
         self._store = store
         self._sampler = sampler
 
-    def Recommend(self, request: wire.RecommendRequest) -> wire.RecommendResponse:
+    @open_to(READERS)
+    def Recommend(self, request: wire.RecommendRequest, caller: Caller) -> wire.RecommendResponse:
         return responses.recommendation(self._sampler.recommend(**_arguments(request)))
 
-    def RecommendMany(self, request: wire.RecommendManyRequest) -> Iterator[wire.RecommendManyResponse]:
+    @open_to(READERS, bulk=True)
+    def RecommendMany(
+        self, request: wire.RecommendManyRequest, caller: Caller
+    ) -> Iterator[wire.RecommendManyResponse]:
         for answer in self._sampler.recommend_each(**_arguments(request, users=[])):
             yield wire.RecommendManyResponse(recommendations=[responses.recommendation(answer)])
 
-    def Similar(self, request: wire.SimilarRequest) -> wire.SimilarResponse:
+    @open_to(READERS)
+    def Similar(self, request: wire.SimilarRequest, caller: Caller) -> wire.SimilarResponse:
         return responses.similar(self._sampler.similar(**_arguments(request, item="")))
 
-    def Solve(self, request: wire.SolveRequest) -> Iterator[wire.SolveResponse]:
+    @open_to(READERS, bulk=True)
+    def Solve(self, request: wire.SolveRequest, caller: Caller) -> Iterator[wire.SolveResponse]:
         steps = Stepped(self._sampler.regressions.solve(**_arguments(request, labels={})))
         yield from (wire.SolveResponse() for _ in steps)
         yield responses.solution(steps.answer)
 
-    def Audience(self, request: wire.AudienceRequest) -> Iterator[wire.AudienceResponse]:
+    @open_to(READERS, bulk=True)
+    def Audience(self, request: wire.AudienceRequest, caller: Caller) -> Iterator[wire.AudienceResponse]:
         arguments = _arguments(request) if request.HasField("item") else _arguments(request, labels={})
         steps = Stepped(self._sampler.regressions.audience(**arguments))
         yield from (wire.AudienceResponse() for _ in steps)
         yield responses.audience(steps.answer)
 
-    def Spectrum(self, _: wire.SpectrumRequest) -> wire.SpectrumResponse:
+    @open_to(READERS)
+    def Spectrum(self, request: wire.SpectrumRequest, caller: Caller) -> wire.SpectrumResponse:
         return responses.plain(wire.SpectrumResponse, self._sampler.spectrum())
 
-    def Component(self, request: wire.ComponentRequest) -> wire.ComponentResponse:
+    @open_to(READERS)
+    def Component(self, request: wire.ComponentRequest, caller: Caller) -> wire.ComponentResponse:
         return responses.component(self._sampler.component(**_arguments(request, index=0)))
 
-    def Approximate(self, request: wire.ApproximateRequest) -> wire.ApproximateResponse:
+    @open_to(READERS)
+    def Approximate(self, request: wire.ApproximateRequest, caller: Caller) -> wire.ApproximateResponse:
         return responses.approximation(self._sampler.approximate(**_arguments(request, user="", items=[])))
 
-    def Ratings(self, request: wire.RatingsRequest) -> wire.RatingsResponse:
+    @open_to(READERS)
+    def Ratings(self, request: wire.RatingsRequest, caller: Caller) -> wire.RatingsResponse:
         found = self._sampler.ratings(**_arguments(request, user=""))
         return wire.RatingsResponse(ratings=[responses.plain(wire.Rating, rating) for rating in found])
 
-    def ListUsers(self, request: wire.ListUsersRequest) -> wire.ListUsersResponse:
+    @open_to(READERS, bulk=True)
+    def ListUsers(self, request: wire.ListUsersRequest, caller: Caller) -> wire.ListUsersResponse:
         if not _PAGE_TOKEN.fullmatch(request.page_token):
             raise InvalidInputError("page_token must be empty, or the next_page_token of an earlier answer")
         count = check_count(request.count if request.HasField("count") else 1000)
@@ -80,18 +90,21 @@ class Methods:
             users=users, next_page_token="" if following is None else str(following)
         )
 
-    def Record(self, request: wire.RecordRequest) -> wire.RecordResponse:
+    @open_to(WRITERS)
+    def Record(self, request: wire.RecordRequest, caller: Caller) -> wire.RecordResponse:
         answer = self._sampler.record(
             map(event_to_mapping, request.events), request_id=request.request_id or None
         )
         return responses.plain(wire.RecordResponse, answer)
 
-    def Report(self, request: wire.ReportRequest) -> wire.ReportResponse:
+    @open_to(READERS, bulk=True)
+    def Report(self, request: wire.ReportRequest, caller: Caller) -> wire.ReportResponse:
         answer = self._sampler.report(**_arguments(request, placement=""))
         variants = [responses.plain(wire.VariantReport, variant) for variant in answer.variants]
         return responses.plain(wire.ReportResponse, answer, variants=variants)
 
-    def Status(self, _: wire.StatusRequest) -> wire.StatusResponse:
+    @open_to(READERS)
+    def Status(self, request: wire.StatusRequest, caller: Caller) -> wire.StatusResponse:
         return responses.plain(wire.StatusResponse, self._sampler.status())
 
 

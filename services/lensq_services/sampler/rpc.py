@@ -17,7 +17,7 @@ from grpc_reflection.v1alpha.reflection_pb2 import ServerReflectionRequest
 
 from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq_services.access import Address
+from lensq_services.access import READERS, Address
 from lensq_services.net.grpc_server import Call, GrpcServer
 from lensq_services.net.thread_pool import Job
 from lensq_services.sampler.calls import NAMES, Admitted, CallError, Calls, failure_of
@@ -136,7 +136,7 @@ class _Handlers:
         call.finish()
 
     def _start_reflecting(self, call: Call) -> None:
-        self._calls.check_access("ServerReflectionInfo", *_caller(call))
+        self._calls.check_access("ServerReflectionInfo", READERS, *_caller(call))
         call.read(partial(self._reflect, call))
 
     def _reflect(self, call: Call, body: bytes | None) -> None:

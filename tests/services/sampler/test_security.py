@@ -13,7 +13,7 @@ from lensq.client import Client
 from lensq.errors import AccessError, InvalidInputError, UnavailableError
 from lensq_services.access import Access
 from lensq_services.sampler import SamplerSettings
-from lensq_services.sampler.methods import SERVICE, WRITES
+from lensq_services.sampler.methods import SERVICE
 from tests.support.serving import fetch, metric, running_sampler
 
 READ, WRITE = "reader-secret", "writer-secret"
@@ -82,10 +82,6 @@ def test_without_a_token_only_health_answers(shop):
             health_pb2.HealthCheckRequest(service=SERVICE.full_name)
         )
         assert health.status == health.SERVING
-
-
-def test_only_record_writes():
-    assert {"Record"} == WRITES
 
 
 def reaches(address, **options):
