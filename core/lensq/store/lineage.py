@@ -22,21 +22,12 @@ from lensq.store.state import State
 # A reader that sleeps while this many writers come and go takes that for a rewind, which is safe.
 KEPT_WRITERS = 10_000
 _WRITERS = schema.writers.name
-# Older schemas in the guise of the current one, for a replica or a role that cannot migrate them.
-_FROM_STATE = f"FROM {schema.state.name}"
-_NOT_IN_2 = "-1 AS logged, 0 AS log_size, 0 AS showings, 0 AS placements"
-_COLUMNS_OF_1 = (
-    "id, events, users, items, ratings, rejected, user_slots, item_slots, catalogue, last_dead_letter, "
-    "description, pinned"
-)
-_OUTDATED = {
-    None: "",
-    "1": f"WITH {_WRITERS} AS (SELECT 0 AS id, catalogue AS commits {_FROM_STATE}), "
-    f"{schema.links.name} AS (SELECT -1 AS slot, -1 AS member), "
-    f"outdated AS (SELECT {_COLUMNS_OF_1}, 0 AS late, 0 AS skipped, 0 AS erasures, catalogue AS commits, "
-    f"0 AS writer, {_NOT_IN_2} {_FROM_STATE}) ",
-    "2": f"WITH outdated AS (SELECT {_COLUMNS_OF_1}, late, skipped, erasures, commits, writer, "
-    f"{_NOT_IN_2} {_FROM_STATE}) ",
+# The columns of the state that each older schema added.
+_ADDED_IN = {
+    1: "events users items ratings rejected user_slots item_slots catalogue last_dead_letter "
+    "description pinned",
+    2: "late skipped erasures commits writer",
+    3: "logged log_size showings placements",
 }
 
 
@@ -162,7 +153,20 @@ def _parse(text: str, known: _Mark) -> tuple[State, _Mark]:
 @cache
 def _statement(join: Join, outdated: str | None) -> str:
     reached = f"coalesce((SELECT commits FROM {_WRITERS} WHERE id = ?), -1)"
+    guise = _guise(int(outdated)) if outdated else ""
     return (
-        f"{_OUTDATED[outdated]}SELECT {state.AS_TEXT} || ' ' || {reached}{join.columns} "
+        f"{guise}SELECT {state.AS_TEXT} || ' ' || {reached}{join.columns} "
         f"FROM {'outdated' if outdated else schema.state.name} s {join.joins} WHERE s.id = 1"
     )
+
+
+def _guise(version: int) -> str:
+    """An older schema in the guise of the current one. The counters that it lacks are 0."""
+    columns = dict.fromkeys(State._fields[:-1], "0") | {"version": str(version), "commits": "catalogue"}
+    columns |= {name: name for each in range(1, version + 1) for name in _ADDED_IN[each].split()}
+    source = f"FROM {schema.state.name}"
+    tables = [f"outdated AS (SELECT id, {', '.join(f'{a} AS {b}' for b, a in columns.items())} {source})"]
+    if version == 1:
+        tables.append(f"{_WRITERS} AS (SELECT 0 AS id, catalogue AS commits {source})")
+        tables.append(f"{schema.links.name} AS (SELECT -1 AS slot, -1 AS member)")
+    return f"WITH {', '.join(tables)} "

@@ -32,7 +32,7 @@ state = Table(
     _key("id"),
     *_numbers("events", "users", "items", "ratings", "rejected", "user_slots", "item_slots", "catalogue"),
     *_numbers("last_dead_letter", "late", "skipped", "erasures", "commits", "writer"),
-    *_numbers("logged", "log_size", "showings", "placements", "fence"),
+    *_numbers("logged", "log_size", "showings", "placements", "fence", "version"),
     Column("description", BigInteger),
     Column("pinned", Boolean, nullable=False),
 )
@@ -177,5 +177,5 @@ exposures = Table(
 # When each user last had each kind of outcome.
 outcomes = Table("lensq_outcomes", metadata, *_numbers("slot", "kind", "time", keys=2))
 
-# On SQLite, a trigger uses this table to refuse the writes of release 0.2. See the migration to version 3.
+# On SQLite, a trigger uses this table to refuse the writes of older releases. See the migration to version 3.
 fence = Table("lensq_fence", metadata, _key("id"))

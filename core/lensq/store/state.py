@@ -33,6 +33,8 @@ class State(NamedTuple):
     # How many showings were counted, and a number that rises with each change of the placements.
     showings: int
     placements: int
+    # The schema's version. It is an older one when a replica, or a role that may not migrate, is read.
+    version: int
     description: int | None
     # A rollback pins its description, and the refitter then leaves it in place.
     pinned: bool
@@ -41,13 +43,13 @@ class State(NamedTuple):
 
     @property
     def outdated(self) -> bool:
-        """Whether the database has an older schema, and is read without being migrated."""
-        return self.logged < 0
+        """Whether the schema is from before the log, placements and the fuller catalogue."""
+        return self.version < 3
 
     @property
     def has_links(self) -> bool:
         """The first schema had no merges."""
-        return self.writer != 0
+        return self.version > 1
 
     def plus(self, **steps: SupportsInt) -> "State":
         return self._replace(**{name: getattr(self, name) + int(step) for name, step in steps.items()})
@@ -58,7 +60,7 @@ _STORED = State._fields[:-1]
 AS_TEXT = " || ' ' || ".join(
     [*(f"s.{name}" for name in _STORED[:-2]), "coalesce(s.description, 0)", "CAST(s.pinned AS integer)"]
 )
-# A trigger refuses a commit that does not move `fence` along, as those of older releases do not.
+# A trigger refuses a commit that does not set `fence` to minus its number, as those of older releases do not.
 _UPDATE = (
     f"UPDATE {schema.state.name} SET {', '.join(f'{name} = ?' for name in _STORED)}, fence = ? WHERE id = 1"
 )
@@ -71,4 +73,4 @@ def parse(numbers: list[int], era: int) -> State:
 
 
 def write(session: Session, state: State) -> None:
-    session.run(_UPDATE, *state[:-1], state.commits)
+    session.run(_UPDATE, *state[:-1], -state.commits)

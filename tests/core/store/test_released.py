@@ -14,14 +14,14 @@ from harness.postgres import through
 from harness.processes import environment
 from lensq import Sampler, Store, refit
 from lensq.errors import AccessError, UnavailableError
-from lensq.store.migrations import REVISIONS
 from lensq.store.verify import verify
 from tests.core.store.released.make import HERE, REQUEST, observe
 from tests.support.clone import release
 from tests.support.oracle import contents, values
 from tests.support.postgres import role
 
-FIRST_RELEASE = "31b577b"
+RELEASED = ("1", "2", "3")
+FIRST_RELEASE, THIRD_RELEASE = "31b577b", "fcbab5a"
 NOT_IN_THE_FIRST = {"unseen": [], "links": [], "types": "--types none", "ignored": [0, 0]}
 MERGE = [{"op": "merge_user", "user": "guest", "into": "u3"}]
 
@@ -36,7 +36,7 @@ def restore(db, version):
         connection.execute(re.sub(r"^\\.*", "", dump, flags=re.MULTILINE))
 
 
-@pytest.mark.parametrize("version", REVISIONS)
+@pytest.mark.parametrize("version", RELEASED)
 def test_a_released_database_opens(db_url, version):
     restore(db_url, version)
     expected = json.loads((HERE / f"v{version}.json").read_bytes())
@@ -62,7 +62,7 @@ def is_whole(store, version=1):
     return Sampler(store).recommend("u3").description == 2
 
 
-@pytest.mark.parametrize("version", REVISIONS[:-1])
+@pytest.mark.parametrize("version", RELEASED)
 def test_roles_that_cannot_migrate_read_older_versions_and_keep_their_rights(postgres, postgres_url, version):
     restore(postgres_url, version)
     urls = [role(postgres, postgres_url, rights) for rights in ("SELECT", "SELECT, INSERT, UPDATE, DELETE")]
@@ -85,7 +85,7 @@ def test_a_replica_reads_the_first_version_and_follows_the_migration(postgres, p
         assert len(replica.read_row("guest")[1].items) == 6
 
 
-@pytest.mark.parametrize("version", REVISIONS[:-1])
+@pytest.mark.parametrize("version", RELEASED)
 def test_a_backup_from_before_the_upgrade_is_restored_under_a_running_store(
     postgres, postgres_url, tmp_path, version
 ):
@@ -113,13 +113,16 @@ for line in sys.stdin:
 """
 
 
-@pytest.fixture(scope="module")
-def first_release(tmp_path_factory):
-    return release(FIRST_RELEASE, tmp_path_factory.mktemp("first-release")) / "core"
+@pytest.fixture(scope="module", params=[FIRST_RELEASE, THIRD_RELEASE])
+def old_release(request, tmp_path_factory):
+    """Its code, and the error that it gets. Later releases take theirs for an outage, and lose nothing."""
+    refusal = "StoreError.*Upgrade lensq" if request.param == FIRST_RELEASE else "UnavailableError"
+    return release(request.param, tmp_path_factory.mktemp("release")) / "core", refusal
 
 
-def test_a_process_of_the_first_release_that_is_still_running_cannot_write(db_url, first_release):
-    options = {"env": environment({"PYTHONPATH": str(first_release)}), "text": True}
+def test_a_process_of_an_older_release_that_is_still_running_cannot_write(db_url, old_release):
+    code, refusal = old_release
+    options = {"env": environment({"PYTHONPATH": str(code)}), "text": True}
     pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
     with subprocess.Popen([sys.executable, "-c", OLD_WRITER, db_url], **pipes, **options) as old:
 
@@ -130,7 +133,7 @@ def test_a_process_of_the_first_release_that_is_still_running_cannot_write(db_ur
         assert "Recorded" in write()
         with Store(db_url) as store:
             store.record(MERGE)
-            assert re.match("StoreError.*Upgrade lensq", write())
+            assert re.match(refusal, write())
             assert (values(store), verify(store)) == ({("u3", "i"): 1}, [])
 
 

@@ -39,7 +39,8 @@ def machine(db):
                 for table in set(schema.metadata.sorted_tables) - {schema.state, schema.writers}:
                     session.connection.execute(table.delete())
                 counters = {column.name: 0 for column in schema.state.c if column.name not in KEPT}
-                counters["commits"] = counters["fence"] = schema.state.c.commits + 1
+                counters["commits"] = schema.state.c.commits + 1
+                counters["fence"] = -counters["commits"]
                 session.connection.execute(schema.state.update().values(**counters))
                 session.run("UPDATE lensq_writers SET commits = commits + 1")
             self.stores[1].set_types(WEIGHTS, ["buy", "refund"])
@@ -96,7 +97,7 @@ def machine(db):
     return StoreAgainstDict
 
 
-KEPT = ("id", "description", "pinned", "writer", "log_size")
+KEPT = ("version", "id", "description", "pinned", "writer", "log_size")
 
 
 def test_the_store_agrees_with_a_dict(db_url, monkeypatch):

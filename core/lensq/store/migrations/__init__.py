@@ -12,7 +12,7 @@ from lensq.sql.errors import ReadOnlyError
 from lensq.sql.session import Session
 
 # Oldest first. Listed here so that opening a current database need not load Alembic.
-REVISIONS = ("1", "2", "3")
+REVISIONS = ("1", "2", "3", "4")
 VERSION_TABLE = "lensq_schema_version"
 
 _log = logging.getLogger(__name__)

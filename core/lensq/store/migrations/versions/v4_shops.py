@@ -1,0 +1,59 @@
+"""Settled logins, the fuller catalogue, rules and revenue. No row of the tree is rewritten.
+
+Each step is a function of its own, and `upgrade` calls them in order.
+"""
+
+import sqlalchemy as sa
+from alembic import op
+
+from lensq.store.migrations import copy_grants
+
+revision = "4"
+down_revision = "3"
+
+
+def upgrade() -> None:
+    _refuse_older_writers()
+
+
+def _refuse_older_writers() -> None:
+    """Release 0.3 sets `fence` to `commits`, and this one to its negative. The error is that of version 3."""
+    _add_counter("version", 4)
+    trigger = (
+        "CREATE TRIGGER lensq_fence_3 BEFORE UPDATE OF events ON lensq_state FOR EACH ROW "
+        "WHEN (NEW.commits <> OLD.commits AND NEW.fence <> -NEW.commits)"
+    )
+    if _on_postgres():
+        op.execute("DROP TRIGGER lensq_fence_3 ON lensq_state")
+        op.execute(f"{trigger} EXECUTE FUNCTION lensq_fence_3()")
+    else:
+        op.execute("DROP TRIGGER lensq_fence_3")
+        op.execute(f"{trigger} BEGIN INSERT INTO lensq_fence VALUES (NULL); END")
+
+
+def _on_postgres() -> bool:
+    return op.get_bind().dialect.name == "postgresql"
+
+
+def _add_counter(name: str, value: int = 0) -> None:
+    op.add_column("lensq_state", sa.Column(name, sa.BigInteger, nullable=False, server_default=str(value)))
+
+
+def _create_table(name: str, *columns: sa.schema.SchemaItem) -> None:
+    # Restoring an older backup over a newer database leaves the table behind.
+    op.execute(f"DROP TABLE IF EXISTS {name}")
+    op.create_table(name, *columns)
+    if _on_postgres():
+        copy_grants(op.get_bind(), [name])
+
+
+def _key(name: str) -> sa.Column[int]:
+    kind = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+    return sa.Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _numbers(*names: str, keys: int = 0) -> list[sa.Column[int]]:
+    """The first `keys` of them are the primary key."""
+    return [
+        sa.Column(name, sa.BigInteger, nullable=False, primary_key=at < keys) for at, name in enumerate(names)
+    ]
