@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from lensq import limits
-from lensq.decoding.decoder import Reading
+from lensq.decoding.decoder import Decoded
 from lensq.decoding.errors import SetupError, UnknownSchemaError
 from lensq.events.types import TypeMap
 from lensq_stream.poll import Poll
@@ -52,7 +52,7 @@ class RefusalWatch:
     runs: Mapping[int, _Run] = field(default_factory=dict)
     unknown: frozenset[str] = frozenset()
 
-    def after(self, poll: Poll, reading: Reading) -> Self:
+    def after(self, poll: Poll, reading: Decoded) -> Self:
         """The watch to keep if this poll is committed. It raises FaultError if the poll must not be."""
         if not reading.refused:
             read = {record[0] for record in poll.records} if self.runs else ()
@@ -82,7 +82,7 @@ class RefusalWatch:
             stops[partition] = offset + 1
         return replace(self, runs=runs, unknown=frozenset(list(unknown)[-RUN_LETTERS:]))
 
-    def _letter_sizes(self, reading: Reading) -> dict[tuple[int, int], list[int]]:
+    def _letter_sizes(self, reading: Decoded) -> dict[tuple[int, int], list[int]]:
         """The type map skips events that it does not list, however bad they are, so those are no letters."""
         letters = reading.batch.rejected
         if any(letter.type for letter in letters) and (types := self.types()):

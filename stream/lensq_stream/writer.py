@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
-from lensq.decoding.decoder import Decoder, Reading
+from lensq.decoding.decoder import Decoded, Decoder
 from lensq.errors import LensqError, UnavailableError
 from lensq.events.types import TypeMap
 from lensq.store import OverdueError, Store
@@ -210,7 +210,7 @@ class Writer:
         self._omissions.note(batch, tx.types() if batch.type_names else TypeMap({}))
         return True
 
-    def _decode(self, poll: Poll, backdate: bool) -> Reading:
+    def _decode(self, poll: Poll, backdate: bool) -> Decoded:
         try:
             return self._decoder.read(self._topic.name, poll.records, backdate=backdate)
         except UnavailableError as error:

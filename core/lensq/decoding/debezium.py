@@ -8,24 +8,26 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from lensq.decoding.debezium_rows import UNCHANGED, Row, field_schemas
+from lensq.decoding.debezium_rows import UNCHANGED, TableRow, field_schemas
 from lensq.decoding.field_map import ABSENT, FieldMap, Path
 from lensq.errors import InvalidInputError
-from lensq.events.event import NO_EXPIRY
+from lensq.events.event import FIELDS, FIELDS_OF, NAMED, NO_EXPIRY, Form
 from lensq.events.times import EARLIEST, Micros, parse_time
 
 log = logging.getLogger(__name__)
 
 Event = dict[str, Any]
 
-# How each field of an item is read, and the value that clears it when its column is NULL.
-_ITEM_FIELDS: dict[str, tuple[Callable[[Row, Path], Any], object]] = {
-    "title": (Row.cell, ""),
-    "tags": (Row.entries, []),
-    "hidden": (Row.cell, False),
-    "group": (Row.id, ""),
-    "expires": (Row.time, ""),
-    "vector": (Row.entries, []),
+_ITEM_FIELDS = {
+    name: field for name, field in FIELDS_OF["item"].items() if not field.required and field.form not in NAMED
+}
+# How a column is read for each form, if not as a plain cell.
+_READERS: dict[Form, Callable[[TableRow, Path], Any]] = {
+    Form.IDS: TableRow.entries,
+    Form.NAME: TableRow.id,
+    Form.EXPIRY: TableRow.time,
+    Form.NUMBERS: TableRow.number,
+    Form.VECTOR: TableRow.entries,
 }
 _FULL = "give the table REPLICA IDENTITY FULL"
 _INFINITIES = {"infinity": Micros(NO_EXPIRY), "-infinity": Micros(EARLIEST)}
@@ -37,7 +39,7 @@ class Changes:
     def __init__(self, names: FieldMap, catalogue: bool) -> None:
         usual = ("user", "item", "value", "timestamp", *_ITEM_FIELDS)
         self._paths = {key: Path(key) for key in usual} | names.paths
-        self._flagged, self._numbers = set(names.paths), names.numbers
+        self._flagged, self._named = set(names.paths), names.named
         self._catalogue = catalogue
         self._identity = ("item",) if catalogue else ("user", "item")
         self._who = " and ".join(self._identity)
@@ -54,24 +56,24 @@ class Changes:
         if op is None or not change.keys() & {"before", "after"}:
             # The unwrap transform has left only the row.
             op = "d" if is_unwrapped_delete(change) else "r" if change.get("__op") == "r" else "u"
-            row = Row(change, schema)
+            row = TableRow(change, schema)
             before, after = (row, None) if op == "d" else (None, row)
             remedy = "remove the unwrap transform, or set the connector's message.key.columns"
         else:
             before, after = (
-                Row(change[side], field_schemas(schema).get(side)) if change.get(side) else None
+                TableRow(change[side], field_schemas(schema).get(side)) if change.get(side) else None
                 for side in ("before", "after")
             )
             remedy = _FULL
             self._note_snapshot(change.get("source"), offset)
 
         if op == "d" and before:
-            self._check_old_row(before, Row(*_unwrap(key())))
+            self._check_old_row(before, TableRow(*_unwrap(key())))
             return self._removal(self._ids(before))
         if op not in ("r", "c", "u") or not after:
             raise InvalidInputError("record is not a Debezium change: it needs `op`, and `before` or `after`")
         ids = self._ids(after)
-        if op == "u" and not before and (keyed := Row(*_unwrap(key()))).columns and self._outside(keyed):
+        if op == "u" and not before and (keyed := TableRow(*_unwrap(key()))).columns and self._outside(keyed):
             raise InvalidInputError(
                 f"neither the key nor the change says which {self._who} the row had; {remedy}"
             )
@@ -85,13 +87,13 @@ class Changes:
 
     def of_tombstone(self, parsed_key: object) -> list[Event]:
         """Compaction may have left nothing else of a delete. A key such as a serial number says nothing."""
-        key = Row(*_unwrap(parsed_key))
+        key = TableRow(*_unwrap(parsed_key))
         return [] if self._outside(key) else self._removal(self._ids(key))
 
-    def _outside(self, key: Row) -> list[str]:
+    def _outside(self, key: TableRow) -> list[str]:
         return [each for each in self._identity if not key.column(self._paths[each])]
 
-    def _ids(self, row: Row) -> Event:
+    def _ids(self, row: TableRow) -> Event:
         ids = {key: row.id(self._paths[key]) for key in self._identity}
         for key, found in ids.items():
             if found is ABSENT or found is UNCHANGED:
@@ -101,7 +103,7 @@ class Changes:
                 )
         return ids
 
-    def _check_old_row(self, before: Row, key: Row) -> None:
+    def _check_old_row(self, before: TableRow, key: TableRow) -> None:
         """Postgres may send only the primary key, and Debezium then fills in the other columns.
 
         Only a schema tells their defaults. With none, one blank id outside the key must count as proof.
@@ -125,7 +127,7 @@ class Changes:
             return []
         return [ids | ({"op": "item", "hidden": True} if self._catalogue else {"op": "delete"})]
 
-    def _rating(self, ids: Event, row: Row, snapshot_by: int | None) -> list[Event]:
+    def _rating(self, ids: Event, row: TableRow, snapshot_by: int | None) -> list[Event]:
         value = row.number(path := self._paths["value"])
         if value is ABSENT and "value" in self._flagged:
             raise InvalidInputError(f"the row has no column {path.text!r}; see --value-field")
@@ -134,24 +136,32 @@ class Changes:
         if value is UNCHANGED:
             return []
         event = ids | {"value": 1.0 if value is ABSENT else value}
-        if snapshot_by is not None and (time := self._read("timestamp", Row.time, row)) not in (None, ABSENT):
+        if snapshot_by is not None and (time := self._read("timestamp", TableRow.time, row)) not in (
+            None,
+            ABSENT,
+        ):
             # A column in local time can be hours ahead, and would then win over the row's next changes.
             event["timestamp"] = Micros(min(_bounded(time), snapshot_by))
         return [event]
 
-    def _item(self, row: Row, is_new: bool) -> Event:
-        fields = {key: self._read(key, read, row) for key, (read, _) in _ITEM_FIELDS.items()}
-        numbers = {name: self._noting_absence(path, row.number(path)) for name, path in self._numbers.items()}
-        if is_new and any(each is UNCHANGED for each in (*fields.values(), *numbers.values())):
+    def _item(self, row: TableRow, is_new: bool) -> Event:
+        fields = {key: self._read(key, _reader(key), row) for key in _ITEM_FIELDS}
+        named = {
+            key: {name: self._noting_absence(path, _reader(key)(row, path)) for name, path in paths.items()}
+            for key, paths in self._named.items()
+        }
+        if is_new and any(
+            each is UNCHANGED for cells in (fields, *named.values()) for each in cells.values()
+        ):
             raise InvalidInputError(f"the row has a new item, but not all of its long values; {_FULL}")
         event: Event = {"op": "item", "hidden": False}
         for key, value in _stated(fields).items():
-            event[key] = _ITEM_FIELDS[key][1] if value is None else value
+            event[key] = _ITEM_FIELDS[key].blank if value is None else value
         if event.get("expires", "") != "":
             event["expires"] = Micros(_bounded(event["expires"]))
-        return event | {"numbers": _stated(numbers) or None}
+        return event | {key: _stated(cells) or None for key, cells in named.items()}
 
-    def _read(self, key: str, read: Callable[[Row, Path], Any], row: Row) -> Any:
+    def _read(self, key: str, read: Callable[[TableRow, Path], Any], row: TableRow) -> Any:
         found = read(row, self._paths[key])
         return self._noting_absence(self._paths[key], found) if key in self._flagged else found
 
@@ -183,6 +193,10 @@ def is_null(parsed: object) -> bool:
 
 def is_unwrapped_delete(row: dict[str, Any]) -> bool:
     return row.get("__deleted") in ("true", True) or row.get("__op") == "d"
+
+
+def _reader(key: str) -> Callable[[TableRow, Path], Any]:
+    return _READERS.get(FIELDS[key].form, TableRow.cell)
 
 
 def _stated(cells: Event) -> Event:

@@ -38,7 +38,7 @@ _STRING_MODE = (
 _MOST_DAYS = 10**6
 
 
-class Row:
+class TableRow:
     """`schema` is the row's, if Kafka Connect's JSON converter sent one along.
 
     Only the columns that are asked for are converted, so that an odd one elsewhere in the table does no harm.

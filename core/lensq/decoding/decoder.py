@@ -37,7 +37,7 @@ _LAST_MILLISECOND = 2**62 // 1000
 _TOO_MANY = f"record has more than the limit of {limits.EVENTS_PER_RECORD} events"
 
 
-class Reading(NamedTuple):
+class Decoded(NamedTuple):
     """`refused` has the error of each record that gave only dead letters, by partition and offset."""
 
     batch: Batch
@@ -92,7 +92,7 @@ class Decoder:
     def decode(self, source: str, records: Sequence[Record]) -> Batch:
         return self.read(source, records).batch
 
-    def read(self, source: str, records: Sequence[Record], *, backdate: bool = True) -> Reading:
+    def read(self, source: str, records: Sequence[Record], *, backdate: bool = True) -> Decoded:
         """Without `backdate`, even the rows of a table's snapshot take the times of their records."""
         builder, start = self.builder(source), 0
         refused: dict[tuple[int, int], InvalidInputError] = {}
@@ -102,7 +102,7 @@ class Decoder:
                 run = records[start : start + _AFTER_FAILURE]
                 self._add_each(builder, run, refused, backdate)
             start += len(run)
-        return Reading(builder.build(), refused)
+        return Decoded(builder.build(), refused)
 
     def _add_run(self, builder: BatchBuilder, records: Sequence[Record]) -> bool:
         """Most runs of records have one good rating each, and go in together. If not, this takes nothing."""
@@ -231,10 +231,10 @@ class Decoder:
             if some_taken := len(bad) < len(parts):
                 parsed = replaced(parsed, found.keys, [element for element, _, _ in bad])
             _, event, first = bad[0]
-            raise InvalidInputError(f"in {len(bad)} of the {len(parts)} {found.keys[-1]}: {first}")
+            raise InvalidInputError(f"in {len(bad)} of the {len(parts)} {found.keys[-1]}: {first}") from first
         except InvalidInputError as error:
             if self._map is not None:
-                error.args = (self._map.explain(str(error)),)
+                error.args = (f"{error}{self._map.hint(error.__cause__ or error)}",)
             reason = str(error) if position is None else f"event {position} of the array: {error}"
             whole = position is None and not some_taken
             builder.reject(
@@ -268,8 +268,8 @@ class Decoder:
             for key in ("timestamp", "expires"):
                 if event.get(key) == 0:
                     del event[key]
-            if self._map is not None and self._map.numbers:
-                event["numbers"] = {name: each for name, each in event["numbers"].items() if each is not None}
+            for key in self._map.named if self._map is not None else ():
+                event[key] = {name: each for name, each in event[key].items() if each is not None}
         return event
 
 

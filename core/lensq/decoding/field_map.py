@@ -4,21 +4,15 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from lensq.errors import InvalidInputError
-from lensq.events.fields import Fields
-from lensq.events.rules import OP_NAMES
+from lensq.events.event import FIELDS, LISTS
+from lensq.events.fields import Fields, flag_of
+from lensq.events.rules import OP_NAMES, MissingIdError
 
 ABSENT: Any = object()
-# The keys of every kind of event.
-KEYS = frozenset(
-    (
-        *("op", "user", "item", "value", "timestamp", "type", "unseen", "into"),
-        *("title", "tags", "hidden", "numbers", "group", "expires", "vector"),
-        *("answer", "items", "placement", "experiment", "variant"),
-    )
-)
+_KEYS = frozenset(("op", "timestamp", *FIELDS))
 _IDS = "user", "item", "into"
 # These hold lists, so a path through a list gathers their entries and makes no further events.
-_LISTS = ("tags", "vector")
+_LISTS = {name for name, field in FIELDS.items() if field.form in LISTS}
 
 Record = dict[str, Any]
 
@@ -74,13 +68,16 @@ class FieldMap:
 
     def __init__(self, fields: Fields) -> None:
         self.paths = {key: Path(text) for key, text in fields.paths().items()}
-        self.numbers = {name: Path(text) for name, text in fields.number_paths().items()}
-        flagged = [path.names() for path in (*self.paths.values(), *self.numbers.values())]
+        self.named = {
+            key: {name: Path(text) for name, text in paths.items()}
+            for key, paths in fields.named_paths().items()
+        }
+        flagged = [path.names() for paths in (self.paths, *self.named.values()) for path in paths.values()]
         # Every name that may be looked for, at any depth.
-        self.names = (KEYS - self.paths.keys()).union(*flagged)
+        self.names = (_KEYS - self.paths.keys()).union(*flagged)
 
     def __bool__(self) -> bool:
-        return bool(self.paths or self.numbers)
+        return bool(self.paths or self.named)
 
     def rename(self, record: Record) -> Record | Fork:
         """The record under the usual names, or the list whose elements are each an event."""
@@ -96,13 +93,13 @@ class FieldMap:
                 event[key] = list(found.values())
             else:
                 return found
-        if self.numbers:
-            event["numbers"] = numbers = {}
-            for name, path in self.numbers.items():
+        for key, paths in self.named.items():
+            event[key] = values = {}
+            for name, path in paths.items():
                 if type(found := path.find(record)) is Fork:
                     return found
                 if found is not ABSENT:
-                    numbers[name] = found
+                    values[name] = found
         return event
 
     def _is_ours(self, record: Record) -> bool:
@@ -112,12 +109,11 @@ class FieldMap:
         flagged = (self.paths[key] for key in _IDS if key in self.paths and key in record)
         return op == "shown" or any(path.find(record) is ABSENT for path in flagged)
 
-    def explain(self, reason: str) -> str:
-        """Add where an id was looked for, if the reason is that it is missing."""
-        for key in _IDS:
-            if key in self.paths and reason.endswith(f"{key} is missing"):
-                return f"{reason}: the record has nothing at {self.paths[key].text!r} (--{key}-field)"
-        return reason
+    def hint(self, error: BaseException) -> str:
+        """Where an id was looked for, if the error is that it is missing."""
+        if isinstance(error, MissingIdError) and (path := self.paths.get(error.field)):
+            return f": the record has nothing at {path.text!r} ({flag_of(error.field)})"
+        return ""
 
     def split(self, record: Record, fork: Fork) -> Iterator[tuple[Any, Record]]:
         """Each element with its event. A list inside an element splits that element in turn."""

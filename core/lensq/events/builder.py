@@ -12,12 +12,12 @@ from lensq.events.batch import Batch, DeadLetter, Origin
 from lensq.events.event import ItemEvent, Op, Showing
 from lensq.events.rules import (
     OPS,
+    check_fields,
     check_id,
     check_ids,
     check_item_event,
     check_op,
     check_person,
-    check_showing,
     check_time,
     check_value,
     check_values,
@@ -67,7 +67,7 @@ class BatchBuilder:
         if name == "item":
             return self._catalogue.append(check_item_event(event, time, (partition, offset)))
         if name == "shown":
-            return self._showings.append(check_showing(event, time))
+            return self._showings.append(Showing(**check_fields(name, event), time=time))
 
         op = OPS[name]
         user = (check_person if op == _MERGE_USER else check_id)("user", get("user"))

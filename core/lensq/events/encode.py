@@ -1,16 +1,21 @@
 """Writes a batch's events as JSON that the decoder reads back unchanged."""
 
 from array import array
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Iterator
 from itertools import repeat
 from typing import Any
 
 import msgspec
 
 from lensq.events.batch import Batch
-from lensq.events.event import ItemEvent, Op, Showing
+from lensq.events.event import FIELDS_OF, Form, ItemEvent, Op, Showing
 from lensq.events.times import format_time
+
+# The forms that are not kept as JSON has them.
+_PLAIN: dict[Form, Callable[[Any], Any]] = {
+    Form.EXPIRY: format_time,
+    Form.VECTOR: lambda packed: array("f", packed).tolist(),
+}
 
 
 def encode_events(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
@@ -28,14 +33,11 @@ def encode_item(change: ItemEvent) -> bytes:
 
 def _fields(op: str, event: ItemEvent | Showing) -> dict[str, Any]:
     stated: dict[str, Any] = {"op": op}
-    stated |= {name: value for name, value in asdict(event).items() if value is not None}
-    stated.pop("place", None)
-    if "vector" in stated:
-        stated["vector"] = array("f", stated["vector"]).tolist()
-    if "expires" in stated:
-        stated["expires"] = format_time(stated["expires"])
-    if "time" in stated:
-        stated["timestamp"] = format_time(stated.pop("time"))
+    for name, field in FIELDS_OF[op].items():
+        if (value := getattr(event, name)) is not None:
+            stated[name] = _PLAIN[field.form](value) if field.form in _PLAIN else value
+    if event.time is not None:
+        stated["timestamp"] = format_time(event.time)
     return stated
 
 

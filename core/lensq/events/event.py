@@ -1,9 +1,16 @@
-"""The kinds of event. The client uses this module, so it needs no NumPy."""
+"""The kinds of event. Each field is declared here and in event.proto, under the same name.
+
+Its check, its JSON and protobuf forms and its flag all follow from the declaration. The client uses this
+module, so it needs no NumPy.
+"""
 
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
+from typing import Annotated, NamedTuple, TypedDict, get_type_hints
+
+from lensq import limits
 
 # The last second of the year 9999, in µs.
 NO_EXPIRY = 253_402_300_799_000_000
@@ -15,6 +22,76 @@ class Op(IntEnum):
     DELETE = 2
     DELETE_USER = 3
     MERGE_USER = 4
+
+
+class Form(Enum):
+    """What a field holds. rules.py has the check of each."""
+
+    ID = auto()
+    # An id that is no placeholder, such as "undefined".
+    PERSON = auto()
+    # An id, or empty for none.
+    NAME = auto()
+    TYPE = auto()
+    TEXT = auto()
+    IDS = auto()
+    VALUE = auto()
+    SWITCH = auto()
+    # True, and anything else counts as absent.
+    MARK = auto()
+    EXPIRY = auto()
+    NUMBERS = auto()
+    VECTOR = auto()
+
+
+# These forms hold lists, and values by name.
+LISTS = (Form.IDS, Form.VECTOR)
+NAMED = (Form.NUMBERS,)
+
+
+class Field(NamedTuple):
+    """How one field is read.
+
+    Attributes:
+        help: What its flag does. Without it the field has no flag, and is only read under its own name.
+        most: The most entries or bytes that it may have.
+        blank: The value that clears it in the catalogue.
+    """
+
+    form: Form
+    help: str = ""
+    required: bool = False
+    most: int = 0
+    blank: object = None
+
+
+_WHERE = "from this column or JSON path."
+_USER = Field(
+    Form.ID,
+    "Take the user from this column or dotted JSON path. With a,b the second is used if the first is empty.",
+    required=True,
+)
+_ITEM = Field(Form.ID, f"Take the item {_WHERE}", required=True)
+
+
+class Rating(TypedDict, total=False):
+    """A set or an add. A batch holds these as columns."""
+
+    user: Annotated[str, _USER]
+    item: Annotated[str, _ITEM]
+    value: Annotated[float, Field(Form.VALUE, f"Take the value {_WHERE}")]
+    type: Annotated[str, Field(Form.TYPE, f"Take the type of event, such as view or buy, {_WHERE}")]
+    unseen: Annotated[bool, Field(Form.MARK)]
+
+
+class Merge(TypedDict):
+    """A guest logs in as a member."""
+
+    user: Annotated[str, _USER._replace(form=Form.PERSON)]
+    into: Annotated[
+        str,
+        Field(Form.PERSON, "Take the member whom a guest is merged into from this JSON path.", required=True),
+    ]
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,15 +107,39 @@ class ItemEvent:
         place: Its partition and offset, in case the store refuses it.
     """
 
-    item: str
-    title: str | None = None
-    tags: tuple[str, ...] | None = None
-    hidden: bool | None = None
+    item: Annotated[str, _ITEM]
+    title: Annotated[
+        str | None, Field(Form.TEXT, f"Take an item's title {_WHERE}", most=limits.TITLE_BYTES, blank="")
+    ] = None
+    tags: Annotated[
+        tuple[str, ...] | None,
+        Field(Form.IDS, f"Take an item's tags {_WHERE}", most=limits.TAGS_PER_ITEM, blank=()),
+    ] = None
+    hidden: Annotated[
+        bool | None, Field(Form.SWITCH, f"Take whether an item is hidden {_WHERE}", blank=False)
+    ] = None
     # The digests of stored request ids were made from a repr with only the fields above.
-    numbers: Mapping[str, float | None] | None = field(default=None, repr=False)
-    group: str | None = field(default=None, repr=False)
-    expires: int | None = field(default=None, repr=False)
-    vector: bytes | None = field(default=None, repr=False)
+    numbers: Annotated[
+        Mapping[str, float | None] | None,
+        Field(
+            Form.NUMBERS,
+            "Take an item's numbers from these columns or JSON paths, such as price,stock.",
+            most=limits.NUMBERS_PER_ITEM,
+        ),
+    ] = field(default=None, repr=False)
+    group: Annotated[
+        str | None,
+        Field(
+            Form.NAME, "Treat items with the same value in this field as variants of one product.", blank=""
+        ),
+    ] = field(default=None, repr=False)
+    expires: Annotated[
+        int | None, Field(Form.EXPIRY, "Hide each item from the time in this field.", blank="")
+    ] = field(default=None, repr=False)
+    vector: Annotated[
+        bytes | None,
+        Field(Form.VECTOR, "Take an item's embedding from this field.", most=limits.VECTOR_LENGTH, blank=()),
+    ] = field(default=None, repr=False)
     time: int | None = field(default=None, repr=False, compare=False)
     place: tuple[int, int] = field(default=(0, 0), repr=False, compare=False)
 
@@ -47,13 +148,31 @@ class ItemEvent:
 class Showing:
     """An answer was shown to a user. `answer` is its id. A name that does not apply is empty."""
 
-    user: str
-    answer: str
-    items: tuple[str, ...]
-    placement: str
-    experiment: str
-    variant: str
-    time: int = field(repr=False)
+    user: Annotated[str, _USER]
+    answer: Annotated[str, Field(Form.ID, required=True)]
+    items: Annotated[tuple[str, ...], Field(Form.IDS, most=limits.COUNT)] = ()
+    placement: Annotated[str, Field(Form.NAME)] = ""
+    experiment: Annotated[str, Field(Form.NAME)] = ""
+    variant: Annotated[str, Field(Form.NAME)] = ""
+    time: int = field(default=0, repr=False)
+
+
+def _declared(kind: type) -> dict[str, Field]:
+    hints = get_type_hints(kind, include_extras=True)
+    return {name: hint.__metadata__[0] for name, hint in hints.items() if hasattr(hint, "__metadata__")}
+
+
+# The fields of each op. Every event may also have `op` and `timestamp`.
+FIELDS_OF: dict[str, dict[str, Field]] = {
+    "set": _declared(Rating),
+    "add": _declared(Rating),
+    "delete": {"user": _USER, "item": _ITEM},
+    "delete_user": {"user": _USER},
+    "merge_user": _declared(Merge),
+    "item": _declared(ItemEvent),
+    "shown": _declared(Showing),
+}
+FIELDS = {name: each for fields in FIELDS_OF.values() for name, each in fields.items()}
 
 
 def from_numpy(value: object) -> object:

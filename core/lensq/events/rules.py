@@ -4,23 +4,29 @@ import math
 import numbers
 import reprlib
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.event import NO_EXPIRY, ItemEvent, Op, Showing, from_numpy
+from lensq.events.event import FIELDS_OF, NO_EXPIRY, Field, Form, ItemEvent, Op, from_numpy
 from lensq.events.times import EARLIEST, parse_time
 
 OPS = {op.name.lower(): int(op) for op in Op}
-OP_NAMES = (*OPS, "item", "shown")
+OP_NAMES = tuple(FIELDS_OF)
 # What programs send when they have no id. Merging into one would make many people one person.
 _PLACEHOLDERS = {
     *("", "undefined", "null", "(null)", "none", "nil", "<nil>", "nan", "n/a", "<na>", "[object object]"),
     "00000000-0000-0000-0000-000000000000",
 }
+
+
+class MissingIdError(InvalidInputError):
+    """An event lacks the id that `field` names."""
+
+    field = ""
 
 
 def check_op(name: object) -> str:
@@ -32,7 +38,9 @@ def check_op(name: object) -> str:
 def check_id(name: str, value: object) -> str:
     """The id as an exact string. A whole number stands for its decimal digits."""
     if value is None:
-        raise InvalidInputError(f"{name} is missing")
+        error = MissingIdError(f"{name} is missing")
+        error.field = name
+        raise error
     if not isinstance(value, str):
         if isinstance(value, bool) or not isinstance(value, numbers.Integral):
             raise InvalidInputError(f"{name} must be a string or a whole number, not {reprlib.repr(value)}")
@@ -109,52 +117,6 @@ def check_time(micros: int, now: int) -> int:
     return micros
 
 
-def check_item(item: object, title: object, tags: object, hidden: object) -> ItemEvent:
-    if title is not None:
-        if not isinstance(title, str):
-            raise InvalidInputError(f"title must be a string, not {reprlib.repr(title)}")
-        _check_text("title", title, limits.TITLE_BYTES)
-    if tags is not None:
-        if not isinstance(tags, list | tuple):
-            raise InvalidInputError(f"tags must be a list, not {reprlib.repr(tags)}")
-        if len(tags) > limits.TAGS_PER_ITEM:
-            raise LimitError(f"tags has more than the limit of {limits.TAGS_PER_ITEM} entries")
-        tags = tuple(dict.fromkeys(check_id(f"tags[{at}]", tag) for at, tag in enumerate(tags)))
-    if hidden is not None and not isinstance(hidden, bool):
-        raise InvalidInputError(f"hidden must be true or false, not {reprlib.repr(hidden)}")
-    return ItemEvent(check_id("item", item), title, tags, hidden)
-
-
-def check_item_event(
-    event: Mapping[str, Any], time: int | None = None, place: tuple[int, int] = (0, 0)
-) -> ItemEvent:
-    """An `item` event with all its fields. An empty `group`, `expires` or `vector` removes that field."""
-    get = event.get
-    group, expires, vector, named = get("group"), get("expires"), get("vector"), get("numbers")
-    return replace(
-        check_item(get("item"), get("title"), get("tags"), get("hidden")),
-        numbers=None if named is None else _check_numbers(named),
-        group=group if group in (None, "") else check_id("group", group),
-        expires=None if expires is None else _check_expiry(expires),
-        vector=None if vector is None else _check_vector(vector),
-        time=time,
-        place=place,
-    )
-
-
-def _check_numbers(named: object) -> dict[str, float | None]:
-    if not isinstance(named, Mapping):
-        raise InvalidInputError(f"numbers must map names to numbers, not {reprlib.repr(named)}")
-    if len(named) > limits.NUMBERS_PER_ITEM:
-        raise LimitError(f"numbers has more than the limit of {limits.NUMBERS_PER_ITEM} entries")
-    return {
-        check_id("numbers has a name that", name): None
-        if value is None
-        else check_finite(f"numbers[{reprlib.repr(name)}]", value)
-        for name, value in named.items()
-    }
-
-
 def check_finite(name: str, value: object) -> float:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         with suppress(OverflowError):
@@ -163,44 +125,104 @@ def check_finite(name: str, value: object) -> float:
     raise InvalidInputError(f"{name} must be a finite number, not {reprlib.repr(value)}")
 
 
-def _check_expiry(value: object) -> int:
+def _check_string(most: int, name: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise InvalidInputError(f"{name} must be a string, not {reprlib.repr(value)}")
+    return _check_text(name, value, most)
+
+
+def _check_switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InvalidInputError(f"{name} must be true or false, not {reprlib.repr(value)}")
+    return value
+
+
+def _check_list(most: int, name: str, ids: object) -> tuple[str, ...]:
+    if not isinstance(ids, list | tuple):
+        raise InvalidInputError(f"{name} must be a list of ids, not {reprlib.repr(ids)}")
+    if len(ids) > most:
+        raise LimitError(f"{name} has more than the limit of {most} entries")
+    # Showings are many. If short texts pass as one id when joined, then each would pass alone.
+    with suppress(TypeError, InvalidInputError):
+        if check_id(name, "".join(ids)) and all(ids):
+            return tuple(dict.fromkeys(ids))
+    return tuple(dict.fromkeys(check_id(f"{name}[{at}]", each) for at, each in enumerate(ids)))
+
+
+def _check_named(check: Callable[[str, Any], Any], most: int, name: str, named: object) -> dict[str, Any]:
+    if not isinstance(named, Mapping):
+        raise InvalidInputError(f"{name} must map names to {name}, not {reprlib.repr(named)}")
+    if len(named) > most:
+        raise LimitError(f"{name} has more than the limit of {most} entries")
+    return {
+        check_id(f"{name} has a name that", key): None
+        if value is None
+        else check(f"{name}[{reprlib.repr(key)}]", value)
+        for key, value in named.items()
+    }
+
+
+def _check_expiry(name: str, value: object) -> int:
     with suppress(InvalidInputError):
         if EARLIEST <= (micros := NO_EXPIRY if value == "" else parse_time(value)) < NO_EXPIRY + 10**6:
             return min(int(micros), NO_EXPIRY)
-    raise InvalidInputError(f"expires must be ISO 8601 or an epoch, not {reprlib.repr(value)}")
+    raise InvalidInputError(f"{name} must be ISO 8601 or an epoch, not {reprlib.repr(value)}")
 
 
-def _check_vector(value: object) -> bytes:
+def _check_vector(most: int, name: str, value: object) -> bytes:
     value = from_numpy(value)
     if isinstance(value, list | tuple):
-        if len(value) > limits.VECTOR_LENGTH:
-            raise LimitError(f"vector is longer than the limit of {limits.VECTOR_LENGTH} numbers")
+        if len(value) > most:
+            raise LimitError(f"{name} is longer than the limit of {most} numbers")
         with suppress(TypeError, OverflowError):
             if math.isfinite(sum(packed := array("f", value))):
                 return packed.tobytes()
-            raise InvalidInputError("vector must hold finite numbers, but has NaN or infinity")
-    raise InvalidInputError(f"vector must be a list of numbers, not {reprlib.repr(value)}")
+            raise InvalidInputError(f"{name} must hold finite numbers, but has NaN or infinity")
+    raise InvalidInputError(f"{name} must be a list of numbers, not {reprlib.repr(value)}")
 
 
-def check_showing(event: Mapping[str, Any], time: int) -> Showing:
-    get = event.get
-    user, answer, items = check_id("user", get("user")), check_id("answer", get("answer")), get("items")
-    if not isinstance(items, list | tuple | None):
-        raise InvalidInputError(f"items must be a list of ids, not {reprlib.repr(items)}")
-    if len(items or ()) > limits.COUNT:
-        raise LimitError(f"items has more than the limit of {limits.COUNT} entries")
-    placement, experiment, variant = (
-        "" if get(name) in (None, "") else check_id(name, get(name))
-        for name in ("placement", "experiment", "variant")
-    )
-    if (experiment or variant) and not (placement and experiment and variant):
-        raise InvalidInputError("experiment and variant go together, and need a placement")
-    return Showing(user, answer, _shown_items(items or ()), placement, experiment, variant, time)
+def _check_of(field: Field) -> Callable[[str, Any], Any]:
+    """The check takes a name and a value. It returns the value to keep, or None if there is none."""
+    checks: dict[Form, Callable[[str, Any], Any]] = {
+        Form.ID: check_id,
+        Form.PERSON: check_person,
+        Form.NAME: lambda name, value: value if value == "" else check_id(name, value),
+        Form.TYPE: lambda _, value: None if value == "" else type_name(value),
+        Form.TEXT: partial(_check_string, field.most),
+        Form.IDS: partial(_check_list, field.most),
+        Form.VALUE: lambda _, value: check_value(value),
+        Form.SWITCH: _check_switch,
+        Form.MARK: lambda _, value: value is True or None,
+        Form.EXPIRY: _check_expiry,
+        Form.NUMBERS: partial(_check_named, check_finite, field.most),
+        Form.VECTOR: partial(_check_vector, field.most),
+    }
+    return checks[field.form]
 
 
-def _shown_items(items: Sequence[Any]) -> tuple[str, ...]:
-    # Showings are many. If short texts pass as one id when joined, then each would pass alone.
-    with suppress(TypeError, InvalidInputError):
-        if check_id("items", "".join(items)) and all(items):
-            return tuple(dict.fromkeys(items))
-    return tuple(dict.fromkeys(check_id("items has an id that", item) for item in items))
+_CHECKS = {
+    op: [(name, field, _check_of(field)) for name, field in fields.items()]
+    for op, fields in FIELDS_OF.items()
+}
+
+
+def check_fields(op: str, event: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of its op that the event states. A null states nothing, except as a `value`."""
+    stated = {}
+    for name, field, check in _CHECKS[op]:
+        value = event.get(name)
+        if value is None and not (field.required or (name in event and field.form is Form.VALUE)):
+            continue
+        if (value := check(name, value)) is not None:
+            stated[name] = value
+    if op == "shown":
+        named = [bool(stated.get(name)) for name in ("placement", "experiment", "variant")]
+        if any(named[1:]) and not all(named):
+            raise InvalidInputError("experiment and variant go together, and need a placement")
+    return stated
+
+
+def check_item_event(
+    event: Mapping[str, Any], time: int | None = None, place: tuple[int, int] = (0, 0)
+) -> ItemEvent:
+    return ItemEvent(**check_fields("item", event), time=time, place=place)

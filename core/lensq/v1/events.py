@@ -4,28 +4,32 @@ import reprlib
 from array import array
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any
 
 from google.protobuf.message import DecodeError
 
 from lensq.errors import InvalidInputError
-from lensq.events.rules import (
-    OP_NAMES,
-    check_id,
-    check_item_event,
-    check_op,
-    check_person,
-    check_showing,
-    check_time,
-    check_value,
-    type_name,
-)
+from lensq.events.event import FIELDS, NAMED, Form
+from lensq.events.rules import OP_NAMES, check_fields, check_op, check_time
 from lensq.events.times import Micros, now_micros, parse_time
-from lensq.v1.event_pb2 import Event, Op, Tags, Vector
+from lensq.v1.event_pb2 import Event, Op
 
 _NAMES: dict[int, str] = {Op.Value(f"OP_{name.upper()}"): name for name in OP_NAMES}
 _SPELLINGS = {each: _NAMES.get(number, "set") for name, number in Op.items() for each in (name, number)}
+_WIRE = Event.DESCRIPTOR.fields_by_name
+
+
+def _holding(*messages: str) -> list[str]:
+    return [name for name, each in _WIRE.items() if each.message_type and each.message_type.name in messages]
+
+
+_TIMES = _holding("Timestamp")
+# These lists are inside messages, so that an empty one differs from none.
+_WRAPPED = _holding("Tags", "Vector")
+# A map cannot hold a null, so the names to remove are in a list beside it.
+_REMOVALS = {name: f"removed_{name}" for name, field in FIELDS.items() if field.form in NAMED}
+_MAP_OF = {each: name for name, removals in _REMOVALS.items() for each in (name, removals)}
+_JSON_NAMES = {each.json_name: name for name, each in _WIRE.items() if each.json_name != name}
 
 
 def parse_event(payload: bytes) -> dict[str, Any]:
@@ -41,14 +45,16 @@ def event_to_mapping(event: Event) -> dict[str, Any]:
     if event.op:
         mapping["op"] = _NAMES.get(event.op, event.op)
     for field, value in event.ListFields():
-        if field.name in ("tags", "vector"):
-            mapping[field.name] = list(value.values)
-        elif field.name in ("timestamp", "expires"):
-            mapping[field.name] = timestamp_of(value)
-        elif field.name in ("numbers", "removed_numbers"):
-            mapping["numbers"] = dict.fromkeys(event.removed_numbers) | dict(sorted(event.numbers.items()))
-        elif field.name != "op":
-            mapping[field.name] = list(value) if field.is_repeated else value
+        name = field.name
+        if name in _WRAPPED:
+            mapping[name] = list(value.values)
+        elif name in _TIMES:
+            mapping[name] = timestamp_of(value)
+        elif key := _MAP_OF.get(name):
+            removed, named = getattr(event, _REMOVALS[key]), getattr(event, key)
+            mapping[key] = dict.fromkeys(removed) | dict(sorted(named.items()))
+        elif name != "op":
+            mapping[name] = list(value) if field.is_repeated else value
     return mapping
 
 
@@ -71,20 +77,23 @@ def respelled(event: Any) -> Any:
     """An event in JSON, with what protobuf's JSON mapping spells differently changed to our spelling."""
     if not isinstance(event, dict):
         return event
-    plain = dict(event)
+    plain = event | {name: event[spelled] for spelled, name in _JSON_NAMES.items() if spelled in event}
     op: Any = event.get("op")
     if type(op) in (str, int):
         plain["op"] = _SPELLINGS.get(op, op)
-    for key in ("tags", "vector"):
+    for key in _WRAPPED:
         if isinstance(wrapper := event.get(key), dict) and wrapper.keys() <= {"values"}:
             plain[key] = wrapper.get("values") or []
     if "value" in event:
         plain["value"] = _unquoted(event["value"])
-    removed = event.get("removedNumbers", event.get("removed_numbers")) or []
-    if not isinstance(removed, list) or not all(isinstance(name, str) for name in removed):
-        raise InvalidInputError("removedNumbers must be a list of names")
-    if isinstance(numbers := event.get("numbers"), dict) or (removed and numbers is None):
-        plain["numbers"] = dict.fromkeys(removed) | {k: _unquoted(v) for k, v in (numbers or {}).items()}
+    if isinstance(numbers := event.get("numbers"), dict):
+        plain["numbers"] = {name: _unquoted(number) for name, number in numbers.items()}
+    for key, removals in _REMOVALS.items():
+        removed = plain.get(removals) or []
+        if not isinstance(removed, list) or not all(isinstance(name, str) for name in removed):
+            raise InvalidInputError(f"{_WIRE[removals].json_name} must be a list of names")
+        if removed and isinstance(plain.get(key), dict | None):
+            plain[key] = dict.fromkeys(removed) | (plain.get(key) or {})
     return plain
 
 
@@ -96,45 +105,18 @@ def _unquoted(number: object) -> object:
 
 def event_from_mapping(mapping: Mapping[str, Any]) -> Event:
     """The protobuf form of a valid event. A bad one raises."""
-    get = mapping.get
-    name = "set" if get("op") is None else check_op(get("op"))
-    event = Event(op=Op.Value(f"OP_{name.upper()}"))
-    if get("timestamp") is not None:
-        event.timestamp.FromMicroseconds(check_time(parse_time(get("timestamp")), now_micros()))
-    if name == "item":
-        event.MergeFrom(_item_event(mapping))
-        return event
-    if name == "shown":
-        stated = asdict(check_showing(mapping, 0))
-        event.MergeFrom(Event(**{key: value for key, value in stated.items() if value}))
-        return event
-    event.user = (check_person if name == "merge_user" else check_id)("user", get("user"))
-    if name == "merge_user":
-        event.into = check_person("into", get("into"))
-    elif name != "delete_user":
-        event.item = check_id("item", get("item"))
-    if name in ("set", "add"):
-        if "value" in mapping:
-            event.value = check_value(mapping["value"])
-        if get("type") not in (None, ""):
-            event.type = type_name(mapping["type"])
-        if get("unseen") is True:
-            event.unseen = True
-    return event
-
-
-def _item_event(mapping: Mapping[str, Any]) -> Event:
-    change = check_item_event(mapping)
-    event = Event(item=change.item, title=change.title, hidden=change.hidden, group=change.group)
-    if change.tags is not None:
-        event.tags.CopyFrom(Tags(values=change.tags))
-    if change.vector is not None:
-        event.vector.CopyFrom(Vector(values=array("f", change.vector)))
-    if change.expires is not None:
-        event.expires.FromMicroseconds(change.expires)
-    for name, number in (change.numbers or {}).items():
-        if number is None:
-            event.removed_numbers.append(name)
-        else:
-            event.numbers[name] = number
-    return event
+    op = "set" if mapping.get("op") is None else check_op(mapping["op"])
+    given: dict[str, Any] = {"op": f"OP_{op.upper()}"}
+    if (stamp := mapping.get("timestamp")) is not None:
+        given["timestamp"] = check_time(parse_time(stamp), now_micros())
+    given |= check_fields(op, mapping)
+    for name, value in list(given.items()):
+        if name in _TIMES:
+            seconds, micros = divmod(value, 1_000_000)
+            given[name] = {"seconds": seconds, "nanos": micros * 1000}
+        elif name in _WRAPPED:
+            given[name] = {"values": array("f", value) if FIELDS[name].form is Form.VECTOR else value}
+        elif name in _REMOVALS:
+            given[name] = {key: each for key, each in value.items() if each is not None}
+            given[_REMOVALS[name]] = [key for key, each in value.items() if each is None]
+    return Event(**given)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from lensq.events.fields import FLAGGED, Fields, flag_of
+
 if TYPE_CHECKING:
-    from lensq.events.fields import Fields
     from lensq.events.types import TypeMap
     from lensq_services.access import Access
     from lensq_stream.settings import KafkaSettings
@@ -123,50 +124,21 @@ op = flag(
     help="Say whether an event with no op replaces the stored rating (set) or adds to it (add).",
 )
 
-FIELD_FLAGS = (
-    flag(
-        "--user-field",
-        metavar="NAME",
-        help="Take the user from this column or dotted JSON path. With a,b the second is used if the "
-        "first is empty.",
-    ),
-    flag("--item-field", metavar="NAME", help="Take the item from this column or JSON path."),
-    flag("--value-field", metavar="NAME", help="Take the value from this column or JSON path."),
-    flag("--time-field", metavar="NAME", help="Take the time from this column or JSON path."),
-    flag(
-        "--type-field",
-        metavar="NAME",
-        help="Take the type of event, such as view or buy, from this column or JSON path.",
-    ),
-)
 
-CATALOGUE_FLAGS = (
-    flag(
-        "--number-fields",
-        metavar="NAME,...",
-        help="Take an item's numbers from these columns or JSON paths, such as price,stock.",
-    ),
-    flag(
-        "--group-field",
-        metavar="NAME",
-        help="Treat items with the same value in this field as variants of one product.",
-    ),
-    flag("--expires-field", metavar="NAME", help="Hide each item from the time in this field."),
-    flag("--vector-field", metavar="NAME", help="Take an item's embedding from this field."),
-)
+def field_flags(*names: str) -> list[Decorator]:
+    """The flags that say where these fields of an event are. `Fields.of` reads their values."""
+    return [
+        flag(flag_of(name), metavar="NAME,..." if flag_of(name).endswith("s") else "NAME", help=FLAGGED[name])
+        for name in names
+    ]
 
 
-@bundle("fields", *FIELD_FLAGS)
-def fields(
-    user_field: str | None,
-    item_field: str | None,
-    value_field: str | None,
-    time_field: str | None,
-    type_field: str | None,
-) -> "Fields":
-    from lensq.events.fields import Fields
+CATALOGUE_FLAGS = field_flags("numbers", "group", "expires", "vector")
 
-    return Fields(user_field, item_field, value_field, time_field, type_field)
+
+@bundle("fields", *field_flags("user", "item", "value", "time", "type"))
+def fields(**values: str | None) -> Fields:
+    return Fields.of(values)
 
 
 @bundle(

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
+from lensq.events.event import FIELDS_OF
+from lensq.events.fields import FLAGGED, Fields
 from lensq_services.cli import flags
 from lensq_services.cli.flags import FILE, flag
 
@@ -16,35 +18,12 @@ if TYPE_CHECKING:
 
 # Where the settings file leaves each topic's values, by parameter, in the context's `meta`.
 TABLES = "lensq.topics"
-_FIELDS = (
-    "user",
-    "item",
-    "value",
-    "time",
-    "type",
-    "into",
-    "title",
-    "tags",
-    "hidden",
-    "group",
-    "expires",
-    "vector",
-)
 _REGISTRY = ("username", "password", "ca", "cert", "key")
 
 
 @flags.bundle(
     "usual",
-    *flags.FIELD_FLAGS,
-    flag(
-        "--into-field",
-        metavar="NAME",
-        help="Take the member whom a guest is merged into from this JSON path.",
-    ),
-    flag("--title-field", metavar="NAME", help="Take an item event's title from this JSON path."),
-    flag("--tags-field", metavar="NAME", help="Take an item event's tags from this JSON path."),
-    flag("--hidden-field", metavar="NAME", help="Take whether an item is hidden from this JSON path."),
-    *flags.CATALOGUE_FLAGS,
+    *flags.field_flags(*FLAGGED),
     flag(
         "--format",
         type=click.Choice(["json", "protobuf", "avro", "debezium"]),
@@ -53,7 +32,7 @@ _REGISTRY = ("username", "password", "ca", "cert", "key")
     ),
     flag(
         "--op",
-        type=click.Choice(["set", "add", "delete", "delete_user", "merge_user", "item", "shown"]),
+        type=click.Choice(list(FIELDS_OF)),
         default="set",
         help="Say whether an event with no op replaces the stored rating (set) or adds to it (add).",
     ),
@@ -103,11 +82,10 @@ def decoders(usual: dict[str, Any]) -> Callable[[str], "Decoder"]:
 
 def _source(usual: dict[str, Any], topic: str) -> "TopicSource":
     from lensq.decoding.topic_source import RegistrySettings, TopicSource
-    from lensq.events.fields import Fields
 
     table = click.get_current_context().meta.get(TABLES, {}).get(topic, {})
     values = usual | {name: value for name, value in table.items() if not _over_the_file(name)}
-    fields = Fields(**{name: values[f"{name}_field"] for name in _FIELDS}, numbers=values["number_fields"])
+    fields = Fields.of(values)
     access = {name: values[f"registry_{name}"] for name in _REGISTRY}
     registry = RegistrySettings(values["registry"], **access) if values["registry"] else None
     return TopicSource(
