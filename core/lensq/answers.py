@@ -81,6 +81,9 @@ class VariantReport(Struct, frozen=True, omit_defaults=True):
 
     `conversion` is `converted` over `users`. `lift` is its difference from the control's conversion, and
     `low` and `high` are the ends of its 95% confidence sequence. The control has none of these three.
+
+    `revenue` is the plain mean for each user. `revenue_lift` is the difference from the control once revenue
+    is capped and adjusted for earlier spending, and `capped` counts the users who were over the cap.
     """
 
     name: str
@@ -93,12 +96,40 @@ class VariantReport(Struct, frozen=True, omit_defaults=True):
     lift: float | None = None
     low: float | None = None
     high: float | None = None
+    revenue: float | None = None
+    revenue_lift: float | None = None
+    revenue_low: float | None = None
+    revenue_high: float | None = None
+    capped: int = 0
+    stopped: bool = False
+
+
+class DayReport(Struct, frozen=True):
+    """The answers that a placement showed on one day in UTC, those that were clicked, and what followed.
+
+    `revenue` is what the clicked products then brought in. It is not a lift: some would have sold anyway.
+    """
+
+    date: str
+    showings: int
+    clicks: int
+    revenue: float
 
 
 class Report(Struct, frozen=True):
     """How a placement is doing. The first variant is the control. With no experiment there is one, "all".
 
-    `outcome` says in words what counts as a conversion, and `conclusion` what the counts show.
+    Attributes:
+        outcome: What counts as a conversion, in words.
+        conclusion: What the counts show, in one sentence.
+        warnings: Reasons to doubt the counts.
+        metric: What the conclusion goes by, "conversion" or "revenue".
+        winner: The variant to keep, once one is proven.
+        currency: That of all the money in the report. None if the purchases name none.
+        revenue_cap: The most that one user's revenue counts for in a lift.
+        notes: How the figures were reached, in sentences.
+        together: The other placements that run the same experiment.
+        days: The placement's recent days, oldest first, whatever experiments ran on them.
     """
 
     placement: str
@@ -108,6 +139,13 @@ class Report(Struct, frozen=True):
     variants: list[VariantReport]
     conclusion: str
     warnings: list[str]
+    metric: str = "conversion"
+    winner: str | None = None
+    currency: str | None = None
+    revenue_cap: float | None = None
+    notes: tuple[str, ...] = ()
+    together: tuple[str, ...] = ()
+    days: tuple[DayReport, ...] = ()
 
 
 class Solution(Struct, frozen=True):

@@ -133,8 +133,15 @@ def report(placement: str, experiment: str | None = None) -> Call[answers.Report
         placement=check_id("placement", placement),
         experiment=None if experiment is None else check_id("experiment", experiment),
     )
-    variant = _reader(answers.VariantReport)
-    return Call(request, _reader(answers.Report, variants=lambda messages: list(map(variant, messages))))
+    variant, day = _reader(answers.VariantReport), _reader(answers.DayReport)
+    read = _reader(
+        answers.Report,
+        variants=lambda messages: list(map(variant, messages)),
+        days=lambda messages: tuple(map(day, messages)),
+        notes=tuple,
+        together=tuple,
+    )
+    return Call(request, read)
 
 
 def status() -> Call[answers.Status]:

@@ -30,7 +30,7 @@ def report(store: Store, placement: str, experiment: str | None = None) -> Repor
             return report_on(snapshot, saved)
     for ended in saved.ended:
         if ended.experiment == experiment:
-            return ended
+            return ended.report()
     raise NotFoundError(
         f"experiment {experiment!r} has never run on placement {placement!r}. "
         "`lensq placements list` shows those that have"
@@ -46,7 +46,7 @@ def running_experiments(store: Store) -> list[Report]:
 def report_on(snapshot: Snapshot, saved: Saved, *, ended: bool = False) -> Report:
     running = experiment_in(saved.source)
     experiment = running.name if running else None
-    shares = {each.name: each.share for each in running.variants} if running else {"all": 1.0}
+    shares = running.shares if running else {"all": 1.0}
     counts, outcome = count(snapshot, saved.watch), _in_words(saved.watch.outcome)
     variants, conclusion, warnings = assess(shares, counts, ended=ended)
     return Report(saved.name, experiment, ended, outcome, variants, conclusion, warnings)

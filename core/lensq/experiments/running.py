@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.answers import Report
 from lensq.errors import InvalidInputError
 from lensq.experiments.definition import Experiment
 from lensq.experiments.reporting import report_on
 from lensq.store import State, Store, showings
+from lensq.store.ended_reports import EndedReport
 from lensq.store.placement_table import Saved
 from lensq.store.showings import Outcome, Watch, key_of
 from lensq.toml_text import blaming
@@ -20,7 +20,7 @@ class Counting(NamedTuple):
     """What a placement counts once it is saved. `restarts` says that its earlier counts are dropped."""
 
     watch: Watch
-    reports: list[Report]
+    reports: list[EndedReport]
     restarts: bool
 
     def watch_from(self, state: State) -> Watch:
@@ -39,26 +39,24 @@ def counting_after(
     """Check that `source`, with the experiment `new`, may replace `old`, which has the one `running`."""
     reports = list(old.ended) if old else []
     _check_change(source, new, running, [each.experiment for each in reports])
-    if old and running == new:
+    if old and (new.continues(running) if new and running else new == running):
         return Counting(old.watch, reports, restarts=False)
     if old and running:
         with store.snapshot() as snapshot:
-            reports.append(report_on(snapshot, old, ended=True))
+            reports.append(EndedReport.of(report_on(snapshot, old, ended=True)))
     return Counting(Watch(_outcome(store, source, new), _keys(name, new), 0), reports, restarts=True)
 
 
-def _check_change(
-    source: str, new: Experiment | None, running: Experiment | None, ended: list[str | None]
-) -> None:
+def _check_change(source: str, new: Experiment | None, running: Experiment | None, ended: list[str]) -> None:
     if new is None:
         return
     with blaming(source, "experiment", "name"):
         if new.name in ended:
             raise InvalidInputError(f"experiment {new.name!r} has ended. Give this one a new name")
-        if running and running.name == new.name and running != new:
+        if running and running.name == new.name and not new.continues(running):
             raise InvalidInputError(
-                f"experiment {new.name!r} is running, so its variants, shares and outcome cannot change. "
-                "Give it a new name, which starts the counts again"
+                f"experiment {new.name!r} is running, so its variants, shares, outcome, metric and window "
+                "cannot change. Give it a new name, which starts the counts again"
             )
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import msgspec
 
-from lensq.answers import Report
 from lensq.errors import NotFoundError
 from lensq.sql.session import Session
-from lensq.store import schema
+from lensq.store import ended_reports, schema
+from lensq.store.ended_reports import EndedReport
 from lensq.store.showings import Watch
 from lensq.store.state import State
 
@@ -18,16 +18,15 @@ class Saved(NamedTuple):
     name: str
     source: str
     watch: Watch
-    ended: list[Report]
+    ended: list[EndedReport]
 
 
 def read(session: Session, state: State) -> list[Saved]:
     if state.placements <= 0:
         return []
     found = session.fetch(f"SELECT name, source, outcome, experiments FROM {schema.placements.name}")
-    decode = msgspec.json.decode
     return [
-        Saved(name, source, decode(watch, type=Watch), decode(ended, type=list[Report]))
+        Saved(name, source, msgspec.json.decode(watch, type=Watch), ended_reports.decode(ended))
         for name, source, watch, ended in sorted(found)
     ]
 
@@ -40,7 +39,7 @@ def find(session: Session, state: State, name: str) -> Saved:
 
 
 def write(session: Session, saved: Saved) -> None:
-    watch, ended = (msgspec.json.encode(each).decode() for each in (saved.watch, saved.ended))
+    watch, ended = msgspec.json.encode(saved.watch).decode(), ended_reports.encode(saved.ended)
     session.upsert(
         schema.placements, name=[saved.name], source=[saved.source], outcome=[watch], experiments=[ended]
     )

@@ -1592,6 +1592,13 @@ class ReportResponse(_message.Message):
     VARIANTS_FIELD_NUMBER: _builtins.int
     CONCLUSION_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    METRIC_FIELD_NUMBER: _builtins.int
+    WINNER_FIELD_NUMBER: _builtins.int
+    CURRENCY_FIELD_NUMBER: _builtins.int
+    REVENUE_CAP_FIELD_NUMBER: _builtins.int
+    NOTES_FIELD_NUMBER: _builtins.int
+    TOGETHER_FIELD_NUMBER: _builtins.int
+    DAYS_FIELD_NUMBER: _builtins.int
     placement: _builtins.str
     """The placement's name."""
     experiment: _builtins.str
@@ -1602,6 +1609,14 @@ class ReportResponse(_message.Message):
     """What counts as a conversion, in words."""
     conclusion: _builtins.str
     """One sentence that says what the counts show, or roughly how many more users are needed."""
+    metric: _builtins.str
+    """What the conclusion goes by: "conversion" or "revenue"."""
+    winner: _builtins.str
+    """The variant to keep. Absent until one is proven."""
+    currency: _builtins.str
+    """The currency of all the money in this report. Absent if the purchases name none."""
+    revenue_cap: _builtins.float
+    """The most that one user's revenue counts for in a lift. Absent if no lift in revenue is given."""
     @_builtins.property
     def variants(self) -> _containers.RepeatedCompositeFieldContainer[Global___VariantReport]:
         """The control comes first. With no experiment there is one variant, named "all"."""
@@ -1609,6 +1624,18 @@ class ReportResponse(_message.Message):
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Reasons to doubt the counts, such as a split of users that is not the one asked for."""
+
+    @_builtins.property
+    def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """How the figures were reached, in sentences."""
+
+    @_builtins.property
+    def together(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The other placements that run the same experiment, and are measured together with this one."""
+
+    @_builtins.property
+    def days(self) -> _containers.RepeatedCompositeFieldContainer[Global___DayReport]:
+        """The placement's recent days, oldest first, whatever experiments ran on them."""
 
     def __init__(
         self,
@@ -1620,16 +1647,70 @@ class ReportResponse(_message.Message):
         variants: _abc.Iterable[Global___VariantReport] | None = ...,
         conclusion: _builtins.str = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        metric: _builtins.str = ...,
+        winner: _builtins.str | None = ...,
+        currency: _builtins.str | None = ...,
+        revenue_cap: _builtins.float | None = ...,
+        notes: _abc.Iterable[_builtins.str] | None = ...,
+        together: _abc.Iterable[_builtins.str] | None = ...,
+        days: _abc.Iterable[Global___DayReport] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_experiment", b"_experiment", "experiment", b"experiment"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_currency", b"_currency", "_experiment", b"_experiment", "_revenue_cap", b"_revenue_cap", "_winner", b"_winner", "currency", b"currency", "experiment", b"experiment", "revenue_cap", b"revenue_cap", "winner", b"winner"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_experiment", b"_experiment", "conclusion", b"conclusion", "ended", b"ended", "experiment", b"experiment", "outcome", b"outcome", "placement", b"placement", "variants", b"variants", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_currency", b"_currency", "_experiment", b"_experiment", "_revenue_cap", b"_revenue_cap", "_winner", b"_winner", "conclusion", b"conclusion", "currency", b"currency", "days", b"days", "ended", b"ended", "experiment", b"experiment", "metric", b"metric", "notes", b"notes", "outcome", b"outcome", "placement", b"placement", "revenue_cap", b"revenue_cap", "together", b"together", "variants", b"variants", "warnings", b"warnings", "winner", b"winner"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__currency: _TypeAlias = _typing.Literal["currency"]  # noqa: Y015
+    _WhichOneofArgType__currency: _TypeAlias = _typing.Literal["_currency", b"_currency"]  # noqa: Y015
     _WhichOneofReturnType__experiment: _TypeAlias = _typing.Literal["experiment"]  # noqa: Y015
     _WhichOneofArgType__experiment: _TypeAlias = _typing.Literal["_experiment", b"_experiment"]  # noqa: Y015
+    _WhichOneofReturnType__revenue_cap: _TypeAlias = _typing.Literal["revenue_cap"]  # noqa: Y015
+    _WhichOneofArgType__revenue_cap: _TypeAlias = _typing.Literal["_revenue_cap", b"_revenue_cap"]  # noqa: Y015
+    _WhichOneofReturnType__winner: _TypeAlias = _typing.Literal["winner"]  # noqa: Y015
+    _WhichOneofArgType__winner: _TypeAlias = _typing.Literal["_winner", b"_winner"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__currency) -> _WhichOneofReturnType__currency | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__experiment) -> _WhichOneofReturnType__experiment | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__revenue_cap) -> _WhichOneofReturnType__revenue_cap | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__winner) -> _WhichOneofReturnType__winner | None: ...
 
 Global___ReportResponse: _TypeAlias = ReportResponse  # noqa: Y015
+
+@_typing.final
+class DayReport(_message.Message):
+    """What a placement showed on one day, and what followed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DATE_FIELD_NUMBER: _builtins.int
+    SHOWINGS_FIELD_NUMBER: _builtins.int
+    CLICKS_FIELD_NUMBER: _builtins.int
+    REVENUE_FIELD_NUMBER: _builtins.int
+    date: _builtins.str
+    """The day in UTC, such as 2027-01-05."""
+    showings: _builtins.int
+    """How many answers were shown."""
+    clicks: _builtins.int
+    """How many of them led to an event on one of their products."""
+    revenue: _builtins.float
+    """What the clicked products then brought in. It is not a lift: some would have sold anyway."""
+    def __init__(
+        self,
+        *,
+        date: _builtins.str = ...,
+        showings: _builtins.int = ...,
+        clicks: _builtins.int = ...,
+        revenue: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clicks", b"clicks", "date", b"date", "revenue", b"revenue", "showings", b"showings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DayReport: _TypeAlias = DayReport  # noqa: Y015
 
 @_typing.final
 class VariantReport(_message.Message):
@@ -1647,6 +1728,12 @@ class VariantReport(_message.Message):
     LIFT_FIELD_NUMBER: _builtins.int
     LOW_FIELD_NUMBER: _builtins.int
     HIGH_FIELD_NUMBER: _builtins.int
+    REVENUE_FIELD_NUMBER: _builtins.int
+    REVENUE_LIFT_FIELD_NUMBER: _builtins.int
+    REVENUE_LOW_FIELD_NUMBER: _builtins.int
+    REVENUE_HIGH_FIELD_NUMBER: _builtins.int
+    CAPPED_FIELD_NUMBER: _builtins.int
+    STOPPED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The variant's name."""
     share: _builtins.float
@@ -1667,6 +1754,18 @@ class VariantReport(_message.Message):
     """The lower end of the lift's 95% confidence sequence, which holds however often you look."""
     high: _builtins.float
     """The upper end."""
+    revenue: _builtins.float
+    """The plain mean of its users' revenue. Absent if it has no users, or no variant has revenue."""
+    revenue_lift: _builtins.float
+    """Its revenue for each user less the control's, capped and adjusted for what each user spent before."""
+    revenue_low: _builtins.float
+    """The lower end of that lift's 95% confidence sequence."""
+    revenue_high: _builtins.float
+    """The upper end."""
+    capped: _builtins.int
+    """How many of its users had more revenue than the cap."""
+    stopped: _builtins.bool
+    """Whether it is stopped, so that its users get the control's answers."""
     def __init__(
         self,
         *,
@@ -1680,10 +1779,16 @@ class VariantReport(_message.Message):
         lift: _builtins.float | None = ...,
         low: _builtins.float | None = ...,
         high: _builtins.float | None = ...,
+        revenue: _builtins.float | None = ...,
+        revenue_lift: _builtins.float | None = ...,
+        revenue_low: _builtins.float | None = ...,
+        revenue_high: _builtins.float | None = ...,
+        capped: _builtins.int = ...,
+        stopped: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_click_rate", b"_click_rate", "_conversion", b"_conversion", "_high", b"_high", "_lift", b"_lift", "_low", b"_low", "click_rate", b"click_rate", "conversion", b"conversion", "high", b"high", "lift", b"lift", "low", b"low"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_click_rate", b"_click_rate", "_conversion", b"_conversion", "_high", b"_high", "_lift", b"_lift", "_low", b"_low", "_revenue", b"_revenue", "_revenue_high", b"_revenue_high", "_revenue_lift", b"_revenue_lift", "_revenue_low", b"_revenue_low", "click_rate", b"click_rate", "conversion", b"conversion", "high", b"high", "lift", b"lift", "low", b"low", "revenue", b"revenue", "revenue_high", b"revenue_high", "revenue_lift", b"revenue_lift", "revenue_low", b"revenue_low"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_click_rate", b"_click_rate", "_conversion", b"_conversion", "_high", b"_high", "_lift", b"_lift", "_low", b"_low", "answers", b"answers", "click_rate", b"click_rate", "conversion", b"conversion", "converted", b"converted", "high", b"high", "lift", b"lift", "low", b"low", "name", b"name", "share", b"share", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_click_rate", b"_click_rate", "_conversion", b"_conversion", "_high", b"_high", "_lift", b"_lift", "_low", b"_low", "_revenue", b"_revenue", "_revenue_high", b"_revenue_high", "_revenue_lift", b"_revenue_lift", "_revenue_low", b"_revenue_low", "answers", b"answers", "capped", b"capped", "click_rate", b"click_rate", "conversion", b"conversion", "converted", b"converted", "high", b"high", "lift", b"lift", "low", b"low", "name", b"name", "revenue", b"revenue", "revenue_high", b"revenue_high", "revenue_lift", b"revenue_lift", "revenue_low", b"revenue_low", "share", b"share", "stopped", b"stopped", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__click_rate: _TypeAlias = _typing.Literal["click_rate"]  # noqa: Y015
     _WhichOneofArgType__click_rate: _TypeAlias = _typing.Literal["_click_rate", b"_click_rate"]  # noqa: Y015
@@ -1695,6 +1800,14 @@ class VariantReport(_message.Message):
     _WhichOneofArgType__lift: _TypeAlias = _typing.Literal["_lift", b"_lift"]  # noqa: Y015
     _WhichOneofReturnType__low: _TypeAlias = _typing.Literal["low"]  # noqa: Y015
     _WhichOneofArgType__low: _TypeAlias = _typing.Literal["_low", b"_low"]  # noqa: Y015
+    _WhichOneofReturnType__revenue: _TypeAlias = _typing.Literal["revenue"]  # noqa: Y015
+    _WhichOneofArgType__revenue: _TypeAlias = _typing.Literal["_revenue", b"_revenue"]  # noqa: Y015
+    _WhichOneofReturnType__revenue_high: _TypeAlias = _typing.Literal["revenue_high"]  # noqa: Y015
+    _WhichOneofArgType__revenue_high: _TypeAlias = _typing.Literal["_revenue_high", b"_revenue_high"]  # noqa: Y015
+    _WhichOneofReturnType__revenue_lift: _TypeAlias = _typing.Literal["revenue_lift"]  # noqa: Y015
+    _WhichOneofArgType__revenue_lift: _TypeAlias = _typing.Literal["_revenue_lift", b"_revenue_lift"]  # noqa: Y015
+    _WhichOneofReturnType__revenue_low: _TypeAlias = _typing.Literal["revenue_low"]  # noqa: Y015
+    _WhichOneofArgType__revenue_low: _TypeAlias = _typing.Literal["_revenue_low", b"_revenue_low"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__click_rate) -> _WhichOneofReturnType__click_rate | None: ...
     @_typing.overload
@@ -1705,6 +1818,14 @@ class VariantReport(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__lift) -> _WhichOneofReturnType__lift | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__low) -> _WhichOneofReturnType__low | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__revenue) -> _WhichOneofReturnType__revenue | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__revenue_high) -> _WhichOneofReturnType__revenue_high | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__revenue_lift) -> _WhichOneofReturnType__revenue_lift | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__revenue_low) -> _WhichOneofReturnType__revenue_low | None: ...
 
 Global___VariantReport: _TypeAlias = VariantReport  # noqa: Y015
 

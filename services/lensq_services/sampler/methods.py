@@ -101,7 +101,8 @@ class Methods:
     def Report(self, request: wire.ReportRequest, caller: Caller) -> wire.ReportResponse:
         answer = self._sampler.report(**_arguments(request, placement=""))
         variants = [responses.plain(wire.VariantReport, variant) for variant in answer.variants]
-        return responses.plain(wire.ReportResponse, answer, variants=variants)
+        days = [responses.plain(wire.DayReport, day) for day in answer.days]
+        return responses.plain(wire.ReportResponse, answer, variants=variants, days=days)
 
     @open_to(READERS)
     def Status(self, request: wire.StatusRequest, caller: Caller) -> wire.StatusResponse:
