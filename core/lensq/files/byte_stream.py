@@ -30,16 +30,16 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[[IO[bytes]], Any]]] = {
 }
 
 
-class RefusedError(InvalidInputError):
+class BadFileError(InvalidInputError):
     """The whole file cannot be read as it is, where a plain InvalidInputError spoils one row."""
 
 
-class EmptyError(RefusedError):
+class EmptyError(BadFileError):
     """The file has no rows, which is no fault in one part of many."""
 
 
-def too_long(what: str) -> RefusedError:
-    return RefusedError(f"{what} is longer than the limit of {limits.RECORD_BYTES} bytes")
+def too_long(what: str) -> BadFileError:
+    return BadFileError(f"{what} is longer than the limit of {limits.RECORD_BYTES} bytes")
 
 
 class ByteStream:
@@ -145,7 +145,7 @@ def name_of(path: Path) -> str:
 def named_errors(name: str) -> Iterator[None]:
     try:
         yield
-    except RefusedError as error:
+    except BadFileError as error:
         raise InvalidInputError(f"{name}: {error}") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InvalidInputError(f"{name}: the file is damaged or cut short: {error}") from None
@@ -167,8 +167,8 @@ def damage_errors(kind: str) -> Iterator[None]:
     """Around a library's reader. Those raise nearly anything when a file is damaged."""
     try:
         yield
-    except RefusedError:
+    except BadFileError:
         raise
     except Exception as error:
         detail = " ".join(str(error).split())[:200] or type(error).__name__
-        raise RefusedError(f"cannot be read as {kind}: {detail}") from None
+        raise BadFileError(f"cannot be read as {kind}: {detail}") from None

@@ -3,19 +3,28 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from lensq.errors import InvalidInputError
-from lensq.files.byte_stream import RefusedError
+from lensq.files.byte_stream import BadFileError
 from lensq.files.table import Cells
 from lensq.linalg.arrays import Array, Indices, Mask
 
+
+class Fault(NamedTuple):
+    """What is wrong with the cell of a role. One that is `marked` as missing is no sign of a misreading."""
+
+    role: str
+    reason: str
+    marked: bool = False
+
+
 # For each bad row of a chunk, the first thing found wrong with it.
-Faults: TypeAlias = dict[int, str]
+Faults: TypeAlias = dict[int, Fault]
 
 # How databases, R, pandas and spreadsheets write a missing cell.
 _NULLS = r"NULL null NA N/A n/a #N/A <NA> nan NaN None undefined \N \\N"
@@ -38,14 +47,22 @@ def is_mark(cells: Cells, mark: str | None) -> Mask:
         return np.zeros(len(cells), bool)
     zeros = ("", ".0", ".00", ",0", ",00") if re.fullmatch(r"-?\d+(\.0+)?", mark) else ("",)
     stem = mark.partition(".")[0] if len(zeros) > 1 else mark
-    return as_mask(pc.is_in(cells, pa.array([stem + ending for ending in zeros])))
+    return is_one_of(cells, (stem + ending for ending in zeros))
+
+
+def is_list(cells: Cells) -> bool:
+    return bool(pa.types.is_list(cells.type))
+
+
+def is_one_of(cells: Cells, texts: Iterable[str]) -> Mask:
+    return as_mask(pc.is_in(cells, pa.array(list(texts), pa.string())))
 
 
 def is_missing(cells: Cells, mark: str | None = None) -> Mask:
     """Which cells or lists are empty, or hold the caller's mark of a missing cell, or else a usual one."""
-    if pa.types.is_list(cells.type):
+    if is_list(cells):
         return as_mask(pc.equal(pc.list_value_length(cells).fill_null(0), 0))
-    return as_mask(pc.is_in(cells, pa.array(["", "[]", *MISSING * (mark is None)]))) | is_mark(cells, mark)
+    return is_one_of(cells, ["", "[]", *MISSING * (mark is None)]) | is_mark(cells, mark)
 
 
 def holds_byte(cells: Cells, byte: int) -> bool:
@@ -66,7 +83,7 @@ def lists_of(cells: Cells, sizes: Indices, absent: Mask | None = None) -> Cells:
 
 
 def read_distinct(
-    cells: Cells, rows: Indices, read: Callable[[str], object], out: Array, faults: Faults
+    role: str, cells: Cells, rows: Indices, read: Callable[[str], object], out: Array, faults: Faults
 ) -> None:
     """Set `out[row] = read(cells[row])` for the given rows, calling `read` once for each distinct text."""
     if not len(rows):
@@ -80,10 +97,10 @@ def read_distinct(
             if (result := read(text)) is None:
                 raise InvalidInputError(f"{text[:40]!r} cannot be read")
             results[code] = result
-        except RefusedError:
+        except BadFileError:
             raise
         except InvalidInputError as error:
-            reasons[code] = str(error)
+            reasons[code] = Fault(role, str(error))
     out[rows] = results[codes]
     bad = np.isin(codes, list(reasons))
     for row, code in zip(rows[bad].tolist(), codes[bad].tolist(), strict=True):
@@ -122,7 +139,7 @@ class Convention(Generic[_Value]):
             return readings[usual]
         problem = "no other row shows which" if self._fitting else "the other rows disagree"
         flags = " or ".join(f"{self.flag} {way}" for way in readings)
-        raise RefusedError(f"{text!r} can be read in several ways, and {problem}; pass {flags}")
+        raise BadFileError(f"{text!r} can be read in several ways, and {problem}; pass {flags}")
 
     def _survey(self, ways: set[str]) -> set[str]:
         for cells in self.column():

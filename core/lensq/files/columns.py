@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from lensq.files.byte_stream import RefusedError
+from lensq.files.byte_stream import BadFileError
 from lensq.files.options import ReadOptions
 from lensq.files.table import role_of
 
@@ -208,9 +208,9 @@ def given_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]
         if len(most := max(found, key=len, default=[])) != 1:
             numbers = " and ".join(str(at + 1) for at in most)
             problem = f"names the columns {numbers}; give a number" if most else "is not a column"
-            raise RefusedError(f"{role.flag} {role.given!r} {problem} (there are {listed(names)})")
+            raise BadFileError(f"{role.flag} {role.given!r} {problem} (there are {listed(names)})")
         if any(at in columns.values() for (at,) in found):
-            raise RefusedError(f"{role.flag} {role.given!r} names a column that another flag took")
+            raise BadFileError(f"{role.flag} {role.given!r} names a column that another flag took")
         columns |= _chained(role, [at for (at,) in found])
     return columns
 
@@ -266,7 +266,7 @@ def _match(
         keyed = role.flag == "--items-id-field" and found[:1] == [0]
         if len(found) > 1 and role.flag and not role.spare and not keyed:
             choices = " or ".join(f"{names[at]!r} (column {at + 1})" for at in found)
-            raise RefusedError(f"the {role.name} could be {choices}; choose with {role.flag}")
+            raise BadFileError(f"the {role.name} could be {choices}; choose with {role.flag}")
         columns |= _chained(role, found[:1] + [at for tier in others if role.fallbacks for at in tier])
 
 
@@ -277,7 +277,7 @@ def _leaf(name: str) -> str:
 
 def _require(columns: Mapping[str, int], names: Sequence[str], roles: Sequence[Role]) -> None:
     if missing := [role for role in roles if role.required and role.name not in columns]:
-        raise RefusedError(
+        raise BadFileError(
             f"cannot tell which column is the {' or the '.join(role.name for role in missing)} among "
             f"{listed(names)}; choose with {' and '.join(role.flag for role in missing)}"
         )
@@ -286,9 +286,9 @@ def _require(columns: Mapping[str, int], names: Sequence[str], roles: Sequence[R
 def choose_sheet(kind: str, names: Collection[str], likely: Sequence[str], given: str | None) -> str:
     """The part of a file that --sheet names, or else the only likely one."""
     if given not in (None, *names):
-        raise RefusedError(f"--sheet {given!r} is not one of its {kind} (there are {listed(names)})")
+        raise BadFileError(f"--sheet {given!r} is not one of its {kind} (there are {listed(names)})")
     if given is None and len(likely) != 1:
-        raise RefusedError(f"has the {kind} {listed(likely)}; choose with --sheet")
+        raise BadFileError(f"has the {kind} {listed(likely)}; choose with --sheet")
     return given or likely[0]
 
 

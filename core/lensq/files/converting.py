@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 from lensq.errors import InvalidInputError
 from lensq.events.event import ItemEvent, Op
 from lensq.events.rules import OP_NAMES, OPS, check_op, check_person
-from lensq.files.cells import Faults, as_mask, is_mark, read_distinct
+from lensq.files.cells import Faults, as_mask, is_mark, is_one_of, read_distinct
 from lensq.files.dates import DateReader
 from lensq.files.item_file import ItemReader
 from lensq.files.numbers import NumberReader
-from lensq.files.reading import Reading
+from lensq.files.reading import FileReader
 from lensq.files.spool import SCHEMA
 from lensq.files.table import Cells, Chunk
 from lensq.linalg.arrays import Array, Mask
@@ -27,39 +27,39 @@ _TYPES_COUNTED = 1000
 class Converter:
     """`types` counts the rows of each type. `catalogue` gathers the item events among the rows."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reader: FileReader) -> None:
         self.catalogue: list[ItemEvent] = []
         self.types: Counter[str] = Counter()
         self.skipped = 0
-        self._reading = reading
-        self._options = reading.options
+        self._reader = reader
+        self._options = reader.options
         self._has_ops: bool | None = None
-        self._numbers = NumberReader(reading.table, self._options.decimal)
-        self._items = ItemReader(reading)
-        self._dates = DateReader(reading.table, self._options.dates, reading.now)
+        self._numbers = NumberReader(reader.table, self._options.decimal)
+        self._items = ItemReader(reader)
+        self._dates = DateReader(reader.table, self._options.dates, reader.now)
 
     def convert(self, chunk: Chunk) -> tuple[Any, Mask]:
         """The good rows as events, and which of them the type map lets through."""
-        reading, cells, size = self._reading, chunk.cells, len(chunk.lines)
+        reader, cells, size = self._reader, chunk.cells, len(chunk.lines)
         faults: Faults = {}
         ops = np.full(size, OPS[self._options.op], np.uint8)
         if "op" in cells and size and self._holds_ops(cells["op"]):
-            read_distinct(cells["op"], np.arange(size), self._read_op, ops, faults)
+            read_distinct("op", cells["op"], np.arange(size), self._read_op, ops, faults)
         rates = ops <= Op.ADD
         types, unlisted = self._read_types(cells.get("type"), rates)
-        reading.check_ids("user", chunk, ops != _ITEM, faults)
-        reading.check_ids("item", chunk, ops <= Op.DELETE, faults)
+        reader.check_ids("user", chunk, ops != _ITEM, faults)
+        reader.check_ids("item", chunk, ops <= Op.DELETE, faults)
         items = cells["item"]
         if (ops > Op.DELETE).any():
             into = cells.get("into", pa.repeat("", size))
             for role, ids in (("user", cells["user"]), ("into", into)):
                 merges = np.flatnonzero(ops == Op.MERGE_USER)
-                read_distinct(ids, merges, partial(check_person, role), np.empty(size, object), faults)
+                read_distinct(role, ids, merges, partial(check_person, role), np.empty(size, object), faults)
             items = pc.if_else(ops <= Op.DELETE, items, pc.if_else(ops == Op.MERGE_USER, into, ""))
         values: Array = rates.astype(np.float64)
         if "value" in cells:
             values = self._read_values(cells["value"], rates, types, faults)
-        times: Array = np.full(size, reading.now)
+        times: Array = np.full(size, reader.now)
         if "timestamp" in cells:
             times = self._dates.read(cells["timestamp"], faults)
         unseen = np.zeros(size, bool)
@@ -71,7 +71,7 @@ class Converter:
 
         # A row that is skipped need not be a rating at all: a page view has no item.
         excused = [row for row in faults if unlisted[row]]
-        kept = reading.sift(chunk, {row: why for row, why in faults.items() if not unlisted[row]})
+        kept = reader.sift(chunk, {row: why for row, why in faults.items() if not unlisted[row]})
         kept[excused] = False
         kept &= ops != _ITEM
         self.skipped += int(unlisted.sum())
@@ -92,12 +92,12 @@ class Converter:
             names, counts = cells.filter(typed).value_counts().flatten()
             self.types.update(dict(zip(names.to_pylist(), counts.to_pylist(), strict=True)))
         if self._options.types:
-            unlisted = typed & ~as_mask(pc.is_in(cells, pa.array(list(self._options.types.weights))))
+            unlisted = typed & ~is_one_of(cells, self._options.types.weights)
         return pc.if_else(typed, cells, None), unlisted
 
     def _read_values(self, cells: Cells, rates: Mask, types: Cells, faults: Faults) -> Array:
-        self._reading.mark_missing("value", cells, rates & is_mark(cells, self._options.na), faults)
-        if "value" in self._reading.table.inferred:
+        self._reader.mark_missing("value", cells, rates & is_mark(cells, self._options.na), faults)
+        if "value" in self._reader.table.inferred:
             cells = pc.if_else(pc.equal(cells, ""), "1", cells)
         elif self._options.types or self._options.fields.type:
             # A view has no amount, as an event with no value has none.
@@ -109,7 +109,7 @@ class Converter:
         if self._has_ops is None:
             self._has_ops = bool({*OP_NAMES, ""} & set(pc.utf8_lower(cells.unique()).to_pylist()))
             if not self._has_ops:
-                self._reading.notes.append("the op column holds none of lensq's ops, so it is ignored")
+                self._reader.notes.append("the op column holds none of lensq's ops, so it is ignored")
         return self._has_ops
 
     def _read_op(self, text: str) -> int:

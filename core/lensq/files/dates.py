@@ -14,7 +14,7 @@ from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq.events.rules import check_time
 from lensq.events.times import EARLIEST, MICROSECONDS_FROM, MILLISECONDS_FROM, parse_time
-from lensq.files.cells import Convention, Faults, matching, read_distinct
+from lensq.files.cells import Convention, Fault, Faults, matching, read_distinct
 from lensq.files.options import DateStyle
 from lensq.files.table import Cells, Table
 from lensq.linalg.arrays import Array, Indices
@@ -78,7 +78,7 @@ class DateReader:
             try:
                 check_time(int(times[row]), self._now)
             except InvalidInputError as error:
-                faults.setdefault(row, str(error))
+                faults.setdefault(row, Fault(self._role, str(error)))
         return times
 
     def _read_uniform(self, cells: Cells) -> Indices | None:
@@ -114,11 +114,11 @@ class DateReader:
         days, clocks = _split(cells.take(rows))
         midnights, offsets = np.zeros((2, len(rows)), np.int64)
         bad: Faults = {}
-        read_distinct(days, np.arange(len(rows)), self._convention.read, midnights, bad)
-        read_distinct(clocks, np.arange(len(rows)), _read_clock, offsets, bad)
+        read_distinct(self._role, days, np.arange(len(rows)), self._convention.read, midnights, bad)
+        read_distinct(self._role, clocks, np.arange(len(rows)), _read_clock, offsets, bad)
         times[rows] = midnights * _DAY + offsets
         # What is left is a rare form of ISO 8601, or no time at all.
-        read_distinct(cells, rows[list(bad)], self._read_iso, times, faults)
+        read_distinct(self._role, cells, rows[list(bad)], self._read_iso, times, faults)
 
     def _read_iso(self, text: str) -> int:
         with suppress(InvalidInputError):

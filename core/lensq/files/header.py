@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import dropwhile, takewhile
 
-from lensq.files.byte_stream import EmptyError, RefusedError
+from lensq.files.byte_stream import BadFileError, EmptyError
 from lensq.files.columns import (
     VALUE,
     Role,
@@ -19,7 +19,7 @@ from lensq.files.columns import (
     unnamed,
 )
 from lensq.files.numbers import readings
-from lensq.files.table import Chunk, Columns, Grid, Row
+from lensq.files.table import Chunk, Columns, Grid, GridRow
 
 _TITLE_ROWS = 50
 
@@ -42,16 +42,16 @@ def kind(cell: str) -> str:
     return next((name for name, test in _KINDS.items() if test(cell)), "")
 
 
-def column(rows: Sequence[Row], at: int) -> list[str]:
+def column(rows: Sequence[GridRow], at: int) -> list[str]:
     """The cells that are not empty."""
     return [row.cells[at] for row in rows if at < len(row.cells) and row.cells[at]]
 
 
-def kinds(rows: Sequence[Row], at: int) -> set[str]:
+def kinds(rows: Sequence[GridRow], at: int) -> set[str]:
     return set(map(kind, column(rows, at)))
 
 
-def distinct(rows: Sequence[Row]) -> bool:
+def distinct(rows: Sequence[GridRow]) -> bool:
     """Whether each row begins with a cell of its own."""
     return len(set(column(rows, 0))) == len(rows)
 
@@ -60,12 +60,12 @@ def counting(cells: Sequence[str]) -> bool:
     return any(list(cells) == list(map(str, range(first, first + len(cells)))) for first in (0, 1))
 
 
-def usual_width(rows: Sequence[Row]) -> int:
+def usual_width(rows: Sequence[GridRow]) -> int:
     widths = Counter(row.width for row in rows)
     return max(widths, key=lambda width: (width > 1, widths[width], width), default=0)
 
 
-def named_header(rows: Sequence[Row], roles: Sequence[Role]) -> Row | None:
+def named_header(rows: Sequence[GridRow], roles: Sequence[Role]) -> GridRow | None:
     """The first row that names every required role, and at least two in all."""
     for row in rows[:_TITLE_ROWS]:
         if len(roles_named(row.cells, roles)) >= 2 and names_all(row.cells, roles):
@@ -73,11 +73,11 @@ def named_header(rows: Sequence[Row], roles: Sequence[Role]) -> Row | None:
     return None
 
 
-def below_remarks(rows: Sequence[Row]) -> Sequence[Row]:
+def below_remarks(rows: Sequence[GridRow]) -> Sequence[GridRow]:
     return list(dropwhile(lambda row: re.match(r"[#%]+(\s|$)|```", row.cells[0]), rows)) or rows
 
 
-def below_titles(rows: Sequence[Row]) -> Sequence[Row]:
+def below_titles(rows: Sequence[GridRow]) -> Sequence[GridRow]:
     width = usual_width(rows)
     for at, row in enumerate(rows):
         # A short row that holds numbers is a rating with a cell missing, and has to be reported.
@@ -101,8 +101,8 @@ def find_columns(grid: Grid, roles: Sequence[Role], header: bool | None, more: S
     if header or (header is None and _is_header(body, roles)):
         try:
             return _under(body[0], grid, roles, more, numbered=not header)
-        except RefusedError as error:
-            raise RefusedError(f"{error}; or, if line {body[0].line} is data, pass --no-header") from None
+        except BadFileError as error:
+            raise BadFileError(f"{error}; or, if line {body[0].line} is data, pass --no-header") from None
     names = _numbered(max(usual_width(rows), body[0].width))
     return Columns(names, _by_position(names, body, roles, 0), header=False, first_line=body[0].line)
 
@@ -125,7 +125,7 @@ def without_index(grid: Grid, roles: Sequence[Role], *, baskets: bool) -> Grid:
         places = {role: at + 1 for role, at in columns.places.items()}
         return grid.chunks(replace(columns, names=columns.names and ["", *columns.names], places=places))
 
-    rows = [Row(row.line, row.cells[1:] or [""]) for row in grid.sample()]
+    rows = [GridRow(row.line, row.cells[1:] or [""]) for row in grid.sample()]
     return replace(grid, names=grid.names and grid.names[1:], sample=lambda: rows, chunks=chunks)
 
 
@@ -134,7 +134,7 @@ def _numbered(count: int) -> list[str]:
 
 
 def _under(
-    top: Row, grid: Grid, roles: Sequence[Role], more: Sequence[str], numbered: bool = False
+    top: GridRow, grid: Grid, roles: Sequence[Role], more: Sequence[str], numbered: bool = False
 ) -> Columns:
     names = [cell.strip() for cell in top.cells]
     body = [row for row in grid.sample() if row.line > top.line]
@@ -150,7 +150,11 @@ def _under(
 
 
 def _by_name(
-    names: Sequence[str], body: Sequence[Row] | None, grid: Grid, roles: Sequence[Role], more: Sequence[str]
+    names: Sequence[str],
+    body: Sequence[GridRow] | None,
+    grid: Grid,
+    roles: Sequence[Role],
+    more: Sequence[str],
 ) -> Mapping[str, int]:
     skipped = _corners(names)
     if unnamed(names[skipped:]) and not all(role.given for role in roles if role.required):
@@ -158,7 +162,7 @@ def _by_name(
     return match_columns([*names, *more], roles)
 
 
-def _lacks_corner(top: Row, body: Sequence[Row]) -> bool:
+def _lacks_corner(top: GridRow, body: Sequence[GridRow]) -> bool:
     """Whether every row has a row name and then a cell for each name, as R writes them."""
     if not body or {row.width for row in body} != {top.width + 1} or not distinct(body):
         return False
@@ -175,7 +179,7 @@ def _lacks_corner(top: Row, body: Sequence[Row]) -> bool:
     return unnamed(top.cells) or shifted or numbered
 
 
-def _is_header(body: Sequence[Row], roles: Sequence[Role]) -> bool:
+def _is_header(body: Sequence[GridRow], roles: Sequence[Role]) -> bool:
     """Whether the first row has a usual name, or words above numbers, or is pandas' 0,1,2."""
     first, rest = body[0].cells, body[1:]
     if (skipped := _corners(first)) and unnamed(first[skipped:]):
@@ -198,7 +202,7 @@ def _is_header(body: Sequence[Row], roles: Sequence[Role]) -> bool:
 
 
 def _by_position(
-    names: Sequence[str], body: Sequence[Row], roles: Sequence[Role], skipped: int
+    names: Sequence[str], body: Sequence[GridRow], roles: Sequence[Role], skipped: int
 ) -> dict[str, int]:
     """Roles take the free columns in their usual order, but a column of times is always the time."""
     columns = given_columns(names, roles)
@@ -209,11 +213,11 @@ def _by_position(
     if len(free) < len(required):
         wanted = " and ".join(role.name for role in roles if role.required)
         found = listed(body[0].cells if body else names)
-        raise RefusedError(f"needs columns for {wanted}, but has {found}; try --delimiter")
+        raise BadFileError(f"needs columns for {wanted}, but has {found}; try --delimiter")
     if required and len(free) > len(waiting):
         flags = ", ".join(role.flag for role in waiting)
         index = "; column 1 only counts the rows" if len(body) > 2 and counting(column(body, 0)) else ""
-        raise RefusedError(f"has {len(names)} columns and no header{index}; give their numbers with {flags}")
+        raise BadFileError(f"has {len(names)} columns and no header{index}; give their numbers with {flags}")
     if len(free) <= len(waiting):
         times = [at for at in free[len(required) :] if _mostly(_TIME.match, body, at)]
         if times and any(role.name == "timestamp" for role in roles):
@@ -228,6 +232,6 @@ def _by_position(
     return in_order(columns, roles)
 
 
-def _mostly(test: Callable[[str], object], rows: Sequence[Row], at: int) -> bool:
+def _mostly(test: Callable[[str], object], rows: Sequence[GridRow], at: int) -> bool:
     cells = column(rows, at)
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)

@@ -11,7 +11,7 @@ from lensq.events.builder import batch_of
 from lensq.events.types import TypeMap
 from lensq.files.options import ReadOptions
 from lensq.files.packages import Data
-from lensq.files.ratings import Ratings, read_ratings
+from lensq.files.ratings import CheckedFiles, read_ratings
 from lensq.files.reimport import File, claim
 from lensq.files.report import ImportReport, Progress, Reported
 from lensq.files.sanity_checks import unmatched
@@ -78,13 +78,15 @@ def read_batches(
     items: Data = None,
     progress: Progress | None = None,
     reported: Reported | None = None,
+    forwarded: bool = False,
 ) -> Iterator[Batch]:
     """The events in order, weighed if the options have a type map, and otherwise with their types.
 
-    All is judged, and `reported`, before the first batch.
+    All is judged, and `reported`, before the first batch. If they are `forwarded` to an agent, which weighs
+    their types itself, the reports do not ask for weights.
     """
     options = options or ReadOptions()
-    with read_ratings(path, items, options, progress) as ratings:
+    with read_ratings(path, items, options, progress, forwarded=forwarded) as ratings:
         _match_catalogue(ratings, None)
         if reported:
             for report in ratings.reports + ratings.described:
@@ -96,7 +98,7 @@ def read_batches(
             yield options.types.apply(batch)[0] if options.types else batch
 
 
-def _match_catalogue(ratings: Ratings, store: Store | None) -> None:
+def _match_catalogue(ratings: CheckedFiles, store: Store | None) -> None:
     if ratings.described:
         if not (rated := ratings.spool.items()) and store is not None:
             with store.snapshot() as snapshot:
@@ -106,7 +108,7 @@ def _match_catalogue(ratings: Ratings, store: Store | None) -> None:
 
 
 def _write(
-    store: Store, ratings: Ratings, types: TypeMap | None, again: bool, progress: Progress | None
+    store: Store, ratings: CheckedFiles, types: TypeMap | None, again: bool, progress: Progress | None
 ) -> tuple[int, int]:
     """Returns how many events the store refused, since their sum grew too large, and how many were late."""
     spool, files, newest = ratings.spool, ratings.files, store.state().log_size

@@ -10,7 +10,7 @@ from lensq.events.times import now_micros, parse_time
 from lensq.files.columns import Role, candidates, plain_name, wants_ratings
 from lensq.files.dates import is_date
 from lensq.files.header import NUMBER, column
-from lensq.files.table import Columns, Grid, Row
+from lensq.files.table import Columns, Grid, GridRow
 
 # Dates that belong to the user or the item, and not to the rating.
 _OTHER_DATES = re.compile("birth|dob|releas|publi|premier|sign|regist|join|since|login|expir|until|due")
@@ -25,7 +25,7 @@ def infer(grid: Grid, columns: Columns, roles: Sequence[Role]) -> Mapping[str, i
     free = {name: at for at, name in enumerate(columns.names) if at not in columns.places.values()}
     if "numbers" in missing:
         return {name: at for name, at in free.items() if name.startswith("numbers.")}
-    rows: list[Row] = []
+    rows: list[GridRow] = []
     # A column that cannot be read does no harm while it is ignored.
     with suppress(InvalidInputError):
         if free and wants_ratings(roles):

@@ -17,14 +17,14 @@ from lensq.events.encode import encode_item
 from lensq.events.event import NO_EXPIRY, ItemEvent
 from lensq.events.rules import check_item_event
 from lensq.events.times import Micros, now_micros
-from lensq.files.byte_stream import RefusedError
-from lensq.files.cells import Faults, holds_byte, is_missing
+from lensq.files.byte_stream import BadFileError
+from lensq.files.cells import Fault, Faults, holds_byte, is_missing
 from lensq.files.columns import ITEM_KEYS, catalogue_roles
 from lensq.files.dates import FEBRUARY_1970, DateReader
 from lensq.files.layouts.explode import parse_list
 from lensq.files.numbers import NumberReader
 from lensq.files.packages import Package
-from lensq.files.reading import PREVIEW_ROWS, Pass, Reading, read_parts
+from lensq.files.reading import PREVIEW_ROWS, FileReader, Pass, read_parts
 from lensq.files.reimport import File, key_of
 from lensq.files.report import FileReport, Progress
 from lensq.files.sanity_checks import is_total
@@ -38,22 +38,22 @@ _HIDDEN = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0
 def read_catalogue(package: Package, progress: Progress | None) -> tuple[list[File], FileReport]:
     files: list[File] = []
 
-    def read(reading: Reading) -> FileReport:
-        reader, events, ids = ItemReader(reading), list[ItemEvent](), []
-        for chunk in reading.chunks():
-            reader.leave_out_namesakes(chunk.cells)
+    def read(reader: FileReader) -> FileReport:
+        items, events, ids = ItemReader(reader), list[ItemEvent](), []
+        for chunk in reader.chunks():
+            items.leave_out_namesakes(chunk.cells)
             faults: Faults = {}
-            found = reader.events(chunk.cells, np.arange(len(chunk.lines)), faults)
-            good = reading.sift(chunk, faults)
+            found = items.events(chunk.cells, np.arange(len(chunk.lines)), faults)
+            good = reader.sift(chunk, faults)
             events.extend(event for row, event in found.items() if good[row])
             ids += chunk.cells["item"].to_pylist()
         if events and is_total(events[-1].item) and not events[-1].title:
-            reading.notes.append(f"left out the last row, {events.pop().item!r}, which is a total")
-        content = key_of("catalogue", reading.source.digest(), reading.options.sheet)
-        files.append(File(reading.source.name, events, reading.letters, content, key_of(ids)))
-        unused = [role for role in reading.table.taken if not reader.takes(role)]
-        report = reading.report(list(map(_shown, events[:PREVIEW_ROWS])), unused)
-        if not reading.options.fields.numbers and (names := ",".join(filter(_NUMBERS, report.ignored))):
+            reader.notes.append(f"left out the last row, {events.pop().item!r}, which is a total")
+        content = key_of("catalogue", reader.source.digest(), reader.options.sheet)
+        files.append(File(reader.source.name, events, reader.letters, content, key_of(ids)))
+        unused = [role for role in reader.table.taken if not items.takes(role)]
+        report = reader.report(list(map(_shown, events[:PREVIEW_ROWS])), unused)
+        if not reader.options.fields.numbers and (names := ",".join(filter(_NUMBERS, report.ignored))):
             report.notes.append(f"to filter on these numbers, pass --number-fields {quote(names)}")
         return report
 
@@ -61,8 +61,8 @@ def read_catalogue(package: Package, progress: Progress | None) -> tuple[list[Fi
 
 
 class ItemReader:
-    def __init__(self, reading: Reading) -> None:
-        self._table, self._options = reading.table, reading.options
+    def __init__(self, reader: FileReader) -> None:
+        self._table, self._options = reader.table, reader.options
         self._dates = DateReader(self._table, self._options.dates, NO_EXPIRY, "expires")
         self._numbers = NumberReader(self._table, self._options.decimal, "numbers.")
         self._kept: dict[str, bool] = {}
@@ -83,8 +83,8 @@ class ItemReader:
             try:
                 rows = np.arange(min(len(column), SAMPLE_ROWS))
                 sound = self.events({"item": cells["item"], role.name: column}, rows, faults)
-                doubt = min(faults.values()) if len(faults) > len(sound) else ""
-            except RefusedError as error:
+                doubt = min(faults.values()).reason if len(faults) > len(sound) else ""
+            except BadFileError as error:
                 doubt = str(error)
             largest = np.clip(len(column) ** 0.5, 8, 30)
             if role.name == "group" and len(column) > largest * len(column.unique()):
@@ -108,13 +108,14 @@ class ItemReader:
                 if at not in bad:
                     events[row] = check_item_event(event, None if times is None else int(times[row]))
             except InvalidInputError as error:
-                bad[at] = str(error)
+                bad[at] = Fault("item", str(error))
         faults |= {int(rows[at]): reason for at, reason in bad.items() if rows[at] not in faults}
         sizes = {row: len(event.vector) for row, event in events.items() if event.vector}
         for row, size in sizes.items():
             usual = self._vector_bytes = self._vector_bytes or Counter(sizes.values()).most_common(1)[0][0]
             if size != usual:
-                faults[row] = f"vector has {size // 4} numbers, but the file's others have {usual // 4}"
+                reason = f"vector has {size // 4} numbers, but the file's others have {usual // 4}"
+                faults[row] = Fault("vector", reason)
         return {row: event for row, event in events.items() if row not in faults}
 
     def _read(self, role: str, cells: Cells, faults: Faults) -> Iterable[Any]:
@@ -133,7 +134,8 @@ class ItemReader:
         values: Iterable[Any]
         if role == "expires":
             times = self._dates.read(pc.if_else(filled, cells, ""), faults)
-            faults |= dict.fromkeys(np.flatnonzero(times < FEBRUARY_1970).tolist(), "expires is not a date")
+            early = np.flatnonzero(times < FEBRUARY_1970).tolist()
+            faults |= dict.fromkeys(early, Fault(role, "expires is not a date"))
             values = map(Micros, times.tolist())
         elif role.startswith("numbers."):
             values = self._numbers.read(cells, filled, faults, role).tolist()

@@ -49,9 +49,8 @@ def load(
     reading = ReadOptions(fields, types=None if types is None else TypeMap(types, seen_types), **options)
     report = import_file(store, source, reading, items=items, dry_run=dry_run, again=again)
     for file in report.files:
-        problems = [note.removeprefix("warning: ") for note in file.notes if note.startswith("warning: ")]
-        problems += [f"{file.rejected:,} bad rows; row {line}: {why}" for line, why in file.problems[:1]]
-        for problem in problems:
+        bad = [f"{file.rejected:,} bad rows; row {line}: {why}" for line, why in file.problems[:1]]
+        for problem in file.warnings + bad:
             warnings.warn(f"{file.name}: {problem}", stacklevel=2)
     if report.repeated:
         warnings.warn("these adds were loaded before; again=True counts them once more", stacklevel=2)

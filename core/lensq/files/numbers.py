@@ -48,7 +48,7 @@ class NumberReader:
         known[plain] = distinct.filter(plain).cast(pa.float64()).to_numpy()
         values = np.where(needed, known[codes], 0.0)
         others = np.flatnonzero(~(np.abs(values) <= limits.VALUE_MAGNITUDE))
-        read_distinct(cells, others, partial(self._read_one, role), values, faults)
+        read_distinct(role, cells, others, partial(self._read_one, role), values, faults)
         return values
 
     def _read_one(self, role: str, text: str) -> float:

@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 from urllib.parse import unquote
 
-from lensq.files.byte_stream import ByteStream, RefusedError, name_of, named_errors, open_source
+from lensq.files.byte_stream import BadFileError, ByteStream, name_of, named_errors, open_source
 from lensq.files.columns import choose_sheet, listed
 from lensq.files.formats import is_archive
 from lensq.files.formats.frames import Frame
@@ -61,7 +61,7 @@ def open_package(data: Data, options: ReadOptions, usual: re.Pattern[str] = RATI
     elif os.path.isdir(data):
         with named_errors(name := name_of(data)):
             if any(os.path.exists(os.path.join(data, log)) for log in ("_delta_log", ".hoodie")):
-                raise RefusedError("is a Delta or Hudi table, which keeps old parts too; export it first")
+                raise BadFileError("is a Delta or Hudi table, which keeps old parts too; export it first")
             yield _choose(name, _walk(data, name), options, usual)
     else:
         with open_source(data) as source:
@@ -73,7 +73,7 @@ def open_package(data: Data, options: ReadOptions, usual: re.Pattern[str] = RATI
 
 def _walk(folder: Data, name: str) -> dict[str, _Opener]:
     def fail(error: OSError) -> None:
-        raise RefusedError(f"cannot read {error.filename}: {error.strerror}")
+        raise BadFileError(f"cannot read {error.filename}: {error.strerror}")
 
     walk = os.walk(folder, onerror=fail, followlinks=True)
     paths = [os.path.join(place, file) for place, _, files in walk for file in files]
@@ -91,7 +91,7 @@ def _choose(name: str, found: Mapping[str, _Opener], options: ReadOptions, usual
         key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file),
     )
     if not files:
-        raise RefusedError("holds no data file")
+        raise BadFileError("holds no data file")
     if chosen := [file for file in files if options.sheet in (file, PurePosixPath(file).name)]:
         options = replace(options, sheet=None)
     elif options.sheet is not None and not any(file.endswith((".xlsx", ".npz", ".json")) for file in files):

@@ -12,14 +12,14 @@ from lensq.errors import InvalidInputError
 from lensq.events.event import Op
 from lensq.events.times import format_time, now_micros
 from lensq.events.types import TypeMap
-from lensq.files.byte_stream import RefusedError
+from lensq.files.byte_stream import BadFileError
 from lensq.files.cells import as_mask
 from lensq.files.columns import VALUE, candidates, listed, rating_roles
 from lensq.files.converting import Converter
 from lensq.files.item_file import read_catalogue
 from lensq.files.options import ReadOptions
 from lensq.files.packages import CATALOGUE, Data, Package, catalogue_options, open_package
-from lensq.files.reading import PREVIEW_ROWS, Pass, Reading, read_parts
+from lensq.files.reading import PREVIEW_ROWS, FileReader, Pass, read_parts
 from lensq.files.reimport import File, counting_keys, key_of
 from lensq.files.repeats import checksum, count_repeats, hash_pairs
 from lensq.files.report import FileReport, Progress
@@ -30,8 +30,11 @@ _TYPES_SHOWN = 12
 
 
 @dataclass(slots=True)
-class Ratings:
-    """The spool numbers the files as `files` does. `described` has the reports on catalogues."""
+class CheckedFiles:
+    """The spool numbers the files as `files` does. `described` has the reports on catalogues.
+
+    Rows are `summable` if they are amounts. `weighed_later` means that an agent will weigh and add them.
+    """
 
     spool: Spool
     files: list[File] = field(default_factory=list)
@@ -39,6 +42,7 @@ class Ratings:
     described: list[FileReport] = field(default_factory=list)
     summable: bool = True
     typed: bool = False
+    weighed_later: bool = False
     stored: int = 0
     replaced: int = 0
     skipped: int = 0
@@ -55,14 +59,14 @@ class Ratings:
 
 @contextmanager
 def read_ratings(
-    path: Data, items: Data, options: ReadOptions, progress: Progress | None
-) -> Iterator[Ratings]:
+    path: Data, items: Data, options: ReadOptions, progress: Progress | None, *, forwarded: bool = False
+) -> Iterator[CheckedFiles]:
     paths = () if path is None else path if isinstance(path, list | tuple) else [path]
     if not paths and items is None:
         raise InvalidInputError("give a file of ratings, a catalogue with --items, or both")
-    shared = Pass(rating_roles, progress, now_micros(), several=len(paths) > 1)
+    shared = Pass(rating_roles, progress, now_micros(), len(paths) > 1, forwarded)
     with closing(Spool()) as spool:
-        ratings = Ratings(spool)
+        ratings = CheckedFiles(spool)
         if items is not None:
             with open_package(items, catalogue_options(options, alone=not paths), CATALOGUE) as package:
                 ratings.describe(package, progress)
@@ -76,39 +80,41 @@ def read_ratings(
                     package.notes.append(f"warning: left out the catalogue: {error}")
                 _read_package(package, shared, ratings)
         ratings.stored, ratings.replaced = count_repeats(spool.pairs)
-        if ratings.replaced:
+        if ratings.replaced and not ratings.weighed_later:
             note = f"{ratings.replaced:,} rows replaced earlier ones with the same user and item"
             note += f", which leaves {ratings.stored:,} ratings"
-            # A sum of views and refunds is no better than the last of them.
-            unweighed = any("--types" in each for report in ratings.reports for each in report.notes)
             advice = f"warning: {note}; to sum them instead, pass --op add"
-            ratings.reports[-1].notes.append(advice if ratings.summable and not unweighed else note)
+            ratings.reports[-1].notes.append(advice if ratings.summable else note)
         yield ratings
 
 
-def _read_package(package: Package, shared: Pass, ratings: Ratings) -> None:
+def _read_package(package: Package, shared: Pass, ratings: CheckedFiles) -> None:
     types: Counter[str] = Counter()
     ratings.reports.append(report := read_parts(package, shared, lambda part: _read(part, ratings, types)))
     weights = (options := package.parts[0].options).types
     unlisted = Counter({name: types[name] for name in types if not weights or name not in weights.weights})
     counts = ", ".join(f"{name[:40]!r} ({count:,})" for name, count in unlisted.most_common(_TYPES_SHOWN))
     counts += ", …" * (len(unlisted) > _TYPES_SHOWN)
-    if not weights and (len(types) > 1 or options.event_type):
+    if not weights and shared.forwarded and (options.event_type or "type" in report.columns):
+        ratings.weighed_later = True
+    elif not weights and (len(types) > 1 or options.event_type):
+        # A sum of views and refunds is no better than the last of them.
+        ratings.summable = False
         advice = "to weigh them, pass --types TYPE=WEIGHT,... (a type that is left out is skipped)"
         report.notes.append(f"warning: these types of event all count alike: {counts}; {advice}")
     elif weights and unlisted:
         if unlisted.total() == report.rows:
             problem = f"none of its types of event has a weight in {weights}: it has {counts}"
-            raise RefusedError(f"{problem}; change --types, or pass --type-field none")
+            raise BadFileError(f"{problem}; change --types, or pass --type-field none")
         report.notes.append(f"skipped the types of event that have no weight: {counts}")
 
 
-def _read(reading: Reading, ratings: Ratings, types: Counter[str]) -> FileReport:
-    options, table = reading.options, reading.table
-    converter, checks = Converter(reading), SanityChecks(table, options)
+def _read(reader: FileReader, ratings: CheckedFiles, types: Counter[str]) -> FileReport:
+    options, table = reader.options, reader.table
+    converter, checks = Converter(reader), SanityChecks(table, options)
     preview: list[dict[str, object]] = []
     adds, targets, amounts = False, 0, 0
-    for chunk in reading.chunks():
+    for chunk in reader.chunks():
         events, listed_type = converter.convert(chunk)
         if len(events):
             checks.watch(events)
@@ -117,7 +123,7 @@ def _read(reading: Reading, ratings: Ratings, types: Counter[str]) -> FileReport
             pairs = hash_pairs(events["user"], events["item"], (ops == Op.SET) & ~weighed)
             ratings.spool.append(events, pairs[(ops <= Op.ADD) & listed_type], len(ratings.files))
             times, values = events["timestamp"].to_numpy(), events["value"].to_numpy()
-            targets += checksum(pairs, times * (times != reading.now), np.where(weighed, Op.ADD, ops))
+            targets += checksum(pairs, times * (times != reader.now), np.where(weighed, Op.ADD, ops))
             amounts += checksum(pairs, values.view(np.uint64))
             adds = adds or Op.ADD in ops or bool(weighed.any())
             preview += map(_shown, events[: PREVIEW_ROWS - len(preview)].to_pylist())
@@ -128,24 +134,29 @@ def _read(reading: Reading, ratings: Ratings, types: Counter[str]) -> FileReport
     others = [name for name in candidates(table.columns.names, VALUE) if not (typed and "." in name)]
     if "value" not in table.taken and not table.columns.rest and (others or not typed):
         such = f", such as {listed(others)}" if others else ""
-        reading.notes.append(f"each row counts as 1; to read values from a column{such}, pass --value-field")
+        reader.notes.append(f"each row counts as 1; to read values from a column{such}, pass --value-field")
     unused = [] if options.types or options.fields.type else ["type"]
-    report = reading.report(preview, unused)
+    report = reader.report(preview, unused)
     types.update(converter.types)
     ratings.skipped += converter.skipped
     ratings.typed |= bool(converter.types)
-    ratings.summable &= checks.summable()
+    ratings.summable &= checks.summable() and not _has_unread_types(reader, report)
 
     # A set overwrites an earlier set of the same rating and time, so only the values of adds matter.
     outcome = key_of(targets % 2**64, adds and (amounts % 2**64, options.event_type))
     known = options.types or TypeMap({})
     used = sorted(converter.types.keys() & known.weights)
     weights = key_of([(name, known.weights[name], name in known.seen) for name in used])
-    digest = reading.source.digest()
-    content, keys = key_of(digest, options.sheet, reading.constants), counting_keys(reading, digest, unused)
-    file = File(report.name, converter.catalogue, reading.letters, content, outcome, weights, adds, keys)
+    digest = reader.source.digest()
+    content, keys = key_of(digest, options.sheet, reader.constants), counting_keys(reader, digest, unused)
+    file = File(report.name, converter.catalogue, reader.letters, content, outcome, weights, adds, keys)
     ratings.files.append(file)
     return report
+
+
+def _has_unread_types(reader: FileReader, report: FileReport) -> bool:
+    role = next(role for role in rating_roles(reader.options) if role.name == "type")
+    return role.given is None and "type" not in reader.table.taken and bool(candidates(report.ignored, role))
 
 
 def _shown(event: dict[str, Any]) -> dict[str, object]:

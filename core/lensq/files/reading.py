@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 from lensq import limits
 from lensq.events.batch import DeadLetter, Origin
 from lensq.events.rules import check_id
-from lensq.files.byte_stream import ByteStream, EmptyError, RefusedError
-from lensq.files.cells import Faults, as_mask, holds_byte, read_distinct
+from lensq.files.byte_stream import BadFileError, ByteStream, EmptyError
+from lensq.files.cells import Fault, Faults, as_mask, holds_byte, read_distinct
 from lensq.files.columns import Role, candidates, listed, wants_ratings
 from lensq.files.formats import open_grid
 from lensq.files.formats.frames import Frame
@@ -25,23 +25,26 @@ from lensq.files.options import ReadOptions
 from lensq.files.packages import Package, Part
 from lensq.files.report import PROBLEMS, FileReport, Progress, merge
 from lensq.files.sanity_checks import missing_ids
-from lensq.files.table import BadRow, Cells, Chunk
+from lensq.files.table import IDS, BadRow, Cells, Chunk
 from lensq.linalg.arrays import Mask
 
 PREVIEW_ROWS = 5
-_MISSING = "only marks a missing cell (see --na)"
 
 
 class Pass(NamedTuple):
-    """What the files of one call share. `now` is the time of a row that has none."""
+    """What the files of one call share. `now` is the time of a row that has none.
+
+    Events that are `forwarded` go to an agent, which weighs their types itself.
+    """
 
     roles: Callable[[ReadOptions], Sequence[Role]]
     progress: Progress | None
     now: int
     several: bool = False
+    forwarded: bool = False
 
 
-class Reading:
+class FileReader:
     """`letters` holds the first bad rows, as many as the store keeps. The rest are only counted."""
 
     def __init__(self, source: ByteStream | Frame, part: Part, shared: Pass) -> None:
@@ -53,6 +56,8 @@ class Reading:
         self._roles = shared.roles(part.options)
         self._progress = shared.progress or (lambda *_: None)
         self._good = self._bad = self._missing = 0
+        self._first_bad: BadRow | None = None
+        self._lacking: set[str] = set()
         grid = open_grid(source, self._roles, part.options)
         prefix = f"{source.name}:" if shared.several else ""
         self.table = lay_out(grid, self._roles, part.options, part.constants, prefix)
@@ -71,23 +76,33 @@ class Reading:
         suspect = (sizes == 0) | (sizes > limits.ID_BYTES)
         if holds_byte(cells, 0):
             suspect |= as_mask(pc.match_substring(cells, "\0"))
-        read_distinct(cells, np.flatnonzero(suspect & needed), partial(check_id, role), suspect, faults)
+        read_distinct(role, cells, np.flatnonzero(suspect & needed), partial(check_id, role), suspect, faults)
         self.mark_missing(role, cells, missing_ids(self.table, role, cells, self.options.na) & needed, faults)
 
     def mark_missing(self, role: str, cells: Cells, missing: Mask, faults: Faults) -> None:
         for row in np.flatnonzero(missing).tolist():
-            faults.setdefault(row, f"{role} {cells[row].as_py()!r} {_MISSING}")
+            reason = f"{role} {cells[row].as_py()!r} only marks a missing cell (see --na)"
+            faults.setdefault(row, Fault(role, reason, marked=True))
 
     def sift(self, chunk: Chunk, faults: Faults) -> Mask:
         """Count a chunk's rows, keep its bad ones as dead letters, and say which are good."""
-        faults |= dict.fromkeys(self._repeated_headers(chunk), "the row repeats the header")
+        faults |= dict.fromkeys(self._repeated_headers(chunk), Fault("", "the row repeats the header"))
         good = np.ones(len(chunk.lines), bool)
         good[list(faults)] = False
         self._good += len(good) - len(faults)
         self._bad += len(faults) + len(chunk.broken)
-        self._missing += sum(reason.endswith(_MISSING) for reason in faults.values())
-        spoiled = (BadRow(int(chunk.lines[at]), faults[at], self._event(chunk, at)) for at in sorted(faults))
+        self._missing += sum(fault.marked for fault in faults.values())
+        self._lacking |= {
+            role
+            for at, (role, _, marked) in faults.items()
+            if role in IDS and role in chunk.cells and (marked or not chunk.cells[role][at].as_py())
+        }
+        spoiled = (
+            BadRow(int(chunk.lines[at]), fault.reason, self._event(chunk, at), fault.role)
+            for at, fault in sorted(faults.items())
+        )
         for row in islice(heapq.merge(spoiled, chunk.broken), limits.DEAD_LETTERS - len(self.letters)):
+            self._first_bad = self._first_bad or row
             origin = Origin(self.source.name, 0, row.line)
             self.letters.append(DeadLetter(origin, self.now, row.reason, row.payload))
         return good
@@ -100,17 +115,14 @@ class Reading:
         used = {at for role, at in columns.places.items() if role not in unused}
         ignored = [name for at, name in enumerate(columns.names) if name and not (at in used or columns.rest)]
         # A mark of a missing cell is understood, and no sign of a misreading.
-        if self._bad - self._missing > self._good or (self._bad and not self._good):
-            raise RefusedError(
+        if (first := self._first_bad) and (self._bad - self._missing > self._good or not self._good):
+            raise BadFileError(
                 f"{self._bad:,} of {self._bad + self._good:,} rows are bad, so none is taken; "
-                f"line {problems[0][0]}: {problems[0][1]} ({self._advice(taken, ignored, problems[0][1])})"
+                f"line {first.line}: {first.reason} ({self._advice(taken, ignored, first)})"
             )
         notes = list(dict.fromkeys(self.notes))
-        lacking = {
-            each.reason.split()[0] for each in self.letters if each.reason.endswith((_MISSING, "empty"))
-        }
         for role in self._roles[:2] if wants_ratings(self._roles) else ():
-            for other in candidates(ignored, role)[: role.name in lacking]:
+            for other in candidates(ignored, role)[: role.name in self._lacking]:
                 both = shlex.quote(f"{taken[role.name]},{other}")
                 notes.append(f"if rows with no {role.name} have it in {other!r}, pass {role.flag} {both}")
         if not columns.header:
@@ -118,16 +130,16 @@ class Reading:
         name, kind = self.source.name, ", ".join(filter(None, [grid.format, self.source.compression]))
         return FileReport(name, kind, taken, ignored, notes, self._good, self._bad, problems, preview)
 
-    def _advice(self, taken: Mapping[str, str], ignored: Sequence[str], problem: str) -> str:
+    def _advice(self, taken: Mapping[str, str], ignored: Sequence[str], row: BadRow) -> str:
         took = "took " + ", ".join(f"{role} from {name!r}" for role, name in taken.items())
-        if problem.startswith("the row has"):
+        if row.ragged:
             # No choice of columns mends rows of the wrong length.
             return f"{took}; check --delimiter and the header, or pass --layout lists if the rows are lists"
         for role in self._roles:
             others = candidates(ignored, role)
-            if others and role.flag and problem.startswith(role.name):
+            if others and role.flag and row.role == role.name:
                 return f"{took}; to use {listed(others)} instead, pass {role.flag}"
-            if others and role.name == "type" and problem.startswith("item"):
+            if others and role.name == "type" and row.role == "item":
                 return f"{took}; to read only some types of {others[0]!r}, list them with --types"
         return f"{took}; if that is wrong, choose the columns with the --*-field flags"
 
@@ -154,7 +166,7 @@ class Reading:
         return msgspec.json.encode(event)
 
 
-def read_parts(package: Package, shared: Pass, read: Callable[[Reading], FileReport]) -> FileReport:
+def read_parts(package: Package, shared: Pass, read: Callable[[FileReader], FileReport]) -> FileReport:
     """Have each part read, and give one report for them all. They must have the same columns."""
     several = len(package.parts) > 1
     shared = shared._replace(several=shared.several or several)
@@ -162,19 +174,19 @@ def read_parts(package: Package, shared: Pass, read: Callable[[Reading], FileRep
     for part in package.parts:
         with part.open() as source:
             try:
-                reading = Reading(source, part, shared)
+                reader = FileReader(source, part, shared)
             except EmptyError:
                 if several:
                     continue
                 raise
-            except RefusedError as error:
-                raise RefusedError(
+            except BadFileError as error:
+                raise BadFileError(
                     f"{error}{' (to read one file alone, pass --sheet NAME)' * several}"
                 ) from None
-            report = read(reading)
+            report = read(reader)
             if reports and report.columns != reports[0].columns:
-                raise RefusedError(f"its columns are not those of {reports[0].name}; choose with --sheet")
+                raise BadFileError(f"its columns are not those of {reports[0].name}; choose with --sheet")
             reports.append(report)
     if not reports:
-        raise RefusedError("holds only empty files")
+        raise BadFileError("holds only empty files")
     return merge(package.name, reports, package.notes)

@@ -8,7 +8,7 @@ from lensq.errors import InvalidInputError
 from lensq.events.batch import DeadLetter
 from lensq.events.event import ItemEvent
 from lensq.files.formats.frames import Frame, digest_of
-from lensq.files.reading import Reading
+from lensq.files.reading import FileReader
 from lensq.store.transaction import Transaction
 
 
@@ -30,11 +30,11 @@ class File:
     counted: Sequence[str] = ()
 
 
-def counting_keys(reading: Reading, digest: str, unused: Sequence[str]) -> list[str]:
+def counting_keys(reader: FileReader, digest: str, unused: Sequence[str]) -> list[str]:
     """Stores of earlier releases know a file by these alone, so they must never change."""
-    table, options = reading.table, reading.options
-    digest = digest_of(table) if isinstance(reading.source, Frame) else digest
-    turned = [options.transpose, reading.constants] if options.transpose or reading.constants else []
+    table, options = reader.table, reader.options
+    digest = digest_of(table) if isinstance(reader.source, Frame) else digest
+    turned = [options.transpose, reader.constants] if options.transpose or reader.constants else []
     places = sorted(place for place in table.columns.places.items() if place[0] not in table.inferred)
     return [
         key_of(digest, table.grid.format, [place for place in places if place[0] not in left], op, *turned)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from lensq.files.columns import listed
+from lensq.files.table import WARNING
 
 PROBLEMS = 20
 
@@ -30,6 +31,10 @@ class FileReport:
     rejected: int
     problems: Sequence[tuple[int, str]]
     preview: Sequence[Mapping[str, object]]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note.removeprefix(WARNING) for note in self.notes if note.startswith(WARNING)]
 
     def describe(self) -> list[str]:
         """Lines for a person to read. The file's own text is quoted, so it cannot drive a terminal."""

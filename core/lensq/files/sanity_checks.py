@@ -7,19 +7,16 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from lensq.files.byte_stream import RefusedError
-from lensq.files.cells import MISSING, as_mask, holds_byte, is_mark, matching
+from lensq.files.byte_stream import BadFileError
+from lensq.files.cells import MISSING, holds_byte, is_mark, is_one_of, matching
 from lensq.files.columns import candidates, is_count, rating_roles, unnamed
 from lensq.files.dates import FEBRUARY_1970
 from lensq.files.header import counting, kind
 from lensq.files.options import ReadOptions
-from lensq.files.table import SAMPLE_ROWS, Cells, Table
+from lensq.files.table import IDS, SAMPLE_ROWS, Cells, Table
 from lensq.linalg.arrays import Mask
 
-_IDS = ("user", "item")
 _SCALE_STEPS = 200
 _STARS = r"(\d|10)([.,][05]0?)?"
 _FORMATTED_NUMBER = re.compile(r"\d+[.,]0+|\d[.,]\d+[eE]\+\d+|\d{1,3}([,\s]\d{3})+")
@@ -35,7 +32,7 @@ def missing_ids(table: Table, role: str, cells: Cells, given: str | None) -> Mas
     """The ids that only mark a missing cell. Among names, NA may be one too, and is kept with a warning."""
     if given is not None or table.grid.exact:
         return is_mark(cells, given)
-    marks = as_mask(pc.is_in(cells, pa.array(MISSING)))
+    marks = is_one_of(cells, MISSING)
     if not marks.any() or (not table.grid.typed and matching(cells.filter(~marks), r".*\d.*").all()):
         return marks
     mark = cells.filter(marks)[0].as_py()
@@ -67,7 +64,7 @@ class SanityChecks:
         self._first += events[: SAMPLE_ROWS - len(self._first)].to_pylist()
         times = events["timestamp"].to_numpy()
         self._early += int(np.count_nonzero((times >= 0) & (times < FEBRUARY_1970)))
-        for role in _IDS:
+        for role in IDS:
             ids = events[role]
             for marks, pattern, doubt in _ODD_IDS[: 1 if self._table.grid.typed else 2]:
                 if doubt not in self._odd and any(holds_byte(ids, mark) for mark in marks):
@@ -98,7 +95,7 @@ class SanityChecks:
         below, stars = self._values[self._values < 0].tolist(), self._values[self._values > 0]
         if below == [-1] and len(stars) > 1 and 4 <= stars[-1] <= 10:
             warn("-1 counts as a dislike; if it means not rated, run `lensq refit --unrated=-1 --save`")
-        ids = (row[role] for row in self._first for role in _IDS)
+        ids = (row[role] for row in self._first for role in IDS)
         if odd := next(filter(_FORMATTED_NUMBER.fullmatch, ids), None):
             warn(f"ids are exact text, so {odd!r} is kept as it is, though it looks reformatted")
 
@@ -111,11 +108,11 @@ class SanityChecks:
     def _judge_columns(self) -> None:
         table, count, warn = self._table, self._count, self._table.grid.warn
         roles = {role.name: role for role in rating_roles(ReadOptions())}
-        guessed = [role for role in _IDS if not candidates([table.taken[role]], roles[role])]
+        guessed = [role for role in IDS if not candidates([table.taken[role]], roles[role])]
         values = [abs(row["value"]) for row in self._first]
         stars_as_times = all(0 <= row["timestamp"] <= 10 * 10**6 for row in self._first) and max(values) > 10
         by_position = self._options.fields.user is None and not table.columns.header
-        ends = {role: [row[role] for row in (*self._first, self._last)] for role in _IDS}
+        ends = {role: [row[role] for row in (*self._first, self._last)] for role in IDS}
         indices = [
             role
             for role, ids in ends.items()
@@ -123,7 +120,7 @@ class SanityChecks:
         ]
         if "user" in indices and stars_as_times and count > 1 and by_position:
             flags = "--user-field 2 --item-field 3 --value-field 4"
-            raise RefusedError(f"column 1 only counts the rows, as an index does; pass {flags}")
+            raise BadFileError(f"column 1 only counts the rows, as an index does; pass {flags}")
         for role in indices:
             if count >= (3 if role in guessed else 10):
                 doubt = f"the {role}, from {table.taken[role]!r}, only counts the rows"
@@ -135,7 +132,7 @@ class SanityChecks:
             halves = sorted(star for star in ends["item"] if not star.isdecimal())
             doubt = f"the items, from {table.taken['item']!r}, are all from 0 to 10, as stars are"
             if any(re.search("[.,]5", star) for star in halves):
-                raise RefusedError(f"{doubt}, such as {halves[-1]}; --item-field must name a column of ids")
+                raise BadFileError(f"{doubt}, such as {halves[-1]}; --item-field must name a column of ids")
             if count >= 20 or halves:
                 warn(f"{doubt}; if so, choose with --item-field, or pass --layout wide")
 
@@ -145,7 +142,7 @@ class SanityChecks:
             return
         cells = next(row.cells for row in table.grid.sample() if row.line == table.columns.first_line)
         word = any(
-            kind(first[role]) == "word" and all(kind(row[role]) != "word" for row in rest) for role in _IDS
+            kind(first[role]) == "word" and all(kind(row[role]) != "word" for row in rest) for role in IDS
         )
         numbered = len(cells) > 2 and unnamed(cells)
         sizes = first["value"] == self._count - 1 > max(row["value"] for row in rest)

@@ -12,6 +12,9 @@ from lensq.linalg.arrays import Indices, Mask
 # Until a table's lists are spread, it may also be an array of lists of such cells.
 Cells: TypeAlias = Any
 
+IDS = ("user", "item")
+# A note that begins so doubts that the file was read as its author meant.
+WARNING = "warning: "
 CHUNK_ROWS = 100_000
 SAMPLE_ROWS = 200
 
@@ -20,7 +23,7 @@ def role_of(key: str) -> str:
     return key.partition("|")[0]
 
 
-class Row(NamedTuple):
+class GridRow(NamedTuple):
     line: int
     cells: Sequence[str]
 
@@ -30,9 +33,13 @@ class Row(NamedTuple):
 
 
 class BadRow(NamedTuple):
+    """`role` is that of the cell at fault, if one is. A `ragged` row has more cells than the others."""
+
     line: int
     reason: str
     payload: bytes
+    role: str = ""
+    ragged: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,7 +89,7 @@ class Grid:
 
     format: str
     names: Sequence[str] | None
-    sample: Callable[[], Sequence[Row]]
+    sample: Callable[[], Sequence[GridRow]]
     chunks: Callable[[Columns], Iterator[Chunk]]
     notes: list[str] = field(default_factory=list)
     places: Mapping[str, int] | None = None
@@ -90,12 +97,12 @@ class Grid:
     usual_decimal: str | None = None
     exact: bool = False
 
-    def first_rows(self) -> Sequence[Row]:
+    def first_rows(self) -> Sequence[GridRow]:
         """The sample, with the names above it as a header would stand."""
-        return self.sample() if self.names is None else [Row(0, self.names), *self.sample()]
+        return self.sample() if self.names is None else [GridRow(0, self.names), *self.sample()]
 
     def warn(self, doubt: str) -> None:
-        self.notes.append(f"warning: {doubt}")
+        self.notes.append(WARNING + doubt)
 
 
 @dataclass(frozen=True, slots=True)

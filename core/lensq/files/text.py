@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from lensq import limits
-from lensq.files.byte_stream import ByteStream, RefusedError, too_long
+from lensq.files.byte_stream import BadFileError, ByteStream, too_long
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -56,14 +56,14 @@ class Text:
                 yield decoder.decode(block).encode(errors="surrogateescape")
             yield decoder.decode(b"", final=True).encode(errors="surrogateescape")
         except UnicodeError:
-            raise RefusedError(f"is not valid {self.encoding}; it is cut off, or needs --encoding") from None
+            raise BadFileError(f"is not valid {self.encoding}; it is cut off, or needs --encoding") from None
 
     def _infer(self, start: bytes) -> str:
         even, odd = start[0::2].count(0), start[1::2].count(0)
         if max(even, odd) > len(start) / 5 and min(even, odd) < len(start) / 20:
             return "utf-16-be" if even > odd else "utf-16-le"
         if len(re.findall(rb"[\0-\x08\x0e-\x19]", start)) > max(4, len(start) / 25):
-            raise RefusedError("is neither text nor Parquet, xlsx, .npy or .npz")
+            raise BadFileError("is neither text nor Parquet, xlsx, .npy or .npz")
 
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         sound = 0  # Bytes seen in valid multi-byte characters, which a code page rarely forms by chance.
@@ -90,7 +90,7 @@ class Text:
             return "cp1252"
         word = max(runs[:20], key=len)[:12]
         readings = ", ".join(f"{word.decode(page, 'replace')!r} in {page}" for page in _CODE_PAGES)
-        raise RefusedError(f"is not UTF-8; name its code page with --encoding (one word reads {readings})")
+        raise BadFileError(f"is not UTF-8; name its code page with --encoding (one word reads {readings})")
 
 
 def split_lines(blocks: Iterable[bytes]) -> Iterator[tuple[int, list[bytes]]]:

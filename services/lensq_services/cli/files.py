@@ -1,6 +1,5 @@
 """Commands that move ratings between files, the store and Kafka."""
 
-import re
 import sys
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -177,12 +176,11 @@ def publish(
     kafka = flags.require_kafka(kafka)
     reports: list[FileReport] = []
     with output.progress() as progress:
-        batches = read_batches(files, options, items=items, progress=progress, reported=reports.append)
+        batches = read_batches(
+            files, options, items=items, progress=progress, reported=reports.append, forwarded=True
+        )
         events = producer.publish(batches, kafka, partitions=partitions)
     for report in reports:
-        if options.types is None and (options.event_type or "type" in report.columns):
-            # The agent will weigh these rows and add them up.
-            report.notes[:] = [note for note in report.notes if not re.search("--types|rows replaced", note)]
         report_file(report)
     if as_json:
         output.print_json({"events": events, "rejected": sum(report.rejected for report in reports)})

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lensq.files.byte_stream import ByteStream, EmptyError, RefusedError
+from lensq.files.byte_stream import BadFileError, ByteStream, EmptyError
 from lensq.files.columns import Role
 from lensq.files.formats import arrow, delimited, json_records, matrices, workbook
 from lensq.files.formats.frames import Frame
@@ -30,10 +30,10 @@ def open_grid(source: ByteStream | Frame, roles: Sequence[Role], options: ReadOp
     start = source.start(512)
     for mark, problem in _UNREADABLE.items():
         if start.startswith(mark):
-            raise RefusedError(problem)
+            raise BadFileError(problem)
     members = source.members()
     if start[257:263] in (b"ustar\0", b"ustar ") or is_archive(members):
-        raise RefusedError("is a tar archive, or a zip inside a zip or folder; unpack it")
+        raise BadFileError("is a tar archive, or a zip inside a zip or folder; unpack it")
     if start.startswith(b"PAR1") and not start[4:5].isalnum():
         return arrow.read_parquet(source)
     if start.startswith(b"%%MatrixMarket"):

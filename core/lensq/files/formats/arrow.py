@@ -12,7 +12,7 @@ from lensq import limits
 from lensq.files.byte_stream import ByteStream, damage_errors, too_long
 from lensq.files.cells import as_mask, lists_of
 from lensq.files.formats.objects import array_cells, cell_text
-from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, Row
+from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, GridRow
 
 # Given the places of some columns and a number of rows, it yields those columns for so many rows at a time.
 _Batches: TypeAlias = Callable[[list[int], int], Iterable[Sequence[Any]]]
@@ -65,9 +65,11 @@ def _grid(kind: str, schema: Any, batches: _Batches) -> Grid:
                 by_place = dict(zip(wanted, arrays, strict=True))
                 yield [_cells(by_place[found[at][0]], found[at][1], at == vector) for at in places]
 
-    def sample() -> list[Row]:
+    def sample() -> list[GridRow]:
         columns = [cells.to_pylist() for cells in next(read(range(len(names)), SAMPLE_ROWS), [])]
-        return [Row(at, list(map(cell_text, row))) for at, row in enumerate(zip(*columns, strict=True), 1)]
+        return [
+            GridRow(at, list(map(cell_text, row))) for at, row in enumerate(zip(*columns, strict=True), 1)
+        ]
 
     def chunks(columns: Columns) -> Iterator[Chunk]:
         row, size = 1, min(CHUNK_ROWS, max(SAMPLE_ROWS, _CHUNK_CELLS // len(columns.places)))

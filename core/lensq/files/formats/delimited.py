@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from lensq import limits
 from lensq.files.byte_stream import too_long
+from lensq.files.cells import is_list
 from lensq.files.columns import Role
-from lensq.files.formats.tokenizer import Rows, split_rows
+from lensq.files.formats.tokenizer import SplitRows, split_rows
 from lensq.files.formulas import is_export, is_guarded, unguard
 from lensq.files.header import NUMBER, named_header, usual_width
 from lensq.files.options import ReadOptions
-from lensq.files.table import SAMPLE_ROWS, BadRow, Chunk, Columns, Grid, Row
+from lensq.files.table import SAMPLE_ROWS, BadRow, Chunk, Columns, Grid, GridRow
 from lensq.files.text import Text
 from lensq.linalg.arrays import Mask
 
@@ -66,10 +67,12 @@ def _whole_lines(head: bytes) -> bytes:
     return head
 
 
-def _sample(head: bytes, delimiter: str, quotes: bool = True) -> list[Row]:
+def _sample(head: bytes, delimiter: str, quotes: bool = True) -> list[GridRow]:
     blocks = split_rows([head], delimiter, quotes=quotes)
     sample = [
-        Row(int(line), rows.row(at)) for rows in blocks for at, line in enumerate(rows.lines[:SAMPLE_ROWS])
+        GridRow(int(line), rows.row(at))
+        for rows in blocks
+        for at, line in enumerate(rows.lines[:SAMPLE_ROWS])
     ]
     return [row for row in sample[:SAMPLE_ROWS] if row.cells != ["```"]]
 
@@ -100,7 +103,7 @@ def _find_delimiter(head: bytes, roles: Sequence[Role]) -> str:
     return max(present, key=merit, default=",")
 
 
-def _without_stray_quotes(rows: Rows, delimiter: str) -> list[Rows]:
+def _without_stray_quotes(rows: SplitRows, delimiter: str) -> list[SplitRows]:
     """The block split anew, if a quoted cell spans lines each of which is surely a row. Otherwise nothing."""
     if not len(rows.lines) or b'"' not in rows.text:
         return []
@@ -124,7 +127,7 @@ def _without_stray_quotes(rows: Rows, delimiter: str) -> list[Rows]:
     return list(split_rows([mended], delimiter, line=int(rows.lines[0])))
 
 
-def _chunk(rows: Rows, columns: Columns, guarded: bool) -> Chunk:
+def _chunk(rows: SplitRows, columns: Columns, guarded: bool) -> Chunk:
     width = len(columns.names)
     body = rows.lines >= columns.first_line
     if len(body) and rows.raw(-1).strip() == b"```":
@@ -146,21 +149,22 @@ def _chunk(rows: Rows, columns: Columns, guarded: bool) -> Chunk:
 
     broken = []
     for row in np.flatnonzero(body & ~split).tolist():
+        ragged = bool(shifted[row] and not rows.unclosed[row])
         if rows.unclosed[row]:
             reason = "a quote is never closed (see --no-quotes)"
-        elif shifted[row]:
+        elif ragged:
             reason = f"the row has {rows.widths[row]} cells, not {width}"
             reason += "" if columns.header else " (if the rows are lists, see --layout)"
         else:
             reason = "the row is not valid in the file's encoding (see --encoding)"
-        broken.append(BadRow(int(rows.lines[row]), reason, rows.raw(row)))
+        broken.append(BadRow(int(rows.lines[row]), reason, rows.raw(row), ragged=ragged))
     if guarded and columns.rest is None:
         cells = [unguard(column) for column in cells]
     return Chunk(dict(zip(columns.places, cells, strict=True)), rows.lines[split], broken)
 
 
 def _as_text(cells: Any) -> Any:
-    return cells.cast(pa.list_(pa.string()) if pa.types.is_list(cells.type) else pa.string())
+    return cells.cast(pa.list_(pa.string()) if is_list(cells) else pa.string())
 
 
 def _is_utf8(cells: Any) -> Mask:

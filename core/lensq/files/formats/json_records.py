@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from lensq.files.byte_stream import EmptyError, RefusedError
-from lensq.files.cells import lists_of
+from lensq.files.byte_stream import BadFileError, EmptyError
+from lensq.files.cells import Fault, lists_of
 from lensq.files.columns import ITEM_KEYS, Role, listed, match_columns, plain_name, wants_ratings
 from lensq.files.formats.json_shapes import NO_VALUE, Keys, Run, by_line, find_shape, key_paths
 from lensq.files.formats.objects import array_cells, cell_text
 from lensq.files.formats.scanner import DEPTH, REMARK, SAMPLE_VALUES
 from lensq.files.options import ReadOptions
-from lensq.files.table import SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, Row, role_of
+from lensq.files.table import IDS, SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, Grid, GridRow, role_of
 from lensq.files.text import Text
 
 _START = re.compile(rf'(?:\s|{REMARK})*+(\[\s*[\[\]{{]|\{{\s*["}}])'.encode())
-_IDS = ("user", "item")
 
 
 def is_json(head: bytes) -> bool:
@@ -36,7 +35,7 @@ def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
     sample = list(islice(chain.from_iterable(run.records for run in shape.runs()), SAMPLE_VALUES))
     found = key_paths(sample)
     if not found:
-        raise (RefusedError if sample else EmptyError)('has no JSON objects such as {"user": …, "item": …}')
+        raise (BadFileError if sample else EmptyError)('has no JSON objects such as {"user": …, "item": …}')
     # A fallback may be the key of a rare event, which the sample lacks.
     known = {plain_name(".".join(path)) for path in found}
     for _, *parts in (role.choices() for role in roles if "," in (role.given or "")):
@@ -45,9 +44,9 @@ def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
     if shape.note:
         text.notes.append(shape.note)
 
-    def rows() -> list[Row]:
+    def rows() -> list[GridRow]:
         columns = [map(cell_text, _pick(sample[:SAMPLE_ROWS], path)) for path in found]
-        return [Row(line, cells) for line, cells in enumerate(zip(*columns, strict=True), 1)]
+        return [GridRow(line, cells) for line, cells in enumerate(zip(*columns, strict=True), 1)]
 
     def chunks(columns: Columns) -> Iterator[Chunk]:
         paths = {role: found[at] for role, at in columns.places.items()}
@@ -58,7 +57,7 @@ def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
             keys = set().union(*(record for record in run.records if type(record) is dict))
             if columns.rest and (late := set(key_paths(run.records)) - set(found)):
                 lacking = listed(map(".".join, sorted(late)))
-                raise RefusedError(f"its first {SAMPLE_VALUES:,} objects lack the keys {lacking}")
+                raise BadFileError(f"its first {SAMPLE_VALUES:,} objects lack the keys {lacking}")
             late_paths = {key: (key,) for key in own if key in keys and (key,) not in paths.values()}
             yield _chunk(run, late_paths | paths, wants_ratings(roles))
 
@@ -84,13 +83,13 @@ def _is_lines(head: bytes) -> bool:
 def _chunk(run: Run, paths: Mapping[str, Keys], rated: bool) -> Chunk:
     with suppress(TypeError, UnicodeError):
         return Chunk(_cells(run.records, paths, rated), run.lines, run.broken)
-    reasons = [_fault(record, paths) for record in run.records]
+    faults = [_fault(record, paths) for record in run.records]
     broken = [
-        BadRow(int(line), reason, json.dumps(record).encode())
-        for line, record, reason in zip(run.lines, run.records, reasons, strict=True)
-        if reason
+        BadRow(int(line), fault.reason, json.dumps(record).encode(), fault.role)
+        for line, record, fault in zip(run.lines, run.records, faults, strict=True)
+        if fault
     ]
-    sound = np.array([not reason for reason in reasons], bool)
+    sound = np.array([not fault for fault in faults], bool)
     cells = _cells(list(compress(run.records, sound)), paths, rated)
     return Chunk(cells, run.lines[sound], sorted([*broken, *run.broken]))
 
@@ -103,7 +102,7 @@ def _cells(records: Sequence[Any], paths: Mapping[str, Keys], rated: bool) -> di
     if rated and paths.get("value") == ("value",) and None in picked["value"]:
         picked["value"] = [record.get("value", _ones(record, paths)) for record in records]
     # Only a list of users or items makes several ratings. Any other is a cell like the rest.
-    ids = [role for role in picked if role_of(role) in _IDS]
+    ids = [role for role in picked if role_of(role) in IDS]
     listed_ids = any(list in set(map(type, picked[role])) for role in ids)
     return {
         role: _column(values, role in ids, DEPTH * (listed_ids and role not in ITEM_KEYS[1:]))
@@ -141,15 +140,15 @@ def _column(values: Sequence[Any], ids: bool, depth: int) -> Cells:
     return pa.array(["" if value != value else cell_text(value) for value in values], pa.string())
 
 
-def _fault(record: Any, paths: Mapping[str, Keys]) -> str:
+def _fault(record: Any, paths: Mapping[str, Keys]) -> Fault | None:
     if type(record) is not dict:
-        return "the row is not a JSON object"
+        return Fault("", "the row is not a JSON object")
     for role, path in paths.items():
         values = _pick([record], path)
         for _ in range(DEPTH):
             values = [inner for value in values for inner in (value if type(value) is list else [value])]
-        if role_of(role) in _IDS and any(isinstance(value, bool | list | dict) for value in values):
-            return f"{role_of(role)} must be a string or a number"
+        if role_of(role) in IDS and any(isinstance(value, bool | list | dict) for value in values):
+            return Fault(role_of(role), f"{role_of(role)} must be a string or a number")
         if any(type(value) is str and re.search("[\ud800-\udfff]", value) for value in values):
-            return f"{role} is not valid Unicode"
-    return ""
+            return Fault(role_of(role), f"{role} is not valid Unicode")
+    return None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from lensq.files.byte_stream import RefusedError
+from lensq.files.byte_stream import BadFileError
 from lensq.files.columns import Role, choose_sheet, names_all, roles_named, unnamed, wants_ratings
 from lensq.files.formats.scanner import DEPTH, REMARK, SAMPLE_VALUES, Scanner
 from lensq.files.options import ReadOptions
@@ -99,7 +99,7 @@ def find_shape(text: Text, roles: Sequence[Role], options: ReadOptions) -> Shape
         return series
 
     if {"columns", "data"} <= top.keys():
-        raise RefusedError('is in pandas\' "split" form; write it with orient="records"')
+        raise BadFileError('is in pandas\' "split" form; write it with orient="records"')
     if set(map(type, top.values())) == {dict} and not names_all(_names([top]), roles):
         # Under the key of a catalogue's row, which may be its id, any role will do.
         inner = _names(list(top.values()))
@@ -144,7 +144,7 @@ def _is_frame(top: Mapping[str, Any], options: ReadOptions) -> bool:
     if first != list(map(str, range(len(first)))):
         return False
     if not unnamed(list(top)):
-        raise RefusedError(
+        raise BadFileError(
             "may be pandas' columns, which --user-field and --item-field choose, "
             "or {user: {item: value}}, which --layout wide reads"
         )
@@ -173,7 +173,7 @@ def _ratings_of(user: str, row: Any) -> Any:
     if type(row) is list and row and type(row[0]) is dict:
         return {"user": user, "rated": row}
     if type(row) is list and row and type(row[0]) is list:
-        raise RefusedError(
+        raise BadFileError(
             f"has lists inside the list of {user[:40]!r}; write it as {{user: {{item: value}}}}"
         )
     return {"user": user, "item": row}
@@ -225,5 +225,5 @@ def _columns(text: Text, names: Sequence[str]) -> _Records:
     for row, cells in enumerate(zip_longest(*map(column, names), fillvalue=(None, None))):
         keys, values = zip(*cells, strict=True)
         if keys.count(keys[0]) < len(keys):
-            raise RefusedError("its columns do not all have the same rows")
+            raise BadFileError("its columns do not all have the same rows")
         yield row // CHUNK_ROWS, [row + 1], [dict(zip(names, values, strict=True))]

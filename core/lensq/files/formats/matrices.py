@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from lensq import limits
-from lensq.files.byte_stream import ByteStream, RefusedError, damage_errors
+from lensq.files.byte_stream import BadFileError, ByteStream, damage_errors
 from lensq.files.columns import Role, choose_sheet, listed, wants_ratings
 from lensq.files.formats.arrow import read_table
 from lensq.files.options import ReadOptions
@@ -31,7 +31,7 @@ def read_market(source: ByteStream, roles: Sequence[Role]) -> Grid:
             entries = rows * columns if symmetry == "general" else rows * (columns - 1) // 2
         # SciPy allocates what the header promises.
         if entries > held:
-            raise RefusedError(f"its header promises {entries:,} entries, but it has only {held:,} lines")
+            raise BadFileError(f"its header promises {entries:,} entries, but it has only {held:,} lines")
         matrix = mmread(source.open(), spmatrix=False)
     return read_matrix("Matrix Market", matrix, roles, base=1)
 
@@ -71,11 +71,11 @@ def read_array(array: Array, roles: Sequence[Role]) -> Grid:
 def read_matrix(kind: str, matrix: Any, roles: Sequence[Role], base: int) -> Grid:
     """A dense matrix has no rating where it holds 0 or NaN. A vector labels every user but at NaN."""
     if matrix.dtype.kind not in "biuf":
-        raise RefusedError(f"holds {matrix.dtype} entries, not real numbers")
+        raise BadFileError(f"holds {matrix.dtype} entries, not real numbers")
     dense = isinstance(matrix, np.ndarray)
     if roles[-1].name == "value" and matrix.shape and max(matrix.shape) == math.prod(matrix.shape):
         if not dense and max(matrix.shape) > limits.LABELS:
-            raise RefusedError(f"has more than the limit of {limits.LABELS} labels")
+            raise BadFileError(f"has more than the limit of {limits.LABELS} labels")
         vector = (matrix if dense else matrix.toarray()).ravel()
         users = np.flatnonzero(vector == vector)
         columns = {"user": users + base, "value": vector[users]}
@@ -90,7 +90,7 @@ def read_matrix(kind: str, matrix: Any, roles: Sequence[Role], base: int) -> Gri
             users, items, values = entries.row, entries.col, entries.data
         columns = {"user": users + base, "item": items + base, "value": values}
     else:
-        raise RefusedError(f"has the shape {matrix.shape}; ratings need a matrix, and labels a vector")
+        raise BadFileError(f"has the shape {matrix.shape}; ratings need a matrix, and labels a vector")
 
     grid = _read_columns(kind, {_NAMES[role]: column for role, column in columns.items()})
     grid.notes.append(f"shape {' × '.join(map(str, matrix.shape))}; ids count from {base}")
@@ -100,7 +100,7 @@ def read_matrix(kind: str, matrix: Any, roles: Sequence[Role], base: int) -> Gri
 def _read_columns(kind: str, arrays: Mapping[str, Array]) -> Grid:
     shapes = {array.shape for array in arrays.values()}
     if len(shapes) != 1 or len(shapes.pop()) != 1:
-        raise RefusedError(f"has the arrays {listed(arrays)}; choose with --sheet")
+        raise BadFileError(f"has the arrays {listed(arrays)}; choose with --sheet")
     with damage_errors(kind):
         native = {key: each.astype(each.dtype.newbyteorder("="), copy=False) for key, each in arrays.items()}
         return read_table(kind, pa.table(native))

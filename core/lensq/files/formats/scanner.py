@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 
 from lensq import limits
-from lensq.files.byte_stream import RefusedError, too_long
+from lensq.files.byte_stream import BadFileError, too_long
 
 # A comment, or the fence around text that was copied from Markdown.
 REMARK = r"(?://|#|```)[^\r\n]*+"
@@ -20,10 +20,11 @@ DEPTH = 4
 
 _BETWEEN = re.compile(rf"[\s,:]*+(?:{REMARK}[\s,:]*+)*+").match
 _OPENING = re.compile(r'\{?\s*"[^"]*"').match
+_OPEN_STRING = re.compile(r'"(?:[^"\\\n]|\\.)*+\\?\Z').match
 _decode = json.JSONDecoder().raw_decode
 
 
-class _LongError(RefusedError):
+class _LongError(BadFileError):
     """The value is too long to be one record, but may be a list or object of records."""
 
 
@@ -53,19 +54,20 @@ class Scanner:
 
     def value(self) -> Any:
         """Decode the value that the last `peek` found."""
-        text, start = self._text, self._at
+        text, start, problem = self._text, self._at, ""
         try:
             value, end = _decode(text, start)
             if end - start <= limits.RECORD_BYTES:
                 self._at = end
                 return value
-        except (ValueError, RecursionError) as error:
-            problem = getattr(error, "msg", "it nests too deeply, or holds too long a number")
-            end = len(text) if re.match("Unterminated|it nests", problem) else getattr(error, "pos", start)
-            if end - start < limits.RECORD_BYTES - 16:
-                line = self.line + text.count("\n", start, min(end, len(text) - 1))
-                problem = problem if text[end:].strip() or "nests" in problem else "the file ends too soon"
-                raise RefusedError(f"line {line} is not valid JSON: {problem}") from None
+        except json.JSONDecodeError as error:
+            end = len(text) if _OPEN_STRING(text, error.pos) else error.pos
+            problem = error.msg if text[end:].strip() else "the file ends too soon"
+        except (ValueError, RecursionError):
+            end, problem = len(text), "it nests too deeply, or holds too long a number"
+        if problem and end - start < limits.RECORD_BYTES - 16:
+            line = self.line + text.count("\n", start, min(end, len(text) - 1))
+            raise BadFileError(f"line {line} is not valid JSON: {problem}")
         raise _LongError(str(too_long(f"the record at line {self.line}")))
 
     def more(self, brackets: str) -> tuple[list[int], Any]:

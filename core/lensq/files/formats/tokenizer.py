@@ -24,7 +24,7 @@ _ROW_BYTES = limits.RECORD_BYTES
 
 
 @dataclass(frozen=True, slots=True)
-class Rows:
+class SplitRows:
     """The rows of one block that are not blank. Widths stop at a row's last cell that is not empty."""
 
     text: bytes
@@ -57,7 +57,7 @@ class Rows:
 
 def split_rows(
     blocks: Iterable[bytes], delimiter: str, *, quotes: bool = True, line: int = 1
-) -> Iterator[Rows]:
+) -> Iterator[SplitRows]:
     """Cells are trimmed unless quoted. A space as the delimiter stands for any run of spaces and tabs."""
     mark = np.frombuffer(delimiter.encode(), np.uint8)
     rest = b""
@@ -70,7 +70,9 @@ def split_rows(
         yield _split_block(rest, mark, quotes, line, final=True)[0]
 
 
-def _split_block(text: bytes, mark: Array, quotes: bool, line: int, final: bool) -> tuple[Rows, bytes, int]:
+def _split_block(
+    text: bytes, mark: Array, quotes: bool, line: int, final: bool
+) -> tuple[SplitRows, bytes, int]:
     # Sized for the worst case. Pages that the kernel never touches cost nothing.
     content = np.empty(len(text), np.uint8)
     offsets = np.empty(len(text) + 3, np.int32)
@@ -85,7 +87,7 @@ def _split_block(text: bytes, mark: Array, quotes: bool, line: int, final: bool)
     firsts, widths, lines, starts, ends, unclosed = table[:count].T
     if len(long := lines[ends - starts > _ROW_BYTES]):
         raise too_long(f"line {long[0]}")
-    return Rows(text, array, firsts, widths, lines, starts, ends, unclosed > 0), text[used:], line
+    return SplitRows(text, array, firsts, widths, lines, starts, ends, unclosed > 0), text[used:], line
 
 
 @subkernel

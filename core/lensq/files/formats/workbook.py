@@ -16,7 +16,7 @@ from lensq.files.columns import Role, choose_sheet
 from lensq.files.formats.objects import cell_text
 from lensq.files.header import named_header
 from lensq.files.options import ReadOptions
-from lensq.files.table import SAMPLE_ROWS, Chunk, Columns, Grid, Row
+from lensq.files.table import SAMPLE_ROWS, Chunk, Columns, Grid, GridRow
 
 _CHUNK_ROWS = 5000
 
@@ -60,14 +60,14 @@ def _check_cells(source: ByteStream) -> None:
                         raise too_long("a cell")
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any) -> Iterator[GridRow]:
     with damage_errors("an xlsx workbook"):
         # Some writers state a wrong size, which would cut the sheet short.
         sheet.reset_dimensions()
         for line, row in enumerate(sheet.iter_rows(), start=1):
             cells = [_text(cell) for cell in row]
             if any(cells):
-                yield Row(line, cells)
+                yield GridRow(line, cells)
 
 
 def _text(cell: Any) -> str:

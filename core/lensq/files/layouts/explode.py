@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lensq.files.byte_stream import RefusedError
-from lensq.files.cells import elements, is_missing, lists_of
+from lensq.files.byte_stream import BadFileError
+from lensq.files.cells import elements, is_list, is_missing, lists_of
 from lensq.files.formats.objects import cell_text
-from lensq.files.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, Table
+from lensq.files.table import CHUNK_ROWS, IDS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, Table
 
 _SPREAD = ("item", "user", "value", "timestamp", "type")
 _BRACKETS = re.compile(r"\[.*\]|\{[^:]*\}|\([^()]*,[^()]*\)", re.DOTALL)
@@ -77,11 +77,11 @@ def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
             parsers = _parsers(table.grid, chunk, separated and table.columns.rest is None)
         cells = dict(chunk.cells)
         for role, parse in (parsers or {}).items():
-            if role in cells and not _is_list(cells[role]):
+            if role in cells and not is_list(cells[role]):
                 texts = cells[role].to_pylist()
                 lists = [[text] if (found := parse(text)) is None else found for text in texts]
                 cells[role] = pa.array(lists, pa.list_(pa.string()), mask=~np.fromiter(texts, bool))
-        if any(_is_list(cells[role]) for role in _SPREAD[:2] if role in cells):
+        if any(is_list(cells[role]) for role in IDS if role in cells):
             if table.columns.rest is None and table.grid.places is None:
                 table.grid.notes.append("each element of a list is one rating")
             yield from _spread(replace(chunk, cells=cells))
@@ -95,10 +95,10 @@ def _parsers(grid: Grid, chunk: Chunk, separated: bool) -> dict[str, Callable[[s
     texts = {
         role: [text for text in chunk.cells[role][:SAMPLE_ROWS].to_pylist() if text]
         for role in _SPREAD
-        if role in chunk.cells and not _is_list(chunk.cells[role])
+        if role in chunk.cells and not is_list(chunk.cells[role])
     }
     bracketed = [role for role, cells in texts.items() if _are_lists(cells)]
-    if {"user", "item"} & set(bracketed):
+    if set(IDS) & set(bracketed):
         return dict.fromkeys(bracketed, parse_list)
     items = texts.get("item", [])
     bare = [text for text in items if parse_list(text) is None]
@@ -113,7 +113,7 @@ def _parsers(grid: Grid, chunk: Chunk, separated: bool) -> dict[str, Callable[[s
     if 2 * len(lists) >= len(items) and len(parts := {text.count(mark) for text in items}) > 1:
         doubt = f"its items look like lists, such as {lists[0][:40]!r}; to split them, pass --layout lists"
         if max(parts) > 1:
-            raise RefusedError(doubt)
+            raise BadFileError(doubt)
         grid.warn(doubt)
     return {}
 
@@ -134,7 +134,7 @@ def _split(mark: str, text: str) -> list[str]:
 
 def _spread(chunk: Chunk) -> Iterator[Chunk]:
     """Lists in one row go in step, and a single cell beside them is repeated."""
-    listed = [role for role in _SPREAD if role in chunk.cells and _is_list(chunk.cells[role])]
+    listed = [role for role in _SPREAD if role in chunk.cells and is_list(chunk.cells[role])]
     if not listed:
         cells = {role: _as_text(column).fill_null("") for role, column in chunk.cells.items()}
         yield replace(chunk, cells=cells)
@@ -155,9 +155,5 @@ def _spread(chunk: Chunk) -> Iterator[Chunk]:
         yield from _spread(Chunk(cells, chunk.lines[rows], () if start else chunk.broken))
 
 
-def _is_list(cells: Cells) -> bool:
-    return bool(pa.types.is_list(cells.type))
-
-
 def _as_text(cells: Cells) -> Cells:
-    return pa.array(map(cell_text, cells.to_pylist()), pa.string()) if _is_list(cells) else cells
+    return pa.array(map(cell_text, cells.to_pylist()), pa.string()) if is_list(cells) else cells

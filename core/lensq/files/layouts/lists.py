@@ -13,7 +13,7 @@ from lensq.files.cells import as_mask, lists_of
 from lensq.files.columns import Role, roles_named
 from lensq.files.header import NUMBER, below_remarks, column, named_header, usual_width
 from lensq.files.layouts.explode import whole_rows
-from lensq.files.table import Cells, Chunk, Columns, Grid, Row, Table
+from lensq.files.table import Cells, Chunk, Columns, Grid, GridRow, Table
 
 _WHOLE = re.compile(r"\d+(\.0)?")
 _VALUED = re.compile(rf"[^:]+:{NUMBER.pattern}")
@@ -38,7 +38,7 @@ def _place(role: Role, usual: int) -> int:
     return max(int(role.given) - 1, 0) if role.given and role.given.isdecimal() else usual
 
 
-def data_rows(grid: Grid, roles: Sequence[Role], header: bool | None) -> Sequence[Row]:
+def data_rows(grid: Grid, roles: Sequence[Role], header: bool | None) -> Sequence[GridRow]:
     """The first rows, without titles and a header."""
     if grid.names is not None or not grid.sample():
         return grid.sample()
@@ -61,7 +61,7 @@ def _stem(cell: str) -> str:
     return re.sub(r"(\(s\))?[\s_]*\d*$", "", cell[:40])
 
 
-def are_counted(rows: Sequence[Row]) -> bool:
+def are_counted(rows: Sequence[GridRow]) -> bool:
     """Whether each row begins with the number of its other cells. One user's id may do so by chance."""
     return len(rows) > 1 and all(row.cells[0] == str(sum(map(bool, row.cells[1:]))) for row in rows)
 

@@ -7,14 +7,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from lensq.files import header
-from lensq.files.byte_stream import RefusedError
+from lensq.files.byte_stream import BadFileError
 from lensq.files.cells import MISSING
 from lensq.files.columns import Role, given_columns, roles_named, unnamed
 from lensq.files.header import CORNER, NUMBER, column, counting, distinct, kind, kinds, named_header
 from lensq.files.layouts.lists import are_counted, data_rows
 from lensq.files.layouts.wide import Pivot, find_pivot
 from lensq.files.options import Layout
-from lensq.files.table import Grid, Row
+from lensq.files.table import Grid, GridRow
 
 # A table of ratings has at most this many columns unless it names them, and seldom more than the second.
 _PLAIN_WIDTH, _NAMED_WIDTH = 4, 40
@@ -30,21 +30,25 @@ class _Look(NamedTuple):
 
 
 def recognise(grid: Grid, roles: Sequence[Role], headed: bool | None) -> Layout:
-    if grid.names and len(grid.names) <= _NAMED_WIDTH and named_header([Row(0, grid.names)], _usual(roles)):
+    if (
+        grid.names
+        and len(grid.names) <= _NAMED_WIDTH
+        and named_header([GridRow(0, grid.names)], _usual(roles))
+    ):
         return "table"
     rows = grid.first_rows()
     if len(rows) < 2:
         return "table"
     blocks = [row.cells[0].endswith(":") for row in rows]
     if not all(blocks) and any(re.fullmatch(r"\d+:", "".join(row.cells)) for row in rows[:2]):
-        raise RefusedError(
+        raise BadFileError(
             "is in the Netflix prize's layout, where a line such as '1:' names the item of a block of rows; "
             "write the item into each row"
         )
     if wide := _is_wide(find_pivot(grid, roles, headed), roles):
         return "wide"
     if wide is None:
-        raise RefusedError(
+        raise BadFileError(
             "looks like a wide table, with a row for each user and a column for each item; pass --layout "
             "wide, and --transpose too if the rows are the items (--help has the other layouts)"
         )
@@ -96,7 +100,7 @@ def _is_wide(pivot: Pivot, roles: Sequence[Role]) -> bool | None:
     return None if doubted else False
 
 
-def _look(rows: Sequence[Row], places: Sequence[int]) -> _Look | None:
+def _look(rows: Sequence[GridRow], places: Sequence[int]) -> _Look | None:
     """None unless these columns hold numbers alone."""
     cells = [cell for at in places for cell in column(rows, at) if cell not in MISSING]
     if not cells or any(kind(cell) not in header.NUMERIC for cell in set(cells)):
@@ -106,13 +110,13 @@ def _look(rows: Sequence[Row], places: Sequence[int]) -> _Look | None:
     return _Look(max(sizes) <= _TOP_STARS, len(cells) < room, 2 * (len(cells) - sizes.count(0)) < room)
 
 
-def _names_ids(top: Row, body: Sequence[Row], roles: Sequence[Role]) -> bool:
+def _names_ids(top: GridRow, body: Sequence[GridRow], roles: Sequence[Role]) -> bool:
     """Whether the caller chose columns that cannot be those of a wide table."""
     if not roles[1].given or unnamed(top.cells[1:]):
         return False
     try:
         given = given_columns(top.cells, roles)
-    except RefusedError:
+    except BadFileError:
         return True
     chosen = _look(body, [at for role, at in given.items() if role in ("item", "value")])
     whole = _look(body, range(1, top.width))
@@ -122,7 +126,7 @@ def _names_ids(top: Row, body: Sequence[Row], roles: Sequence[Role]) -> bool:
     return not chosen.gaps and ("value" in given or not any(chosen) or (whole.gaps and len(body) >= 5))
 
 
-def _even(rows: Sequence[Row]) -> bool:
+def _even(rows: Sequence[GridRow]) -> bool:
     return len({row.width for row in rows}) == 1
 
 
@@ -166,13 +170,13 @@ def _is_lists(grid: Grid, roles: Sequence[Role], headed: bool | None) -> bool:
         choices.reverse()
     if _even(body):
         choices.append("the numbers of --user-field and --item-field if they are a table")
-    raise RefusedError(
+    raise BadFileError(
         f"its lines look like lists of items, not one rating each ({grid.format}); "
         f"pass {', or '.join(choices)}"
     )
 
 
-def _alike(rows: Sequence[Row]) -> bool:
+def _alike(rows: Sequence[GridRow]) -> bool:
     """Whether the cells after the first are all of one kind, as items are and a table's columns are not."""
     if 10 * sum("" in row.cells[: row.width] for row in rows) > len(rows):
         return False

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lensq.files.byte_stream import EmptyError, RefusedError
-from lensq.files.cells import MISSING, as_mask, elements, is_mark, lists_of
+from lensq.files.byte_stream import BadFileError, EmptyError
+from lensq.files.cells import MISSING, elements, is_mark, is_one_of, lists_of
 from lensq.files.columns import Role, roles_named, unnamed
 from lensq.files.header import NUMBER, below_remarks, column, counting, distinct, kind, kinds
 from lensq.files.layouts.explode import whole_rows
 from lensq.files.layouts.lists import line_users
 from lensq.files.options import ReadOptions
-from lensq.files.table import Cells, Chunk, Columns, Grid, Row, Table
+from lensq.files.table import Cells, Chunk, Columns, Grid, GridRow, Table
 from lensq.linalg.arrays import Mask
 
 _MARGINS = ("Grand Total", "Total")
@@ -25,9 +25,9 @@ _MARGINS = ("Grand Total", "Total")
 class Pivot(NamedTuple):
     """`top` is the header, if the first row can be one. `corner` is what it calls the rows."""
 
-    top: Row | None
+    top: GridRow | None
     corner: str
-    body: Sequence[Row]
+    body: Sequence[GridRow]
 
 
 def find_pivot(grid: Grid, roles: Sequence[Role], header: bool | None) -> Pivot:
@@ -40,7 +40,7 @@ def find_pivot(grid: Grid, roles: Sequence[Role], header: bool | None) -> Pivot:
     top, *body = rows
     if top.width + 1 == widest and body and kinds(body, 0) == {"word"} and top.line:
         # R leaves out the corner.
-        top = Row(top.line, ["", *top.cells])
+        top = GridRow(top.line, ["", *top.cells])
     if grid.names is None and not (_can_head(top, body, widest) if header is None else header):
         return Pivot(None, "", rows)
     if body and body[0].width == 1 and roles_named(body[0].cells[:1], roles[:2]):
@@ -49,7 +49,7 @@ def find_pivot(grid: Grid, roles: Sequence[Role], header: bool | None) -> Pivot:
     return Pivot(top, top.cells[0], body)
 
 
-def _can_head(top: Row, body: Sequence[Row], widest: int) -> bool:
+def _can_head(top: GridRow, body: Sequence[GridRow], widest: int) -> bool:
     """Whether the row names every column once, and does not read as values like those below it."""
     labels = top.cells[1 : top.width]
     if not len(set(labels) - {"", *MISSING}) == len(labels) == widest - 1:
@@ -60,7 +60,7 @@ def _can_head(top: Row, body: Sequence[Row], widest: int) -> bool:
     return all(map(str.isdecimal, labels)) and min(map(float, labels), default=0) > max(values, default=10)
 
 
-def _is_title(row: Row, widest: int) -> bool:
+def _is_title(row: GridRow, widest: int) -> bool:
     """A short row of words, or one word above every column."""
     words = not any(map(NUMBER.fullmatch, row.cells))
     return words and (row.width < min(widest - 1, 3) or (widest > 2 and len(set(row.cells[1:]) - {""}) <= 1))
@@ -87,7 +87,7 @@ def lay_out(grid: Grid, roles: Sequence[Role], options: ReadOptions, prefix: str
             rows = chunk.cells["user"] if named else line_users(chunk, prefix)
             values = chunk.cells["value"].flatten()
             owners, places = elements(pc.list_value_length(chunk.cells["value"]).to_numpy())
-            rated = ~as_mask(pc.is_in(values, pa.array(["", *MISSING]))) & ~is_mark(values, missing)
+            rated = ~is_one_of(values, ["", *MISSING]) & ~is_mark(values, missing)
             if top:
                 rated &= ~(is_margin(rows)[owners] | is_margin(ids)[places])
             others = ids.take(places[rated]) if top else pa.array(places[rated] + 1).cast(pa.string())
@@ -96,7 +96,7 @@ def lay_out(grid: Grid, roles: Sequence[Role], options: ReadOptions, prefix: str
             yield replace(chunk, cells={down: rows, **cells})
 
     def is_margin(cells: Cells) -> Mask:
-        found = as_mask(pc.is_in(cells, pa.array(_MARGINS)))
+        found = is_one_of(cells, _MARGINS)
         if found.any():
             grid.notes.append("left out the totals")
         return found
@@ -113,7 +113,7 @@ def _has_ids(pivot: Pivot, roles: Sequence[Role], options: ReadOptions) -> bool:
     """Whether the first column names the rows, and is not a column of values like the others."""
     top, corner, body = pivot
     if options.fields.user not in (None, "1", corner):
-        raise RefusedError("with --layout wide, only the first column can name the rows; drop --user-field")
+        raise BadFileError("with --layout wide, only the first column can name the rows; drop --user-field")
     found = {kind(row.cells[0]) for row in body if row.cells[0] not in MISSING}
     if options.fields.user or {"word", "code"} & found or (top and roles_named([corner], roles[:2])):
         return True
@@ -122,7 +122,7 @@ def _has_ids(pivot: Pivot, roles: Sequence[Role], options: ReadOptions) -> bool:
     return top is not None and found <= {"whole", "time"} and distinct(body) and not NUMBER.fullmatch(corner)
 
 
-def _is_counted(row: Row, missing: str | None) -> bool:
+def _is_counted(row: GridRow, missing: str | None) -> bool:
     """Jester begins each row with the number of its ratings."""
     cells = pa.array([cell for cell in row.cells[1:] if cell], pa.string())
     return row.cells[0] == str(int((~is_mark(cells, missing)).sum()))
