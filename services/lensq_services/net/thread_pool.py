@@ -86,6 +86,10 @@ class ThreadPool:
             self.abandon(job)
             raise
 
+    @property
+    def busy(self) -> bool:
+        return self._awake > 0
+
     def has_moved(self) -> bool:
         """Whether a thread is free, or any work has taken a step since this was last asked."""
         moved, self._moved = self._moved, False

@@ -14,9 +14,10 @@ from grpc import StatusCode
 from lensq import limits
 from lensq.errors import LensqError, LimitError
 from lensq.v1.errors import LIMIT_TRAILER, code_of
-from lensq_services.access import Access, Caller, Grant, bearer_token
+from lensq_services.access import PUBLIC, Access, Caller, Grant, bearer_token
 from lensq_services.net.thread_pool import Step, ThreadPool
-from lensq_services.sampler.codecs import Codec
+from lensq_services.sampler.codecs import Body, Codec, compile_screening
+from lensq_services.sampler.lanes import READS_AT_ONCE, Lane, Lanes
 from lensq_services.sampler.meter import Meter
 from lensq_services.sampler.methods import SERVICE, Methods
 from lensq_services.sampler.policy import policy_of
@@ -34,10 +35,8 @@ WRITES = {
     if method.GetOptions().idempotency_level != MethodOptions.NO_SIDE_EFFECTS
 }
 
-# More reads at once than this only fight over the GIL.
-READS_AT_ONCE = 8
-# A write may wait for a user that an import holds, and the others should pass it.
-WRITES_AT_ONCE = 3
+# A read with a larger request takes as long as a bulk call, whatever its method.
+_BULK_BYTES = 256 * 1024
 _POLL_SECONDS = 0.02
 # gRPC sends the message in a header, where a character can take 12 bytes and clients accept 8 KiB.
 _DETAIL_CHARACTERS = 600
@@ -56,14 +55,33 @@ class CallError(Exception):
 class Admitted:
     """A call that was let in. It counts as in progress until its first `end`, from whichever thread."""
 
-    def __init__(self, name: str, caller: Caller, methods: Methods, pool: ThreadPool, meter: Meter) -> None:
-        self.pool = pool
+    def __init__(self, name: str, caller: Caller, methods: Methods, lanes: Lanes, meter: Meter) -> None:
         self._name, self._caller, self._methods, self._meter = name, caller, methods, meter
+        self._lanes = lanes
         self._started = perf_counter()
-        self._ended = threading.Lock()
+        self._lock = threading.Lock()
+        self._ended = False
+        self._enter(lanes.writes if name in WRITES else lanes.bulk if POLICIES[name].bulk else lanes.reads)
 
-    def respond(self, body: bytes, codec: Codec, step: Step) -> bytes:
-        """The work to run on `pool`."""
+    def _enter(self, pool: ThreadPool) -> None:
+        lane = Lane(pool, self._caller.grant in PUBLIC)
+        if not self._lanes.enter(lane):
+            problem = f"the sampler is at its limit of {limits.CONCURRENT_REQUESTS} concurrent {pool.name}"
+            raise CallError(StatusCode.RESOURCE_EXHAUSTED, problem)
+        self._lane = lane
+
+    def pool_for(self, body: Body) -> ThreadPool:
+        """Where to run `respond`. Raises `CallError` if there is no room."""
+        if len(body) > _BULK_BYTES and (lane := self._lane).pool is self._lanes.reads:
+            with self._lock:
+                if not self._ended:
+                    self._enter(self._lanes.bulk)
+                    self._lanes.leave(lane)
+        return self._lane.pool
+
+    def respond(self, body: Body, codec: Codec, step: Step) -> bytes:
+        if self._lane.pool is self._lanes.bulk:
+            step = self._lanes.giving_way(step)
         response = getattr(self._methods, self._name)(codec.read(_REQUESTS[self._name], body), self._caller)
         if isinstance(response, Message):
             return codec.write(response)
@@ -77,7 +95,10 @@ class Admitted:
 
     def end(self, code: StatusCode) -> bool:
         """False if the call had already ended."""
-        if first := self._ended.acquire(blocking=False):
+        with self._lock:
+            first, self._ended = not self._ended, True
+        if first:
+            self._lanes.leave(self._lane)
             self._meter.end(self._name, code, perf_counter() - self._started)
         return first
 
@@ -93,13 +114,13 @@ class Calls:
         self._methods: Methods | None = None
         self._access = access
         self._meter = meter
-        self._reads, self._writes = ThreadPool("reads", READS_AT_ONCE), ThreadPool("writes", WRITES_AT_ONCE)
-        self.pools = self._reads, self._writes
+        self.lanes = Lanes()
 
     def open(self, methods: Methods, *, remote: bool) -> None:
         """Reads from a `remote` database wait for the network, so they gain from running side by side."""
+        compile_screening()
         self._methods = methods
-        self._reads.eager = READS_AT_ONCE if remote else 1
+        self.lanes.reads.eager = READS_AT_ONCE if remote else 1
 
     def check_access(self, name: str, callers: Grant, authorization: str, from_page: bool) -> Caller:
         """Who is calling. Raises `CallError` unless they are among `callers`."""
@@ -120,22 +141,18 @@ class Calls:
 
     def admit(self, name: str, authorization: str, from_page: bool) -> Admitted:
         """Raises `CallError` if the call may not go on. Read its request only after this."""
-        in_progress, methods = self._meter.begin(), self._methods
+        self._meter.begin()
+        methods = self._methods
         try:
             caller = self.check_access(name, POLICIES[name].callers, authorization, from_page)
             if methods is None:
                 raise CallError(
                     StatusCode.UNAVAILABLE, "the sampler is waiting for its database, or is stopping"
                 )
-            if in_progress > limits.CONCURRENT_REQUESTS:
-                raise CallError(
-                    StatusCode.RESOURCE_EXHAUSTED,
-                    f"the sampler is at its limit of {limits.CONCURRENT_REQUESTS} concurrent requests",
-                )
+            return Admitted(name, caller, methods, self.lanes, self._meter)
         except CallError as error:
             self._meter.end(name, error.code, 0.0)
             raise
-        return Admitted(name, caller, methods, self._writes if name in WRITES else self._reads, self._meter)
 
     async def drain(self, seconds: float) -> None:
         """Take no more calls, and wait that long for those in progress."""
@@ -145,8 +162,7 @@ class Calls:
             await asyncio.sleep(_POLL_SECONDS)
 
     def close(self) -> None:
-        for pool in self.pools:
-            pool.close()
+        self.lanes.close()
 
 
 def failure_of(name: str, error: Exception) -> CallError:

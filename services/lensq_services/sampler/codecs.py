@@ -1,6 +1,7 @@
 """Messages to and from bytes, as binary protobuf or in protobuf's JSON mapping."""
 
 import reprlib
+from codecs import BOM_UTF8
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,29 +9,43 @@ import msgspec
 from google.protobuf import json_format
 from google.protobuf.message import DecodeError, Message
 
-from lensq.decoding.json_text import parse_json
 from lensq.errors import InvalidInputError
 from lensq.v1.events import events_from_mappings, respelled
 from lensq.v1.sampler_pb2 import RecommendManyRequest, RecommendRequest, RecordRequest
+from lensq_services.sampler.screening import screen
+
+Body = bytes | bytearray
+
+# A message this short costs less to parse than to screen.
+_SHORT_BYTES = 1024
 
 
 class Codec(NamedTuple):
-    read: Callable[[type[Message], bytes], Message]
+    read: Callable[[type[Message], Body], Message]
     write: Callable[[Message], bytes]
 
 
-def _read_binary(kind: type[Message], body: bytes) -> Message:
+def compile_screening() -> None:
+    """So that no caller waits for the compiler."""
+    for json in (False, True):
+        screen(RecordRequest.DESCRIPTOR, b"", json=json)
+
+
+def _read_binary(kind: type[Message], body: Body) -> Message:
+    if len(body) > _SHORT_BYTES:
+        screen(kind.DESCRIPTOR, body, json=False)
     try:
-        return kind.FromString(body)
+        return kind.FromString(bytes(body))
     except DecodeError:
         raise InvalidInputError(f"the request is not a valid {kind.DESCRIPTOR.full_name}") from None
 
 
-def _read_json(kind: type[Message], body: bytes) -> Message:
+def _read_json(kind: type[Message], body: Body) -> Message:
+    screen(kind.DESCRIPTOR, body, json=True)
     try:
-        fields = parse_json(body or b"{}")
-    except InvalidInputError as error:
-        raise type(error)(str(error).replace("record", "the request", 1)) from None
+        fields = msgspec.json.decode(body[len(BOM_UTF8) :] if body.startswith(BOM_UTF8) else body or b"{}")
+    except (msgspec.DecodeError, ValueError) as error:
+        raise InvalidInputError(f"the request is not valid JSON: {error}") from None
     if not isinstance(fields, dict):
         raise InvalidInputError("the request must be a JSON object")
     if kind is RecordRequest and isinstance(events := fields.get("events"), list):

@@ -106,7 +106,9 @@ class Connect:
         try:
             async with asyncio.timeout(self._settings.timers.keepalive):
                 body = await _read(request)
-            response = await call.pool.run(partial(call.respond, body, _CODECS[request.content_type]))
+            response = await call.pool_for(body).run(
+                partial(call.respond, body, _CODECS[request.content_type])
+            )
         except asyncio.CancelledError:
             call.end(StatusCode.CANCELLED)
             raise
@@ -126,7 +128,7 @@ def _preflight(request: web.BaseRequest) -> dict[str, str]:
     }
 
 
-async def _read(request: web.BaseRequest) -> bytes:
+async def _read(request: web.BaseRequest) -> bytearray:
     """The body, which aiohttp decompresses a piece at a time."""
     _check_size(request.content_length or 0)
     if request.headers.get("Expect", "").lower() == "100-continue":
@@ -138,7 +140,7 @@ async def _read(request: web.BaseRequest) -> bytes:
             _check_size(len(body))
     except (web.RequestPayloadError, ConnectionError):
         raise InvalidInputError("the request's body is cut short, or is not in its stated encoding") from None
-    return bytes(body)
+    return body
 
 
 def _check_size(size: int) -> None:

@@ -38,11 +38,10 @@ class Meter:
     def in_progress(self) -> float:
         return self._cells[_IN_PROGRESS]
 
-    def begin(self) -> float:
-        """Count a call as in progress until its `end`. Returns how many are in progress now."""
+    def begin(self) -> None:
+        """Count a call as in progress until its `end`."""
         with self._lock:
             self._cells[_IN_PROGRESS] += 1
-            return self._cells[_IN_PROGRESS]
 
     def end(self, method: str, code: StatusCode, seconds: float) -> None:
         cells, block = self._cells, _BLOCK_AT[method]

@@ -19,7 +19,7 @@ from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq_services.access import READERS, Address
 from lensq_services.net.grpc_server import Call, GrpcServer
-from lensq_services.net.thread_pool import Job
+from lensq_services.net.thread_pool import Job, ThreadPool
 from lensq_services.sampler.calls import NAMES, Admitted, CallError, Calls, failure_of
 from lensq_services.sampler.codecs import BINARY
 from lensq_services.sampler.health_check import HealthCheck
@@ -159,17 +159,21 @@ def _answer(call: Call, admitted: Admitted, body: bytes | Exception) -> None:
         elif admitted.end(StatusCode.OK):
             call.finish(outcome)
 
-    if isinstance(body, Exception):
-        reply(body)
+    try:
+        if isinstance(body, Exception):
+            raise body
+        pool = admitted.pool_for(body)
+    except Exception as error:
+        reply(error)
         return
     job = Job(partial(admitted.respond, body, BINARY), reply)
-    call.when_over = partial(_drop, admitted, job)
-    admitted.pool.submit(job)
+    call.when_over = partial(_drop, admitted, pool, job)
+    pool.submit(job)
 
 
-def _drop(admitted: Admitted, job: Job) -> None:
+def _drop(admitted: Admitted, pool: ThreadPool, job: Job) -> None:
     if admitted.end(StatusCode.CANCELLED):
-        admitted.pool.abandon(job)
+        pool.abandon(job)
 
 
 def _read_service(then: Callable[[Call, bool], None], call: Call) -> None:

@@ -66,7 +66,9 @@ class Worker(ExitStack):
     @contextmanager
     def serving_grpc(self, address: Address, sampler: Sampler) -> Iterator[Iterator[bool]]:
         """Gives whether the worker can answer, ten times a second until it is told to stop."""
-        health_check = HealthCheck(self._health, self._calls.pools, lambda: sampler.recommend("lensq", 1))
+        health_check = HealthCheck(
+            self._health, self._calls.lanes.pools, lambda: sampler.recommend("lensq", 1)
+        )
 
         def rounds() -> Iterator[bool]:
             while not self._stop.is_set():

@@ -20,7 +20,7 @@ from lensq.errors import InvalidInputError
 from lensq.store import Store
 from lensq_services.access import Access
 from lensq_services.sampler import SamplerSettings
-from lensq_services.sampler.calls import WRITES_AT_ONCE
+from lensq_services.sampler.lanes import WRITES_AT_ONCE
 from lensq_services.sampler.methods import SERVICE
 from tests.support.buf import buf
 from tests.support.serving import USERS, connect, fetch, metric, running_sampler

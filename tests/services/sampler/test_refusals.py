@@ -15,7 +15,7 @@ from lensq.errors import InvalidInputError, LimitError, NotReadyError, Unavailab
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.event_pb2 import Event
-from lensq_services.sampler.calls import WRITES_AT_ONCE
+from lensq_services.sampler.lanes import WRITES_AT_ONCE
 from lensq_services.sampler.methods import Methods
 from tests.support.serving import metric, running_sampler
 
@@ -94,7 +94,7 @@ def test_a_request_past_the_default_size_of_grpc_is_taken(client):
     assert len(client.recommend("u1", exclude=[f"{at:0500}" for at in range(10_000)]).items) == 10
 
 
-def test_calls_past_the_concurrency_limit_are_refused_while_the_rest_complete(server, stub, channel, client):
+def test_writes_past_the_concurrency_limit_are_refused_while_reads_go_on(server, stub, channel, client):
     request = wire.RecordRequest(events=[Event(op="OP_ADD", user="crowd", item="i1")])
     with Store(server.db) as store, store.write():
         waiting = [stub.Record.future(request) for _ in range(limits.CONCURRENT_REQUESTS)]
@@ -102,14 +102,40 @@ def test_calls_past_the_concurrency_limit_are_refused_while_the_rest_complete(se
 
         assert failure(stub.Record, request)[0] is StatusCode.RESOURCE_EXHAUSTED
         with pytest.raises(
-            UnavailableError, match=f"limit of {limits.CONCURRENT_REQUESTS} concurrent requests"
+            UnavailableError, match=f"limit of {limits.CONCURRENT_REQUESTS} concurrent writes"
         ):
-            client.recommend("u1")
+            client.record([{"user": "crowd", "item": "i1"}])
+        assert client.recommend("u1").items
+        assert client.recommend_many(["u1", "u2"])
         health = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest())
         assert health.status == health.SERVING
 
     assert all(call.result().events == 1 for call in waiting)
     assert client.ratings("crowd")[0].value == len(waiting)
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        ("RecommendMany", wire.RecommendManyRequest(users=["u1"])),
+        ("Similar", wire.SimilarRequest(item="i1", filters={"exclude": ["x" * 500] * 600})),
+    ],
+    ids=["a bulk method", "a large request"],
+)
+def test_bulk_calls_take_neither_the_threads_nor_the_room_of_single_reads(
+    method, message, server, stub, client, monkeypatch
+):
+    freed, real = threading.Event(), getattr(Methods, method)
+    monkeypatch.setattr(Methods, method, lambda *args: freed.wait() and real(*args))
+    monkeypatch.setattr(limits, "CONCURRENT_REQUESTS", 12)
+    try:
+        waiting = [getattr(stub, method).future(message) for _ in range(13)]
+        (refused,) = wait_until(lambda: [call for call in waiting if call.done()], "one call too many")
+        assert refused.code() is StatusCode.RESOURCE_EXHAUSTED
+        assert client.recommend("u1").items
+    finally:
+        freed.set()
+    assert sum(call.code() is StatusCode.OK for call in waiting) == 12
 
 
 def test_a_write_whose_deadline_passes_in_the_queue_is_dropped_and_reads_go_on(server, stub, client):
