@@ -21,7 +21,8 @@ from lensq.decoding.topic_source import Format, RegistrySettings, TopicSource
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch
 from lensq.events.builder import BatchBuilder
-from lensq.events.fields import Fields
+from lensq.events.event import DETAILS
+from lensq.events.fields import Fields, flag_of
 from lensq.events.rules import check_id, check_op
 
 # Partition, offset, timestamp in milliseconds, value, and the key if it is known.
@@ -74,6 +75,8 @@ class Decoder:
             raise InvalidInputError(
                 "--format debezium copies a table: it takes no types, and --op set or item"
             )
+        if format == "debezium" and (flagged := [name for name in DETAILS if getattr(fields, name)]):
+            raise InvalidInputError(f"--format debezium copies a table: it takes no {flag_of(flagged[0])}")
         self._parse_plain = _parse_protobuf if format == "protobuf" else parse_json
         self._changes = Changes(names, catalogue=op == "item") if format == "debezium" else None
         self._framed = None

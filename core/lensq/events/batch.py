@@ -1,15 +1,18 @@
 """The batch: the one form in which events from Kafka, gRPC and files reach the store."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lensq.events.event import ItemEvent, Op, Showing
+from lensq.events.event import FIELDS_OF, ItemEvent, Op, Showing
 from lensq.linalg.arrays import Floats, Indices
+
+_NEWER_ITEM_FIELDS = [name for name, each in FIELDS_OF["item"].items() if each.lenient]
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +50,9 @@ class Batch:
     with -1 for an event that has none. `unseen` marks a set or an add that leaves its item free to be
     recommended. `into` indexes `user_ids` for a MERGE_USER, and is -1 elsewhere. `dislikes` marks an add
     whose type has a negative weight.
+
+    `details` has a column for each of the DETAILS that some event states, such as `revenue`, with None for
+    the other events. `ignored` counts the lenient fields that had the wrong form, by name.
     """
 
     user_ids: Sequence[str]
@@ -67,6 +73,8 @@ class Batch:
     into: Indices | None = None
     dislikes: NDArray[np.bool_] | None = None
     showings: Sequence[Showing] = ()
+    details: Mapping[str, NDArray[np.object_]] = field(default_factory=dict)
+    ignored: Mapping[str, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ops)
@@ -76,12 +84,42 @@ class Batch:
         """How many valid events it has of every kind. `len` leaves out item events and showings."""
         return len(self.ops) + len(self.catalogue) + len(self.showings)
 
+    @property
+    def revenue(self) -> Floats | None:
+        """Each event's revenue, with NaN where it has none or a bad one. None if no event has any."""
+        return self.details["revenue"].astype(np.float64) if "revenue" in self.details else None
+
+    def digests(self) -> list[bytes]:
+        """What a request id remembers of its events: as this release has it, and as earlier ones had it."""
+        # Times are left out: an event without one is stamped anew on each attempt.
+        digest = hashlib.sha256(repr((self.user_ids, self.item_ids, self.catalogue)).encode())
+        for numbers in (self.ops, self.users, self.items, self.values):
+            digest.update(numbers.tobytes())
+        for name in ("types", "unseen", "into"):
+            if (column := getattr(self, name)) is not None:
+                digest.update(repr((name, self.type_names)).encode() + column.tobytes())
+        extras = [(each.numbers, each.group, each.expires, each.vector) for each in self.catalogue]
+        if self.showings or any(extra != (None,) * 4 for extra in extras):
+            digest.update(repr((extras, self.showings)).encode())
+        earlier = digest.digest()[:16]
+        # Earlier releases ignored the lenient fields, so a call that is retried across the upgrade differs.
+        newer: list[object] = [(name, column.tolist()) for name, column in sorted(self.details.items())]
+        newer += [
+            (at, name, value)
+            for at, each in enumerate(self.catalogue)
+            for name in _NEWER_ITEM_FIELDS
+            if (value := getattr(each, name)) is not None
+        ]
+        newer += [at for at, each in enumerate(self.catalogue) if each.deleted]
+        digest.update(repr(newer).encode() if newer else b"")
+        return [digest.digest()[:16], earlier]
+
     def take(self, chosen: NDArray[np.bool_] | Indices | slice) -> "Batch":
         """The chosen events, with only the ids that they use. All that is not in columns stays."""
         columns: dict[str, Any] = {
-            field.name: column[chosen]
-            for field in fields(self)
-            if isinstance(column := getattr(self, field.name), np.ndarray)
+            each.name: column[chosen]
+            for each in fields(self)
+            if isinstance(column := getattr(self, each.name), np.ndarray)
         }
         items = np.where(columns["ops"] <= Op.DELETE, columns["items"], -1)
         item_ids, (items,) = _renumber(self.item_ids, [items])
@@ -89,7 +127,8 @@ class Batch:
         names = [name for name in ("users", "into") if name in columns]
         user_ids, users = _renumber(self.user_ids, [columns[name] for name in names])
         columns.update(zip(names, users, strict=True))
-        return replace(self, user_ids=user_ids, item_ids=item_ids, **columns)
+        details = {name: column[chosen] for name, column in self.details.items()}
+        return replace(self, user_ids=user_ids, item_ids=item_ids, details=details, **columns)
 
 
 def _renumber(ids: Sequence[str], columns: list[Indices]) -> tuple[list[str], list[Indices]]:

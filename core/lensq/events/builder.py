@@ -1,7 +1,9 @@
 """Checks events one at a time and gathers them into a batch."""
 
 import reprlib
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,11 @@ import numpy as np
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch, DeadLetter, Origin
-from lensq.events.event import ItemEvent, Op, Showing
+from lensq.events.event import DETAILS, ItemEvent, Op, Showing
 from lensq.events.rules import (
     OPS,
+    check_detail_column,
+    check_details,
     check_fields,
     check_id,
     check_ids,
@@ -29,6 +33,8 @@ from lensq.linalg.arrays import Indices
 _ADD, _DELETE, _MERGE_USER = int(Op.ADD), int(Op.DELETE), int(Op.MERGE_USER)
 _SECOND = 1_000_000
 _RATING_OPS = {"set": int(Op.SET), "add": _ADD}
+_ITEM_OPS = "item", "delete_item"
+_DETAILS = frozenset(name for name, field in DETAILS.items() if not field.beside)
 
 
 class BatchBuilder:
@@ -53,6 +59,9 @@ class BatchBuilder:
         self._types: dict[int, int] = {}
         self._unseen: dict[int, int] = {}
         self._into: dict[int, int] = {}
+        # Each of these lists ends at the last event that has the detail.
+        self._details: dict[str, list[Any]] = {}
+        self._ignored = Counter[str]()
 
     def add(self, event: Mapping[str, Any], time: int, partition: int, offset: int) -> None:
         """Take one event, whose time defaults to `time`. A bad one raises, and leaves no trace."""
@@ -62,10 +71,12 @@ class BatchBuilder:
         if (stamp := get("timestamp")) is not None:
             stated = check_time(parse_time(stamp), self.now)
             time = time if _from_fast_clock(stated, time) else stated
-        elif name != "item":
+        elif name not in _ITEM_OPS:
             check_time(time, self.now)
-        if name == "item":
-            return self._catalogue.append(check_item_event(event, time, (partition, offset)))
+        if name in _ITEM_OPS:
+            return self._catalogue.append(
+                check_item_event(event, time, (partition, offset), self._ignored, name)
+            )
         if name == "shown":
             return self._showings.append(Showing(**check_fields(name, event), time=time))
 
@@ -80,6 +91,9 @@ class BatchBuilder:
         if op <= _ADD:
             if "type" in event or "unseen" in event or self._default_type:
                 self._mark(event, len(self._values))
+            if not _DETAILS.isdisjoint(event):
+                for key, detail in check_details(event, self._ignored).items():
+                    self._add_details(key, [detail])
         elif into is not None:
             self._into[len(self._values)] = self._users.setdefault(into, len(self._users))
         self._columns += (op, row, column, time, partition, offset)
@@ -115,6 +129,16 @@ class BatchBuilder:
         if self._default_type or keys & {"type", "unseen"}:
             for position, event in enumerate(events, len(self._values)):
                 self._mark(event, position)
+        details: dict[str, list[Any]] = {}
+        for name, field in DETAILS.items():
+            if name in keys and (not field.beside or field.beside in details):
+                beside = details.get(field.beside, events)
+                found = [
+                    None if lead is None else event.get(name)
+                    for event, lead in zip(events, beside, strict=True)
+                ]
+                details[name] = check_detail_column(name, found, self._ignored)
+                self._add_details(name, details[name])
         self._close_block()
         self._blocks.append(block)
         self._values += values
@@ -125,6 +149,13 @@ class BatchBuilder:
             self._types[position] = self._type_names.setdefault(kind, len(self._type_names))
         if event.get("unseen") is True:
             self._unseen[position] = 1
+
+    def _add_details(self, name: str, values: list[Any]) -> None:
+        """They belong to the events that are about to be added."""
+        if values.count(None) < len(values):
+            column = self._details.setdefault(name, [])
+            column += [None] * (len(self._values) - len(column))
+            column += values
 
     def _close_block(self) -> None:
         self._blocks.append(np.array(self._columns, np.int64).reshape(-1, 6))
@@ -168,6 +199,11 @@ class BatchBuilder:
             types=self._column(self._types) if self._type_names else None,
             unseen=self._column(self._unseen) > 0 if self._unseen else None,
             into=self._column(self._into) if self._into else None,
+            details={
+                name: np.fromiter(chain(column, repeat(None)), object, len(self._values))
+                for name, column in self._details.items()
+            },
+            ignored=self._ignored,
         )
 
     def _type(self, kind: object) -> str | None:

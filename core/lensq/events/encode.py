@@ -28,7 +28,7 @@ def encode_events(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
 
 
 def encode_item(change: ItemEvent) -> bytes:
-    return msgspec.json.encode(_fields("item", change))
+    return msgspec.json.encode(_fields("delete_item" if change.deleted else "item", change))
 
 
 def _fields(op: str, event: ItemEvent | Showing) -> dict[str, Any]:
@@ -50,7 +50,8 @@ def _encode(batch: Batch, span: slice) -> Iterator[tuple[bytes, bytes]]:
     lists: list[Iterable[Any]] = [column[span].tolist() for column in columns]
     for column, absent in ((batch.types, -1), (batch.unseen, False), (batch.into, -1)):
         lists.append(repeat(absent) if column is None else column[span].tolist())
-    for op, user, item, value, time, kind, unseen, into in zip(*lists, strict=False):
+    lists += [column[span].tolist() for column in batch.details.values()]
+    for op, user, item, value, time, kind, unseen, into, *details in zip(*lists, strict=False):
         event: dict[str, object] = {"user": batch.user_ids[user]}
         if op <= Op.DELETE:
             event["item"] = batch.item_ids[item]
@@ -64,5 +65,9 @@ def _encode(batch: Batch, span: slice) -> Iterator[tuple[bytes, bytes]]:
             event["unseen"] = True
         if into >= 0:
             event["into"] = batch.user_ids[into]
+        for name, detail in zip(batch.details, details, strict=True):
+            if detail is not None:
+                # JSON would write bad money as a null, which would not be counted.
+                event[name] = detail if detail == detail else "NaN"
         event["timestamp"] = format_time(time)
         yield batch.user_ids[user].encode(), msgspec.json.encode(event)

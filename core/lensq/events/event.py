@@ -4,6 +4,7 @@ Its check, its JSON and protobuf forms and its flag all follow from the declarat
 module, so it needs no NumPy.
 """
 
+import math
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from lensq import limits
 
 # The last second of the year 9999, in µs.
 NO_EXPIRY = 253_402_300_799_000_000
+# The code of ISO 4217 for no currency.
+NO_CURRENCY = "XXX"
 
 
 class Op(IntEnum):
@@ -41,12 +44,15 @@ class Form(Enum):
     MARK = auto()
     EXPIRY = auto()
     NUMBERS = auto()
+    TEXTS = auto()
     VECTOR = auto()
+    MONEY = auto()
+    CURRENCY = auto()
 
 
 # These forms hold lists, and values by name.
 LISTS = (Form.IDS, Form.VECTOR)
-NAMED = (Form.NUMBERS,)
+NAMED = (Form.NUMBERS, Form.TEXTS)
 
 
 class Field(NamedTuple):
@@ -56,6 +62,9 @@ class Field(NamedTuple):
         help: What its flag does. Without it the field has no flag, and is only read under its own name.
         most: The most entries or bytes that it may have.
         blank: The value that clears it in the catalogue.
+        lenient: A value of the wrong form is counted and read as `fallback`, and its event still applies.
+            Every new field is so, since producers may already use its name for something else.
+        beside: It is only read where the event also has this earlier field.
     """
 
     form: Form
@@ -63,6 +72,9 @@ class Field(NamedTuple):
     required: bool = False
     most: int = 0
     blank: object = None
+    lenient: bool = False
+    fallback: object = None
+    beside: str = ""
 
 
 _WHERE = "from this column or JSON path."
@@ -75,13 +87,45 @@ _ITEM = Field(Form.ID, f"Take the item {_WHERE}", required=True)
 
 
 class Rating(TypedDict, total=False):
-    """A set or an add. A batch holds these as columns."""
+    """A set or an add. A batch holds these as columns, with the lenient ones in its `details`."""
 
     user: Annotated[str, _USER]
     item: Annotated[str, _ITEM]
     value: Annotated[float, Field(Form.VALUE, f"Take the value {_WHERE}")]
     type: Annotated[str, Field(Form.TYPE, f"Take the type of event, such as view or buy, {_WHERE}")]
     unseen: Annotated[bool, Field(Form.MARK)]
+    context: Annotated[
+        tuple[str, ...],
+        Field(
+            Form.IDS,
+            f"Take the tags of the moment, such as country:DE, {_WHERE}",
+            most=limits.CONTEXT_TAGS,
+            lenient=True,
+        ),
+    ]
+    # Bad money still makes a line, so that a report can say how much it had to leave out.
+    revenue: Annotated[
+        float, Field(Form.MONEY, f"Take what the line brought in {_WHERE}", lenient=True, fallback=math.nan)
+    ]
+    currency: Annotated[
+        str,
+        Field(
+            Form.CURRENCY,
+            f"Take the revenue's currency, such as EUR, {_WHERE}",
+            lenient=True,
+            fallback=NO_CURRENCY,
+            beside="revenue",
+        ),
+    ]
+    event_id: Annotated[
+        str,
+        Field(
+            Form.ID,
+            f"Take the id by which revenue counts once, such as an order's, {_WHERE}",
+            lenient=True,
+            beside="revenue",
+        ),
+    ]
 
 
 class Merge(TypedDict):
@@ -103,6 +147,9 @@ class ItemEvent:
         group: An empty one takes the item out of its group.
         expires: The time from which the item is hidden, in µs, or NO_EXPIRY.
         vector: An embedding, as float32 bytes. An empty one removes it.
+        texts: They are set and removed as `numbers` are.
+        available: Whether the shop has it now. This is kept apart from `hidden`.
+        deleted: The op is delete_item, and no other field is set.
         time: When the change was made, in µs. None means when it is stored.
         place: Its partition and offset, in case the store refuses it.
     """
@@ -140,6 +187,20 @@ class ItemEvent:
         bytes | None,
         Field(Form.VECTOR, "Take an item's embedding from this field.", most=limits.VECTOR_LENGTH, blank=()),
     ] = field(default=None, repr=False)
+    texts: Annotated[
+        Mapping[str, str | None] | None,
+        Field(
+            Form.TEXTS,
+            "Take an item's texts from these columns or JSON paths, such as url,image.",
+            most=limits.TEXTS_PER_ITEM,
+            lenient=True,
+        ),
+    ] = field(default=None, repr=False)
+    available: Annotated[
+        bool | None,
+        Field(Form.SWITCH, f"Take whether an item is available {_WHERE}", blank=True, lenient=True),
+    ] = field(default=None, repr=False)
+    deleted: bool = field(default=False, repr=False)
     time: int | None = field(default=None, repr=False, compare=False)
     place: tuple[int, int] = field(default=(0, 0), repr=False, compare=False)
 
@@ -170,9 +231,11 @@ FIELDS_OF: dict[str, dict[str, Field]] = {
     "delete_user": {"user": _USER},
     "merge_user": _declared(Merge),
     "item": _declared(ItemEvent),
+    "delete_item": {"item": _ITEM},
     "shown": _declared(Showing),
 }
 FIELDS = {name: each for fields in FIELDS_OF.values() for name, each in fields.items()}
+DETAILS = {name: each for name, each in FIELDS_OF["set"].items() if each.lenient}
 
 
 def from_numpy(value: object) -> object:

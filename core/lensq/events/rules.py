@@ -2,16 +2,19 @@
 
 import math
 import numbers
+import re
 import reprlib
 from array import array
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.event import FIELDS_OF, NO_EXPIRY, Field, Form, ItemEvent, Op, from_numpy
+from lensq.events.event import DETAILS, FIELDS_OF, NAMED, NO_EXPIRY, Field, Form, ItemEvent, Op, from_numpy
 from lensq.events.times import EARLIEST, parse_time
 
 OPS = {op.name.lower(): int(op) for op in Op}
@@ -21,6 +24,9 @@ _PLACEHOLDERS = {
     *("", "undefined", "null", "(null)", "none", "nil", "<nil>", "nan", "n/a", "<na>", "[object object]"),
     "00000000-0000-0000-0000-000000000000",
 }
+_AMOUNT = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?")
+_COMPACT_DATE = re.compile("((?:19|2[0-9]|99)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])")
+_CURRENCY = re.compile("[A-Za-z]{3}")
 
 
 class MissingIdError(InvalidInputError):
@@ -162,9 +168,32 @@ def _check_named(check: Callable[[str, Any], Any], most: int, name: str, named: 
     }
 
 
+def _check_money(name: str, value: object) -> float:
+    """Shops often send an amount as text, to keep it exact."""
+    if (isinstance(value, str) and _AMOUNT.fullmatch(value)) or (
+        isinstance(value, Decimal) and value.is_finite()
+    ):
+        value = float(value)
+    if abs(amount := check_finite(name, value)) > limits.REVENUE_MAGNITUDE:
+        raise LimitError(f"{name} is beyond the limit of ±{limits.REVENUE_MAGNITUDE:g}")
+    return amount
+
+
+def _check_currency(name: str, value: object) -> str:
+    if not (isinstance(value, str) and _CURRENCY.fullmatch(value)):
+        raise InvalidInputError(f"{name} must be a code of three letters, not {reprlib.repr(value)}")
+    return value.upper()
+
+
 def _check_expiry(name: str, value: object) -> int:
+    # Databases write a missing date as zeros.
+    if type(value) in (str, int) and value in ("", 0, "0", "0000-00-00", "0000-00-00 00:00:00"):
+        return NO_EXPIRY
+    # As an epoch, a date such as 20991231 would be in 1970.
+    text = str(value) if type(value) is int and abs(value) < 10**8 else value
+    day = _COMPACT_DATE.fullmatch(text) if isinstance(text, str) else None
     with suppress(InvalidInputError):
-        if EARLIEST <= (micros := NO_EXPIRY if value == "" else parse_time(value)) < NO_EXPIRY + 10**6:
+        if EARLIEST <= (micros := parse_time("-".join(day.groups()) if day else value)) < NO_EXPIRY + 10**6:
             return min(int(micros), NO_EXPIRY)
     raise InvalidInputError(f"{name} must be ISO 8601 or an epoch, not {reprlib.repr(value)}")
 
@@ -195,25 +224,84 @@ def _check_of(field: Field) -> Callable[[str, Any], Any]:
         Form.MARK: lambda _, value: value is True or None,
         Form.EXPIRY: _check_expiry,
         Form.NUMBERS: partial(_check_named, check_finite, field.most),
+        Form.TEXTS: partial(
+            _check_named, lambda *text: _check_string(limits.TEXT_BYTES, *text) or None, field.most
+        ),
         Form.VECTOR: partial(_check_vector, field.most),
+        Form.MONEY: _check_money,
+        Form.CURRENCY: _check_currency,
     }
     return checks[field.form]
 
 
 _CHECKS = {
-    op: [(name, field, _check_of(field)) for name, field in fields.items()]
+    op: {name: (field, _check_of(field)) for name, field in fields.items()}
     for op, fields in FIELDS_OF.items()
 }
 
 
-def check_fields(op: str, event: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of its op that the event states. A null states nothing, except as a `value`."""
-    stated = {}
-    for name, field, check in _CHECKS[op]:
+def _read_leniently(op: str, name: str, value: object, ignored: Counter[str]) -> Any:
+    if value is None or (isinstance(value, str | list | tuple) and not value):
+        return None
+    field, check = _CHECKS[op][name]
+    # Every event of Segment's has a `context` object, so that must not cost an exception.
+    if type(value) is not dict or field.form in NAMED:
+        try:
+            return check(name, value)
+        except InvalidInputError:
+            pass
+    ignored[name] += 1
+    return field.fallback
+
+
+def check_details(event: Mapping[str, Any], ignored: Counter[str]) -> dict[str, Any]:
+    """The DETAILS that a rating states. Those of the wrong form are counted in `ignored`."""
+    stated: dict[str, Any] = {}
+    for name, field in DETAILS.items():
+        wanted = name in event and (not field.beside or field.beside in stated)
+        if wanted and (value := _read_leniently("set", name, event[name], ignored)) is not None:
+            stated[name] = value
+    return stated
+
+
+def check_detail_column(name: str, values: list[Any], ignored: Counter[str]) -> list[Any]:
+    """One of the DETAILS of many ratings, with None where there is none. Plain values pass together."""
+    form, present = DETAILS[name].form, [value for value in values if value is not None]
+    kinds = set(map(type, present))
+    with suppress(InvalidInputError, OverflowError):
+        if form is Form.MONEY and kinds and kinds <= {int, float}:
+            for each in (min(present), max(present), sum(present) * 0):
+                _check_money(name, each)
+            return values
+        if form is Form.ID and kinds == {str}:
+            check_ids(name, present)
+            return values
+        if (
+            form is Form.CURRENCY
+            and kinds == {str}
+            and all(_check_currency(name, c) == c for c in set(present))
+        ):
+            return values
+    return [_read_leniently("set", name, value, ignored) for value in values]
+
+
+def check_fields(op: str, event: Mapping[str, Any], ignored: Counter[str] | None = None) -> dict[str, Any]:
+    """The fields of its op that the event states. A null states nothing, except as a `value`.
+
+    A lenient field of the wrong form is counted in `ignored`. Without that it raises, as any other does.
+    """
+    stated: dict[str, Any] = {}
+    for name, (field, check) in _CHECKS[op].items():
         value = event.get(name)
         if value is None and not (field.required or (name in event and field.form is Form.VALUE)):
             continue
-        if (value := check(name, value)) is not None:
+        if field.beside and field.beside not in stated:
+            continue
+        if field.lenient and ignored is not None:
+            value = _read_leniently(op, name, value, ignored)
+        else:
+            value = check(name, value)
+        if value is not None:
             stated[name] = value
     if op == "shown":
         named = [bool(stated.get(name)) for name in ("placement", "experiment", "variant")]
@@ -223,6 +311,10 @@ def check_fields(op: str, event: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_item_event(
-    event: Mapping[str, Any], time: int | None = None, place: tuple[int, int] = (0, 0)
+    event: Mapping[str, Any],
+    time: int | None = None,
+    place: tuple[int, int] = (0, 0),
+    ignored: Counter[str] | None = None,
+    op: str = "item",
 ) -> ItemEvent:
-    return ItemEvent(**check_fields("item", event), time=time, place=place)
+    return ItemEvent(**check_fields(op, event, ignored), deleted=op == "delete_item", time=time, place=place)

@@ -1,6 +1,5 @@
 """`Store`, through which one database is read and written."""
 
-import hashlib
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -82,7 +81,7 @@ class Store:
         count = batch.size
         request_id = request_id and check_id("request_id", request_id)
         with self.write([batch]) as transaction:
-            if request_id and not transaction.claim(request_id, _digest(batch)):
+            if request_id and not transaction.claim(request_id, *batch.digests()):
                 return Recorded(count, duplicate=True)
             transaction.apply(batch, strict=True)
         return Recorded(count)
@@ -222,17 +221,3 @@ class Store:
     def descriptions(self) -> list[DescriptionInfo]:
         with self.snapshot() as snapshot:
             return descriptions.infos(snapshot.session, snapshot.state.description)
-
-
-def _digest(batch: Batch) -> bytes:
-    # Times are left out: an event without one is stamped anew on each attempt.
-    digest = hashlib.sha256(repr((batch.user_ids, batch.item_ids, batch.catalogue)).encode())
-    for column in (batch.ops, batch.users, batch.items, batch.values):
-        digest.update(column.tobytes())
-    for name in ("types", "unseen", "into"):
-        if (column := getattr(batch, name)) is not None:
-            digest.update(repr((name, batch.type_names)).encode() + column.tobytes())
-    extras = [(each.numbers, each.group, each.expires, each.vector) for each in batch.catalogue]
-    if batch.showings or any(extra != (None,) * 4 for extra in extras):
-        digest.update(repr((extras, batch.showings)).encode())
-    return digest.digest()[:16]

@@ -278,14 +278,17 @@ class Transaction:
         dead_letters.add(self.session, letters, self._state.last_dead_letter + 1)
         self._state = self._state.plus(rejected=len(letters), last_dead_letter=len(letters))
 
-    def claim(self, request_id: str, digest: bytes = b"") -> bool:
-        """Take the request id. False if it was taken before, and an error if that was for other content."""
+    def claim(self, request_id: str, digest: bytes = b"", *alike: bytes) -> bool:
+        """Take the request id. False if it was taken before, and an error if that was for other content.
+
+        The digests that are `alike` stand for the same content.
+        """
         if request_id in self._claimed:
             return False
         self._claimed.add(request_id)
         self.session.lock_name(request_id)
         for (earlier,) in self.session.fetch_by(schema.requests, "digest", "id", [request_id]):
-            if earlier != digest:
+            if earlier not in (digest, *alike):
                 raise InvalidInputError("request_id was already used for different events")
             return False
         self._postponed.append(partial(self._add_request, request_id, digest))

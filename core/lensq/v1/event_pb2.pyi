@@ -42,6 +42,8 @@ class _OpEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Op.ValueType], _bu
     """Move the user's ratings, and all of the user's events still to come, to the user named by `into`."""
     OP_SHOWN: _Op.ValueType  # 7
     """Report that an answer was shown to the user. This is no rating."""
+    OP_DELETE_ITEM: _Op.ValueType  # 8
+    """Remove the item from the catalogue, from every answer and from the next description."""
 
 class Op(_Op, metaclass=_OpEnumTypeWrapper):
     """What an event does."""
@@ -62,6 +64,8 @@ OP_MERGE_USER: Op.ValueType  # 6
 """Move the user's ratings, and all of the user's events still to come, to the user named by `into`."""
 OP_SHOWN: Op.ValueType  # 7
 """Report that an answer was shown to the user. This is no rating."""
+OP_DELETE_ITEM: Op.ValueType  # 8
+"""Remove the item from the catalogue, from every answer and from the next description."""
 Global___Op: _TypeAlias = Op  # noqa: Y015
 
 @_typing.final
@@ -92,6 +96,26 @@ class Event(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class TextsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     OP_FIELD_NUMBER: _builtins.int
     USER_FIELD_NUMBER: _builtins.int
     ITEM_FIELD_NUMBER: _builtins.int
@@ -113,10 +137,18 @@ class Event(_message.Message):
     PLACEMENT_FIELD_NUMBER: _builtins.int
     EXPERIMENT_FIELD_NUMBER: _builtins.int
     VARIANT_FIELD_NUMBER: _builtins.int
+    CONTEXT_FIELD_NUMBER: _builtins.int
+    REVENUE_FIELD_NUMBER: _builtins.int
+    CURRENCY_FIELD_NUMBER: _builtins.int
+    EVENT_ID_FIELD_NUMBER: _builtins.int
+    TEXTS_FIELD_NUMBER: _builtins.int
+    REMOVED_TEXTS_FIELD_NUMBER: _builtins.int
+    AVAILABLE_FIELD_NUMBER: _builtins.int
+    IGNORED_FIELD_NUMBER: _builtins.int
     op: Global___Op.ValueType
     """What the event does."""
     user: _builtins.str
-    """The user's id. Every op but OP_ITEM needs it."""
+    """The user's id. Every op but OP_ITEM and OP_DELETE_ITEM needs it."""
     item: _builtins.str
     """The item's id. Every op but OP_DELETE_USER, OP_MERGE_USER and OP_SHOWN needs it."""
     value: _builtins.float
@@ -143,6 +175,14 @@ class Event(_message.Message):
     """For OP_SHOWN: the answer's experiment, if it had one."""
     variant: _builtins.str
     """For OP_SHOWN: the answer's variant, if it had one."""
+    revenue: _builtins.float
+    """For OP_SET and OP_ADD: what the line brought in, or for a refund a negative amount. It never changes a rating."""
+    currency: _builtins.str
+    """Beside `revenue`: its code in ISO 4217, such as "EUR"."""
+    event_id: _builtins.str
+    """Beside `revenue`: an id such as the order's. A line counts once for its id, user, item, type and sign."""
+    available: _builtins.bool
+    """For OP_ITEM: whether the shop has the item now. One that it lacks is in no answer. If absent, it stays as it is."""
     @_builtins.property
     def timestamp(self) -> _timestamp_pb2.Timestamp:
         """When it happened, kept to the microsecond. If absent, the time of the Kafka record or of the call."""
@@ -171,6 +211,24 @@ class Event(_message.Message):
     def items(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """For OP_SHOWN: the items that the user was shown."""
 
+    @_builtins.property
+    def context(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For OP_SET and OP_ADD: tags of the moment, such as "country:DE"."""
+
+    @_builtins.property
+    def texts(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """For OP_ITEM: texts such as "url" and "image". Those not named here stay."""
+
+    @_builtins.property
+    def removed_texts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For OP_ITEM: the names of texts to remove."""
+
+    @_builtins.property
+    def ignored(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of those fields, from `context` on, that a client left out for having the wrong form. They are
+        counted, as is one that arrives with the wrong form, and the event still applies.
+        """
+
     def __init__(
         self,
         *,
@@ -195,17 +253,29 @@ class Event(_message.Message):
         placement: _builtins.str = ...,
         experiment: _builtins.str = ...,
         variant: _builtins.str = ...,
+        context: _abc.Iterable[_builtins.str] | None = ...,
+        revenue: _builtins.float | None = ...,
+        currency: _builtins.str = ...,
+        event_id: _builtins.str = ...,
+        texts: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        removed_texts: _abc.Iterable[_builtins.str] | None = ...,
+        available: _builtins.bool | None = ...,
+        ignored: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_hidden", b"_hidden", "_into", b"_into", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "expires", b"expires", "group", b"group", "hidden", b"hidden", "into", b"into", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "value", b"value", "vector", b"vector"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_available", b"_available", "_group", b"_group", "_hidden", b"_hidden", "_into", b"_into", "_revenue", b"_revenue", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "available", b"available", "expires", b"expires", "group", b"group", "hidden", b"hidden", "into", b"into", "revenue", b"revenue", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "value", b"value", "vector", b"vector"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_hidden", b"_hidden", "_into", b"_into", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "answer", b"answer", "experiment", b"experiment", "expires", b"expires", "group", b"group", "hidden", b"hidden", "into", b"into", "item", b"item", "items", b"items", "numbers", b"numbers", "op", b"op", "placement", b"placement", "removed_numbers", b"removed_numbers", "tags", b"tags", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "user", b"user", "value", b"value", "variant", b"variant", "vector", b"vector"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_available", b"_available", "_group", b"_group", "_hidden", b"_hidden", "_into", b"_into", "_revenue", b"_revenue", "_title", b"_title", "_type", b"_type", "_unseen", b"_unseen", "_value", b"_value", "answer", b"answer", "available", b"available", "context", b"context", "currency", b"currency", "event_id", b"event_id", "experiment", b"experiment", "expires", b"expires", "group", b"group", "hidden", b"hidden", "ignored", b"ignored", "into", b"into", "item", b"item", "items", b"items", "numbers", b"numbers", "op", b"op", "placement", b"placement", "removed_numbers", b"removed_numbers", "removed_texts", b"removed_texts", "revenue", b"revenue", "tags", b"tags", "texts", b"texts", "timestamp", b"timestamp", "title", b"title", "type", b"type", "unseen", b"unseen", "user", b"user", "value", b"value", "variant", b"variant", "vector", b"vector"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__available: _TypeAlias = _typing.Literal["available"]  # noqa: Y015
+    _WhichOneofArgType__available: _TypeAlias = _typing.Literal["_available", b"_available"]  # noqa: Y015
     _WhichOneofReturnType__group: _TypeAlias = _typing.Literal["group"]  # noqa: Y015
     _WhichOneofArgType__group: _TypeAlias = _typing.Literal["_group", b"_group"]  # noqa: Y015
     _WhichOneofReturnType__hidden: _TypeAlias = _typing.Literal["hidden"]  # noqa: Y015
     _WhichOneofArgType__hidden: _TypeAlias = _typing.Literal["_hidden", b"_hidden"]  # noqa: Y015
     _WhichOneofReturnType__into: _TypeAlias = _typing.Literal["into"]  # noqa: Y015
     _WhichOneofArgType__into: _TypeAlias = _typing.Literal["_into", b"_into"]  # noqa: Y015
+    _WhichOneofReturnType__revenue: _TypeAlias = _typing.Literal["revenue"]  # noqa: Y015
+    _WhichOneofArgType__revenue: _TypeAlias = _typing.Literal["_revenue", b"_revenue"]  # noqa: Y015
     _WhichOneofReturnType__title: _TypeAlias = _typing.Literal["title"]  # noqa: Y015
     _WhichOneofArgType__title: _TypeAlias = _typing.Literal["_title", b"_title"]  # noqa: Y015
     _WhichOneofReturnType__type: _TypeAlias = _typing.Literal["type"]  # noqa: Y015
@@ -215,11 +285,15 @@ class Event(_message.Message):
     _WhichOneofReturnType__value: _TypeAlias = _typing.Literal["value"]  # noqa: Y015
     _WhichOneofArgType__value: _TypeAlias = _typing.Literal["_value", b"_value"]  # noqa: Y015
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__available) -> _WhichOneofReturnType__available | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__group) -> _WhichOneofReturnType__group | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__hidden) -> _WhichOneofReturnType__hidden | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__into) -> _WhichOneofReturnType__into | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__revenue) -> _WhichOneofReturnType__revenue | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__title) -> _WhichOneofReturnType__title | None: ...
     @_typing.overload

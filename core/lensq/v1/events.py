@@ -2,6 +2,7 @@
 
 import reprlib
 from array import array
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -29,6 +30,9 @@ _WRAPPED = _holding("Tags", "Vector")
 # A map cannot hold a null, so the names to remove are in a list beside it.
 _REMOVALS = {name: f"removed_{name}" for name, field in FIELDS.items() if field.form in NAMED}
 _MAP_OF = {each: name for name, removals in _REMOVALS.items() for each in (name, removals)}
+_LENIENT = {name for name, field in FIELDS.items() if field.lenient}
+# No form accepts this.
+_MALFORMED = object()
 _JSON_NAMES = {each.json_name: name for name, each in _WIRE.items() if each.json_name != name}
 
 
@@ -55,6 +59,8 @@ def event_to_mapping(event: Event) -> dict[str, Any]:
             mapping[key] = dict.fromkeys(removed) | dict(sorted(named.items()))
         elif name != "op":
             mapping[name] = list(value) if field.is_repeated else value
+    if "ignored" in mapping:
+        mapping |= {name: _MALFORMED for name in mapping.pop("ignored") if name in _LENIENT}
     return mapping
 
 
@@ -91,8 +97,10 @@ def respelled(event: Any) -> Any:
     for key, removals in _REMOVALS.items():
         removed = plain.get(removals) or []
         if not isinstance(removed, list) or not all(isinstance(name, str) for name in removed):
-            raise InvalidInputError(f"{_WIRE[removals].json_name} must be a list of names")
-        if removed and isinstance(plain.get(key), dict | None):
+            if key not in _LENIENT:
+                raise InvalidInputError(f"{_WIRE[removals].json_name} must be a list of names")
+            plain[key] = _MALFORMED
+        elif removed and isinstance(plain.get(key), dict | None):
             plain[key] = dict.fromkeys(removed) | (plain.get(key) or {})
     return plain
 
@@ -109,7 +117,10 @@ def event_from_mapping(mapping: Mapping[str, Any]) -> Event:
     given: dict[str, Any] = {"op": f"OP_{op.upper()}"}
     if (stamp := mapping.get("timestamp")) is not None:
         given["timestamp"] = check_time(parse_time(stamp), now_micros())
-    given |= check_fields(op, mapping)
+    ignored = Counter[str]()
+    given |= check_fields(op, mapping, ignored)
+    if ignored:
+        given["ignored"] = list(ignored)
     for name, value in list(given.items()):
         if name in _TIMES:
             seconds, micros = divmod(value, 1_000_000)
