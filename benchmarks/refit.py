@@ -27,8 +27,9 @@ from lensq.fitting.description import publish
 from lensq.fitting.refitting import fit_draft
 from lensq.linalg.arrays import Floats, Sparse
 from lensq.ranking import RankingFactors, Split, random_split
-from lensq.ranking.metrics import measure
-from lensq.ranking.scorers import factor_scorer
+from lensq.ranking.content import NO_LINKS
+from lensq.ranking.judge import Judge
+from lensq.ranking.metrics import measurable_users
 from lensq.store import Store
 
 _MEASURED_USERS, _NEW_USERS, _LONG_TAIL, _ROUNDS = 10_000, 1000, 200_000, 3
@@ -183,7 +184,8 @@ def ndcg(factors: RankingFactors, store: Store, split: Split) -> float:
         for part in (split.train, split.test)
     )
     # A test item that the store has never met has no column there, and stays in the test as a sure miss.
-    return measure(factor_scorer(factors, train[:, : len(stored)]), Split(train, test)).ndcg
+    cases = Split(train, test)
+    return Judge(factors, "taste", cases.take(measurable_users(cases)), NO_LINKS, 20).metrics().ndcg
 
 
 def main() -> None:

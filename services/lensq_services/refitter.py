@@ -11,7 +11,7 @@ from prometheus_client import Counter, Histogram
 
 from lensq.answers import Status
 from lensq.errors import InvalidInputError, LensqError, UnavailableError
-from lensq.fitting.description import KEEP, MAX_DELAY, RefusedError, publish
+from lensq.fitting.description import KEEP, MAX_DELAY, HeldBackError, publish
 from lensq.fitting.refitting import fit_draft
 from lensq.store import Store
 from lensq.store.erasure import purge_due
@@ -120,7 +120,7 @@ class _Refitter:
             return False
         try:
             self._refit()
-        except RefusedError as error:
+        except HeldBackError as error:
             _REFUSALS.inc()
             _log.warning("%s", error)
             # A refusal ends with time alone, and so is tried again even if no event comes.

@@ -80,13 +80,17 @@ class Personaliser:
     def repeated(self, values: Floats, counts: Indices) -> Floats:
         """Where values are amounts, a plain like that comes n times is n typical amounts."""
         likes = self._ranking.likes
-        if likes.kind != "amounts" or "repeat" not in (self._ranking.weights or ()):
+        if likes.kind != "amounts" or not self._ranking.counts_repeats:
             return values
         return np.where(np.isnan(values), counts * likes.scale, values)
 
+    def score(self, task: Task, content: Content) -> Score:
+        """For many rows at once."""
+        return self._score(task, content).score
+
     def contributions(self, row: Row, task: Task, content: Content, targets: Indices) -> dict[str, Floats]:
         """What each term adds to each target's score: as targets × ratings, unless it is the same for all."""
-        score = self._score(task, content).score
+        score = self.score(task, content)
         return score.shares(self._profile(score, row), targets)
 
     def related(self, item: int, content: Content) -> Taste | None:

@@ -44,7 +44,7 @@ class Fold(NamedTuple):
         """The sum of the judges' NDCG, under the weights that the other users choose."""
         ranking = self.assemble(decomposition, settings)
         content = ranking.link_content(self.data.content)
-        ranking, _ = reweighed(ranking, {"taste": self.split.take(self.users)}, content, first=True)
+        ranking = reweighed(ranking, {"taste": self.split.take(self.users)}, content, first=True)
         return float(Judge(ranking, "taste", self.split.take(self.judges), content, count).ndcg().sum())
 
 

@@ -6,22 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lensq.evaluation.progress import Progress, ignore_progress
-from lensq.linalg.arrays import Array
-from lensq.ranking.content import NO_CONTENT, Content
+from lensq.evaluation import Progress, ignore_progress
 from lensq.ranking.decomposition import popularity_of
 from lensq.ranking.fit import Data, fit_ranking
-from lensq.ranking.likes import Likes
-from lensq.ranking.metrics import (
-    Metrics,
-    Scorer,
-    check_count,
-    measurable_users,
-    measure,
-    sample_users,
-)
+from lensq.ranking.judge import Judge
+from lensq.ranking.metrics import Metrics, check_count, measurable_users, sample_users
 from lensq.ranking.score import RankingFactors
-from lensq.ranking.scorers import factor_scorer
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.splits import Split
 from lensq.ranking.tasks import Task
@@ -43,10 +33,8 @@ def evaluate(
     settings: RankingSettings,
     rng: np.random.Generator,
     *,
+    data: Data | None = None,
     goal: Task = "taste",
-    content: Content = NO_CONTENT,
-    typed: bool = False,
-    meaning: Likes | None = None,
     count: int = 20,
     max_users: int | None = None,
     fit: Callable[[Data, RankingSettings, np.random.Generator], RankingFactors] = fit_ranking,
@@ -54,10 +42,11 @@ def evaluate(
 ) -> Evaluation:
     """Fit to the training ratings, and see how high the held-out likes rank among all unseen items.
 
+    `data` is what to fit to, if there is more than the split's training ratings.
     Each user costs a scan of the catalogue, so `max_users` can limit them to a random sample.
     """
     check_count(count)
-    data = Data(split.rows, content, typed, meaning=meaning)
+    data = data or Data(split.rows)
     likes = data.likes(settings)
     split = split.relevant(likes)
     users = sample_users(measurable_users(split), max_users, rng)
@@ -66,12 +55,9 @@ def evaluate(
     factors = fit(data, settings, rng)
     seconds = time.perf_counter() - started
     progress(1, 3, f"Ranking for {len(users):,} users")
-    ranking = measure(factor_scorer(factors, split.rows, goal, content), split, count, users)
+    judge = Judge(factors, goal, split.take(users), factors.link_content(data.content), count)
+    ranking = judge.metrics()
     progress(2, 3, "Ranking by popularity")
-    popularity = measure(_same_for_all(popularity_of(likes.of(split.rows))), split, count, users)
+    popularity = judge.metrics(instead=popularity_of(likes.of(split.rows)))
     progress(3, 3, "Done")
     return Evaluation(count, len(users), ranking, popularity, seconds)
-
-
-def _same_for_all(scores: Array) -> Scorer:
-    return lambda users: np.tile(scores.astype(np.float32), (len(users), 1))

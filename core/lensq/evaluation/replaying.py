@@ -14,7 +14,7 @@ from lensq import files, requests
 from lensq.engine import Sampler
 from lensq.engine.catalogue import Catalogue
 from lensq.errors import InvalidInputError, NotReadyError
-from lensq.evaluation.progress import Progress, ignore_progress
+from lensq.evaluation import Progress, ignore_progress
 from lensq.events.batch import Batch
 from lensq.events.builder import batch_of
 from lensq.events.event import Op

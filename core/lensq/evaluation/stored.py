@@ -1,8 +1,7 @@
 """Measures and tunes the ranking on what a store holds."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from operator import itemgetter
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,29 +9,18 @@ from msgspec.structs import replace
 
 from lensq import ranking
 from lensq.errors import InvalidInputError, NotReadyError
-from lensq.evaluation import holdout, tuning
+from lensq.evaluation import Progress, holdout, ignore_progress, tuning
 from lensq.evaluation.holdout import Evaluation
-from lensq.evaluation.progress import Progress, ignore_progress
 from lensq.evaluation.tuning import Tuning
 from lensq.events.batch import Batch
 from lensq.events.event import Op
-from lensq.fitting.ranges import Range, ranges_of, rows_of, take
-from lensq.fitting.sample import (
-    budget_users,
-    described,
-    fit_as_a_refit_would,
-    fits_in_memory,
-    held_users,
-    liking_rows,
-    over_budget,
-    read_data,
-)
+from lensq.fitting.sample import fit_as_a_refit_would, held_users, liking_rows, read_data
 from lensq.fitting.settings import FitSettings, save_settings, saved_settings
-from lensq.linalg.arrays import Array
-from lensq.ranking import Data, Rows, Split
-from lensq.ranking.fold_in import Unsampled, missing_items, rows_with
+from lensq.linalg.arrays import Array, Indices, Mask, Sparse
+from lensq.ranking import Rows, Split
 from lensq.ranking.tasks import Task
 from lensq.store import Snapshot, Store
+from lensq.store.tree.page_format import Ratings
 
 SplitName = Literal["random", "time", "last"]
 
@@ -65,29 +53,25 @@ def evaluate(
         raise InvalidInputError(f"split must be random, time or last, not {split!r}")
     if goal not in (None, "next", "taste"):
         raise InvalidInputError(f"goal must be next or taste, not {goal!r}")
-    types, later, fitted = store.types(), split != "random", None
+    types = store.types()
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
-        whole = fits_in_memory(snapshot.state, settings.budget)
+        users = held_users(snapshot.state, settings.budget, rng)
         if test is not None:
-            parts, later = _against(snapshot, (types.apply(batch)[0] for batch in test), whole, rng)
-            fitted = read_data(snapshot, settings.budget, rng).data
-        elif whole:
-            parts = _split(liking_rows(snapshot), split, share, rng)
+            tested, later = _against(snapshot, (types.apply(batch)[0] for batch in test), len(users), rng)
         else:
-            parts, fitted = _split_ranges(snapshot, settings.budget, split, share, rng)
-        data = described(snapshot, parts.rows)
+            tested, later = _split(liking_rows(snapshot, users), split, share, rng), split != "random"
+            snapshot = snapshot.without(_held_out(tested, users, split, share, rng))
+        data = read_data(snapshot, settings.budget, rng).data
     return holdout.evaluate(
-        parts,
+        tested,
         settings.ranking,
         rng,
+        data=data,
         goal=goal or ("next" if later else "taste"),
-        content=data.content,
-        typed=data.typed,
-        meaning=data.meaning,
         count=count,
         max_users=max_users,
-        fit=lambda data, _, rng: fit_as_a_refit_would(settings, _widened(fitted, data), rng),
+        fit=lambda data, _, rng: fit_as_a_refit_would(settings, data, rng),
         progress=progress,
     )
 
@@ -110,8 +94,7 @@ def tune(
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
     with store.snapshot() as snapshot:
         _require_ratings(snapshot)
-        users = budget_users(snapshot, settings.budget, rng)
-        data = described(snapshot, liking_rows(snapshot, users))
+        data = read_data(snapshot, settings.budget, rng).data
     found = tuning.tune(data, settings.ranking, rng, count=count, max_rank=max_rank, progress=progress)
     if save:
         refined = replace(settings, method="refined", rows=None, columns=None, sigma=None)
@@ -130,68 +113,39 @@ def _split(rows: Rows, split: SplitName, share: float, rng: np.random.Generator)
     return ranking.last_split(rows, rng) if split == "last" else ranking.random_split(rows, share, rng)
 
 
-def _split_ranges(
-    snapshot: Snapshot,
-    budget: int | None,
-    split: SplitName,
-    share: float,
-    rng: np.random.Generator,
-) -> tuple[Split, Data]:
-    """Every range is split. Gives the split of an even sample of the users, and what a refit would read."""
-    users = held_users(snapshot.state, None, rng)
-    # The sample shows whether this split can be made, and at what moment.
-    known = _split(liking_rows(snapshot, users), split, share, rng).rows
-    moment, seed = int(known.times.max()), int(rng.integers(2**63))
-    del known
-    splits = ranges_of(snapshot).keep(_split_range, split, share, moment, seed)
-    train, test = splits.map(itemgetter(0)), splits.map(itemgetter(1))
-    parts = Split(take(train, users), take(test, users).matrix)
-    if over_budget(snapshot.state, budget):
-        sample = take(train, budget_users(snapshot, budget, rng))
-        missing = missing_items(sample)
-        return parts, Data(sample, unsampled=Unsampled(missing, train.map(rows_of).keep(rows_with, missing)))
-    return parts, Data(parts.rows, parts=train.map(rows_of))
+def _held_out(
+    tested: Split, users: Indices, split: SplitName, share: float, rng: np.random.Generator
+) -> Callable[[Ratings], Mask]:
+    """Picks the test ratings of the `users`, and as many of anyone else's, whom a large store also has."""
+    moment, ours = tested.rows.times.max(), _keys(users, tested.test)
 
-
-def _split_range(part: Range, split: SplitName, share: float, moment: int, seed: int) -> tuple[Range, Range]:
-    first, rows, _ = part
-    rng = np.random.default_rng([seed, first])
-    if split == "time":
-        found = Split.holding(rows, rows.times > moment)
-    else:
-        found = Split.holding(rows, np.zeros(len(rows.items), np.bool_))
-        # One range may have no times, though others have.
+    def held(found: Ratings) -> Mask:
+        if split == "time":
+            return np.asarray(found.times > moment)
+        keys, untested, theirs = found.users << 32 | found.items, ~np.isin(found.users, users), ours[:0]
+        others, places = np.unique(found.users[untested], return_inverse=True)
+        items, values, times, seen = (column[untested] for column in found[1:])
+        rows = Rows.gather(places, items, values, times, seen, (len(others), tested.rows.width))
+        # Some rows may have no times, though others have.
         with suppress(InvalidInputError):
-            found = _split(rows, split, share, rng)
-    return Range(first, found.rows), Range(first, Rows.of(found.test))
+            theirs = _keys(others, _split(rows, split, share, rng).test)
+        return np.isin(keys, np.append(ours, theirs))
+
+    return held
 
 
-def _widened(fitted: Data | None, data: Data) -> Data:
-    """What to fit to, with a column for each item of the test."""
-    if fitted is None:
-        return data
-    width = data.sample.width
-    events = fitted.events and fitted.events._replace(states=_with_width(fitted.events.states, width))
-    return data._replace(
-        events=events,
-        sample=_with_width(fitted.sample, width),
-        parts=fitted.parts and fitted.parts.map(_with_width, width),
-        unsampled=fitted.unsampled
-        and fitted.unsampled._replace(rows=fitted.unsampled.rows.map(_with_width, width)),
-    )
-
-
-def _with_width(rows: Rows, width: int) -> Rows:
-    return rows._replace(width=width)
+def _keys(users: Indices, test: Sparse) -> Indices:
+    rows = Rows.of(test)
+    return np.asarray(users[rows.users] << 32 | rows.items)
 
 
 def _against(
-    snapshot: Snapshot, test: Iterable[Batch], whole: bool, rng: np.random.Generator
+    snapshot: Snapshot, test: Iterable[Batch], most: int, rng: np.random.Generator
 ) -> tuple[Split, bool]:
     """The split, and whether nearly all of the test comes after its user's stored ratings.
 
-    Unknown users are dropped. An unknown item gets a column, since missing it is a loss. Unless `whole`,
-    it has the rows of only as many of the tested users as fit in memory.
+    Unknown users are dropped. An unknown item gets a column, since missing it is a loss. If the store
+    has more than `most` users, it has the rows of only so many of the tested ones.
     """
     columns = {item: index for index, item in enumerate(snapshot.item_ids())}
     found: list[tuple[Array, ...]] = [(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))]
@@ -206,11 +160,11 @@ def _against(
     # Of a pair that comes twice, the last counts.
     keys, last = np.unique(keys, return_index=True)
     (users, items), rows = np.divmod(keys, 1 << 32), None
-    if not whole:
-        rows = np.sort(rng.permutation(np.unique(users))[: len(held_users(snapshot.state, None, rng))])
+    if most < snapshot.shape[0]:
+        rows = np.sort(rng.permutation(np.unique(users))[:most])
         kept = np.isin(users, rows)
         users, items, last = rows.searchsorted(users[kept]), items[kept], last[kept]
-    train = _with_width(liking_rows(snapshot, rows), len(columns))
+    train = liking_rows(snapshot, rows)._replace(width=len(columns))
     held = Rows.gather(users, items, values[last], times[last], np.ones(len(last), np.bool_), train.shape)
     newest = np.full(train.shape[0], np.iinfo(np.int64).min)
     np.maximum.at(newest, train.users, train.times)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
+from lensq.evaluation import Progress, ignore_progress
 from lensq.evaluation.folds import make_folds
-from lensq.evaluation.progress import Progress, ignore_progress
 from lensq.evaluation.settings_search import SettingsSearch
 from lensq.linalg.arrays import Sparse
 from lensq.ranking.fit import Data

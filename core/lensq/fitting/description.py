@@ -1,5 +1,6 @@
 """A description, which is the fitted model, and how one is published, loaded and rolled back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import msgspec
@@ -7,11 +8,12 @@ import msgspec
 from lensq.errors import NotReadyError, StoreError
 from lensq.events.times import format_time, now_micros
 from lensq.fitting.linear import LinearFactors
-from lensq.fitting.saved_meaning import save_meaning
-from lensq.fitting.settings import FitSettings
+from lensq.fitting.settings import FitSettings, save_meaning
+from lensq.linalg.arrays import Array
 from lensq.ranking import RankingFactors
 from lensq.ranking.likes import Likes
-from lensq.ranking.tasks import Weights
+from lensq.ranking.tasks import TASKS, Weights
+from lensq.ranking.terms import TERMS
 from lensq.store import Store, descriptions
 from lensq.store.transaction import Transaction
 
@@ -22,7 +24,7 @@ MAX_DELAY = 600.0
 _REFUSAL, _REFUSED_SINCE = "refusal", "refused_since"
 
 
-class RefusedError(NotReadyError):
+class HeldBackError(NotReadyError):
     """The refitter's draft validates far worse than the active description."""
 
 
@@ -70,7 +72,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     erasures: int | None = None
     live: Live | None = None
     live_history: list[Live] = []
-    logged: int | None = None
+    logged: int = 0
     pending: Live | None = None
     warnings: list[str] = []
 
@@ -135,7 +137,7 @@ def publish(
                 save_meaning(transaction, draft.meaning)
             transaction.state = state._replace(description=version, pinned=False)
     if refusal is not None:
-        raise RefusedError(refusal)
+        raise HeldBackError(refusal)
     return replace(draft, version=version)
 
 
@@ -167,10 +169,27 @@ def load_description(store: Store, version: int, era: int | None = None) -> Desc
         summary = msgspec.convert(info.summary, Summary)
     except msgspec.ValidationError as error:
         raise StoreError(f"description {version} is from a newer release of lensq: {error}") from None
-    factors = RankingFactors.from_arrays(ranking, summary.settings.ranking, summary.weights)
+    summary, factors = _upgraded(summary, ranking)
     return Description(
         version, info.created, info.events, summary, LinearFactors.from_arrays(linear), factors
     )
+
+
+def _upgraded(summary: Summary, arrays: Mapping[str, Array]) -> tuple[Summary, RankingFactors]:
+    """A description of an earlier release in today's form, with the same answers. Nothing else knows of them.
+
+    A task that it lacks gets the weights of "next", and a term that it lacks weighs nothing. Such weights
+    count as never validated, so the next refit chooses new ones.
+    """
+    stored = summary.weights or {}
+    weights: Weights = {
+        task: {term.name: 0.0 for term in TERMS if task in term.start} | stored.get(task, stored["next"])
+        for task in (TASKS if stored else ())
+    }
+    if weights != stored:
+        summary = msgspec.structs.replace(summary, weights=weights, validated=0)
+    ranking = RankingFactors.from_arrays(arrays, summary.settings.ranking, summary.weights)
+    return summary, replace(ranking, counts_repeats="repeat" in stored)
 
 
 def roll_back(store: Store, version: int) -> None:

@@ -1,5 +1,10 @@
-"""Whether a draft is so much worse than the active description that the refitter should hold it back."""
+"""Whether a draft is so much worse than the active description that the refitter should hold it back.
 
+A description cannot be judged on events that it was fitted to. So a stand-in answers for it, which has its
+settings, weights and meaning of values, and differs only in not having seen the events in question.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -7,83 +12,122 @@ import numpy as np
 from lensq.fitting.description import Description
 from lensq.fitting.live import unseen_by
 from lensq.fitting.sample import fit_as_a_refit_would
-from lensq.fitting.settings import FitSettings
-from lensq.linalg.arrays import Floats, Indices
-from lensq.ranking import Data, RankingFactors, Split
-from lensq.ranking.cases import cases_before, cases_without, random_events
+from lensq.linalg.arrays import Floats, Indices, Mask
+from lensq.ranking import Data, RankingFactors
+from lensq.ranking.cases import Cases, cases_before, cases_without, random_events
 from lensq.ranking.judge import FEWEST_CASES, Judge
 from lensq.ranking.tasks import Task
 from lensq.ranking.timeline import Timeline
-from lensq.ranking.weights import is_complete
 
 # A draft is refused below this share of the active one's NDCG, if the gap is this many standard errors.
 _LEAST_SHARE, _CERTAINTY = 0.5, 3.0
 _HELD_SHARE, _CASES = 0.2, 2000
-# The check costs a second fit, so the same settings are checked only after this share of new events.
+# With this many cases, the new events alone decide.
+_ENOUGH_NEWS = 150
+# The check costs another fit or more, so the same settings are checked only after this share of new events.
 _SURGE = 0.2
+_ASKED = {"next": 'the goal "next"', "taste": 'the goal "taste"', "repeat": "answers with seen items"}
 
-# Each case's NDCG, for the draft and for the active description.
-_Scores: TypeAlias = tuple[Floats, Floats]
+# Fits a description's stand-in, without these entries of the timeline.
+_StandIn: TypeAlias = Callable[[Description, Indices], RankingFactors]
+# What answers for the draft and for the active description, and cases that neither has seen.
+_Contest: TypeAlias = tuple[RankingFactors, RankingFactors, Cases]
 
 
-def objection(draft: Description, active: Description, data: Data, rng: np.random.Generator) -> str | None:
-    """Why the draft should not replace the active description, or None. An erasure is never held back."""
-    new_events, changed = draft.events - active.events, draft.settings != active.settings
+def objection(
+    draft: Description,
+    active: Description,
+    data: Data,
+    rng: np.random.Generator,
+    start: RankingFactors | None = None,
+) -> str | None:
+    """Why the draft should not replace the active description, or None. An erasure is never held back.
+
+    `data` is what the draft was fitted to, and `start` what that fit started from.
+    """
     if draft.summary.erasures != active.summary.erasures:
         return None
-    if not changed and new_events < _SURGE * active.events:
+    if draft.settings == active.settings and draft.events - active.events < _SURGE * active.events:
         return None
-    scores = None if changed else _on_new_events(active, data, rng)
-    if (scores := scores or _on_old_events(draft.settings, active, data, rng)) is None:
-        return None
-    new, old = scores
+
+    def stand_in(description: Description, held: Indices) -> RankingFactors:
+        ranking = description.ranking
+        rest = data.without(held)._replace(meaning=ranking.likes)
+        return fit_as_a_refit_would(description.settings, rest, rng, ranking.weights, start)
+
+    for task, new, old in _scores(_contests(draft, active, data, stand_in, rng), data):
+        if is_far_worse(new, old):
+            return (
+                f"A new description was held back: on {len(new):,} cases for {_ASKED[task]} it scores "
+                f"NDCG@10 {new.mean():.3f} against {old.mean():.3f} for description {active.version}. "
+                f"{_cause(draft, active)}."
+            )
+    return None
+
+
+def is_far_worse(new: Floats, old: Floats) -> bool:
+    """By each case's NDCG. A few lucky hits are no proof."""
     gap = old - new
-    if new.mean() >= _LEAST_SHARE * old.mean() or gap.sum() < _CERTAINTY * np.sqrt(np.square(gap).sum()):
-        return None
-    if changed:
-        cause = "The settings have changed: check what `lensq tune` or `lensq refit --save` saved"
-    elif draft.ranking.likes != active.ranking.likes:
-        cause = f"The values were read as {active.ranking.likes}, and now look like {draft.ranking.likes}"
-    else:
-        cause = f"The settings are the same: check the latest {new_events:,} events for bots or wrong values"
-    return (
-        f"A new description was held back: on {len(new):,} cases it scores NDCG@10 {new.mean():.3f} against "
-        f"{old.mean():.3f} for description {active.version}. {cause}."
-    )
+    certain = gap.sum() >= _CERTAINTY * np.sqrt(np.square(gap).sum())
+    return bool(certain and new.mean() < _LEAST_SHARE * old.mean())
 
 
-def _on_new_events(active: Description, data: Data, rng: np.random.Generator) -> _Scores | None:
-    """The active description has not seen these. The draft has, so a fit without them stands in for it."""
-    held, weights = _news_of_known_users(data.timeline, active, rng), active.ranking.weights
-    cases = cases_before(data.timeline, held, active.ranking.likes, _CASES, rng)["next"]
-    if cases.rows.shape[0] < FEWEST_CASES:
-        return None
-    kept = weights if is_complete(weights) else None
-    ours = fit_as_a_refit_would(active.settings, data.without(held), rng, kept)
-    return _ndcg(ours, "next", cases, data), _ndcg(active.ranking, "next", cases, data)
+def _cause(draft: Description, active: Description) -> str:
+    if draft.settings != active.settings:
+        return "The settings have changed: check what `lensq tune` or `lensq refit --save` saved"
+    if draft.ranking.likes != active.ranking.likes:
+        return f"The values were read as {active.ranking.likes}, and now look like {draft.ranking.likes}"
+    new_events = draft.events - active.events
+    return f"The settings are the same: check the latest {new_events:,} events for bots or wrong values"
 
 
-def _on_old_events(
-    settings: FitSettings, active: Description, data: Data, rng: np.random.Generator
-) -> _Scores | None:
-    """Both have seen these, so each has a stand-in. That of the active one gets no newer event either."""
-    newer = unseen_by(active, data.timeline)
-    older = data.timeline.select(~newer)
-    chosen = random_events(older, _HELD_SHARE, _CASES, rng)
-    cases, held = cases_without(older, chosen, active.ranking.likes), np.flatnonzero(~newer)[chosen]
-    if cases.rows.shape[0] < FEWEST_CASES:
-        return None
-    ours = fit_as_a_refit_would(settings, data.without(held), rng)
-    theirs = fit_as_a_refit_would(active.settings, data.without(np.append(held, np.flatnonzero(newer))), rng)
-    return _ndcg(ours, "taste", cases, data), _ndcg(theirs, "taste", cases, data)
+def _scores(contests: Iterator[_Contest], data: Data) -> Iterator[tuple[Task, Floats, Floats]]:
+    for *rankings, cases in contests:
+        linked = [(ranking, ranking.link_content(data.content)) for ranking in rankings]
+        for task, split in cases.items():
+            new, old = (Judge(ranking, task, split, content).ndcg() for ranking, content in linked)
+            yield task, new, old
 
 
-def _ndcg(ranking: RankingFactors, task: Task, cases: Split, data: Data) -> Floats:
-    return Judge(ranking, task, cases, ranking.link_content(data.content)).ndcg()
+def _contests(
+    draft: Description, active: Description, data: Data, stand_in: _StandIn, rng: np.random.Generator
+) -> Iterator[_Contest]:
+    """New events are the better test, since tastes and catalogues move on. Old ones serve if they are few."""
+    timeline, likes = data.timeline, active.ranking.likes
+    newer = unseen_by(active, timeline)
+    held = _news_of_known_users(timeline, newer, rng)
+    if cases := _sufficient(cases_before(timeline, held, likes, _CASES, rng)):
+        # A stand-in reads only the sample, so it is no match for a description that has read every row.
+        theirs = active.ranking if data.parts is None else stand_in(active, np.flatnonzero(newer))
+        yield stand_in(draft, held), theirs, cases
+    if draft.settings == active.settings and "next" in cases and cases["next"].rows.shape[0] >= _ENOUGH_NEWS:
+        return
+    chosen, cases = _old_cases(timeline.select(~newer), active, rng)
+    if cases:
+        held = np.flatnonzero(~newer)[chosen]
+        yield stand_in(draft, held), stand_in(active, np.append(held, np.flatnonzero(newer))), cases
 
 
-def _news_of_known_users(timeline: Timeline, active: Description, rng: np.random.Generator) -> Indices:
+def _news_of_known_users(timeline: Timeline, newer: Mask, rng: np.random.Generator) -> Indices:
     """The new events of half of the users who have old ones too. A flood of new accounts gets no vote."""
-    newer, users = unseen_by(active, timeline), timeline.states.users
+    users = timeline.states.users
     known = np.intersect1d(users[newer], users[~newer])
     return np.flatnonzero(newer & np.isin(users, rng.permutation(known)[: min(len(known) // 2, _CASES)]))
+
+
+def _old_cases(older: Timeline, active: Description, rng: np.random.Generator) -> tuple[Indices, Cases]:
+    """Random ratings, and some users' last moments. With no such order, the random ones judge "next" too."""
+    states, likes = older.states, active.ranking.likes
+    any_time = random_events(older, _HELD_SHARE, _CASES, rng)
+    newest = np.full(states.shape[0], np.iinfo(np.int64).min)
+    np.maximum.at(newest, states.users, states.times)
+    is_last = states.times == newest[states.users]
+    ordered = rng.permutation(np.unique(states.users[~is_last]))
+    last = np.flatnonzero(is_last & np.isin(states.users, ordered[: min(len(ordered) // 2, _CASES)]))
+    taste = cases_without(older, any_time, likes)
+    following = _sufficient(cases_before(older, last, likes, _CASES, rng))
+    return np.append(any_time, last), _sufficient({"next": taste, "taste": taste}) | following
+
+
+def _sufficient(cases: Cases) -> Cases:
+    return {task: split for task, split in cases.items() if split.rows.shape[0] >= FEWEST_CASES}

@@ -13,7 +13,6 @@ from lensq.ranking.judge import FEWEST_CASES, Judge, reweighed
 from lensq.ranking.tasks import Weights
 from lensq.ranking.terms.together import Together
 from lensq.ranking.timeline import NOT_LOGGED, Timeline
-from lensq.ranking.weights import is_complete
 
 # Each case costs a scan of the factors. So there are fewer where those are large.
 _FEWEST_TO_TRY, _MOST_CASES, _FACTORS_TO_SCAN = 300, 2000, 4 * 10**9
@@ -33,8 +32,6 @@ def unseen_by(description: Description, timeline: Timeline) -> Mask:
     """The entries that arrived after the description's snapshot. Outside the log, only times can tell."""
     summary = description.summary
     later = timeline.states.times > (np.iinfo(np.int64).max if summary.newest is None else summary.newest)
-    if summary.logged is None:
-        return later
     return np.where(timeline.sequence == NOT_LOGGED, later, timeline.sequence >= summary.logged)
 
 
@@ -50,14 +47,11 @@ def review(outgoing: Description, data: Data, rng: np.random.Generator) -> Revie
         cases_before(timeline, newer, ranking.likes, most, rng, room),
         ranking.link_content(data.content),
     )
-    if is_complete(ranking.weights):
-        if ranking.links(Together.name) is not None:
-            cases["together"] = basket_cases(timeline, newer, ranking.likes, most // 4, rng)
-        ranking, judges = reweighed(ranking, cases, content, first=False)
-        judge = judges["next"]
-    else:
-        judge = Judge(ranking, "next", cases["next"], content)
+    judge = Judge(ranking, "next", cases["next"], content)
     served, trending = judge.ndcg(), judge.trending_ndcg()
+    if ranking.links(Together.name) is not None:
+        cases["together"] = basket_cases(timeline, newer, ranking.likes, most // 4, rng)
+    ranking = reweighed(ranking, cases, content, first=False)
     if pending is not None:
         served = np.append(served, [pending.ndcg] * pending.ratings)
         trending = np.append(trending, [pending.trending_ndcg] * pending.ratings)

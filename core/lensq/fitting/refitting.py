@@ -16,20 +16,20 @@ from lensq.fitting.linear import LinearFactors, fit_modfkv, fit_refined
 from lensq.fitting.live import Review, review
 from lensq.fitting.ranges import Workers
 from lensq.fitting.sample import Earlier, read_data
-from lensq.fitting.saved_meaning import FEWEST_EVENTS
 from lensq.fitting.settings import FitSettings, saved_settings
 from lensq.linalg.arrays import Indices
 from lensq.linalg.cluster import connect
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.likes import Likes, stated
 from lensq.ranking.meaning import value_warnings
-from lensq.ranking.weights import is_complete
 from lensq.store import Snapshot, State, Store
 from lensq.store.erasure import purge_due
 
 # The weights are chosen anew, by a second fit, once the events have grown by this factor.
 _GROWTH = 1.5
 _LIVE_HISTORY = 100
+# A guess of what the values mean is not saved if it is from fewer events.
+_FEWEST_EVENTS = 200
 
 
 class _Fit(NamedTuple):
@@ -79,7 +79,7 @@ def fit_draft(
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
     # Streams of their own, so that a seed gives the same factors whatever was there before.
     reviewing, checking = rng.spawn(2)
-    fit, found, carried = None, Review(), None
+    fit, found, carried, start = None, Review(), None, None
     purge_due(store)
     with ExitStack() as stack:
         source = stack.enter_context(Store(replica, create=False)) if replica else store
@@ -149,7 +149,7 @@ def fit_draft(
     draft = Description(0, now_micros(), state.events, summary, linear, ranking, state.era)
     draft = dataclasses.replace(draft, meaning=_guessed(draft))
     if checked and outgoing is not None:
-        return dataclasses.replace(draft, objection=objection(draft, outgoing, data, checking))
+        return dataclasses.replace(draft, objection=objection(draft, outgoing, data, checking, start))
     return draft
 
 
@@ -165,7 +165,7 @@ def _as_of_replica(snapshot: Snapshot, store: Store) -> State:
 def _guessed(description: Description) -> Likes | None:
     """What it took the values to mean, if its settings left that to the data and there was enough of it."""
     settings, likes = description.settings.ranking, description.ranking.likes
-    settled = description.events >= FEWEST_EVENTS and settings.likes == "auto" and stated(settings) is None
+    settled = description.events >= _FEWEST_EVENTS and settings.likes == "auto" and stated(settings) is None
     return likes._replace(unrated=None) if settled else None
 
 
@@ -196,15 +196,11 @@ def _outgoing(store: Store, state: State) -> Description | None:
 
 def _is_current(summary: Summary, settings: FitSettings, state: State) -> bool:
     grown = state.events >= _GROWTH * summary.validated
-    return is_complete(summary.weights) and summary.settings == settings and not grown
+    return summary.weights is not None and summary.settings == settings and not grown
 
 
 def _earlier(outgoing: Description | None, settings: FitSettings, state: State) -> Earlier | None:
-    if (
-        outgoing is None
-        or outgoing.summary.logged is None
-        or not _is_current(outgoing.summary, settings, state)
-    ):
+    if outgoing is None or not _is_current(outgoing.summary, settings, state):
         return None
     return Earlier(outgoing.ranking, outgoing.summary.logged)
 

@@ -9,8 +9,7 @@ from lensq.events.logged import LoggedEvents
 from lensq.events.types import TypeMap
 from lensq.fitting.linear import fit_modfkv
 from lensq.fitting.ranges import Range, Workers, is_small, range_size, ranges_of, rows_of, stored_rows, take
-from lensq.fitting.saved_meaning import saved_meaning
-from lensq.fitting.settings import FitSettings
+from lensq.fitting.settings import FitSettings, saved_meaning
 from lensq.linalg.arrays import Floats, Indices, Mask, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
@@ -26,7 +25,7 @@ from lensq.store.transaction import SELECT_SETTING, TYPES_KEY
 MOST_RATINGS, _RATINGS_PER_USER = 8_000_000, 40
 
 
-class Reading(NamedTuple):
+class FitInput(NamedTuple):
     """What a refit needs of a snapshot: `data` for the ranking, and the stored values for the linear factors.
 
     Attributes:
@@ -52,27 +51,28 @@ def read_data(
     rng: np.random.Generator,
     workers: Workers | None = None,
     earlier: Earlier | None = None,
-) -> Reading:
+) -> FitInput:
+    """The one way to decide what a fit reads, for a refit, `evaluate` and `tune` alike."""
     log = snapshot.recent_events()
-    if over_budget(snapshot.state, budget):
+    if _over_budget(snapshot.state, budget):
         users, chances = _drawn_users(snapshot, budget or 0, rng)
         data, sample, _ = _read_users(snapshot, users, log)
         sample = sample.copy()
         sample.data /= np.repeat(np.sqrt(chances), np.diff(sample.indptr))
         missing = missing_items(data.sample) & (snapshot.popularity() > 1)
         if not missing.any():
-            return Reading(data, sample)
+            return FitInput(data, sample)
         if earlier is None or not _reaches_back(log, earlier.logged, snapshot.state):
             unsampled = ranges_of(snapshot, workers).map(rows_of).keep(rows_with, missing)
-            return Reading(data._replace(unsampled=Unsampled(missing, unsampled)), sample)
+            return FitInput(data._replace(unsampled=Unsampled(missing, unsampled)), sample)
         rows = liking_rows(snapshot, _users_to_place_by(snapshot, log, missing, earlier, rng))
-        return Reading(data._replace(unsampled=Unsampled(missing, Whole(rows), earlier.ranking)), sample)
+        return FitInput(data._replace(unsampled=Unsampled(missing, Whole(rows), earlier.ranking)), sample)
     if workers is None and fits_in_memory(snapshot.state, budget):
         return _read_users(snapshot, np.arange(snapshot.shape[0]), log)
     ranges: Parts[Range] = ranges_of(snapshot, workers).keep(_same)
     users = held_users(snapshot.state, budget, rng)
     data, sample, _ = _with_events(snapshot, Range(0, take(ranges, users)), users, log)
-    return Reading(data._replace(parts=ranges.map(rows_of)), sample, ranges.map(_stored_matrix))
+    return FitInput(data._replace(parts=ranges.map(rows_of)), sample, ranges.map(_stored_matrix))
 
 
 def _drawn_users(snapshot: Snapshot, budget: int, rng: np.random.Generator) -> tuple[Indices, Floats]:
@@ -110,24 +110,24 @@ def _users_to_place_by(
     return users[_within(snapshot, users, range_size(snapshot.state), rng)]
 
 
-def _read_users(snapshot: Snapshot, users: Indices, log: LoggedEvents) -> Reading:
+def _read_users(snapshot: Snapshot, users: Indices, log: LoggedEvents) -> FitInput:
     return _with_events(snapshot, Range.of(0, read_rows(snapshot.with_marks(), users)), users, log)
 
 
-def _with_events(snapshot: Snapshot, part: Range, users: Indices, log: LoggedEvents) -> Reading:
+def _with_events(snapshot: Snapshot, part: Range, users: Indices, log: LoggedEvents) -> FitInput:
     """`part` has the rows of these distinct users, who are in rising order."""
     stored = stored_rows(part)
     events = Timeline.of(stored, log if len(users) == snapshot.shape[0] else log.of_rows(users))
     if part.stored is not None:
         events = events.ending_in(part.rows.values)
-    return Reading(described(snapshot, part.rows)._replace(events=events), stored.matrix)
+    return FitInput(_described(snapshot, part.rows)._replace(events=events), stored.matrix)
 
 
 def _stored_matrix(part: Range) -> Sparse:
     return stored_rows(part).matrix
 
 
-def over_budget(state: State, budget: int | None) -> bool:
+def _over_budget(state: State, budget: int | None) -> bool:
     return budget is not None and state.users > budget
 
 
@@ -145,13 +145,6 @@ def held_users(state: State, budget: int | None, rng: np.random.Generator) -> In
     return np.sort(rng.choice(state.user_slots, count, replace=False))
 
 
-def budget_users(snapshot: Snapshot, budget: int | None, rng: np.random.Generator) -> Indices:
-    """Whose rows a refit holds in memory."""
-    if over_budget(snapshot.state, budget):
-        return _drawn_users(snapshot, budget or 0, rng)[0]
-    return held_users(snapshot.state, budget, rng)
-
-
 def read_rows(snapshot: Snapshot, users: Indices | None = None) -> Rows:
     """Every row, or these distinct ones in rising order."""
     if users is None or len(users) == snapshot.shape[0]:
@@ -165,7 +158,7 @@ def liking_rows(snapshot: Snapshot, users: Indices | None = None) -> Rows:
     return Range.of(0, read_rows(snapshot.with_marks(), users)).rows
 
 
-def described(snapshot: Snapshot, rows: Rows) -> Data:
+def _described(snapshot: Snapshot, rows: Rows) -> Data:
     """The rows, with the catalogue and what the store knows of its values."""
     types = snapshot.session.fetch(SELECT_SETTING, TYPES_KEY)
     typed = any(TypeMap.from_json(text) for (text,) in types)
@@ -174,20 +167,19 @@ def described(snapshot: Snapshot, rows: Rows) -> Data:
 
 
 def fit_as_a_refit_would(
-    settings: FitSettings, data: Data, rng: np.random.Generator, weights: Weights | None = None
+    settings: FitSettings,
+    data: Data,
+    rng: np.random.Generator,
+    weights: Weights | None = None,
+    start: RankingFactors | None = None,
 ) -> RankingFactors:
     """For rows from which some ratings are held out."""
-    train = data.sample.matrix
     if settings.method == "modfkv":
         sizes = {"rows": settings.rows, "columns": settings.columns}
-        linear = fit_modfkv(SparseMatrix(train), settings.linear_rank, rng, sigma=settings.sigma, **sizes)
+        train = SparseMatrix(data.sample.matrix)
+        linear = fit_modfkv(train, settings.linear_rank, rng, sigma=settings.sigma, **sizes)
         return RankingFactors.from_linear(linear.vectors, popularity_of(data.sample))
-    squares = train.power(2).sum(axis=1)
-    if settings.budget is not None and np.count_nonzero(squares) > settings.budget:
-        some = data.take(rng.choice(len(squares), settings.budget, replace=False, p=squares / squares.sum()))
-        missing = missing_items(some.sample)
-        data = some._replace(unsampled=Unsampled(missing, Whole(rows_with(data.sample, missing))))
-    return fit_ranking(data, settings.ranking, rng, weights=weights)
+    return fit_ranking(data, settings.ranking, rng, weights=weights, start=start)
 
 
 def _same(part: Range) -> Range:

@@ -1,15 +1,18 @@
-"""What a refit can be told, and the copy that the store keeps for later refits."""
+"""What a refit can be told, and what the store keeps for later refits: that, and what values mean."""
 
+from contextlib import suppress
 from typing import Literal, get_args
 
 import msgspec
 
 from lensq.errors import InvalidInputError, StoreError
 from lensq.ranking import RankingSettings
-from lensq.store import Store
+from lensq.ranking.likes import Likes
+from lensq.store import Snapshot, Store
+from lensq.store.transaction import SELECT_SETTING, Transaction
 
 Method = Literal["refined", "modfkv"]
-_KEY = "fit"
+_KEY, _MEANING_KEY = "fit", "likes"
 
 
 class FitSettings(msgspec.Struct, frozen=True, kw_only=True):
@@ -57,3 +60,15 @@ def saved_settings(store: Store) -> FitSettings:
 def save_settings(store: Store, settings: FitSettings) -> None:
     with store.write() as transaction:
         transaction.set_setting(_KEY, msgspec.json.encode(settings).decode())
+
+
+def saved_meaning(snapshot: Snapshot) -> Likes | None:
+    """What an earlier refit took the values to mean, so that each one does not guess again."""
+    for (text,) in snapshot.session.fetch(SELECT_SETTING, _MEANING_KEY):
+        with suppress(msgspec.DecodeError):
+            return msgspec.json.decode(text, type=Likes)
+    return None
+
+
+def save_meaning(transaction: Transaction, likes: Likes) -> None:
+    transaction.set_setting(_MEANING_KEY, msgspec.json.encode(likes._replace(unrated=None)).decode())

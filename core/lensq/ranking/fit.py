@@ -180,14 +180,15 @@ def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random
     if trial.links(Together.name) is None:
         cases.pop("together", None)
     content = trial.link_content(data.content)
-    trial = reweighed(trial, cases, content, first=True, beside=data.parts)[0]
+    trial = reweighed(trial, cases, content, first=True, beside=data.parts)
     assert trial.weights is not None
     weights |= {task: trial.weights[task] for task in (*cases, "repeat")}
     if not data.sample.seen.all():
         # Random cases cannot show returns to an item. The newest can, or else, with no order, the purchases.
         returns = cases["next"] if timed else cases_without(timeline, any_time, likes, only_seen=True)
-        judge = Judge(trial, "taste", returns, content, broad=True, beside=data.parts)
-        weights["taste"] = judge.weights(OWN_TERMS)
+        weights["taste"] = Judge(trial, "taste", returns, content).weights(
+            OWN_TERMS, first=True, beside=data.parts
+        )
     return weights if timed else without_time(weights)
 
 

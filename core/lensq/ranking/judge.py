@@ -1,14 +1,14 @@
-"""The one judge. Weights, live quality, the refitter's gate and tuning all score their cases here."""
+"""The one judge. Weights, live quality, the gate, `evaluate` and tuning all score their cases here."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from lensq.linalg.arrays import Floats
+from lensq.linalg.arrays import Array, Floats, Indices
 from lensq.linalg.parts import Parts
 from lensq.ranking.cases import Cases
 from lensq.ranking.content import ContentLinks
-from lensq.ranking.metrics import discounts
+from lensq.ranking.metrics import Metrics, Scorer, find_hits, measure, ndcg, same_for_all, top_items
 from lensq.ranking.rows import Rows
 from lensq.ranking.score import RankingFactors
 from lensq.ranking.shortlist import Shortlists
@@ -28,62 +28,71 @@ _FIRST_INERTIA, _INERTIA = 30, 200
 class Judge:
     """Scores a fit on cases that it has not seen, as the sampler would answer them.
 
-    `count` is how deep the NDCG goes. With `broad`, every term gets to list items however little it weighs
-    so far. That is for choosing first weights, and the NDCG is then only close.
+    `count` is the length of an answer.
     """
 
     def __init__(
-        self,
-        ranking: RankingFactors,
-        task: Task,
-        cases: Split,
-        content: ContentLinks,
-        count: int = 10,
-        *,
-        broad: bool = False,
-        beside: Parts[Rows] | None = None,
+        self, ranking: RankingFactors, task: Task, cases: Split, content: ContentLinks, count: int = 10
     ) -> None:
-        self._score, self._cases, self._count, self._broad = ranking.score(task, content), cases, count, broad
-        rows, listing = cases.rows, self._score
-        # A user with no rating that the description knows is served the trending list.
-        known = (rows.items < len(ranking.factors)) & (ranking.likes(rows.values) != 0)
-        self._personal = np.flatnonzero(rows.select(known).lengths)
-        if broad:
-            lifted = (each._replace(weight=max(each.weight, _LISTING_WEIGHT)) for each in listing.summands)
-            listing = listing._replace(summands=tuple(lifted))
-        length = max(_BROAD_LENGTH if broad else _LIST_LENGTH, 2 * count)
-        personal = cases.take(self._personal)
-        self._lists = Shortlists(listing, personal, length, beside=beside) if len(self._personal) else None
+        self._score, self._cases, self._count = ranking.score(task, content), cases, count
+        self._trending = same_for_all(ranking.trending, cases.rows.width)
+
+    def top(self) -> Indices:
+        """Each case's answer, from the best item down."""
+        return self._top_by(self._served)
 
     def ndcg(self) -> Floats:
         """Of each case."""
-        served = self.trending_ndcg()
-        if self._lists is not None:
-            weights = np.array([each.weight for each in self._score.summands])
-            served[self._personal] = self._lists.ndcg(weights, self._count)
-        return served
+        return self._ndcg(self.top())
 
     def trending_ndcg(self) -> Floats:
         """Of each case, if everyone got the fit's trending list."""
-        scores, test, rows = self._score.ranking.trending, Rows.of(self._cases.test), self._cases.rows
-        last = max(rows.width, len(scores)) + self._count
-        places, liked = np.full(last, last), np.flatnonzero(scores > 0)
-        places[liked[np.argsort(-scores[liked], kind="stable")]] = np.arange(len(liked))
-        left_out = rows.select(rows.seen & (self._score.task != "repeat") & (places[rows.items] < last))
-        keys, wanted = np.sort(left_out.users * last + places[left_out.items]), places[test.items]
-        ahead = keys.searchsorted(test.users * last + wanted) - left_out.starts[test.users]
-        worth = discounts(self._count)
-        gains = np.append(worth, 0)[np.minimum(wanted - ahead, self._count)]
-        ideal = worth.cumsum()[np.minimum(test.lengths, self._count) - 1]
-        return np.asarray(np.bincount(test.users, gains, len(ideal)) / ideal)
+        return self._ndcg(self._top_by(self._trending))
 
-    def weights(self, only: frozenset[str] | None = None) -> dict[str, float]:
-        """The task's weights, or `only` some, moved towards the best for these cases."""
-        assert self._score.ranking.weights is not None
-        if self._lists is None or self._lists.hopeful < FEWEST_CASES:
-            return self._score.ranking.weights[self._score.task]
-        inertia = _FIRST_INERTIA if self._broad else max(_INERTIA, self._lists.hopeful)
-        return choose(self._score, self._lists, inertia, only, first=self._broad)
+    def metrics(self, instead: Array | None = None) -> Metrics:
+        """Of the answers, or of one list for everyone, by the items' scores `instead`."""
+        top = self.top() if instead is None else self._top_by(same_for_all(instead, self._cases.rows.width))
+        return measure(top, self._cases.test, self._count)
+
+    def weights(
+        self, only: frozenset[str] | None = None, *, first: bool = False, beside: Parts[Rows] | None = None
+    ) -> dict[str, float]:
+        """The task's weights, or `only` some, moved towards the best for these cases.
+
+        If they are a `first` guess, every term gets to list items however little it weighs so far. The lists
+        are made wherever the parts `beside` are.
+        """
+        score, rows = self._score, self._cases.rows
+        assert score.ranking.weights is not None
+        # No weight matters to a user with no rating that the description knows.
+        known = (rows.items < len(score.ranking.factors)) & (score.ranking.likes(rows.values) != 0)
+        personal, listing = self._cases.take(np.flatnonzero(rows.select(known).lengths)), score
+        if first:
+            lifted = (each._replace(weight=max(each.weight, _LISTING_WEIGHT)) for each in score.summands)
+            listing = score._replace(summands=tuple(lifted))
+        if personal.rows.shape[0] >= FEWEST_CASES:
+            lists = Shortlists(listing, personal, _BROAD_LENGTH if first else _LIST_LENGTH, beside=beside)
+            if lists.hopeful >= FEWEST_CASES:
+                return choose(
+                    score, lists, _FIRST_INERTIA if first else max(_INERTIA, lists.hopeful), only, first
+                )
+        return score.ranking.weights[score.task]
+
+    def _served(self, cases: Indices) -> Array:
+        """A user about whom the description says nothing is served the trending list."""
+        scores = self._score.dense(self._cases.rows.take(cases))
+        silent = np.flatnonzero(~scores.any(axis=1))
+        scores[silent] = self._trending(silent)
+        return scores
+
+    def _top_by(self, scorer: Scorer) -> Indices:
+        rows = self._cases.rows
+        if self._score.task == "repeat":
+            rows = rows._replace(seen=np.zeros_like(rows.seen))
+        return top_items(scorer, rows, self._count)
+
+    def _ndcg(self, top: Indices) -> Floats:
+        return ndcg(find_hits(top, self._cases.test), np.diff(self._cases.test.indptr))
 
 
 def reweighed(
@@ -93,12 +102,12 @@ def reweighed(
     *,
     first: bool,
     beside: Parts[Rows] | None = None,
-) -> tuple[RankingFactors, dict[Task, Judge]]:
-    """With the weights that do best on cases that it has not seen, and the judges of the weights that it had.
+) -> RankingFactors:
+    """With the weights that do best on cases that it has not seen.
 
-    `first` says that those were only a first guess.
+    `first` says that its own were only a first guess.
     """
-    weights, judges = dict(ranking.weights or {}), {}
+    weights = dict(ranking.weights or {})
 
     def follow_next() -> None:
         weights["repeat"] = weights["next"] | {name: weights["repeat"][name] for name in REPEAT_TERMS}
@@ -111,8 +120,7 @@ def reweighed(
         if task == "repeat" and (first or only):
             follow_next()
         ranking = replace(ranking, weights=dict(weights))
-        judges[task] = Judge(ranking, task, split, content, broad=first, beside=beside)
-        weights[task] = judges[task].weights(only)
+        weights[task] = Judge(ranking, task, split, content).weights(only, first=first, beside=beside)
     if "next" in cases and "repeat" not in cases:
         follow_next()
-    return replace(ranking, weights=weights), judges
+    return replace(ranking, weights=weights)

@@ -14,7 +14,7 @@ from lensq.ranking.rows import Rows
 from lensq.ranking.splits import Split
 from lensq.ranking.top import NO_ITEM, top_unseen
 
-# Gives every item's score for each of some users.
+# Gives every item's score for each of some rows.
 Scorer: TypeAlias = Callable[[Indices], Array]
 
 _SCORES_AT_ONCE = 2**23
@@ -30,31 +30,32 @@ class Metrics:
     coverage: float
 
 
-def measure(scorer: Scorer, split: Split, count: int = 20, users: Indices | None = None) -> Metrics:
-    """Metrics of the top `count`. Every stored test entry is relevant, with a gain of 1.
-
-    `users` defaults to all who have ratings on both sides of the split.
-    """
-    check_count(count)
-    users = measurable_users(split) if users is None else users
-    top = top_items(scorer, split.rows, users, count)
-    test = split.test[users]
+def measure(top: Indices, test: Sparse, count: int) -> Metrics:
+    """Metrics of lists that were to have `count` items. Every stored test entry has a gain of 1."""
     hits, relevant = find_hits(top, test), np.diff(test.indptr)
     return Metrics(
         ndcg=float(ndcg(hits, relevant).mean()),
         recall=float((hits.sum(axis=1) / relevant).mean()),
         precision=float(hits.sum(axis=1).mean() / count),
-        coverage=len(np.unique(top[top != NO_ITEM])) / split.rows.width,
+        coverage=len(np.unique(top[top != NO_ITEM])) / test.shape[1],
     )
 
 
-def top_items(scorer: Scorer, rows: Rows, users: Indices, count: int) -> Indices:
+def top_items(scorer: Scorer, rows: Rows, count: int) -> Indices:
+    """For each row, the best `count` items that it has not seen."""
+    count = min(count, rows.width)
     with thread_pool() as pool:
         tops = pool.map(
-            lambda some: top_unseen(scorer(some), rows.take(some), min(count, rows.width)),
-            user_groups(users, rows.width),
+            lambda some: top_unseen(scorer(some), rows.take(some), count),
+            user_groups(np.arange(rows.shape[0]), rows.width),
         )
-        return np.concatenate(list(tops))
+        return np.concatenate([np.empty((0, count), np.int64), *tops])
+
+
+def same_for_all(scores: Array, width: int) -> Scorer:
+    """A list with no model. The items up to `width` that it lacks score 0."""
+    padded = np.pad(scores.astype(np.float32), (0, max(width - len(scores), 0)))
+    return lambda users: np.tile(padded, (len(users), 1))
 
 
 def check_count(count: int) -> None:

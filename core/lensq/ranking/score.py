@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class RankingFactors:
         recent: Each item's recent likes, if there are `weights`.
         projection: From an embedding to its directions, if any item had one. The last row is an offset.
         newness: From 1 for an item that nobody likes yet, down to 0. None stands for only those two values.
+        counts_repeats: Whether a like that a history has n times is worth n typical amounts.
     """
 
     settings: RankingSettings
@@ -53,6 +54,7 @@ class RankingFactors:
     recent: Floats32 | None = None
     projection: Floats32 | None = None
     newness: Floats32 | None = None
+    counts_repeats: bool = True
 
     @classmethod
     def from_linear(cls, vectors: Array, popularity: Array) -> Self:
@@ -93,12 +95,7 @@ class RankingFactors:
         return before.following(content, self.popularity, self.projection) if self.weights else NO_LINKS
 
     def score(self, task: Task, content: ContentLinks = NO_LINKS) -> "Score":
-        # A description from an earlier release has only the weights of "next" and "taste".
-        weights = (
-            self.weights.get(task) or self.weights["next"]
-            if self.weights
-            else {term.name: 1.0 for term in self.terms}
-        )
+        weights = self.weights[task] if self.weights else {term.name: 1.0 for term in self.terms}
         summands = [
             Summand(term, weights[term.name], 1.0 if term.factored else self.unit, path or ())
             for term in self.terms
@@ -144,8 +141,8 @@ class RankingFactors:
             likes = likes._replace(scale=float(arrays[likes.kind][0]))
         unit = float(arrays["unit"][0]) if "unit" in arrays else 1.0
         inputs, popularity = arrays["input_weights"], arrays["popularity"]
-        optional = map(arrays.get, _OPTIONAL_ARRAYS)
-        return cls(settings, likes, factors, inputs, popularity, tuple(terms), weights, unit, *optional)
+        optional: dict[str, Any] = {name: arrays.get(name) for name in _OPTIONAL_ARRAYS}
+        return cls(settings, likes, factors, inputs, popularity, tuple(terms), weights, unit, **optional)
 
 
 class Summand(NamedTuple):

@@ -48,13 +48,6 @@ def without_time(weights: Weights) -> Weights:
     return weights | {"next": following, "repeat": repeat}
 
 
-def is_complete(weights: Weights | None) -> bool:
-    """False for the weights of a release that had fewer tasks or terms."""
-    return weights is not None and all(
-        term.name in weights.get(task, ()) for term in TERMS for task in term.start
-    )
-
-
 def choose(
     score: Score, lists: Shortlists, inertia: float, only: frozenset[str] | None, first: bool
 ) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -31,14 +32,23 @@ _BLOCK_BITS = 6
 class Snapshot:
     """Rows are users and columns are items, by index. It is valid inside its `with` block, on one thread."""
 
-    def __init__(self, session: Session, state: State, marks: bool = False) -> None:
+    def __init__(self, session: Session, state: State) -> None:
         self.session = session
         self.state = state
-        self._marks = marks
+        self._marks = False
+        self._hidden: Callable[[Ratings], Mask] | None = None
 
     def with_marks(self) -> "Snapshot":
         """For the refit: the same, but in place of `seen` its ratings have all the marks of their cells."""
-        return Snapshot(self.session, self.state, marks=True)
+        view = copy(self)
+        view._marks = True
+        return view
+
+    def without(self, hidden: Callable[[Ratings], Mask]) -> "Snapshot":
+        """The same, but its rows lack the ratings that `hidden` picks. Norms and counts still have them."""
+        view = copy(self)
+        view._hidden = hidden
+        return view
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -194,9 +204,14 @@ class Snapshot:
 
     def _chunks(self, first: int, end: int) -> Iterator[Ratings]:
         for start in range(first, end, _SCAN_ROWS):
-            yield pages.read_whole_rows(self.session, start, min(start + _SCAN_ROWS, end)).ratings(
-                self._marks
-            )
+            found = pages.read_whole_rows(self.session, start, min(start + _SCAN_ROWS, end))
+            yield self._in_view(found.ratings(self._marks))
+
+    def _in_view(self, found: Ratings) -> Ratings:
+        if self._hidden is None:
+            return found
+        kept = np.flatnonzero(~self._hidden(found))
+        return Ratings._make(column[kept] for column in found)
 
     def _gather(self, rows: Indices, wanted: Callable[[int, Indices], Mask]) -> Ratings:
         """The ratings in the leaves that are reached by following only `wanted` pages down from the roots."""
@@ -208,7 +223,7 @@ class Snapshot:
             inner = level.inner()
             keys = child_keys(keys[inner, None], np.arange(FANOUT))[level.children(inner)["time"] > 0]
             keys = keys[wanted(len(levels), keys)] if len(keys) else keys
-        return _concatenate(levels)
+        return self._in_view(_concatenate(levels))
 
     def _sparse(self, rows: Indices, found: Ratings) -> Sparse:
         from scipy.sparse import csr_array

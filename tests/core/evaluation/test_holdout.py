@@ -8,12 +8,19 @@ from benchmarks.datasets import movielens
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.evaluation.holdout import evaluate
 from lensq.ranking import RankingSettings, Rows, Split, random_split
-from lensq.ranking.metrics import measure
+from lensq.ranking.metrics import measurable_users, measure, same_for_all, top_items
 from lensq.ranking.top import NO_ITEM, top_unseen
 
 
 def split_of(train, test):
     return Split(sparse.csr_array(np.array(train, float)), sparse.csr_array(np.array(test, float)))
+
+
+def metrics_of(scores, split, count):
+    cases = split.take(measurable_users(split))
+    return measure(
+        top_items(same_for_all(np.array(scores), len(scores)), cases.rows, count), cases.test, count
+    )
 
 
 @pytest.mark.parametrize(("items", "count"), [(1, 1), (5, 5), (64, 3), (333, 20), (333, 333)])
@@ -32,7 +39,7 @@ def test_metrics_of_a_worked_example():
         [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0], [0, 0, 0, 0, 0], [1, 0, 0, 0, 0]],
         [[0, 0, 1, 0, 0], [1, 0, 0, 1, 1], [1, 0, 0, 0, 0], [0, 0, 0, 0, 0]],
     )
-    metrics = measure(lambda users: np.tile([5, 4, 3, 2, 1], (len(users), 1)), split, count=2)
+    metrics = metrics_of([5, 4, 3, 2, 1], split, count=2)
     second = 1 / math.log2(3)
     assert metrics.ndcg == pytest.approx((second + 1 / (1 + second)) / 2)
     assert metrics.recall == pytest.approx((1 + 1 / 3) / 2)
@@ -41,7 +48,7 @@ def test_metrics_of_a_worked_example():
 
 def test_a_short_list_is_not_padded_with_hits():
     split = split_of([[1, 0, 0], [1, 0, 1]], [[0, 0, 1], [0, 1, 0]])
-    metrics = measure(lambda users: np.tile([3, 2, 1], (len(users), 1)), split, count=10)
+    metrics = metrics_of([3, 2, 1], split, count=10)
     assert (metrics.recall, metrics.precision) == (1, 0.1)
 
 

@@ -12,8 +12,9 @@ from lensq.evaluation.rank_shortlists import RankShortlists, rank_ladder
 from lensq.evaluation.settings_search import SettingsSearch
 from lensq.evaluation.tuning import tune
 from lensq.ranking import Data, RankingSettings, random_split
-from lensq.ranking.metrics import measurable_users, measure
-from lensq.ranking.scorers import factor_scorer
+from lensq.ranking.content import NO_LINKS
+from lensq.ranking.judge import Judge
+from lensq.ranking.metrics import measurable_users
 
 POSITIVE = RankingSettings(likes="positive")
 
@@ -48,7 +49,9 @@ def test_shortlists_agree_with_full_ranking(ratings, changes, tolerance):
     decomposition, settings = fold.decompose(whole, rng()), replace(whole, **changes)
     bands = RankShortlists(decomposition, fold.assemble(decomposition, whole), split.take(users), 20)
     quick = bands.ndcg(settings).mean()
-    full = measure(factor_scorer(fold.assemble(decomposition, settings), split.train), split).ndcg
+    full = (
+        Judge(fold.assemble(decomposition, settings), "taste", split.take(users), NO_LINKS, 20).metrics().ndcg
+    )
     assert quick == pytest.approx(full, abs=tolerance)
 
 

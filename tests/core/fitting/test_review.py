@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from lensq import FitSettings, RankingSettings, Sampler, evaluate, refit
-from lensq.fitting.description import RefusedError, publish
+from lensq.fitting.description import HeldBackError, publish
 from lensq.fitting.refitting import fit_draft
 
 SMALL = FitSettings(linear_rank=4, ranking=RankingSettings(rank=6))
@@ -101,7 +101,7 @@ def test_the_refitter_refuses_settings_that_are_far_worse(sqlite_store, ranking,
     draft = fit_draft(sqlite_store, settings, rng(), warm=True)
     if refused:
         with pytest.raises(
-            RefusedError, match=r"NDCG@10 0\.\d+ against 0\.\d+ for description 1.*settings have changed"
+            HeldBackError, match=r"NDCG@10 0\.\d+ against 0\.\d+ for description 1.*settings have changed"
         ):
             publish(sqlite_store, draft, yielding=True)
         assert refit(sqlite_store, settings, rng()).version == 2
