@@ -6,7 +6,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 PATTERNS = (
-    *("__init__.py", "answer_base.py", "answers.py", "errors.py", "limits.py", "options.py", "requests.py"),
+    *("__init__.py", "answers.py", "errors.py", "limits.py", "requests/*.py"),
     *("events/__init__.py", "events/event.py", "events/rules.py", "events/times.py"),
     *("client/*.py", "v1/*.py", "v1/*.pyi", "v1/*.binpb", "py.typed"),
 )

@@ -1,16 +1,28 @@
 """What `Sampler` and `Client` take and return. Both have the same methods, so either serves a program."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from lensq.answer_base import Struct
 from lensq.errors import InvalidInputError
-from lensq.options import Filters as Filters
-from lensq.options import Goal as Goal
-from lensq.options import Missing as Missing
-from lensq.options import Mode as Mode
-from lensq.options import RecommendOptions as RecommendOptions
-from lensq.options import SolveOptions as SolveOptions
+from lensq.requests.options import Filters as Filters
+from lensq.requests.options import Goal as Goal
+from lensq.requests.options import Missing as Missing
+from lensq.requests.options import Mode as Mode
+from lensq.requests.options import RecommendOptions as RecommendOptions
+from lensq.requests.options import SolveOptions as SolveOptions
+
+if TYPE_CHECKING or find_spec("msgspec"):
+    from msgspec import Struct
+else:
+
+    class Struct:
+        """Where only lensq-client is installed, an answer is a frozen dataclass."""
+
+        def __init_subclass__(cls, frozen: bool, omit_defaults: bool = False) -> None:
+            dataclass(cls, frozen=frozen)
+
 
 # Item → value, in no order. Or a list, oldest first, of ids or of {"item", "value", "timestamp"}.
 History: TypeAlias = Mapping[str, float] | Sequence[str | Mapping[str, Any]]

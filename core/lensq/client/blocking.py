@@ -7,9 +7,8 @@ from typing import Concatenate, ParamSpec, Self
 import grpc
 
 from lensq.client import calls
-from lensq.client.calls import Answer, Call
+from lensq.client.calls import Answer, Call, named_after
 from lensq.client.connection import Connection
-from lensq.client.methods import named_after
 
 Arguments = ParamSpec("Arguments")
 

@@ -1,5 +1,7 @@
 """Each method of the clients, as a request and the way to read its response. Nothing here sends anything."""
 
+import functools
+import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar, Unpack
@@ -11,11 +13,14 @@ from lensq.answers import Filters, History, RecommendOptions, SolveOptions
 from lensq.errors import InvalidInputError
 from lensq.events.rules import check_id
 from lensq.events.times import format_time
+from lensq.requests.checks import check_options
+from lensq.requests.values import settle
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.events import events_from_mappings
 from lensq.v1.fields import all_values, to_message
 
 Answer = TypeVar("Answer")
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Call(NamedTuple, Generic[Answer]):
@@ -56,7 +61,7 @@ def similar(item: str, count: int = 10, **filters: Unpack[Filters]) -> Call[answ
     request = wire.SimilarRequest(
         item=check_id("item", item),
         count=requests.check_count(count),
-        filters=to_message(wire.Filters, requests.check_filters(filters)),
+        filters=to_message(wire.Filters, check_options(filters, Filters)),
     )
     return Call(request, _recommendation)
 
@@ -153,12 +158,11 @@ def _plan(count: int, options: RecommendOptions) -> dict[str, Any]:
     fields: dict[str, Any] = {"count": requests.check_count(count)}
     if not options:
         return fields
-    checked: Mapping[str, Any]
-    if options.get("placement") is None:
-        checked = requests.check_plan(count, options).options
-    else:
-        checked = requests.check_given(options)
+    checked = check_options(options, RecommendOptions)
+    if "placement" in checked:
         fields["given"] = list(checked)
+    else:
+        settle(fields, checked)
     return fields | {
         "filters": to_message(wire.Filters, checked),
         "options": to_message(wire.RecommendOptions, checked),
@@ -222,3 +226,15 @@ def _recommendation(message: wire.RecommendResponse | wire.SimilarResponse) -> a
         return answers.Recommendation(message.user or None, *common)
     names = message.placement, message.experiment or None, message.variant or None
     return answers.Recommendation(message.user or None, *common, *names)
+
+
+def named_after(build: Callable[..., Any], method: Method) -> Method:
+    """Makes a client's method look like its call here, so that `help` shows its arguments and its answer."""
+    signature = inspect.signature(build)
+    own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    functools.update_wrapper(method, build, ("__name__", "__doc__"))
+    method.__signature__ = signature.replace(  # type: ignore[attr-defined]
+        parameters=[own, *signature.parameters.values()],
+        return_annotation=signature.return_annotation.__args__[0],
+    )
+    return method

@@ -12,9 +12,9 @@ from lensq.engine.tag_filters import TagFilter, TagRule
 from lensq.events.event import NO_EXPIRY
 from lensq.events.times import now_micros
 from lensq.linalg.arrays import Floats, Indices, Mask, with_room
-from lensq.options import Filters
 from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.content.vectors import VectorTable
+from lensq.requests.options import Filters
 from lensq.search.eligibility import Eligible
 from lensq.search.kernels import smallest
 from lensq.search.scoring import NO_ITEMS

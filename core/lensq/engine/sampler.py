@@ -25,18 +25,19 @@ from lensq.answers import (
 )
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.model import popularity_ranker
+from lensq.engine.pages import PageBuilder
 from lensq.engine.regression import queries
 from lensq.engine.regression.queries import Regressions
 from lensq.engine.reloading import Reloader
-from lensq.engine.slate_builder import SlateBuilder
 from lensq.engine.steps import finish
 from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.rules import check_id
 from lensq.events.times import format_time
 from lensq.experiments.reporting import report
 from lensq.fitting import Description
-from lensq.placements.answer_ids import with_id
-from lensq.placements.serving import Placements
+from lensq.placements.serving import Planner
+from lensq.requests.checks import check_options
+from lensq.requests.values import Request, Subject, check_answer_size, request_of, subject_of
 from lensq.search.ranker import Ranker
 from lensq.store import State, Store
 
@@ -54,7 +55,7 @@ class Sampler:
     def __init__(self, store: Store, *, background: bool = False) -> None:
         self._store = store
         self._reloader = Reloader(store, background)
-        self._placements = Placements(store)
+        self._planner = Planner(store)
         self.regressions = Regressions(store, lambda: self._described(store.state()))
         self._live_popularity: tuple[State, Ranker] | None = None
         self._popularity_lock = threading.Lock()
@@ -83,22 +84,8 @@ class Sampler:
         **options: Unpack[RecommendOptions],
     ) -> Recommendation:
         """Exactly min(count, eligible) items, for a stored user or for a visitor's history."""
-        if options.get("placement") is not None:
-            users = [None if user is None else check_id("user", user)]
-            (answer,) = self._placements.answer(
-                users, options, lambda _, whole: [self.recommend(user, count, history=history, **whole)]
-            )
-            return answer
-        plan = requests.check_plan(count, options)
-        if (user is None) == (history is None):
-            raise InvalidInputError("user or history is needed, and only one of them")
-        if history is None:
-            user = check_id("user", user)
-            state, row = self._store.read_row(user, liking=True)
-            return with_id(self._slate_builder(plan.options, state).recommend(user, row, plan), state)
-        visit, state = requests.check_history(history), self._store.state()
-        builder = self._slate_builder(plan.options, state)
-        return with_id(builder.recommend(None, builder.row_of(visit), plan), state)
+        (answer,) = self._answer(request_of(subject_of(user, history), count, options))
+        return answer
 
     def recommend_many(
         self, users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
@@ -111,28 +98,23 @@ class Sampler:
     ) -> Iterator[Recommendation]:
         """`recommend_many`, with each answer computed when it is taken. The arguments are checked at once."""
         users = requests.check_ids("users", users, limits.USERS_PER_CALL)
-        if options.get("placement") is not None:
-            return self._placements.answer(
-                users, options, lambda some, whole: self.recommend_each(some, count, **whole)
-            )
-        plan = requests.check_plan(count, options)
-        requests.check_answer_size(plan, len(users))
-        builder = self._slate_builder(plan.options, self._store.state())
+        request, state = request_of(Subject(), count, options), self._store.state()
+        for plan in self._planner.edition(state).possible_plans(request):
+            check_answer_size(plan, len(users))
+        builder = self._builder(state)
 
         def answer(user: str) -> Recommendation:
-            state, row = self._store.read_row(user, liking=True)
-            builder.catalogue.follow(state)
-            return with_id(builder.recommend(user, row, plan), state)
+            person, plans = self._planner.plans(request._replace(subject=(subject := Subject(user))))
+            builder.catalogue.follow(person.state)
+            return builder.answer(subject, person, plans)[0]
 
         return map(answer, users)
 
     def similar(self, item: str, count: int = 10, **filters: Unpack[Filters]) -> Recommendation:
         """Other items by the cosine of their factors, or by tags and links; popular ones if it has none."""
-        item, count = check_id("item", item), requests.check_count(count)
-        filters, state = requests.check_filters(filters), self._store.state()
-        builder = self._slate_builder(filters, state)
-        index = int(builder.catalogue.indices([item])[0])
-        return with_id(builder.similar(index, count, filters["max_per_tag"]), state)
+        subject = Subject(about=(check_id("item", item),))
+        (answer,) = self._answer(request_of(subject, count, check_options(filters, Filters)))
+        return answer
 
     def solve(self, labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Solution:
         """Item weights x, in the span of the top `rank` singular vectors, such that row · x ≈ label.
@@ -221,11 +203,15 @@ class Sampler:
     def status(self) -> Status:
         return self._store.status()
 
-    def _slate_builder(self, filters: Filters, state: State) -> SlateBuilder:
+    def _answer(self, request: Request) -> list[Recommendation]:
+        person, plans = self._planner.plans(request)
+        return self._builder(person.state).answer(request.subject, person, plans)
+
+    def _builder(self, state: State) -> PageBuilder:
         catalogue, model, _ = self._reloader.follow(state)
-        popular = self._count_popularity(state) if model is None else model.popular
-        # Filters come last, so that they span every item that the rankers have.
-        return SlateBuilder(self._store, catalogue, model, popular, catalogue.eligible(filters))
+        return PageBuilder(
+            catalogue, model, self._count_popularity(state) if model is None else model.popular
+        )
 
     def _count_popularity(self, state: State) -> Ranker:
         """Before the first refit, popular items come from the store's live counts."""

@@ -1,1 +1,1 @@
-"""Placements, which are named sets of options."""
+"""Placements, which are saved sets of options, and the plans that follow from them."""

@@ -2,15 +2,43 @@
 
 from typing import Any, NamedTuple
 
-from lensq import requests
-from lensq.errors import InvalidInputError
+from lensq.errors import InvalidInputError, StoreError
 from lensq.experiments.definition import Experiment, parse_experiment
+from lensq.requests.checks import check_options
+from lensq.requests.options import RecommendOptions
+from lensq.requests.values import Choices, ClashError, settle
+from lensq.store.documents import StoredText
 from lensq.toml_text import blaming, read_toml
+
+# The version of the file's language, which is stored with each text. Release 0.3 wrote version 1.
+FORMAT = 2
 
 
 class Placement(NamedTuple):
-    options: dict[str, Any]
+    options: Choices
     experiment: Experiment | None
+
+    @property
+    def has_fatigue(self) -> bool:
+        variants = self.experiment.variants if self.experiment else ()
+        return "fatigue" in self.options or any("fatigue" in each.options for each in variants)
+
+
+# What a request that names no placement starts from.
+UNSAVED = Placement({}, None)
+
+
+def load(stored: StoredText) -> Placement:
+    """A placement as it was saved, by this release or any other."""
+    try:
+        if stored.format > FORMAT:
+            raise InvalidInputError(f"its format is {stored.format}, and this release reads up to {FORMAT}")
+        return parse(stored.source or "")
+    except InvalidInputError as error:
+        raise StoreError(
+            f"placement {stored.name!r} was saved by a later release of lensq. Upgrade this one, or save the "
+            f"placement again. It cannot be read here: {error}"
+        ) from None
 
 
 def parse(source: str) -> Placement:
@@ -33,13 +61,11 @@ def _options(
         with blaming(source, *path, name):
             if name in ("placement", "count"):
                 raise InvalidInputError(f"{name} is given by each request, and cannot be saved")
-            options |= requests.check_given({name: value})
-    together = shared | options
+            options |= check_options({name: value}, RecommendOptions)
     try:
-        requests.check_plan(max(together.get("draws", 1), 1), together)
+        settle({"count": (shared | options).get("draws") or 1}, shared, options)
     except InvalidInputError as error:
-        # A message begins with the name of the option at fault.
-        name = str(error).split()[0]
-        with blaming(source, *path, *([name] if name in options else [])):
+        own = [error.option] if isinstance(error, ClashError) and error.option in options else []
+        with blaming(source, *path, *own):
             raise
     return options

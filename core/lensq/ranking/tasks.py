@@ -2,7 +2,7 @@
 
 from typing import Literal, TypeAlias, get_args
 
-from lensq.options import Goal
+from lensq.requests.options import Goal
 
 # The goals that are personal, and "repeat", which is the goal "next" when seen items compete too.
 Task: TypeAlias = Literal["next", "taste", "repeat", "together"]

@@ -48,6 +48,7 @@ class Database(ABC):
             hide_parameters=True,
             **options,
         )
+        self.dialect = self._engine.dialect.name
         self._errors = (sa.exc.DBAPIError, self._engine.dialect.loaded_dbapi.Error)
         self._idle: list[Session] = []
         # Rises with each `close`, by which a call under way knows to give up.

@@ -35,7 +35,11 @@ def find(session: Session, state: State, name: str) -> Saved:
     for saved in read(session, state):
         if saved.name == name:
             return saved
-    raise NotFoundError(f"placement {name!r} does not exist. `lensq placements list` shows those that do")
+    raise missing(name)
+
+
+def missing(name: str) -> NotFoundError:
+    return NotFoundError(f"placement {name!r} does not exist. `lensq placements list` shows those that do")
 
 
 def write(session: Session, saved: Saved) -> None:

@@ -155,6 +155,15 @@ placements = Table(
     *(Column(name, Text, nullable=False) for name in ("source", "outcome", "experiments")),
 )
 
+# The revisions of each placement's text, and of the shop's rules. See documents.py.
+documents = Table(
+    "lensq_documents",
+    metadata,
+    Column("name", _Id, primary_key=True),
+    *_numbers("revision", "time", "format", keys=1),
+    Column("source", Text),
+)
+
 # `answer`, `variant` and `kind` are hashes of names. See showings.py.
 showings = Table(
     "lensq_showings",

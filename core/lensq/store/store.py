@@ -1,7 +1,7 @@
 """`Store`, through which one database is read and written."""
 
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, Self
@@ -22,24 +22,14 @@ from lensq.store import dead_letters, descriptions, ids, schema
 from lensq.store.descriptions import DescriptionInfo
 from lensq.store.item_table import CatalogueItem
 from lensq.store.lineage import Join, Lineage, check_era
+from lensq.store.person import Person, Wanted, person_join, read_person
 from lensq.store.snapshot import Snapshot
 from lensq.store.state import State
 from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, TYPES_KEY, Applied, Transaction
 from lensq.store.tree import pages
-from lensq.store.tree.page_format import NODE_MASK, ROW_SHIFT, Row, row_from
+from lensq.store.tree.page_format import ROW_SHIFT, Row, row_from
 from lensq.store.writing import Writer
 
-_ROOT = f"(coalesce(l.member, u.slot) << {ROW_SHIFT})"
-_ROW = Join(
-    ", p.data",
-    f"LEFT JOIN {schema.users.name} u ON u.id = ? LEFT JOIN {schema.links.name} l ON l.slot = u.slot "
-    f"LEFT JOIN {schema.row_pages.name} p ON p.key BETWEEN {_ROOT} AND {_ROOT} + {NODE_MASK}",
-)
-_MEMBER = Join(
-    ", m.id",
-    f"LEFT JOIN {schema.users.name} u ON u.id = ? LEFT JOIN {schema.links.name} l ON l.slot = u.slot "
-    f"LEFT JOIN {schema.users.name} m ON m.slot = l.member",
-)
 _DESCRIPTION = Join(
     f", d.created, d.events, d.summary, (SELECT value FROM {schema.settings.name} WHERE key = 'refusal')",
     f"LEFT JOIN {schema.descriptions.name} d ON d.version = s.description",
@@ -158,20 +148,12 @@ class Store:
 
         With `liking`, a sum whose newest event was a dislike is at most 0.
         """
-        now, found = self._read(_ROW, user)
+        now, found = self._read(person_join(self.database.dialect), user)
         return now, row_from(b"".join([row[-1] or b"" for row in found]), liking)
 
-    def members(self, users: Sequence[str]) -> tuple[State, dict[str, str]]:
-        """The counters, and the member's id for each of these users who is a guest that has logged in."""
-        if len(users) == 1:
-            now, ((_, member),) = self._read(_MEMBER, users[0])
-            return now, {} if member is None else {users[0]: member}
-        with self.snapshot() as snapshot:
-            session = snapshot.session
-            rows = dict(session.fetch_by(schema.users, "slot, id", "id", list(set(users))))
-            links = dict(session.fetch_by(schema.links, "slot, member", "slot", list(rows)))
-            names = dict(session.fetch_by(schema.users, "slot, id", "slot", list(set(links.values()))))
-            return snapshot.state, {rows[guest]: names[member] for guest, member in links.items()}
+    def read_person(self, user: str, wanted: Wanted) -> Person:
+        """The row, as `read_row` gives it with `liking`, and whatever else is wanted, in one statement."""
+        return read_person(self._read, self.database.dialect, user, wanted)
 
     def users_from(self, first: int, count: int) -> tuple[list[str], int | None]:
         """The users with a rating among `count` rows from row `first`, and the row to go on from, if any."""

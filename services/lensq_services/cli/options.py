@@ -1,4 +1,4 @@
-"""The flags of a request's options, made from their declarations in `lensq.options`."""
+"""The flags of a request's options, made from their declarations in `lensq.requests.options`."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import Any, Literal
 import click
 from click.core import ParameterSource
 
-from lensq.options import Option, Range, declared
+from lensq.requests.options import Option, Range, declared
 from lensq_services.cli.flags import Decorator, Function, flag
 
 

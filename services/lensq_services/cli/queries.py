@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lensq.options import Filters, RecommendOptions
+from lensq.requests.options import Filters, RecommendOptions
 from lensq_services.cli import backend, flags, output
 from lensq_services.cli.backend import Answerer
 from lensq_services.cli.flags import FILE, command, flag, switch

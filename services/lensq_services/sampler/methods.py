@@ -9,8 +9,8 @@ from google.protobuf.message import Message
 from lensq.engine import Sampler
 from lensq.engine.steps import Stepped
 from lensq.errors import InvalidInputError
-from lensq.options import RecommendOptions, declared
 from lensq.requests import check_count
+from lensq.requests.options import RecommendOptions, declared
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.events import event_to_mapping

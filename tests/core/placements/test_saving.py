@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 import lensq
-from lensq.errors import InvalidInputError, NotFoundError
+from lensq.errors import InvalidInputError, NotFoundError, StoreError
 from lensq.placements.definition import parse
 from lensq.placements.saving import delete_placement
 from lensq.store import schema
@@ -106,3 +106,35 @@ def test_an_experiment_cannot_change_and_keeps_only_its_report_when_it_ends(stor
         sampler.recommend("u1", placement="home")
     lensq.save_placement(store, "home", HOME)
     assert [(each.answers, each.click_rate) for each in sampler.report("home").variants] == [(0, None)] * 2
+
+
+@pytest.mark.parametrize(
+    ("source", "format"), [(HOME, 99), ("sparkle = true\n" + HOME, 2), (HOME.replace("outcome", "aim"), 2)]
+)
+def test_a_later_releases_placement_says_so_and_can_be_saved_over(store, source, format):
+    for name in ("home", "cart"):
+        lensq.save_placement(store, name, HOME)
+    with store.write() as transaction:
+        run = transaction.session.run
+        run("UPDATE lensq_placements SET source = ? WHERE name = 'home'", source)
+        run("UPDATE lensq_documents SET source = ?, format = ? WHERE name = 'home'", source, format)
+    sampler = lensq.Sampler(store)
+    with pytest.raises(StoreError, match="placement 'home' was saved by a later release"):
+        sampler.recommend("u1", placement="home")
+    assert sampler.recommend("u1", placement="cart").experiment == "launch"
+    lensq.save_placement(store, "home", HOME)
+    assert sampler.recommend("u1", placement="home").experiment == "launch"
+
+
+def test_a_placement_with_fatigue_and_an_experiment_reads_the_store_once(store, monkeypatch):
+    store.record({"user": "bob", "item": item} for item in "ab")
+    lensq.save_placement(store, "home", "fatigue = 0.5\n" + HOME)
+    sampler = lensq.Sampler(store)
+    store.record([sampler.recommend("guest", 1, placement="home").shown()])
+    store.record([{"op": "merge_user", "user": "guest", "into": "ann"}])
+    sampler.recommend("ann", placement="home")
+    reads, fetch = [], store.database.fetch
+    monkeypatch.setattr(store.database, "fetch", lambda *query: reads.append(query) or fetch(*query))
+    monkeypatch.setattr(store.database, "reading", None)
+    answer = sampler.recommend("ann", placement="home")
+    assert [(each.item, each.score) for each in answer.items] == [("b", 1), ("a", 0.5)] and len(reads) == 1

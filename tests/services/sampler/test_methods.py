@@ -12,7 +12,7 @@ from lensq.client import Client
 from lensq.engine import Sampler
 from lensq.errors import LensqError
 from lensq.fitting import FitSettings, refit
-from lensq.options import Filters, RecommendOptions, declared
+from lensq.requests.options import Filters, RecommendOptions, declared
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq_services.sampler.codecs import JSON

@@ -14,6 +14,7 @@ down_revision = "3"
 
 def upgrade() -> None:
     _refuse_older_writers()
+    _keep_revisions()
 
 
 def _refuse_older_writers() -> None:
@@ -29,6 +30,18 @@ def _refuse_older_writers() -> None:
     else:
         op.execute("DROP TRIGGER lensq_fence_3")
         op.execute(f"{trigger} BEGIN INSERT INTO lensq_fence VALUES (NULL); END")
+
+
+def _keep_revisions() -> None:
+    """Each placement's text becomes its first revision."""
+    name = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
+    _create_table(
+        "lensq_documents",
+        sa.Column("name", name, primary_key=True),
+        *_numbers("revision", "time", "format", keys=1),
+        sa.Column("source", sa.Text),
+    )
+    op.execute("INSERT INTO lensq_documents SELECT name, 1, 0, 1, source FROM lensq_placements")
 
 
 def _on_postgres() -> bool:

@@ -1,4 +1,8 @@
-"""Checks on every argument of a request. Each message begins with the name of the field at fault."""
+"""Checks on every argument of a request. Each message begins with the name of the field at fault.
+
+They are not left to msgspec, which lensq-client lacks, and which takes neither NumPy's values nor a whole
+number as an id.
+"""
 
 import math
 import numbers
@@ -13,20 +17,11 @@ from lensq.errors import InvalidInputError, LimitError
 from lensq.events.event import from_numpy
 from lensq.events.rules import check_id, check_time, check_value
 from lensq.events.times import now_micros, parse_time
-from lensq.options import Filters, Missing, Option, Range, RecommendOptions, SolveOptions, declared
+from lensq.requests.options import Missing, Option, Range, SolveOptions, declared
 
 Value = TypeVar("Value")
 
 _HUGE = sys.float_info.max
-_DEFAULTS = {name: option.default for name, option in declared(RecommendOptions).items()}
-
-
-class Plan(NamedTuple):
-    """A count and every option, checked. The last `draws` of the `count` slots are drawn."""
-
-    count: int  # type: ignore[assignment]
-    draws: int = 0
-    options: RecommendOptions = cast(RecommendOptions, _DEFAULTS)
 
 
 class Visit(NamedTuple):
@@ -42,43 +37,13 @@ class Visit(NamedTuple):
     counts: list[int]
 
 
-def check_filters(filters: Mapping[str, object]) -> Filters:
-    """Every filter, with its default if it was not given."""
-    return cast(Filters, _check_options(filters, declared(Filters)))
-
-
-def check_plan(count: object, given: Mapping[str, object]) -> Plan:
-    count = check_count(count)
-    if not given:
-        return Plan(count)
-    options = _check_options(given, declared(RecommendOptions))
-    mode, draws = options["mode"], options["draws"]
-    if draws > count:
-        raise InvalidInputError(f"draws must be at most count, which is {count}, not {draws}")
-    if draws and mode != "top":
-        raise InvalidInputError(f'draws goes with mode "top"; in mode "{mode}" every slot is drawn')
-    for name in ("probabilities", "explain", "boost", "new_share", "fatigue"):
-        if mode == "algorithm3" and options[name]:
-            raise InvalidInputError(f'{name} needs exact scores, but mode "algorithm3" has only estimates')
-    if options["new_share"] and mode == "top" and not draws:
-        raise InvalidInputError('new_share is a share of the draws, so it needs draws or mode "draw"')
-    plan = Plan(count, draws if mode == "top" else count, cast(RecommendOptions, options))
-    check_answer_size(plan, 1)
-    return plan
-
-
-def check_given(given: Mapping[str, object]) -> dict[str, Any]:
-    """Only the options of `recommend` that were given, each checked by itself. A placement has the rest."""
-    checked = _check_options(given, declared(RecommendOptions))
-    return {name: checked[name] for name, value in given.items() if value is not None}
-
-
-def check_answer_size(plan: Plan, users: int) -> None:
-    """Each of these factors has its own limit, but their product must fit in memory too."""
-    if users * plan.count * (1 + plan.options["explain"]) > limits.ANSWER_ENTRIES:
-        raise LimitError(
-            f"count × users × (1 + explain) is more than the limit of {limits.ANSWER_ENTRIES} entries"
-        )
+def check_options(given: Mapping[str, object], declaration: type) -> dict[str, Any]:
+    """Only the options that were given, each checked by itself."""
+    known = declared(declaration)
+    for name in given:
+        if name not in known:
+            raise InvalidInputError(f"{name} is not an option here; the options are {', '.join(known)}")
+    return {name: _check_option(name, each, known[name]) for name, each in given.items() if each is not None}
 
 
 def check_solve(given: Mapping[str, Any]) -> SolveOptions:
@@ -97,16 +62,6 @@ def check_solve(given: Mapping[str, Any]) -> SolveOptions:
         "seed": None if get("seed") is None else check_whole("seed", get("seed"), 0, 2**64 - 1),
         "predict": check_ids("predict", get("predict", ())),
     }
-
-
-def _check_options(given: Mapping[str, object], known: Mapping[str, Option]) -> dict[str, Any]:
-    checked = dict(_DEFAULTS)
-    for name, value in given.items():
-        if name not in known:
-            raise InvalidInputError(f"{name} is not an option here; the options are {', '.join(known)}")
-        if value is not None:
-            checked[name] = _check_option(name, value, known[name])
-    return checked
 
 
 def _check_option(name: str, value: object, option: Option) -> object:
