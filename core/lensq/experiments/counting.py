@@ -10,7 +10,7 @@ from lensq.linalg.arrays import Indices, Mask
 from lensq.store import Snapshot, event_log, schema
 from lensq.store.people import tables
 from lensq.store.people.timeline import NEVER, Timeline
-from lensq.store.showings import Watch
+from lensq.store.watches import Watch
 
 # No statement may grow with the store, since each has the same deadline.
 _USERS_AT_ONCE, _ROWS_AT_ONCE = 200_000, 10_000

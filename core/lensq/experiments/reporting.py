@@ -12,7 +12,7 @@ from lensq.experiments.definition import experiment_in
 from lensq.experiments.statistics import Arm
 from lensq.store import Snapshot, Store, placement_table
 from lensq.store.placement_table import Saved
-from lensq.store.showings import Outcome
+from lensq.store.watches import Outcome
 
 # A lift below this share of the control's conversion counts as no real difference.
 _NEGLIGIBLE = 0.05

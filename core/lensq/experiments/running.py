@@ -1,19 +1,25 @@
 """Starts, continues and ends a placement's experiment as the placement is saved."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lensq.errors import InvalidInputError
 from lensq.experiments.definition import Experiment
 from lensq.experiments.reporting import report_on
-from lensq.store import State, Store, showings
+from lensq.experiments.sharing import namesakes
+from lensq.store import State, Store, placement_table, showings
 from lensq.store.ended_reports import EndedReport
 from lensq.store.placement_table import Saved
-from lensq.store.showings import Outcome, Watch, key_of
+from lensq.store.watches import Left, Outcome, Watch, key_of
 from lensq.toml_text import blaming
 
+if TYPE_CHECKING:
+    from lensq.ranking.likes import Likes
+
 _USERS_AT_ONCE = 10_000
+# The number of a showing that is settled only in the transaction that saves.
+_NOT_YET = 2**63 - 1
 
 
 class Counting(NamedTuple):
@@ -25,7 +31,9 @@ class Counting(NamedTuple):
 
     def watch_from(self, state: State) -> Watch:
         """`state` is that of the transaction that saves the placement."""
-        return self.watch._replace(since=state.showings) if self.restarts else self.watch
+        if not self.restarts:
+            return self.watch
+        return self.watch._replace(since=state.showings, first=min(self.watch.first, state.showings))
 
 
 def counting_after(
@@ -41,10 +49,27 @@ def counting_after(
     _check_change(source, new, running, [each.experiment for each in reports])
     if old and (new.continues(running) if new and running else new == running):
         return Counting(old.watch, reports, restarts=False)
-    if old and running:
-        with store.snapshot() as snapshot:
+    watch = Watch(_outcome(store, source, new), _keys(name, new), since=_NOT_YET, first=_NOT_YET)
+    if old is None:
+        return Counting(watch, reports, restarts=True)
+    with store.snapshot() as snapshot:
+        everything = placement_table.read(snapshot.session, snapshot.state)
+        if running:
             reports.append(EndedReport.of(report_on(snapshot, old, ended=True)))
-    return Counting(Watch(_outcome(store, source, new), _keys(name, new), 0), reports, restarts=True)
+    former = tuple(sorted({*old.watch.former, *old.watch.variants}))
+    watch = watch._replace(first=old.watch.first, former=former, left=_left(old, running, everything))
+    return Counting(watch, reports, restarts=True)
+
+
+def _left(old: Saved, running: Experiment | None, everything: list[Saved]) -> tuple[Left, ...]:
+    """The experiments that a placement has left, and that other placements still run."""
+    others = [each for each in everything if each.name != old.name]
+    left = list(old.watch.left)
+    if running:
+        beside = (each.watch.variants[0] for each, alike in namesakes(running, others) if alike)
+        left.append(Left(old.watch.variants, tuple(beside)))
+    controls = {each.watch.variants[0] for each in others}
+    return tuple(each for each in left if controls.intersection(each.beside))
 
 
 def _check_change(source: str, new: Experiment | None, running: Experiment | None, ended: list[str]) -> None:
@@ -77,19 +102,39 @@ def _outcome(store: Store, source: str, experiment: Experiment | None) -> Outcom
                     f"{', '.join(weights)}. Add it with `lensq types`; its weight may be 0"
                 )
         return Outcome(experiment.outcome)
-    if (version := store.state().description) is None:
-        return Outcome()
-    # Imported here, because it loads the compiler.
-    from lensq.fitting import load_description
+    return _likes(store)
 
-    likes = load_description(store, version).ranking.likes
+
+def _likes(store: Store) -> Outcome:
+    # Imported here, because they load the compiler.
+    from lensq.fitting import load_description, saved_settings
+    from lensq.ranking.likes import stated
+
+    version, likes = store.state().description, stated(saved_settings(store).ranking)
+    if version is not None:
+        likes = load_description(store, version).ranking.likes
+    if likes is None:
+        return Outcome()
+    if likes.kind == "marks":
+        return _good_marks(likes)
     # Search for the largest value that is no like. Positive floats have the order of their bits.
     low, high = 0, int(np.float64(np.inf).view(np.int64))
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if likes(np.array([middle]).view(np.float64))[0] > 0 else (middle, high)
     above = float(np.int64(low).view(np.float64))
-    return Outcome(above=above if above > np.finfo(np.float32).tiny else 0.0)
+    return Outcome(above=above if above > np.finfo(np.float32).tiny else 0.0, unrated=likes.unrated)
+
+
+def _good_marks(likes: "Likes") -> Outcome:
+    best, worst = likes.scale, likes.worst
+    # The worth of a mark is linear, from below zero at the worst to 1 at the best.
+    (lowest,) = likes._replace(unrated=None)(np.array([worst])).tolist()
+    neutral = round(worst + (best - worst) * lowest / (lowest - 1), 9)
+    if best > worst:
+        return Outcome(above=neutral, unrated=likes.unrated)
+    # Off the scale, 0 is an impression.
+    return Outcome(above=0.0 if best > 0 else best - 1, below=neutral, unrated=likes.unrated)
 
 
 def sweep(store: Store) -> None:

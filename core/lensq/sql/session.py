@@ -5,7 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import msgspec
+import numpy as np
 import sqlalchemy as sa
+
+from lensq.linalg.arrays import Indices
 
 # No statement grows with the size of a batch, so one deadline suits them all.
 ROWS_AT_ONCE = 20_000
@@ -74,6 +77,11 @@ class Session(ABC):
             if keys == sorted(keys)
             else [each for _, each in sorted(zip(keys, values, strict=True))]
         )
+
+    def fetch_integers(self, columns: Sequence[str], source: str, *parameters: object) -> list[Indices]:
+        """Columns of whole numbers from `source`, which is what follows FROM. Each travels as one value."""
+        texts = self.fetch(f"SELECT {', '.join(map(self._as_list, columns))} FROM {source}", *parameters)[0]
+        return [np.fromstring((text or "[]")[1:-1], np.int64, sep=",") for text in texts]
 
     def delete_by(
         self, table: sa.Table, key: str, wanted: Sequence[int | str], condition: str = "TRUE"

@@ -4,64 +4,25 @@
 as a placement watches them. All keep the user's row as it was then, and follow later merges when read.
 """
 
-import hashlib
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import msgspec
 import numpy as np
 from sqlalchemy import Table
 
 from lensq import limits
-from lensq.events.batch import Batch
-from lensq.events.event import Op, Showing
-from lensq.linalg.arrays import Indices, Mask
+from lensq.events.event import Showing
+from lensq.linalg.arrays import Indices
 from lensq.sql.session import Session
-from lensq.store import schema
+from lensq.store import schema, watches
 from lensq.store.people import tables
 from lensq.store.people.timeline import NEVER
-
-
-class Outcome(NamedTuple):
-    """The events that count as a conversion: those of some `types`, or with none, any value `above` this."""
-
-    types: tuple[str, ...] = ()
-    above: float = 0.0
-
-    @property
-    def key(self) -> int:
-        return key_of(*self.types) if self.types else key_of(repr(self.above), "")
-
-    def among(self, batch: Batch, weights: dict[str, float]) -> Mask:
-        """`batch` has not been through the type map, whose `weights` these are."""
-        rating = (batch.ops <= Op.ADD) & (batch.values > 0)
-        types = np.full(len(batch), -1) if batch.types is None else batch.types
-        if self.types:
-            # The map skips the types that it lacks, so the writer has not locked those events' users.
-            wanted = (name in self.types and (name in weights or not weights) for name in batch.type_names)
-            return np.asarray(rating & np.array([*wanted, False])[types])
-        gains = np.array([*(weights.get(name, 0.0) if weights else 1.0 for name in batch.type_names), 1.0])
-        return np.asarray(rating & (batch.values * gains[types] > self.above))
-
-
-class Watch(NamedTuple):
-    """What one placement counts: an outcome, and the showings of some variants from number `since` on."""
-
-    outcome: Outcome
-    variants: tuple[int, ...]
-    since: int
-
-
-def key_of(*names: str) -> int:
-    """A 64-bit number that stands for some names in the tables."""
-    return int.from_bytes(hashlib.blake2b("\0".join(names).encode(), digest_size=8).digest(), signed=True)
+from lensq.store.watches import Outcome, Watch, key_of, misnamed_key
 
 
 def watched(session: Session) -> tuple[set[Outcome], set[int]]:
     """The outcomes and the variants that some placement is counting."""
-    found = session.fetch(f"SELECT outcome FROM {schema.placements.name}")
-    watches = [msgspec.json.decode(text, type=Watch) for (text,) in found]
-    return {each.outcome for each in watches}, {key for each in watches for key in each.variants}
+    found = watches.read(session).values()
+    return {each.outcome for each in found}, watches.counted_variants(found)
 
 
 def add_outcomes(session: Session, outcome: Outcome, users: Indices, times: Indices) -> None:
@@ -99,9 +60,9 @@ def add(
         del fresh[answer]
     kept = [showings[at] for at in fresh.values()]
     slots, shown_at = [owners[at] for at in fresh.values()], times[list(fresh.values())].tolist()
-    keys = {
-        names: key_of(*names) for names in {(each.placement, each.experiment, each.variant) for each in kept}
-    }
+    named = {(each.placement, each.experiment, each.variant) for each in kept}
+    saved = watches.read(session) if any(placement for placement, _, _ in named) else {}
+    keys = {names: _variant_key(names, saved.get(names[0])) for names in named}
     variants = [keys[each.placement, each.experiment, each.variant] for each in kept]
     known = ([items[item] for item in each.items[: limits.SHOWN_ITEMS] if item in items] for each in kept)
     session.insert(
@@ -114,13 +75,17 @@ def add(
         items=[np.array(indices, "<u4").tobytes() for indices in known],
     )
     session.run(f"DELETE FROM {schema.showings.name} WHERE number < ?", first + len(kept) - limits.SHOWINGS)
-    if any(each.placement for each in kept):
-        _, counted = watched(session)
+    if counted := watches.counted_variants(saved.values()):
         # Or what follows a user's erasure would be added to a sum that is waiting to be purged.
         _purge(session, schema.exposures, list(set(timeline.users[timeline.owners < 0].tolist())))
         rows = zip(slots, variants, shown_at, strict=True)
         _add_exposures(session, [row for row in rows if row[1] in counted])
     return len(kept)
+
+
+def _variant_key(names: tuple[str, str, str], watch: Watch | None) -> int:
+    key, placement = key_of(*names), names[0]
+    return key if watch is None or key in watch.known_keys(placement) else misnamed_key(placement)
 
 
 def _add_exposures(session: Session, shown: list[tuple[int, int, int]]) -> None:
