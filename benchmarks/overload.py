@@ -1,6 +1,6 @@
-"""What a request at ten times a limit costs a sampler, and how single calls fare beside bulk ones. Linux only.
+"""What a request at ten times a limit costs a sampler, and how single calls fare beside bulk ones.
 
-The ratings are generated. Each refusal has a sampler of its own, whose peak memory nothing else has raised.
+It needs Linux. The ratings are generated. Each refusal has a new sampler, whose peak memory is its own.
 """
 
 import json

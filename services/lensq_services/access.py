@@ -4,12 +4,13 @@ import hashlib
 import hmac
 import ipaddress
 import socket
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Flag, auto
 from functools import cached_property
 from typing import NamedTuple
 
 from lensq.errors import AccessError, InvalidInputError
+from lensq.settings import setting
 from lensq.v1.credentials import check_token
 
 
@@ -74,10 +75,27 @@ class Access:
     anywhere, and then every caller is a writer.
     """
 
-    read_token: str | None = field(default=None, repr=False)
-    write_token: str | None = field(default=None, repr=False)
-    insecure: bool = False
-    admin_token: str | None = field(default=None, repr=False)
+    read_token: str | None = setting(
+        "--read-token",
+        None,
+        "Let callers with this token read. It is safer to set LENSQ_READ_TOKEN.",
+        secret=True,
+    )
+    write_token: str | None = setting(
+        "--write-token",
+        None,
+        "Let callers with this token read and write. It is safer to set LENSQ_WRITE_TOKEN.",
+        secret=True,
+    )
+    admin_token: str | None = setting(
+        "--admin-token",
+        None,
+        "Let callers with this token also change placements and rules. It is safer to set LENSQ_ADMIN_TOKEN.",
+        secret=True,
+    )
+    insecure: bool = setting(
+        "--insecure", False, "Let other machines read and write although no token is set."
+    )
 
     def __post_init__(self) -> None:
         for grant, token in self._tokens.items():

@@ -5,16 +5,16 @@ import math
 import threading
 import time
 from contextlib import suppress
-from dataclasses import dataclass, field
 
 from prometheus_client import Counter, Histogram
 
 from lensq.answers import Status
-from lensq.errors import InvalidInputError, LensqError, UnavailableError
-from lensq.fitting.description import KEEP, MAX_DELAY, HeldBackError, publish
+from lensq.errors import LensqError, UnavailableError
+from lensq.fitting.description import HeldBackError, publish
 from lensq.fitting.refitting import fit_draft
 from lensq.store import Store
 from lensq.store.erasure import purge_due
+from lensq_services.settings import RefitterSettings
 from lensq_stream.health import Health
 from lensq_stream.retry import StoppedError, patiently
 
@@ -22,7 +22,6 @@ _log = logging.getLogger(__name__)
 
 _LOOP = "the refit"
 _POLL_SECONDS = 0.25
-_DEFAULT_SHARE = 0.05
 _PURGE_SECONDS = 60.0
 _DURATION = Histogram(
     "lensq_refitter_refit_seconds",
@@ -31,45 +30,6 @@ _DURATION = Histogram(
 )
 _FAILURES = Counter("lensq_refitter_failures", "Refits that published nothing because of an error.")
 _REFUSALS = Counter("lensq_refitter_refusals", "Refits that were held back for scoring far worse.")
-
-
-@dataclass(frozen=True)
-class RefitterSettings:
-    """A refit is due after `min_events` events, or after any event once `interval` seconds have passed.
-
-    `min_events` defaults to 5% of the stored ratings. `keep` is how many descriptions stay stored. A refit
-    that lasts longer than `timeout` seconds counts as stuck. `nice` lowers its priority. `cluster`
-    and `replica` are those of `refit`. A description that scores far worse than the active one is held back
-    for at most `max_delay` seconds.
-    """
-
-    min_events: int | None = None
-    interval: float = 60.0
-    keep: int = KEEP
-    timeout: float = 6 * 3600.0
-    nice: int = 10
-    cluster: str | None = None
-    replica: str | None = field(default=None, repr=False)
-    max_delay: float = MAX_DELAY
-
-    def __post_init__(self) -> None:
-        if self.min_events is not None and self.min_events < 1:
-            raise InvalidInputError("--min-events must be at least 1")
-        if not self.interval >= 0:
-            raise InvalidInputError("--interval must be at least 0 seconds")
-        if self.keep < 1:
-            raise InvalidInputError("--keep must be at least 1")
-        if not 0 <= self.max_delay <= 86_400:
-            raise InvalidInputError("--max-delay must be from 0 to 86400 seconds")
-        if not self.timeout > 0:
-            raise InvalidInputError("--refit-timeout must be more than 0 seconds")
-
-    def is_due(self, status: Status) -> bool:
-        if status.pinned or not status.ratings or status.events_since_refit <= 0:
-            return False
-        if status.description_age_seconds is None or status.description_age_seconds >= self.interval:
-            return True
-        return status.events_since_refit >= (self.min_events or _DEFAULT_SHARE * status.ratings)
 
 
 def run_refitter(store: Store, settings: RefitterSettings, *, stop: threading.Event, ready: Health) -> None:

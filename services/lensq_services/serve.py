@@ -11,14 +11,13 @@ from typing import TYPE_CHECKING
 from lensq.store import Store
 from lensq_services.access import Access
 from lensq_services.child_processes import ChildProcesses, Service
+from lensq_services.settings import RefitterSettings, SamplerSettings
 from lensq_stream.health import Health
 from lensq_stream.retry import StoppedError, patiently
+from lensq_stream.settings import AgentSettings, KafkaSettings
 
 if TYPE_CHECKING:
     from lensq.events.types import TypeMap
-    from lensq_services.refitter import RefitterSettings
-    from lensq_services.sampler import SamplerSettings
-    from lensq_stream.settings import AgentSettings, KafkaSettings
 
 _POLL_SECONDS = 0.1
 # Opening a store may migrate it.
@@ -48,16 +47,14 @@ def on_store(
 
 
 def agent_work(
-    kafka: "KafkaSettings", settings: "AgentSettings", store: Store, *, stop: threading.Event, ready: Health
+    kafka: KafkaSettings, settings: AgentSettings, store: Store, *, stop: threading.Event, ready: Health
 ) -> None:
     from lensq_stream.agent import run_agent
 
     run_agent(store, kafka, settings, stop=stop, ready=ready)
 
 
-def refitter_work(
-    settings: "RefitterSettings", store: Store, *, stop: threading.Event, ready: Health
-) -> None:
+def refitter_work(settings: RefitterSettings, store: Store, *, stop: threading.Event, ready: Health) -> None:
     from lensq_services.refitter import run_refitter
 
     # A refit takes every core that it is given, and answers on the same machine should come first.
@@ -72,7 +69,7 @@ def _save_types(types: "TypeMap", store: Store, *, stop: threading.Event, ready:
 
 def run_beside_sampler(
     db: str,
-    settings: "SamplerSettings",
+    settings: SamplerSettings,
     others: dict[str, Service],
     *,
     types: "TypeMap | None" = None,

@@ -16,11 +16,11 @@ from lensq.store import Store
 from lensq.store.tree.rows import warm_kernel
 from lensq_stream.failures import explain
 from lensq_stream.health import Health
+from lensq_stream.membership import Membership
 from lensq_stream.retry import StoppedError, patiently
-from lensq_stream.session import Session
 from lensq_stream.settings import AgentSettings, KafkaSettings
 from lensq_stream.topic import Topic
-from lensq_stream.writer import TopicChangedError, Writer
+from lensq_stream.writer import TopicChangedError, TopicWriter
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ def run_agent(
     with ExitStack() as stack, suppress(StoppedError):
         openers = {
             source.topic: partial(
-                Writer,
+                TopicWriter,
                 store,
                 stack.enter_context(Topic(replace(kafka, topic=source.topic))),
                 decoder_for(source),
@@ -58,7 +58,7 @@ def run_agent(
             group = settings.group or patiently(partial(_default_group, store), stop, ready)
             log.info("reading topic %s from %s in group %s", names, kafka.servers, group)
             try:
-                Session(writers, ready).run(group, kafka, settings, stop)
+                Membership(writers, ready).run(group, kafka, settings, stop)
             except TopicChangedError as error:
                 log.info("topic %s is not the one that was being read; checking it again", error)
             except (KafkaError, UnavailableError) as error:

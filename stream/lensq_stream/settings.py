@@ -2,13 +2,13 @@
 
 import re
 import shlex
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self, get_args
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from lensq.decoding.tls import client_context
+from lensq.decoding.tls import File, client_context
 from lensq.decoding.topic_source import TopicSource
 from lensq.errors import InvalidInputError
+from lensq.settings import check_settings, setting
 
 if TYPE_CHECKING:
     from lensq.events.types import TypeMap
@@ -33,24 +33,41 @@ def _check_topic(topic: str) -> None:
 class KafkaSettings:
     """`servers` is one HOST:PORT, or several with commas between. A `ca` or a `cert` turns `tls` on."""
 
-    servers: str
-    topic: str
-    tls: bool = False
-    ca: str | Path | None = None
-    cert: str | Path | None = None
-    key: str | Path | None = None
-    sasl_mechanism: str | None = None
-    username: str | None = None
-    password: str | None = field(default=None, repr=False)
-    token_command: str | None = field(default=None, repr=False)
+    servers: str = setting("--kafka HOST:PORT", "", "Connect to these Kafka brokers, with commas between.")
+    topic: str = setting(
+        "--topic", "ratings", "Use this topic of events. An agent takes several, with commas between."
+    )
+    tls: bool = setting(
+        "--kafka-tls", False, "Connect with TLS, and trust the system's certificate authorities."
+    )
+    ca: File = setting(
+        "--kafka-ca FILE", None, "Connect with TLS, and trust the certificate authority in this file."
+    )
+    cert: File = setting("--kafka-cert FILE", None, "Present this client certificate, for mutual TLS.")
+    key: File = setting("--kafka-key FILE", None, "Read that certificate's private key from this file.")
+    sasl_mechanism: str | None = setting(
+        "--kafka-sasl-mechanism", None, "Log in to Kafka with this mechanism.", choices=SASL_MECHANISMS
+    )
+    username: str | None = setting("--kafka-username", None, "Log in to Kafka as this user.")
+    password: str | None = setting(
+        "--kafka-password",
+        None,
+        "Log in to Kafka with this password. It is safer to set LENSQ_KAFKA_PASSWORD.",
+        secret=True,
+    )
+    token_command: str | None = setting(
+        "--kafka-token-command COMMAND",
+        None,
+        "Run this command, with no shell, to print an OAUTHBEARER token for new connections.",
+        secret=True,
+    )
 
     def __post_init__(self) -> None:
+        check_settings(self)
         self.addresses()
         _check_topic(self.topic)
         if self.key and not self.cert:
             raise InvalidInputError("--kafka-key needs --kafka-cert")
-        if self.sasl_mechanism and self.sasl_mechanism not in SASL_MECHANISMS:
-            raise InvalidInputError(f"--kafka-sasl-mechanism must be one of {', '.join(SASL_MECHANISMS)}")
         sasl = (self.sasl_mechanism, self.username, self.password)
         if self.token_command or self.sasl_mechanism == _OAUTH:
             if self.sasl_mechanism != _OAUTH or not self._command() or self.username or self.password:
@@ -126,6 +143,10 @@ class Skip:
             )
         return cls(found[1], int(found[2]), range(int(found[3]), int(found[4] or found[3]) + 1))
 
+    @classmethod
+    def parse_all(cls, text: str) -> tuple[Self, ...]:
+        return tuple(cls.parse(each.strip()) for each in text.split(","))
+
     def __str__(self) -> str:
         last = f"-{self.offsets[-1]}" if len(self.offsets) > 1 else ""
         return f"{self.topic}:{self.partition}:{self.offsets.start}{last}"
@@ -133,33 +154,47 @@ class Skip:
 
 @dataclass(frozen=True, slots=True)
 class AgentSettings:
-    """`group` defaults to a name made for the database, so that two databases never split one topic.
+    """`sources` defaults to the connection's topic, in JSON. `types` is saved at the start."""
 
-    `sources` defaults to the connection's topic, in JSON. `batch_records` bounds a transaction under backlog.
-    Kafka moves the partitions of an agent that is silent for `session_timeout` seconds, or that is held up by
-    one batch for `max_poll_interval`. `types` is saved at the start.
-    """
-
-    group: str | None = None
-    on_gap: OnGap = "fail"
+    # The default keeps two databases from splitting one topic.
+    group: str | None = setting(
+        "--group", None, "Join this Kafka consumer group.  [default: one named for the database]"
+    )
+    on_gap: OnGap = setting(
+        "--on-gap",
+        "fail",
+        "If the stored offset is no longer in the topic, fail, or go on from its earliest or latest record.",
+    )
     sources: tuple[TopicSource, ...] = ()
-    skip: tuple[Skip, ...] = ()
-    batch_records: int = 250_000
-    session_timeout: float = 10.0
-    max_poll_interval: float = 300.0
+    skip: tuple[Skip, ...] = setting(
+        "--skip TOPIC:PARTITION:FIRST-LAST",
+        (),
+        "Skip these ranges of offsets, with commas between.",
+        parse=Skip.parse_all,
+    )
+    batch_records: int = setting(
+        "--batch-records N", 250_000, "Write at most this many records in one transaction.", least=1
+    )
+    session_timeout: float = setting(
+        "--session-timeout SECONDS",
+        10.0,
+        "Let Kafka give this agent's partitions to another after this many seconds of silence.",
+        least=1,
+        most=1800,
+    )
+    max_poll_interval: float = setting(
+        "--max-poll-interval SECONDS",
+        300.0,
+        "Give up the partitions if one batch takes more than this many seconds.",
+        least=2,
+        most=86_400,
+    )
     types: "TypeMap | None" = None
 
     def __post_init__(self) -> None:
+        check_settings(self)
         if self.group is not None and not 0 < len(self.group.strip()) <= 249:
             raise InvalidInputError("--group must have 1 to 249 characters")
-        if self.on_gap not in get_args(OnGap):
-            raise InvalidInputError(f"--on-gap must be fail, earliest or latest, not {self.on_gap!r}")
-        if self.batch_records < 1:
-            raise InvalidInputError("--batch-records must be at least 1")
-        if not 1 <= self.session_timeout <= 1800:
-            raise InvalidInputError("--session-timeout must be between 1 and 1800 seconds")
-        if not 2 <= self.max_poll_interval <= 86_400:
-            raise InvalidInputError("--max-poll-interval must be between 2 and 86400 seconds")
         topics = [source.topic for source in self.sources]
         for topic in topics:
             _check_topic(topic)

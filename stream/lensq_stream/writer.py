@@ -45,7 +45,7 @@ class _LateRowError(Exception):
     """A table's row lost to what the store had, because it was dated by its column."""
 
 
-class Writer:
+class TopicWriter:
     """Bound to one topic id. `offsets` is where the next poll must start: the database's, as last seen.
 
     While `hold` is true, a fault of the set-up keeps the topic from going on.

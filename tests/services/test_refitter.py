@@ -14,7 +14,8 @@ from lensq.fitting.settings import save_settings
 from lensq.linalg import cluster
 from lensq.store import erasure, event_log
 from lensq_services.monitor import metrics
-from lensq_services.refitter import RefitterSettings, run_refitter
+from lensq_services.refitter import run_refitter
+from lensq_services.settings import RefitterSettings
 from lensq_stream.health import Health
 
 QUIET = Status(

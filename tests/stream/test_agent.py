@@ -16,7 +16,7 @@ from lensq.events.fields import Fields
 from lensq.store import Store
 from lensq_stream import consumer, driver
 from lensq_stream.settings import KafkaSettings
-from lensq_stream.writer import Writer
+from lensq_stream.writer import TopicWriter
 from tests.support.agents import group_offsets, running_agent
 from tests.support.oracle import values
 
@@ -34,13 +34,13 @@ def workload(kafka, where):
 @pytest.fixture
 def polls(monkeypatch):
     """The number of records in each poll that reaches the writer."""
-    sizes, write = [], Writer.write
+    sizes, write = [], TopicWriter.write
 
     def counting(self, poll):
         sizes.append(len(poll.records))
         write(self, poll)
 
-    monkeypatch.setattr(Writer, "write", counting)
+    monkeypatch.setattr(TopicWriter, "write", counting)
     return sizes
 
 

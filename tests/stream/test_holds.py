@@ -12,7 +12,7 @@ from lensq_stream.holds import RUN_LETTERS
 from lensq_stream.poll import Poll, Span
 from lensq_stream.settings import AgentSettings, KafkaSettings
 from lensq_stream.topic import Topic
-from lensq_stream.writer import Writer
+from lensq_stream.writer import TopicWriter
 from tests.support.agents import running_agent
 from tests.support.oracle import values
 from tests.support.schemas import avro, record_of
@@ -42,7 +42,7 @@ class Feed:
 
     def __init__(self, store, topic, **settings):
         source = TopicSource(topic.name, **settings)
-        self.writer = Writer(store, topic, decoder_for(source), AgentSettings(sources=(source,)))
+        self.writer = TopicWriter(store, topic, decoder_for(source), AgentSettings(sources=(source,)))
         self._log = {0: [], 1: []}
 
     def send(self, sent=(), others=()):

@@ -7,7 +7,7 @@ from lensq_stream.gaps import topic_id_key
 from lensq_stream.poll import Poll, Span
 from lensq_stream.settings import AgentSettings, KafkaSettings
 from lensq_stream.topic import Topic
-from lensq_stream.writer import TopicChangedError, Writer
+from lensq_stream.writer import TopicChangedError, TopicWriter
 from tests.support.oracle import values
 
 
@@ -19,7 +19,7 @@ def topic(kafka):
 
 @pytest.fixture
 def writer(store, topic):
-    writer = Writer(store, topic, Decoder(op="add"), AgentSettings())
+    writer = TopicWriter(store, topic, Decoder(op="add"), AgentSettings())
     writer.write(poll(0, 5))
     return writer
 

@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Literal, TypeAlias
 
+from lensq.decoding.tls import File
 from lensq.errors import InvalidInputError
+from lensq.events.event import FIELDS_OF
 from lensq.events.fields import Fields
+from lensq.settings import setting
 
 Format: TypeAlias = Literal["json", "protobuf", "avro", "debezium"]
 OnFault: TypeAlias = Literal["hold", "dead-letter"]
@@ -21,12 +23,21 @@ _URL = re.compile(
 class RegistrySettings:
     """How to reach a schema registry that speaks Confluent's REST API."""
 
-    url: str
-    username: str | None = None
-    password: str | None = field(default=None, repr=False)
-    ca: str | Path | None = None
-    cert: str | Path | None = None
-    key: str | Path | None = None
+    url: str = setting("--registry URL", "", "Fetch schemas from this schema registry.")
+    username: str | None = setting("--registry-username", None, "Log in to the registry as this user.")
+    password: str | None = setting(
+        "--registry-password",
+        None,
+        "Log in to the registry with this password. It is safer to set LENSQ_REGISTRY_PASSWORD.",
+        secret=True,
+    )
+    ca: File = setting(
+        "--registry-ca FILE", None, "Trust the certificate authority in this file for the registry."
+    )
+    cert: File = setting(
+        "--registry-cert FILE", None, "Present this client certificate to the registry, for mutual TLS."
+    )
+    key: File = setting("--registry-key FILE", None, "Read that certificate's private key from this file.")
 
     def __post_init__(self) -> None:
         found = _URL.fullmatch(self.url)
@@ -49,11 +60,23 @@ class TopicSource:
 
     topic: str
     fields: Fields = field(default_factory=Fields)
-    format: Format = "json"
-    op: str = "set"
-    type: str | None = None
+    format: Format = setting("--format", "json", "Decode the records in this format.")
+    op: str = setting(
+        "--op",
+        "set",
+        "Say whether an event with no op replaces the stored rating (set) or adds to it (add).",
+        choices=tuple(FIELDS_OF),
+    )
+    type: str | None = setting(
+        "--event-type TYPE", None, "Give this type to every event that has none of its own."
+    )
     registry: RegistrySettings | None = None
-    on_fault: OnFault = "hold"
+    on_fault: OnFault = setting(
+        "--on-fault",
+        "hold",
+        "When a schema, a table's change or a long run of records cannot be used, pause the topic"
+        " (hold), or set the records aside and go on (dead-letter).",
+    )
 
     @property
     def typed(self) -> bool:

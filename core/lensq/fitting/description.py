@@ -14,12 +14,10 @@ from lensq.ranking import RankingFactors
 from lensq.ranking.likes import Likes
 from lensq.ranking.tasks import TASKS, Weights
 from lensq.ranking.terms import TERMS
+from lensq.settings import KEEP, MAX_DELAY
 from lensq.store import Store, descriptions
 from lensq.store.transaction import Transaction
 
-KEEP = 3
-# In seconds: the longest that the refitter holds new descriptions back.
-MAX_DELAY = 600.0
 # The store's settings that hold the reason, which `status` shows, and the time of the first refusal.
 _REFUSAL, _REFUSED_SINCE = "refusal", "refused_since"
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from lensq.errors import InvalidInputError, NotFoundError, NotReadyError, StoreError
 from lensq.events.times import now_micros
-from lensq.fitting.description import KEEP, Description, Summary, load_description, publish
+from lensq.fitting.description import Description, Summary, load_description, publish
 from lensq.fitting.gate import objection
 from lensq.fitting.linear import LinearFactors, fit_modfkv, fit_refined
 from lensq.fitting.live import Review, review
@@ -22,6 +22,7 @@ from lensq.linalg.cluster import connect
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.likes import Likes, stated
 from lensq.ranking.meaning import value_warnings
+from lensq.settings import KEEP
 from lensq.store import Snapshot, State, Store
 from lensq.store.erasure import purge_due
 

@@ -12,6 +12,7 @@ from lensq_services.cli import reading as reading_flags
 from lensq_services.cli.compiling import search_alongside
 from lensq_services.cli.files import report_file
 from lensq_services.cli.flags import FILE, command, flag, switch
+from lensq_services.settings import RefitterSettings
 
 if TYPE_CHECKING:
     from lensq.files import ReadOptions
@@ -27,73 +28,60 @@ _FACTS = (
 )
 
 
-def fit_flags(run: flags.Function) -> flags.Function:
-    """Each is None unless given, so that the saved setting shows through."""
-    for each in reversed(
-        (
-            flag(
-                "--method",
-                type=click.Choice(["refined", "modfkv"]),
-                help="Fit by subspace iteration (refined), or by Tang's Algorithm 2 as published (modfkv).",
-            ),
-            flag("--rank", type=int, help="Keep at most this many factors for each item."),
-            flag(
-                "--linear-rank",
-                type=int,
-                help=f"Set the rank for regression.  [default: --rank, up to {_LINEAR_RANK_FOLLOWS_TO}]",
-            ),
-            flag(
-                "--budget",
-                metavar="USERS|all",
-                help="Fit to a sample of at most this many users. With all, every user is read, a part at a "
-                "time.",
-            ),
-            flag(
-                "--likes",
-                type=click.Choice(["auto", "positive", "threshold", "raw", "log", "amounts"]),
-                help="Say what the values mean. auto decides once whether they are stars or amounts, such as "
-                "counts. positive takes any value above 0 as one like, raw takes it as it is, and log "
-                "takes its logarithm.",
-            ),
-            flag(
-                "--threshold",
-                type=float,
-                help="Count a value as a like if it is at least this. It implies --likes threshold.",
-            ),
-            flag(
-                "--scale",
-                metavar="WORST:BEST",
-                help="Read the values as marks on this scale, such as 1:6, or 6:1 if 1 is best. The worst "
-                "third are dislikes.",
-            ),
-            flag(
-                "--unrated",
-                type=float,
-                help="Count this value, such as -1, as a plain like, because it means used but not rated.",
-            ),
-            flag("--alpha", type=float, help="Discount users with many likes by this power of their count."),
-            flag("--beta", type=float, help="Discount popular items by this power of their count of likes."),
-            flag("--gamma", type=float, help="Weight each factor by this power of its singular value."),
-            flag("--taper", type=float, help="Set how strongly the weakest factors that are kept fade out."),
-            flag("--neighbour-weight", type=float, help="Fix the weight of the item-item term."),
-            flag("--rows", type=int, help="Sample this many users, with --method modfkv."),
-            flag("--columns", type=int, help="Sample this many items, with --method modfkv."),
-            flag("--sigma", type=float, help="Keep the singular values above this, with --method modfkv."),
-            switch("--defaults", help="Start from the defaults, and not from the saved settings."),
-        )
-    ):
-        run = each(run)
-    return run
-
-
-def cluster_flags(run: flags.Function) -> flags.Function:
-    cluster = flag(
-        "--cluster",
-        metavar="ADDRESS",
-        help="Share the work of reading every user among this Dask scheduler's workers.",
+# Each is None unless given, so that the saved setting shows through.
+fit_flags = flags.all_of(
+    (
+        flag(
+            "--method",
+            type=click.Choice(["refined", "modfkv"]),
+            help="Fit by subspace iteration (refined), or by Tang's Algorithm 2 as published (modfkv).",
+        ),
+        flag("--rank", type=int, help="Keep at most this many factors for each item."),
+        flag(
+            "--linear-rank",
+            type=int,
+            help=f"Set the rank for regression.  [default: --rank, up to {_LINEAR_RANK_FOLLOWS_TO}]",
+        ),
+        flag(
+            "--budget",
+            metavar="USERS|all",
+            help="Fit to a sample of at most this many users. With all, every user is read, a part at a "
+            "time.",
+        ),
+        flag(
+            "--likes",
+            type=click.Choice(["auto", "positive", "threshold", "raw", "log", "amounts"]),
+            help="Say what the values mean. auto decides once whether they are stars or amounts, such as "
+            "counts. positive takes any value above 0 as one like, raw takes it as it is, and log "
+            "takes its logarithm.",
+        ),
+        flag(
+            "--threshold",
+            type=float,
+            help="Count a value as a like if it is at least this. It implies --likes threshold.",
+        ),
+        flag(
+            "--scale",
+            metavar="WORST:BEST",
+            help="Read the values as marks on this scale, such as 1:6, or 6:1 if 1 is best. The worst "
+            "third are dislikes.",
+        ),
+        flag(
+            "--unrated",
+            type=float,
+            help="Count this value, such as -1, as a plain like, because it means used but not rated.",
+        ),
+        flag("--alpha", type=float, help="Discount users with many likes by this power of their count."),
+        flag("--beta", type=float, help="Discount popular items by this power of their count of likes."),
+        flag("--gamma", type=float, help="Weight each factor by this power of its singular value."),
+        flag("--taper", type=float, help="Set how strongly the weakest factors that are kept fade out."),
+        flag("--neighbour-weight", type=float, help="Fix the weight of the item-item term."),
+        flag("--rows", type=int, help="Sample this many users, with --method modfkv."),
+        flag("--columns", type=int, help="Sample this many items, with --method modfkv."),
+        flag("--sigma", type=float, help="Keep the singular values above this, with --method modfkv."),
+        switch("--defaults", help="Start from the defaults, and not from the saved settings."),
     )
-    replica = flag("--replica", metavar="URL", help="Read the ratings from this Postgres standby.")
-    return cluster(replica(run))
+)
 
 
 def settings_from(store: "Store | None", defaults: bool, **chosen: Any) -> "FitSettings":
@@ -151,8 +139,7 @@ def _steps() -> Iterator[Callable[[int, int, str], None]]:
 @flags.db
 @fit_flags
 @switch("--save", help="Keep these settings for later refits.")
-@cluster_flags
-@flags.keep
+@flags.all_of(flags.of(RefitterSettings, "cluster", "replica", "keep"))
 @flags.seed
 @flags.as_json
 def refit(

@@ -2,18 +2,20 @@
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from lensq.events.fields import FLAGGED, Fields, flag_of
+from lensq.settings import Setting, settings_of
+from lensq_services.access import Access
+from lensq_stream.settings import KafkaSettings
 
 if TYPE_CHECKING:
     from lensq.events.types import TypeMap
-    from lensq_services.access import Access
-    from lensq_stream.settings import KafkaSettings
 
+T = TypeVar("T")
 Function = Callable[..., Any]
 Decorator = Callable[[Function], Function]
 
@@ -73,12 +75,12 @@ def bundle(name: str, *flags: Decorator) -> Callable[[Function], Decorator]:
     """Makes a function into a decorator, which adds `flags` to a command and passes it the function's result.
 
     The function takes the flags' values by name, and the command gets what it returns as `name`. One with
-    `**values` takes them all.
+    `**values` takes them all, with one value for each of the `flags` that is itself a bundle.
     """
 
     def define(build: Function) -> Decorator:
         spec = inspect.getfullargspec(build)
-        keys = [str(option.name) for option in options_of(*flags)] if spec.varkw else spec.args
+        keys = [key for each in flags for key in _passed_by(each)] if spec.varkw else spec.args
 
         def decorate(run: Function) -> Function:
             @functools.wraps(run)
@@ -86,14 +88,60 @@ def bundle(name: str, *flags: Decorator) -> Callable[[Function], Decorator]:
                 taken = {key: values.pop(key) for key in keys}
                 return run(**values, **{name: build(**taken)})
 
-            decorated: Function = gathered
-            for each in reversed(flags):
-                decorated = each(decorated)
-            return decorated
+            return all_of(flags)(gathered)
 
+        decorate.bundle = name  # type: ignore[attr-defined]
         return decorate
 
     return define
+
+
+def _passed_by(flags: Decorator) -> list[str]:
+    return [flags.bundle] if hasattr(flags, "bundle") else [str(option.name) for option in options_of(flags)]
+
+
+def of(kind: type, *names: str) -> list[Decorator]:
+    """The flags of the settings that a dataclass declares, or of those with these `names`."""
+    return [_flag_of(each) for name, each in settings_of(kind).items() if name in names or not names]
+
+
+def _flag_of(declared: Setting) -> Decorator:
+    default, details = declared.default, dict[str, Any](metavar=declared.metavar, help=declared.help)
+    if default is False:
+        details["is_flag"] = True
+    elif default == () and not declared.parse:
+        details["multiple"] = True
+    elif default not in (None, "", ()):
+        details["default"] = default
+    if declared.choices:
+        details["type"] = click.Choice(list(declared.choices))
+    elif declared.least is not None:
+        ranged: Any = click.FloatRange if isinstance(default, float) else click.IntRange
+        details["type"] = ranged(declared.least, declared.most)
+    elif declared.metavar == "FILE":
+        details["type"] = FILE
+    return flag(declared.flag, **details)
+
+
+def make(kind: Callable[..., T], values: Mapping[str, Any], **others: Any) -> T:
+    """The dataclass, from the `values` of its flags and its `others` fields."""
+    for name, declared in settings_of(kind).items():
+        if (value := values[declared.flag[2:].replace("-", "_")]) is not None:
+            others[name] = declared.parse(value) if declared.parse else value
+    return kind(**others)
+
+
+def settings(name: str, kind: type, *bundles: Decorator) -> Decorator:
+    """Passes a command the dataclass as `name`. Each of the `bundles` gives the field of its own name."""
+
+    def build(**values: Any) -> Any:
+        return make(kind, values, **{key: values[key] for each in bundles for key in _passed_by(each)})
+
+    return bundle(name, *of(kind), *bundles)(build)
+
+
+def all_of(flags: Sequence[Decorator]) -> Decorator:
+    return lambda run: functools.reduce(lambda decorated, each: each(decorated), reversed(flags), run)
 
 
 FILE = click.Path(dir_okay=False, allow_dash=True)
@@ -110,12 +158,6 @@ seed = flag(
     type=click.IntRange(0),
     metavar="N",
     help="Seed the random choices, so that the result can be repeated.",
-)
-keep = flag(
-    "--keep",
-    type=click.IntRange(1),
-    default=3,
-    help="Keep this many descriptions (fitted models), so that you can roll back.",
 )
 op = flag(
     "--op",
@@ -165,76 +207,18 @@ def types(types: str | None, seen_types: str | None) -> "TypeMap | None":
     return TypeMap.parse(types, seen_types)
 
 
-@bundle(
-    "kafka",
-    flag("--kafka", metavar="HOST:PORT", help="Connect to these Kafka brokers, with commas between."),
-    flag(
-        "--topic",
-        default="ratings",
-        help="Use this topic of events. An agent takes several, with commas between.",
-    ),
-    switch("--kafka-tls", help="Connect with TLS, and trust the system's certificate authorities."),
-    flag("--kafka-ca", type=FILE, help="Connect with TLS, and trust the certificate authority in this file."),
-    flag("--kafka-cert", type=FILE, help="Present this client certificate, for mutual TLS."),
-    flag("--kafka-key", type=FILE, help="Read that certificate's private key from this file."),
-    flag(
-        "--kafka-sasl-mechanism",
-        metavar="NAME",
-        help="Log in to Kafka with PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER.",
-    ),
-    flag("--kafka-username", help="Log in to Kafka as this user."),
-    flag(
-        "--kafka-password",
-        help="Log in to Kafka with this password. It is safer to set LENSQ_KAFKA_PASSWORD.",
-    ),
-    flag(
-        "--kafka-token-command",
-        metavar="COMMAND",
-        help="Run this command, with no shell, to print an OAUTHBEARER token for new connections.",
-    ),
-)
-def kafka(
-    kafka: str | None,
-    topic: str,
-    kafka_tls: bool,
-    kafka_ca: str | None,
-    kafka_cert: str | None,
-    kafka_key: str | None,
-    kafka_sasl_mechanism: str | None,
-    kafka_username: str | None,
-    kafka_password: str | None,
-    kafka_token_command: str | None,
-) -> "KafkaSettings | None":
-    from lensq_stream.settings import KafkaSettings
-
+@bundle("kafka", *of(KafkaSettings))
+def kafka(**values: Any) -> KafkaSettings | None:
     if "into_field" in click.get_current_context().params:
         # The command has sources, which name its topics themselves.
-        topic = topic.partition(",")[0].strip()
-    sasl = kafka_sasl_mechanism, kafka_username, kafka_password, kafka_token_command
-    return KafkaSettings(kafka, topic, kafka_tls, kafka_ca, kafka_cert, kafka_key, *sasl) if kafka else None
+        values["topic"] = values["topic"].partition(",")[0].strip()
+    return make(KafkaSettings, values) if values["kafka"] else None
 
 
-def require_kafka(settings: "KafkaSettings | None") -> "KafkaSettings":
+def require_kafka(settings: KafkaSettings | None) -> KafkaSettings:
     if settings is None:
         raise click.UsageError("Missing option '--kafka'.")
     return settings
 
 
-@bundle(
-    "access",
-    flag("--read-token", help="Let callers with this token read. It is safer to set LENSQ_READ_TOKEN."),
-    flag(
-        "--write-token",
-        help="Let callers with this token read and write. It is safer to set LENSQ_WRITE_TOKEN.",
-    ),
-    flag(
-        "--admin-token",
-        help="Let callers with this token also change placements and rules. It is safer to set "
-        "LENSQ_ADMIN_TOKEN.",
-    ),
-    switch("--insecure", help="Let other machines read and write although no token is set."),
-)
-def access(**values: Any) -> "Access":
-    from lensq_services.access import Access
-
-    return Access(**values)
+access = settings("access", Access)

@@ -3,25 +3,22 @@
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from lensq_services import logs
+from lensq_services.access import Access
 from lensq_services.cli import flags
-from lensq_services.cli.fitting import cluster_flags
 from lensq_services.cli.flags import command, flag, switch
-from lensq_services.cli.listening import listening
 from lensq_services.cli.topic_flags import sources
+from lensq_services.settings import RefitterSettings, SamplerSettings, Timers
 from lensq_services.watchdog import STOP_SECONDS, stop_on_signals, supervise
 from lensq_stream.health import STALL_SECONDS, Health
+from lensq_stream.settings import AgentSettings, KafkaSettings
 
 if TYPE_CHECKING:
-    from lensq_services.access import Access
     from lensq_services.child_processes import Service
-    from lensq_services.refitter import RefitterSettings
-    from lensq_services.sampler import SamplerSettings
-    from lensq_stream.settings import AgentSettings, KafkaSettings
 
 Runner = Callable[["Service"], None]
 
@@ -69,88 +66,9 @@ def running(log_format: str, log_level: str, stall_timeout: float, stop_timeout:
 
 
 http = flag("--http", metavar="HOST:PORT", help="Serve /healthz, /readyz and /metrics here.")
-
-
-@flags.bundle(
-    "consuming",
-    flag("--group", help="Join this Kafka consumer group.  [default: one named for the database]"),
-    flag(
-        "--on-gap",
-        type=click.Choice(["fail", "earliest", "latest"]),
-        default="fail",
-        help="If the stored offset is no longer in the topic, fail, or go on from its earliest or "
-        "latest record.",
-    ),
-    sources,
-    flags.types,
-    flag(
-        "--skip",
-        metavar="TOPIC:PARTITION:FIRST-LAST",
-        help="Skip these ranges of offsets, with commas between.",
-    ),
-    flag("--batch-records", default=250_000, help="Write at most this many records in one transaction."),
-    flag(
-        "--session-timeout",
-        default=10.0,
-        help="Let Kafka give this agent's partitions to another after this many seconds of silence.",
-    ),
-    flag(
-        "--max-poll-interval",
-        default=300.0,
-        help="Give up the partitions if one batch takes more than this many seconds.",
-    ),
-)
-def consuming(
-    group: Any,
-    on_gap: Any,
-    sources: Any,
-    types: Any,
-    skip: str | None,
-    batch_records: int,
-    session_timeout: float,
-    max_poll_interval: float,
-) -> "AgentSettings":
-    from lensq_stream.settings import AgentSettings, Skip
-
-    skips = tuple(Skip.parse(each.strip()) for each in skip.split(",")) if skip else ()
-    return AgentSettings(
-        group, on_gap, sources, skips, batch_records, session_timeout, max_poll_interval, types
-    )
-
-
-@flags.bundle(
-    "refitting",
-    flag("--min-events", type=int, help="Refit after this many events.  [default: 5% of the ratings]"),
-    flag("--interval", default=60.0, help="Refit after any event, once this many seconds have passed."),
-    flags.keep,
-    flag("--refit-timeout", default=21_600.0, help="Count a refit as stuck after this many seconds."),
-    flag(
-        "--nice",
-        type=click.IntRange(0, 19),
-        default=10,
-        help="Lower the refitter's CPU priority by this much.",
-    ),
-    flag(
-        "--max-delay",
-        default=600.0,
-        help="Hold back a new description that scores far worse than the active one for up to this "
-        "many seconds.",
-    ),
-    cluster_flags,
-)
-def refitting(
-    min_events: int | None,
-    interval: float,
-    keep: int,
-    refit_timeout: float,
-    nice: int,
-    max_delay: float,
-    cluster: Any,
-    replica: Any,
-) -> "RefitterSettings":
-    from lensq_services.refitter import RefitterSettings
-
-    return RefitterSettings(min_events, interval, keep, refit_timeout, nice, cluster, replica, max_delay)
+consuming = flags.settings("consuming", AgentSettings, sources, flags.types)
+refitting = flags.settings("refitting", RefitterSettings)
+listening = flags.settings("listening", SamplerSettings, flags.access, flags.settings("timers", Timers))
 
 
 @command(
@@ -167,10 +85,10 @@ def refitting(
 def agent(
     run: Runner,
     db: str,
-    kafka: "KafkaSettings | None",
-    consuming: "AgentSettings",
+    kafka: KafkaSettings | None,
+    consuming: AgentSettings,
     http: str | None,
-    access: "Access",
+    access: Access,
 ) -> None:
     """Run the service that reads events from Kafka into the database."""
     from lensq_services.serve import agent_work, on_store
@@ -184,7 +102,7 @@ def agent(
 @refitting
 @http
 @flags.access
-def refitter(run: Runner, db: str, refitting: "RefitterSettings", http: str | None, access: "Access") -> None:
+def refitter(run: Runner, db: str, refitting: RefitterSettings, http: str | None, access: Access) -> None:
     """Run the service that refits whenever enough ratings have changed.
 
     It uses the settings that `lensq tune` or `lensq refit --save` last saved.
@@ -198,7 +116,7 @@ def refitter(run: Runner, db: str, refitting: "RefitterSettings", http: str | No
 @running
 @flags.db
 @listening
-def sampler(run: Runner, db: str, listening: "SamplerSettings") -> None:
+def sampler(run: Runner, db: str, listening: SamplerSettings) -> None:
     """Run the service that answers requests, over gRPC and as JSON."""
     from lensq_services.serve import run_beside_sampler
 
@@ -215,10 +133,10 @@ def sampler(run: Runner, db: str, listening: "SamplerSettings") -> None:
 def serve(
     run: Runner,
     db: str,
-    listening: "SamplerSettings",
-    refitting: "RefitterSettings",
-    kafka: "KafkaSettings | None",
-    consuming: "AgentSettings",
+    listening: SamplerSettings,
+    refitting: RefitterSettings,
+    kafka: KafkaSettings | None,
+    consuming: AgentSettings,
 ) -> None:
     """Run all the services on one machine.
 
@@ -256,7 +174,7 @@ def demo(
     http: str,
     publish: bool,
     shop: str | None,
-    kafka: "KafkaSettings | None",
+    kafka: KafkaSettings | None,
 ) -> None:
     """Show lensq at work on generated films.
 

@@ -25,9 +25,9 @@ from lensq_services.cli.output import print_table, say
 from lensq_services.cli.queries import print_items
 from lensq_services.demo.cinema import GENRES, Cinema, genre_of
 from lensq_services.demo.experiment import run_experiment
-from lensq_services.refitter import RefitterSettings
 from lensq_services.sampler import SamplerSettings
 from lensq_services.serve import on_store, refitter_work, run_beside_sampler
+from lensq_services.settings import RefitterSettings
 from lensq_stream.health import Health
 from lensq_stream.retry import StoppedError
 from lensq_stream.settings import KafkaSettings

@@ -8,8 +8,9 @@ import aiohttp
 from aiohttp import web
 
 from lensq_services.access import Address
-from lensq_services.net.http import Respond, Timers, reply, serve_http
+from lensq_services.net.http import Respond, reply, serve_http
 from lensq_services.net.port import bind
+from lensq_services.settings import Timers
 
 _LOOPBACK = "127.0.0.1"
 _ASKED_WITH = ("Host", "Authorization")

@@ -15,10 +15,11 @@ from lensq_services.access import Access, Address
 from lensq_services.monitor.auth import refusal
 from lensq_services.monitor.dashboard import Dashboard
 from lensq_services.monitor.metrics import StoreMetrics
-from lensq_services.net.http import Timers, reply, serve_http
+from lensq_services.net.http import reply, serve_http
 from lensq_services.net.loop import Loop
 from lensq_services.net.port import bind
 from lensq_services.net.thread_pool import ThreadPool
+from lensq_services.settings import Timers
 from lensq_stream.health import Health
 
 if TYPE_CHECKING:

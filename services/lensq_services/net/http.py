@@ -7,13 +7,12 @@ import ssl
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
 from http import HTTPStatus
 from weakref import WeakKeyDictionary
 
 from aiohttp import web
 
-from lensq.errors import InvalidInputError
+from lensq_services.settings import Timers
 
 Respond = Callable[[web.BaseRequest], Awaitable[web.Response]]
 
@@ -31,22 +30,6 @@ _HEADERS = {"Server": "lensq", "Cache-Control": "no-store", "X-Content-Type-Opti
 _TLS_HANDSHAKE = b"\x16"
 _CLOSING_SECONDS = 0.5
 _PAUSE_SECONDS = 0.1
-_LONGEST_SECONDS = 1_000_000
-
-
-@dataclass(frozen=True)
-class Timers:
-    """In seconds, for the connections of HTTP and of gRPC. A `max_connection_age` of 0 means no limit."""
-
-    # Longer than the 60 s for which most load balancers keep an idle connection, so that they close first.
-    keepalive: float = 75.0
-    max_connection_age: float = 300.0
-
-    def __post_init__(self) -> None:
-        if not 0.1 <= self.keepalive <= _LONGEST_SECONDS:
-            raise InvalidInputError(f"--keepalive must be from 0.1 to {_LONGEST_SECONDS} seconds")
-        if not 0 <= self.max_connection_age <= _LONGEST_SECONDS:
-            raise InvalidInputError(f"--max-connection-age must be from 0 to {_LONGEST_SECONDS} seconds")
 
 
 def reply(

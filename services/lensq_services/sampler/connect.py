@@ -17,7 +17,7 @@ from lensq_services.sampler.calls import NAMES, CallError, Calls
 from lensq_services.sampler.codecs import BINARY, JSON
 from lensq_services.sampler.methods import SERVICE
 from lensq_services.sampler.openapi import openapi
-from lensq_services.sampler.settings import SamplerSettings
+from lensq_services.settings import SamplerSettings
 
 _PREFIX = f"/{SERVICE.full_name}/"
 # A page can send neither of these to another origin without the browser asking us first.

@@ -25,7 +25,7 @@ from lensq_services.sampler.codecs import BINARY
 from lensq_services.sampler.health_check import HealthCheck
 from lensq_services.sampler.methods import SERVICE
 from lensq_services.sampler.reflection import REFLECTION_SERVICES
-from lensq_services.sampler.settings import SamplerSettings
+from lensq_services.settings import SamplerSettings
 
 _GRACE_SECONDS = 10.0
 _PING_SECONDS = 20.0

@@ -13,8 +13,8 @@ from lensq_services.monitor.relay import relay_from, relay_to
 from lensq_services.monitor.site import Site
 from lensq_services.net.port import vacant
 from lensq_services.sampler.meter import Meter, RequestMetrics
-from lensq_services.sampler.settings import SamplerSettings
 from lensq_services.sampler.worker import Worker
+from lensq_services.settings import SamplerSettings
 from lensq_stream.health import Health
 from lensq_stream.retry import StoppedError
 

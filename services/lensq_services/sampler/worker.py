@@ -20,7 +20,7 @@ from lensq_services.sampler.health_check import HealthCheck
 from lensq_services.sampler.meter import Meter
 from lensq_services.sampler.methods import Methods
 from lensq_services.sampler.rpc import serve_grpc
-from lensq_services.sampler.settings import SamplerSettings
+from lensq_services.settings import SamplerSettings
 from lensq_stream.health import Health
 from lensq_stream.retry import patiently
 

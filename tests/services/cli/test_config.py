@@ -125,9 +125,12 @@ def test_every_flag_of_every_command_can_be_set(config):
                 leaves(child, (*path, name)) if isinstance(child, click.Group) else [((*path, name), child)]
             )
 
+    def allowed(kind):
+        return next(iter(getattr(kind, "choices", ())), getattr(kind, "min", None) or 1)
+
     for path, command in leaves(lensq, ()):
         options = [each for each in command.params if isinstance(each, click.Option) and each.expose_value]
-        values = {each: each.is_flag or next(iter(getattr(each.type, "choices", ())), 1) for each in options}
+        values = {each: each.is_flag or allowed(each.type) for each in options}
         lines = [f"{max(each.opts, key=len)[2:]} = {json.dumps(value)}" for each, value in values.items()]
         context = lensq.make_context("lensq", [path[0]])
         context = click.Context(command, parent=context)

@@ -19,8 +19,8 @@ from lensq import limits
 from lensq.v1.sampler_pb2 import StatusRequest
 from lensq.v1.sampler_pb2_grpc import SamplerServiceStub
 from lensq_services.access import Access
-from lensq_services.net.http import Timers
 from lensq_services.sampler.methods import SERVICE
+from lensq_services.settings import Timers
 from tests.support.buf import buf
 from tests.support.serving import connect, metric, running_sampler
 

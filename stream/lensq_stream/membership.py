@@ -16,7 +16,7 @@ from lensq_stream.health import Health
 from lensq_stream.poll import Poll
 from lensq_stream.retry import StoppedError, patiently
 from lensq_stream.settings import AgentSettings, KafkaSettings
-from lensq_stream.writer import Writer
+from lensq_stream.writer import TopicWriter
 
 log = logging.getLogger(__name__)
 
@@ -26,10 +26,10 @@ _REPORT_SECONDS = 1.0
 _LEAVE_SECONDS = 5.0
 
 
-class Session:
+class Membership:
     """Raises UnavailableError once it has done no work for too long. A new one, newly connected, may."""
 
-    def __init__(self, writers: Mapping[str, Writer], ready: Health) -> None:
+    def __init__(self, writers: Mapping[str, TopicWriter], ready: Health) -> None:
         self._writers = writers
         self._ready = ready
         self._ending = threading.Event()

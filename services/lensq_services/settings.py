@@ -1,0 +1,142 @@
+"""The settings of the sampler and the refitter. Importing this loads neither."""
+
+import re
+import ssl
+import sys
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from lensq.errors import InvalidInputError
+from lensq.settings import KEEP, MAX_DELAY, check_settings, setting
+from lensq.v1.credentials import File, read_authority, read_identity
+from lensq_services.access import Access
+
+if TYPE_CHECKING:
+    import grpc
+
+    from lensq.answers import Status
+
+_LONGEST_SECONDS = 1_000_000
+_REFIT_SHARE = 0.05
+# As a browser writes it: in lower case, with no path.
+_ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:]+\])(:[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class Timers:
+    """For the connections of HTTP and of gRPC."""
+
+    # Longer than the 60 s for which most load balancers keep an idle connection, so that they close first.
+    keepalive: float = setting(
+        "--keepalive SECONDS",
+        75.0,
+        "Ping or close a connection after this many seconds of silence.",
+        least=0.1,
+        most=_LONGEST_SECONDS,
+    )
+    max_connection_age: float = setting(
+        "--max-connection-age SECONDS",
+        300.0,
+        "Ask a client to reconnect after this many seconds. 0 means never.",
+        least=0,
+        most=_LONGEST_SECONDS,
+    )
+
+    __post_init__ = check_settings
+
+
+@dataclass(frozen=True)
+class SamplerSettings:
+    listen: str = setting("--listen HOST:PORT", "127.0.0.1:50051", "Serve gRPC here.")
+    http: str | None = setting(
+        "--http HOST:PORT", None, "Serve JSON, the dashboard, the probes and /metrics here."
+    )
+    access: Access = field(default_factory=Access)
+    tls_cert: File | None = setting("--tls-cert FILE", None, "Serve calls over TLS with this certificate.")
+    tls_key: File | None = setting(
+        "--tls-key FILE", None, "Read that certificate's private key from this file.", secret=True
+    )
+    tls_client_ca: File | None = setting(
+        "--tls-client-ca FILE", None, "Let in only callers with a certificate from this authority."
+    )
+    workers: int = setting("--workers N", 1, "Answer calls in this many processes.", least=1, most=256)
+    cors_origins: tuple[str, ...] = setting(
+        "--cors-origin URL", (), "Let web pages from this origin call the sampler. You can repeat this flag."
+    )
+    timers: Timers = field(default_factory=Timers)
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        if self.workers > 1 and sys.platform != "linux":
+            raise InvalidInputError("--workers needs Linux, whose kernel spreads connections over processes")
+        for origin in self.cors_origins:
+            if not _ORIGIN.fullmatch(origin):
+                raise InvalidInputError(
+                    f"--cors-origin must name one origin, as in https://shop.example, not {origin!r}"
+                )
+        self.access.permit(self.listen)
+        if self.http is not None:
+            self.access.permit(self.http)
+        self.credentials()
+
+    def credentials(self) -> "grpc.ServerCredentials | None":
+        if self.tls_cert is None and self.tls_key is None and self.tls_client_ca is None:
+            return None
+        import grpc
+
+        identity = read_identity(self.tls_cert, self.tls_key)
+        clients = None if self.tls_client_ca is None else read_authority(self.tls_client_ca)
+        return grpc.ssl_server_credentials([identity], clients, require_client_auth=clients is not None)
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        """The same credentials, for HTTP."""
+        if self.tls_cert is None:
+            return None
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(self.tls_cert, self.tls_key)
+        if self.tls_client_ca is not None:
+            context.load_verify_locations(self.tls_client_ca)
+            context.verify_mode = ssl.CERT_REQUIRED
+        return context
+
+
+@dataclass(frozen=True)
+class RefitterSettings:
+    min_events: int | None = setting(
+        "--min-events N",
+        None,
+        f"Refit after this many events.  [default: {_REFIT_SHARE:.0%} of the ratings]",
+        least=1,
+    )
+    interval: float = setting(
+        "--interval SECONDS", 60.0, "Refit after any event, once this many seconds have passed.", least=0
+    )
+    keep: int = setting(
+        "--keep N", KEEP, "Keep this many descriptions (fitted models), so that you can roll back.", least=1
+    )
+    timeout: float = setting(
+        "--refit-timeout SECONDS", 6 * 3600.0, "Count a refit as stuck after this many seconds.", least=0.001
+    )
+    nice: int = setting("--nice N", 10, "Lower the refitter's CPU priority by this much.", least=0, most=19)
+    cluster: str | None = setting(
+        "--cluster ADDRESS", None, "Share the work of reading every user among this Dask scheduler's workers."
+    )
+    replica: str | None = setting(
+        "--replica URL", None, "Read the ratings from this Postgres standby.", secret=True
+    )
+    max_delay: float = setting(
+        "--max-delay SECONDS",
+        MAX_DELAY,
+        "Hold back a new description that scores far worse than the active one for up to this many seconds.",
+        least=0,
+        most=86_400,
+    )
+
+    __post_init__ = check_settings
+
+    def is_due(self, status: "Status") -> bool:
+        if status.pinned or not status.ratings or status.events_since_refit <= 0:
+            return False
+        if status.description_age_seconds is None or status.description_age_seconds >= self.interval:
+            return True
+        return status.events_since_refit >= (self.min_events or _REFIT_SHARE * status.ratings)
