@@ -2,11 +2,14 @@
 
 import heapq
 import threading
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
+import msgspec
 import numpy as np
 
 from lensq.answers import ScoredItem
+from lensq.engine.groups import Groups
 from lensq.engine.numbers import NumberTable
 from lensq.engine.tag_filters import TagFilter, TagRule
 from lensq.events.event import NO_EXPIRY
@@ -42,8 +45,13 @@ class Catalogue:
         self._store = store
         self._indices: dict[str, int] = {}
         self._hidden: Mask = np.zeros(0, np.bool_)
-        self._products: Indices = NO_ITEMS
-        self._groups: dict[str, int] = {}
+        # Why each item that an event took out of the answers is out, and the items that no event describes.
+        self._reasons: dict[int, str] = {}
+        self._unlisted: Mask = np.zeros(0, np.bool_)
+        self._groups = Groups()
+        # As JSON, which takes half the memory of a dict.
+        self._texts: dict[int, bytes] = {}
+        self._text_uses: Counter[str] = Counter()
         self._numbers = NumberTable()
         # Each item's expiry, and the same in a heap, which also holds those that have since been changed.
         self._expiries: dict[int, int] = {}
@@ -72,18 +80,27 @@ class Catalogue:
                 self._expire()
 
     def _apply(self, changes: Sequence[CatalogueItem], vectors: VectorTable) -> None:
-        known, now, described = len(self.ids), now_micros(), {}
+        known, described = len(self.ids), {}
         size = max(known, max((change.index + 1 for change in changes), default=0))
         self.ids += [""] * (size - known)
         self.titles += [""] * (size - known)
         self._hidden = with_room(self._hidden, size, False)
+        self._unlisted = with_room(self._unlisted, size, False)
         self._numbers.grow(size)
         for change in changes:
             item = change.index
             if (change.tags, change.title) != (self.tags_of(item), self.titles[item]):
                 described[item] = change.tags, change.title
             self.ids[item], self.titles[item] = change.item, change.title
-            self._hidden[item] = change.hidden or change.expires <= now
+            self._unlisted[item] = not change.listed
+            if change.deleted or change.hidden or not change.available:
+                self._reasons[item] = (
+                    "deleted" if change.deleted else "hidden" if change.hidden else "unavailable"
+                )
+            else:
+                self._reasons.pop(item, None)
+            if change.texts or item in self._texts:
+                self._retext(item, change.texts or {})
             if change.expires != self._expiries.get(item, NO_EXPIRY):
                 self._expiries[item] = change.expires
                 heapq.heappush(self._due, (change.expires, item))
@@ -91,27 +108,37 @@ class Catalogue:
                 self._numbers.set(item, change.numbers or {}, item < known)
             if change.tags != self.tags_of(item):
                 self._retag(item, change.tags)
-        self._regroup(changes, size)
+        changed = self._regroup(changes, size)
+        self._hidden[changed] = [self.why_hidden(item) is not None for item in changed]
         if described or vectors or self.content.vectors:
             self.content = Content(self.content.tags.updated(described), vectors, self.content.revision + 1)
-        self.visible = Eligible(self._hidden[:size], products=self._products)
-        self._update_filters([change.index for change in changes])
+        self.visible = Eligible(self._hidden[:size], products=self._groups.products)
+        self._update_filters(changed)
         # Last, so that any index that a request can find is within the arrays.
         self._indices.update((change.item, change.index) for change in changes)
 
-    def _regroup(self, changes: Sequence[CatalogueItem], size: int) -> None:
-        if self._groups or any(change.group for change in changes):
-            if size > len(self._products):
-                self._products = np.append(self._products, np.arange(len(self._products), size + size // 8))
-            for change in changes:
-                group = change.group and self._groups.setdefault(change.group, -2 - len(self._groups))
-                self._products[change.index] = group or change.index
+    def _retext(self, item: int, texts: dict[str, str]) -> None:
+        for name in self._texts_of(item) if item in self._texts else ():
+            self._text_uses[name] -= 1
+        for name in texts:
+            self._text_uses[name] += 1
+        self._texts[item] = msgspec.json.encode(texts)
+
+    def _regroup(self, changes: Sequence[CatalogueItem], size: int) -> list[int]:
+        """Returns the changed items, and those whose ids have become or ceased to be a group's name."""
+        names = [name for change in changes for name in self._groups.move(change.index, change.group)]
+        changed = [change.index for change in changes]
+        changed += {self._indices[name] for name in names if name in self._indices}.difference(changed)
+        self._groups.grow(size)
+        for item in changed:
+            self._groups.place(item, self.ids[item])
+        return changed
 
     def _expire(self) -> None:
         expired, now = [], now_micros()
         while self._due[0][0] <= now:
             time, item = heapq.heappop(self._due)
-            if self._expiries[item] == time:
+            if self._expiries.get(item) == time:
                 expired.append(item)
         self._hidden[expired] = True
         self._update_filters(expired)
@@ -138,6 +165,44 @@ class Catalogue:
         """The index of each id, or -1 for one that the store has never met."""
         find = self._indices.get
         return np.array([find(item, -1) for item in ids], np.int64)
+
+    def named(self, name: str) -> Indices:
+        """The item with this id, if there is one, and the members of the group of this name."""
+        own, members = self._indices.get(name), self._groups.members(name)
+        # A member that is still being added is not within the arrays yet.
+        known = [item for item in members if item != own and item < len(self.visible.blocked)]
+        return np.array(known if own is None else [own, *known], np.int64)
+
+    def why_hidden(self, item: int) -> str | None:
+        """One of "deleted", "hidden", "unavailable", "expired" and "only a group's name", or None."""
+        if item in self._reasons:
+            return self._reasons[item]
+        if item in self._expiries and self._expiries[item] <= now_micros():
+            return "expired"
+        return "only a group's name" if self.ids[item] in self._groups and self._unlisted[item] else None
+
+    def numbers_of(self, item: int) -> dict[str, float]:
+        with self._lock:
+            return self._numbers.of(item)
+
+    def fields_of(self, item: int, names: Iterable[str]) -> dict[str, float | str | list[str]]:
+        """Those of the named numbers and texts that it has. A number comes first, and "tags" is its tags."""
+        texts, fields = self._texts_of(item), {}
+        for name in names:
+            value = list(self.tags_of(item)) if name == "tags" else self._numbers.get(item, name)
+            if value is not None or name in texts:
+                fields[name] = texts[name] if value is None else value
+        return fields
+
+    def _texts_of(self, item: int) -> dict[str, str]:
+        texts: dict[str, str] = msgspec.json.decode(self._texts.get(item, b"{}"))
+        return texts
+
+    def uses(self) -> tuple[dict[str, int], dict[str, int], dict[str, int]]:
+        """How many items have each tag, each number and each text."""
+        with self._lock:
+            tagged, numbers, texts = self._tagged.copy(), self._numbers.counts(), dict(self._text_uses)
+        return {tag: len(items) for tag, items in tagged.items()}, numbers, texts
 
     def largest(self, by_item: Floats, count: int) -> Indices:
         """The visible items whose entries have the greatest magnitude, in order."""
@@ -194,4 +259,4 @@ class Catalogue:
             self._filters[rule] = found
             if len(self._filters) > _CACHED_FILTERS:
                 del self._filters[next(iter(self._filters))]
-            return found.eligible._replace(products=self._products) if self._groups else found.eligible
+            return found.eligible._replace(products=self._groups.products)

@@ -150,8 +150,6 @@ class _Player:
         # After a merge, one user's events change another's row.
         self._merges = Op.MERGE_USER in events.ops
         self._numbers = {item: number for number, item in enumerate(events.item_ids)}
-        hidden = {event.item: event.hidden for event in events.catalogue if event.hidden is not None}
-        self._shown = np.array([not hidden.get(item) for item in events.item_ids])
         # A row of all-time likes, and a row of recent ones.
         self._likes = np.zeros((2, len(events.item_ids)))
         self._by_user = np.argsort(events.users, kind="stable")
@@ -162,6 +160,9 @@ class _Player:
         store.apply(events.take(slice(0)))
         self._events = replace(events, catalogue=())
         self._catalogue = Catalogue(store, store.state().era)
+        self._catalogue.follow(store.state())
+        hidden = {self._catalogue.ids[item] for item in np.flatnonzero(self._catalogue.visible.blocked)}
+        self._shown = np.array([item not in hidden for item in events.item_ids])
 
     def refit(self, at: int, settings: FitSettings | None, rng: np.random.Generator) -> None:
         """Fit to the events before `at`. The description then says which values are likes."""

@@ -1,21 +1,32 @@
-"""The catalogue as it is stored: each item's title, tags, hidden mark, numbers, group, expiry and vector."""
+"""Reads the catalogue as it is stored. item_changes.py writes it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
-from lensq.events.event import NO_EXPIRY, ItemEvent
+from lensq.events.event import NO_EXPIRY
 from lensq.linalg.arrays import Floats32, Indices
 from lensq.sql.session import Session
 from lensq.store import schema
 
-_PLAIN = "title", "tags", "hidden", "group_id", "expires"
 _VECTORS_AT_ONCE = 20_000
+_ITEMS = schema.items.name
+# The columns that each version of the schema added. An older one is read without being migrated.
+_ADDED_IN = {
+    1: ("slot", "id", "title", "tags", "hidden", "revision"),
+    3: ("numbers", "group_id", "expires", "times IS NOT NULL"),
+    4: ("texts", "available", "deleted"),
+}
 
 
 class CatalogueItem(NamedTuple):
+    """An item is `listed` if an item event describes it. Otherwise only ratings name it, or it is deleted.
+
+    A deleted item keeps its group, so that the group's name does not turn into an item of its own.
+    """
+
     index: int  # type: ignore[assignment]
     item: str
     title: str
@@ -25,38 +36,79 @@ class CatalogueItem(NamedTuple):
     numbers: dict[str, float] | None = None
     group: str = ""
     expires: int = NO_EXPIRY
+    texts: dict[str, str] | None = None
+    available: bool = True
+    deleted: bool = False
+    listed: bool = False
 
 
-def read_since(session: Session, revision: int, outdated: bool = False) -> list[CatalogueItem]:
-    newer = "NULL, NULL, NULL" if outdated else "numbers, group_id, expires"
-    sql = (
-        f"SELECT slot, id, title, tags, hidden, revision, {newer} FROM {schema.items.name} WHERE revision > ?"
+def read_since(session: Session, version: int, revision: int) -> list[CatalogueItem]:
+    return _items(session.fetch(f"SELECT {_columns(version)} FROM {_ITEMS} WHERE revision > ?", revision))
+
+
+def read_by(session: Session, version: int, key: str, wanted: Sequence[int | str]) -> list[CatalogueItem]:
+    """The items with these distinct values of `slot` or `id`, in order of index."""
+    return _items(session.fetch_by(schema.items, _columns(version), key, wanted))
+
+
+def _columns(version: int) -> str:
+    return ", ".join(name if at <= version else "NULL" for at, names in _ADDED_IN.items() for name in names)
+
+
+def _items(rows: list[Any]) -> list[CatalogueItem]:
+    return [_item(row) for row in sorted(rows)]
+
+
+def _item(row: Sequence[Any]) -> CatalogueItem:
+    slot, item, title, tags, hidden, revision, numbers, group, expires, timed, texts, available, deleted = row
+    return CatalogueItem(
+        slot,
+        item,
+        title or "",
+        tags_from(tags),
+        bool(hidden),
+        revision,
+        msgspec.json.decode(numbers) if numbers else None,
+        group or "",
+        NO_EXPIRY if expires is None else expires,
+        msgspec.json.decode(texts) if texts else None,
+        available is None or bool(available),
+        bool(deleted),
+        # Before version 3, only its fields show that an item was described.
+        bool(timed or title or tags or hidden is not None) and not deleted,
     )
-    return [
-        CatalogueItem(
-            slot,
-            item,
-            title or "",
-            _tags(tags),
-            bool(hidden),
-            at,
-            msgspec.json.decode(numbers) if numbers else None,
-            group or "",
-            NO_EXPIRY if expires is None else expires,
-        )
-        for slot, item, title, tags, hidden, at, numbers, group, expires in sorted(
-            session.fetch(sql, revision)
-        )
-    ]
 
 
 def read_described(session: Session) -> dict[int, tuple[tuple[str, ...], str]]:
-    sql = f"SELECT slot, tags, title FROM {schema.items.name} WHERE title <> '' OR tags <> '[]'"
-    return {slot: (_tags(tags), title or "") for slot, tags, title in sorted(session.fetch(sql))}
+    sql = f"SELECT slot, tags, title FROM {_ITEMS} WHERE title <> '' OR tags <> '[]'"
+    return {slot: (tags_from(tags), title or "") for slot, tags, title in sorted(session.fetch(sql))}
 
 
-def _tags(stored: str | None) -> tuple[str, ...]:
+def tags_from(stored: str | None) -> tuple[str, ...]:
     return tuple(msgspec.json.decode(stored)) if stored else ()
+
+
+def search_text(item: str, title: str = "", tags: Iterable[str] = ()) -> str:
+    """What a search looks through. SQLite itself could fold the case of no letter beyond ASCII."""
+    return " ".join((item, title, *tags)).casefold()
+
+
+def add_searchable(session: Session, slots: Sequence[int], texts: Sequence[str]) -> None:
+    session.upsert(schema.item_search, slot=slots, text=texts)
+
+
+def search(session: Session, version: int, text: str, first: int, count: int) -> list[int]:
+    """The first `count` items from index `first` whose id, title and tags hold every word of the text."""
+    source = schema.item_search.name
+    if version < 4:
+        whole = "lower(id || ' ' || coalesce(title, '') || ' ' || coalesce(tags, ''))"
+        source = f"(SELECT slot, {whole} AS text FROM {_ITEMS}) AS old"
+    # The longest word rules out the most.
+    words = sorted(set(text.casefold().split()), key=len, reverse=True)
+    position = "strpos" if session.connection.dialect.name == "postgresql" else "instr"
+    tests = f" AND {position}(text, ?) > 0" * len(words)
+    sql = f"SELECT slot FROM {source} WHERE slot >= ? AND text <> ''{tests} ORDER BY slot LIMIT {count:d}"
+    return [slot for (slot,) in session.fetch(sql, first, *words)]
 
 
 def vector_length(session: Session) -> int:
@@ -74,60 +126,3 @@ def read_vectors(session: Session, revision: int) -> Iterator[tuple[Indices, Flo
         stored = dict(session.fetch_by(schema.vectors, "slot, data", "slot", slots))
         data = b"".join([stored[slot] or bytes(4 * length) for slot in slots])
         yield np.array(slots), np.frombuffer(data, "<f4").reshape(len(slots), length)
-
-
-def update(session: Session, events: Sequence[ItemEvent], revision: int, now: int) -> int:
-    """Apply the events, whose items must have indices already. Returns how many were too old to count.
-
-    Each field takes the value of its newest event. Of two with the same time, the later in order wins.
-    """
-    columns = "slot", "id", *_PLAIN, "numbers", "times"
-    found = session.fetch_by(schema.items, ", ".join(columns), "id", list({event.item for event in events}))
-    items = {row[1]: dict(zip(columns, row, strict=True)) for row in found}
-    for item in items.values():
-        item.update({name: msgspec.json.decode(item[name] or "{}") for name in ("numbers", "times")})
-        item["hidden"] = bool(item["hidden"])
-    vectors: dict[int, bytes] = {}
-    late = 0
-    for event in events:
-        item, time, stated = (
-            items[event.item],
-            now if event.time is None else min(event.time, now),
-            _fields(event),
-        )
-        timely = {name: value for name, value in stated.items() if time >= item["times"].get(name, time)}
-        late += bool(stated) and not timely
-        for name, value in timely.items():
-            item["times"][name] = time
-            if name == "vector":
-                vectors[item["slot"]] = value
-            elif name in _PLAIN:
-                item[name] = value
-            else:
-                item["numbers"][name.removeprefix("numbers.")] = value
-    for item in items.values():
-        numbers = {name: value for name, value in item["numbers"].items() if value is not None}
-        item.update(numbers=_text(numbers) if numbers else None, times=_text(item["times"]))
-    stored = {name: [item[name] for item in items.values()] for name in columns}
-    session.upsert(schema.items, **stored, revision=[revision] * len(items))
-    session.upsert(
-        schema.vectors, slot=list(vectors), revision=[revision] * len(vectors), data=list(vectors.values())
-    )
-    return late
-
-
-def _fields(event: ItemEvent) -> dict[str, Any]:
-    values = (
-        event.title,
-        None if event.tags is None else _text(event.tags),
-        event.hidden,
-        event.group,
-        event.expires,
-    )
-    stated = zip((*_PLAIN, "vector"), (*values, event.vector), strict=True)
-    numbers = {f"numbers.{name}": value for name, value in (event.numbers or {}).items()}
-    return {name: value for name, value in stated if value is not None} | numbers
-
-
-def _text(value: object) -> str:
-    return msgspec.json.encode(value).decode()

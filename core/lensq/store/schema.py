@@ -53,7 +53,13 @@ items = Table(
     Column("expires", BigInteger),
     # When each field was last set, as JSON.
     Column("times", Text),
+    Column("texts", Text),
+    Column("available", Boolean),
+    Column("deleted", Boolean),
 )
+
+# Each item's id, title and tags in lower case, or nothing if it is deleted. A narrow table scans quickly.
+item_search = Table("lensq_item_search", metadata, _key("slot"), Column("text", Text, nullable=False))
 
 vectors = Table(
     "lensq_vectors",

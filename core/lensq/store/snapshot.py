@@ -192,7 +192,7 @@ class Snapshot:
 
     def items_since(self, revision: int) -> list[item_table.CatalogueItem]:
         """The items that appeared or changed after `revision`, in order of index."""
-        return item_table.read_since(self.session, revision, self.state.outdated)
+        return item_table.read_since(self.session, self.state.version, revision)
 
     def vectors_since(self, revision: int) -> Iterator[tuple[Indices, Floats32]]:
         """In parts, the items whose vectors changed after `revision`, and those vectors."""

@@ -10,12 +10,12 @@ from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch, DeadLetter, Origin
 from lensq.events.encode import encode_item
-from lensq.events.event import ItemEvent, Op, Showing
+from lensq.events.event import Op, Showing
 from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
 from lensq.linalg.arrays import Indices
 from lensq.sql.session import Session
-from lensq.store import dead_letters, event_log, ids, item_table, schema, showings, state
+from lensq.store import dead_letters, event_log, ids, item_changes, item_table, schema, showings, state
 from lensq.store.ids import IdCache
 from lensq.store.lineage import Lineage, check_era
 from lensq.store.people import tables
@@ -71,7 +71,6 @@ class Transaction:
         self._log = event_log.LogWriter(session, begun.log_size)
         # How many events this transaction has numbered, and not yet added to the state.
         self._numbered = 0
-        self._vector_length = 0
         self._postponed: list[Callable[[], None]] = []
         self._claimed: set[str] = set()
         self._abandoned = False
@@ -194,6 +193,9 @@ class Transaction:
             self._state = self._state.plus(**{counter: len(new)}, catalogue=axis == "item" and len(new) > 0)
             revisions = {"revision": [self._state.catalogue] * len(new)} if axis == "item" else {}
             self.session.insert(table, slot=found[new].tolist(), id=ids.pick(names, new), **revisions)
+            if axis == "item":
+                texts = list(map(item_table.search_text, ids.pick(names, new)))
+                item_table.add_searchable(self.session, found[new].tolist(), texts)
         learned.learn(ids.pick(names, met), found[met])
         return found
 
@@ -209,11 +211,7 @@ class Transaction:
         if skipped:
             self._totals.count(skipped=skipped)
         if batch.catalogue:
-            described_items, misfits = self._check_vectors(batch, now)
-            if strict and misfits:
-                raise InvalidInputError(f"events[{misfits[0].origin.offset}].{misfits[0].reason}")
-            refused += misfits
-            self._postponed.append(partial(self._describe_items, described_items, now))
+            refused += self._describe_items(batch, now, strict)
         if self._state.placements and len(batch):
             self._add_outcomes(sent, now)
         if batch.showings:
@@ -253,26 +251,17 @@ class Transaction:
         count = showings.add(self.session, shown, users, items, self._state.showings, now)
         self._state = self._state.plus(showings=count)
 
-    def _check_vectors(self, batch: Batch, now: int) -> tuple[list[ItemEvent], list[DeadLetter]]:
-        """The item events whose vectors have the length of all others, and dead letters for the rest."""
-        good, letters = [], []
-        for event in batch.catalogue:
-            length = len(event.vector or b"") // 4
-            if length and not self._vector_length:
-                self.lock()
-                self._vector_length = item_table.vector_length(self.session) or length
-            if length in (0, self._vector_length):
-                good.append(event)
-                continue
-            reason = (
-                f"vector of {event.item!r} has length {length}, but the others have {self._vector_length}"
-            )
-            letters.append(DeadLetter(Origin(batch.source, *event.place), now, reason, encode_item(event)))
-        return good, letters
-
-    def _describe_items(self, events: Sequence[ItemEvent], now: int) -> None:
-        late = item_table.update(self.session, events, self._state.catalogue + 1, now)
+    def _describe_items(self, batch: Batch, now: int, strict: bool) -> list[DeadLetter]:
+        """A field that does not fit the catalogue becomes a dead letter. The rest of its event applies."""
+        self.lock()
+        late, misfits = item_changes.apply(self.session, batch.catalogue, self._state.catalogue + 1, now)
+        for event, error in misfits if strict else ():
+            raise type(error)(f"events[{event.place[1]}].{error}")
         self._state = self._state.plus(catalogue=1, late=late)
+        return [
+            DeadLetter(Origin(batch.source, *event.place), now, str(error), encode_item(event))
+            for event, error in misfits
+        ]
 
     def _add_letters(self, letters: Sequence[DeadLetter]) -> None:
         dead_letters.add(self.session, letters, self._state.last_dead_letter + 1)

@@ -61,6 +61,54 @@ def test_an_offer_ends_with_no_further_event(sampler, monkeypatch):
     assert ids(sampler.recommend("ada")) == ["a", "b"]
 
 
+def test_an_offer_that_is_extended_outlives_its_first_end(sampler, monkeypatch):
+    now = time.time()
+    for ends in (60, 600):
+        sampler.record([item("a", tags=["x"], expires=now + ends)])
+        assert ids(sampler.recommend("ada", tags=["x"])) == ["a"]
+    for later, shown in ((61, ["a"]), (601, [])):
+        monkeypatch.setattr("lensq.engine.catalogue.now_micros", lambda later=later: int((now + later) * 1e6))
+        assert ids(sampler.recommend("ada")) == ids(sampler.recommend("ada", tags=["x"])) == shown
+
+
+def test_no_feed_brings_back_a_withdrawn_item_and_a_deleted_one_leaves_at_once(sqlite_store, matrix, sampler):
+    fit(sqlite_store)
+    withdrawn, sold_out, deleted, *rest = ids(sampler.recommend("stranger", 5))
+    sampler.record([item(withdrawn, hidden=True), item(sold_out, available=False)])
+    sampler.record([{"op": "delete_item", "item": deleted}])
+    assert ids(sampler.recommend("stranger", 2)) == rest
+    sampler.record([item(withdrawn, available=True), item(sold_out, available=True)])
+    assert ids(sampler.recommend("stranger", 3)) == [sold_out, *rest]
+
+
+@pytest.mark.parametrize("catalogue_first", [True, False])
+def test_views_name_the_product_and_purchases_the_size(sqlite_store, sampler, catalogue_first):
+    sqlite_store.set_types({"view": 1, "buy": 4}, seen=["buy"])
+    sizes = [item(f"p{n}-{size}", group=f"p{n}", tags=["wear"]) for n in range(20) for size in "SM"]
+    rng, events, bought = np.random.default_rng(0), [], {}
+    for user in range(60):
+        viewed = user % 2 * 10 + rng.permutation(10)[:5]
+        bought[f"u{user}"] = f"p{viewed[0]}"
+        events += [{"user": f"u{user}", "item": f"p{n}", "type": "view"} for n in viewed]
+        events.append({"user": f"u{user}", "item": f"p{viewed[0]}-{rng.choice(['S', 'M'])}", "type": "buy"})
+    for part in (sizes, events) if catalogue_first else (events, sizes):
+        sampler.record(part)
+        sampler.recommend("stranger", exclude_tags=["wear"])
+    fit(sqlite_store)
+    for user, product in bought.items():
+        listed = ids(sampler.recommend(user, 40))
+        assert set(listed) <= {each["item"] for each in sizes}
+        assert sorted(each[:-2] for each in listed) == sorted({f"p{n}" for n in range(20)} - {product})
+    assert ids(sampler.recommend("stranger", exclude_tags=["wear"])) == []
+    assert not {"p3-S", "p3-M"} & set(ids(sampler.similar("p3", 40)))
+
+    # The name stays out when its sizes are deleted. It is an item once it is described, or names no group.
+    sampler.record({"op": "delete_item", "item": f"p1-{size}"} for size in "SM")
+    sampler.record([item("p2", title="Shirt"), item("p3-S", group=""), item("p3-M", group="")])
+    assert sorted(ids(sampler.recommend("stranger", exclude_tags=["wear"]))) == ["p2", "p3"]
+    assert sum(each.startswith("p2") for each in ids(sampler.recommend("stranger", 40))) == 1
+
+
 def test_the_newest_event_wins_field_by_field_in_any_order(store):
     events = [
         {"timestamp": 1000, "title": "Old", "hidden": False, "numbers": {"price": 5, "stock": 9}},

@@ -93,7 +93,7 @@ def observe_shop(store):
         vectors = [part.tolist() for _, part in snapshot.vectors_since(0)]
         logged = event_log.length(snapshot.session)
     return {
-        "items": [item[6:] for item in store.catalogue_since(0) if item.numbers],
+        "items": [item[6:9] for item in store.catalogue_since(0) if item.numbers],
         "vectors": vectors,
         "logged": logged,
         "report": [

@@ -3,6 +3,8 @@
 Each step is a function of its own, and `upgrade` calls them in order.
 """
 
+import json
+
 import sqlalchemy as sa
 from alembic import op
 
@@ -15,6 +17,7 @@ down_revision = "3"
 def upgrade() -> None:
     _refuse_older_writers()
     _keep_revisions()
+    _widen_catalogue()
 
 
 def _refuse_older_writers() -> None:
@@ -42,6 +45,24 @@ def _keep_revisions() -> None:
         sa.Column("source", sa.Text),
     )
     op.execute("INSERT INTO lensq_documents SELECT name, 1, 0, 1, source FROM lensq_placements")
+
+
+def _widen_catalogue() -> None:
+    """Texts, availability and deletion, and the table that a search of the catalogue reads."""
+    for name, kind in (("texts", sa.Text), ("available", sa.Boolean), ("deleted", sa.Boolean)):
+        op.add_column("lensq_items", sa.Column(name, kind))
+    _create_table("lensq_item_search", _key("slot"), sa.Column("text", sa.Text, nullable=False))
+    read = sa.text(
+        "SELECT slot, id, title, tags FROM lensq_items WHERE slot > :last ORDER BY slot LIMIT 10000"
+    )
+    search, last = sa.table("lensq_item_search", sa.column("slot"), sa.column("text")), -1
+    while rows := op.get_bind().execute(read, {"last": last}).all():
+        texts = [
+            {"slot": slot, "text": " ".join((item, title or "", *json.loads(tags or "[]"))).casefold()}
+            for slot, item, title, tags in rows
+        ]
+        op.get_bind().execute(search.insert(), texts)
+        last = rows[-1][0]
 
 
 def _on_postgres() -> bool:
