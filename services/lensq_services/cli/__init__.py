@@ -8,7 +8,17 @@ from typing import NoReturn
 import click
 
 from lensq.errors import LensqError
-from lensq_services.cli import admin, files, fitting, placements, queries, regression, replay, services
+from lensq_services.cli import (
+    admin,
+    files,
+    fitting,
+    placements,
+    queries,
+    regression,
+    replay,
+    report,
+    services,
+)
 from lensq_services.cli.compiling import announce, on_first_compilation
 from lensq_services.cli.config import offer_config
 from lensq_services.cli.flags import Group
@@ -30,7 +40,7 @@ def lensq() -> None:
     """
 
 
-for module in (files, fitting, replay, queries, placements, regression, services, admin):
+for module in (files, fitting, replay, queries, placements, report, regression, services, admin):
     for command in module.COMMANDS:
         lensq.add_command(command)
 offer_config(lensq)

@@ -4,7 +4,7 @@ from lensq.client import Client
 from lensq.placements.saving import save_placement
 from lensq.store import Store
 from lensq_services.cli.output import say
-from lensq_services.cli.placements import print_report
+from lensq_services.cli.report import print_report
 from lensq_services.demo.cinema import Cinema
 
 _PLACEMENT = """

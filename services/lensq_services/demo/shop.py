@@ -33,17 +33,18 @@ _ADA = (
 _MINUTE, _HOUR = 60 * 10**6, 3600 * 10**6
 
 Row = tuple[object, ...]
+PRODUCT_COLUMNS = "item,title,tags,price,stock,group"
 _EVENT_COLUMNS = "timestamp,user,item,event"
 
 
 def write_shop(folder: str) -> None:
     """The log ends at the last full hour, and its last day is in a file of its own."""
     rng, end = np.random.default_rng(0), now_micros() // _HOUR * _HOUR
-    products, events = list(_products(rng)), sorted(_events(rng, end))
+    products, events = list(shop_products(rng)), sorted(shop_events(rng, end))
     today = bisect(events, (format_time(end - 24 * _HOUR),))
     ada = [(format_time(end - 25 * _HOUR + at * _MINUTE), "ada", *step) for at, step in enumerate(_ADA)]
     files: dict[Path, tuple[str, Sequence[Row]]] = {
-        Path(folder, "products.csv"): ("item,title,tags,price,stock,group", products),
+        Path(folder, "products.csv"): (PRODUCT_COLUMNS, products),
         Path(folder, "events.csv"): (_EVENT_COLUMNS, sorted(events[:today] + ada)),
         Path(folder, "today.csv"): (_EVENT_COLUMNS, events[today:]),
     }
@@ -57,7 +58,7 @@ def write_shop(folder: str) -> None:
         say(f"Wrote {len(rows):,} generated rows to {path}")
 
 
-def _products(rng: np.random.Generator) -> Iterator[Row]:
+def shop_products(rng: np.random.Generator) -> Iterator[Row]:
     for department, kinds in DEPARTMENTS.items():
         for kind, brand in product(kinds, BRANDS):
             group, price = f"{kind}-{brand}", round(kinds[kind] * rng.uniform(0.6, 1.6))
@@ -67,7 +68,7 @@ def _products(rng: np.random.Generator) -> Iterator[Row]:
                 yield f"{group}-{size}".strip("-"), title, f"{department}|brand:{brand}", price, stock, group
 
 
-def _events(rng: np.random.Generator, end: int) -> Iterator[tuple[str, str, str, str]]:
+def shop_events(rng: np.random.Generator, end: int) -> Iterator[tuple[str, str, str, str]]:
     """A visitor compares a few brands of one kind, mostly in their own department, and may buy the last."""
     names = list(DEPARTMENTS)
     favourites = rng.integers(len(names), size=_CUSTOMERS)
