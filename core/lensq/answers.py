@@ -225,6 +225,36 @@ class Rating(Struct, frozen=True):
     seen: bool = True
 
 
+class Item(Struct, frozen=True):
+    """An item of the catalogue. `expires` is ISO 8601 in UTC. One that is not `listed` is only in ratings."""
+
+    item: str
+    title: str
+    tags: list[str]
+    numbers: dict[str, float]
+    texts: dict[str, str]
+    group: str
+    hidden: bool
+    available: bool
+    expires: str | None
+    listed: bool
+
+
+class ItemPage(Struct, frozen=True):
+    """`next_page_token` is empty on the last page."""
+
+    items: list[Item]
+    next_page_token: str = ""
+
+
+class Names(Struct, frozen=True):
+    """How many items have each tag, each number and each text, from the commonest down."""
+
+    tags: dict[str, int]
+    numbers: dict[str, int]
+    texts: dict[str, int]
+
+
 class Recorded(Struct, frozen=True):
     """`duplicate` says that the request id had been applied before, so this call changed nothing."""
 

@@ -36,6 +36,8 @@ class AsyncClient(Connection):
     component = _method(calls.component)
     approximate = _method(calls.approximate)
     ratings = _method(calls.ratings)
+    items = _method(calls.items)
+    names = _method(calls.names)
     record = _method(calls.record)
     report = _method(calls.report)
     status = _method(calls.status)

@@ -34,6 +34,8 @@ class Client(Connection):
     component = _method(calls.component)
     approximate = _method(calls.approximate)
     ratings = _method(calls.ratings)
+    items = _method(calls.items)
+    names = _method(calls.names)
     record = _method(calls.record)
     report = _method(calls.report)
     status = _method(calls.status)

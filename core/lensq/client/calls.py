@@ -118,6 +118,40 @@ def ratings(user: str, count: int = 100) -> Call[list[answers.Rating]]:
     return Call(request, lambda response: list(map(_reader(answers.Rating), response.ratings)))
 
 
+def items(
+    ids: Sequence[str] | None = None, count: int = 100, *, search: str = "", page_token: str = ""
+) -> Call[answers.ItemPage]:
+    """The catalogue's items with these ids, or a page of those that hold every word of `search`."""
+    values = {
+        "ids": None if ids is None else requests.check_ids("ids", ids, limits.COUNT),
+        "count": requests.check_count(count),
+        "search": _text("search", search),
+        "page_token": _text("page_token", page_token),
+    }
+    item = _reader(answers.Item, numbers=_by_name, texts=_by_name)
+    read = _reader(answers.ItemPage, items=lambda messages: list(map(item, messages)))
+    return Call(to_message(wire.ListItemsRequest, values), read)
+
+
+def names(search: str = "", count: int = 100) -> Call[answers.Names]:
+    """The commonest tags, numbers and texts whose names hold `search`, and how many items have each."""
+    request = wire.ListNamesRequest(search=_text("search", search), count=requests.check_count(count))
+    return Call(request, _reader(answers.Names, tags=_commonest, numbers=_commonest, texts=_commonest))
+
+
+def _text(name: str, value: str) -> str:
+    return "" if value == "" else check_id(name, value)
+
+
+def _by_name(values: Mapping[str, object]) -> dict[str, object]:
+    """A map loses its order on the wire."""
+    return dict(sorted(values.items()))
+
+
+def _commonest(uses: Mapping[str, int]) -> dict[str, int]:
+    return dict(sorted(uses.items(), key=lambda use: (-use[1], use[0])))
+
+
 def list_users(page_token: str) -> Call[tuple[Sequence[str], str]]:
     request = wire.ListUsersRequest(page_token=page_token)
     return Call(request, lambda page: (page.users, page.next_page_token))

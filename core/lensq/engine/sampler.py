@@ -13,6 +13,8 @@ from lensq.answers import (
     Component,
     Filters,
     History,
+    ItemPage,
+    Names,
     Rating,
     Recommendation,
     RecommendOptions,
@@ -23,8 +25,9 @@ from lensq.answers import (
     Spectrum,
     Status,
 )
+from lensq.engine.browsing import read_items, read_names
 from lensq.engine.catalogue import Catalogue
-from lensq.engine.model import popularity_ranker
+from lensq.engine.model import Model, popularity_ranker
 from lensq.engine.pages import PageBuilder
 from lensq.engine.regression import queries
 from lensq.engine.regression.queries import Regressions
@@ -56,7 +59,7 @@ class Sampler:
         self._store = store
         self._reloader = Reloader(store, background)
         self._planner = Planner(store)
-        self.regressions = Regressions(store, lambda: self._described(store.state()))
+        self.regressions = Regressions(store, lambda: self._modelled(store.state()))
         self._live_popularity: tuple[State, Ranker] | None = None
         self._popularity_lock = threading.Lock()
 
@@ -185,6 +188,16 @@ class Sampler:
             for item, value, time, seen in zip(*(column[newest].tolist() for column in row), strict=True)
         ]
 
+    def items(
+        self, ids: Sequence[str] | None = None, count: int = 100, *, search: str = "", page_token: str = ""
+    ) -> ItemPage:
+        """The catalogue's items with these ids, or a page of those that hold every word of `search`."""
+        return read_items(self._store, ids, count, search, page_token)
+
+    def names(self, search: str = "", count: int = 100) -> Names:
+        """The commonest tags, numbers and texts whose names hold `search`, and how many items have each."""
+        return read_names(self._reloader.follow(self._store.state()).catalogue, search, count)
+
     def users(self) -> Iterator[str]:
         """Every user with a rating, in the order that the store met them. It reads a page at a time."""
         first: int | None = 0
@@ -223,7 +236,11 @@ class Sampler:
             return self._live_popularity[1]
 
     def _described(self, state: State) -> tuple[Catalogue, Description]:
+        catalogue, model = self._modelled(state)
+        return catalogue, model.description
+
+    def _modelled(self, state: State) -> tuple[Catalogue, Model]:
         catalogue, model, _ = self._reloader.follow(state)
         if model is None:
             raise NotReadyError("there is no usable description yet: run `lensq refit`")
-        return catalogue, model.description
+        return catalogue, model

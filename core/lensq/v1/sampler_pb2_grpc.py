@@ -88,6 +88,16 @@ class SamplerServiceStub:
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.ListUsersRequest.SerializeToString,
                 response_deserializer=lensq_dot_v1_dot_sampler__pb2.ListUsersResponse.FromString,
                 _registered_method=True)
+        self.ListItems = channel.unary_unary(
+                '/lensq.v1.SamplerService/ListItems',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.ListItemsRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.ListItemsResponse.FromString,
+                _registered_method=True)
+        self.ListNames = channel.unary_unary(
+                '/lensq.v1.SamplerService/ListNames',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.ListNamesRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.ListNamesResponse.FromString,
+                _registered_method=True)
         self.Record = channel.unary_unary(
                 '/lensq.v1.SamplerService/Record',
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.RecordRequest.SerializeToString,
@@ -182,6 +192,20 @@ class SamplerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListItems(self, request, context):
+        """The catalogue: the items with given ids, those that a search finds, or all of them a page at a time.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListNames(self, request, context):
+        """The tags, numbers and texts that the catalogue uses, and how many items have each.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Record(self, request, context):
         """Apply events without Kafka: all of them, or none if one is bad. The next call sees them.
         """
@@ -255,6 +279,16 @@ def add_SamplerServiceServicer_to_server(servicer, server):
                     servicer.ListUsers,
                     request_deserializer=lensq_dot_v1_dot_sampler__pb2.ListUsersRequest.FromString,
                     response_serializer=lensq_dot_v1_dot_sampler__pb2.ListUsersResponse.SerializeToString,
+            ),
+            'ListItems': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListItems,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.ListItemsRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.ListItemsResponse.SerializeToString,
+            ),
+            'ListNames': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListNames,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.ListNamesRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.ListNamesResponse.SerializeToString,
             ),
             'Record': grpc.unary_unary_rpc_method_handler(
                     servicer.Record,
@@ -546,6 +580,60 @@ class SamplerService:
             '/lensq.v1.SamplerService/ListUsers',
             lensq_dot_v1_dot_sampler__pb2.ListUsersRequest.SerializeToString,
             lensq_dot_v1_dot_sampler__pb2.ListUsersResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListItems(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/ListItems',
+            lensq_dot_v1_dot_sampler__pb2.ListItemsRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.ListItemsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListNames(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/ListNames',
+            lensq_dot_v1_dot_sampler__pb2.ListNamesRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.ListNamesResponse.FromString,
             options,
             channel_credentials,
             insecure,

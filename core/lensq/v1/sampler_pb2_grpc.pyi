@@ -57,6 +57,10 @@ class SamplerServiceStub:
     """A user's stored ratings."""
     ListUsers: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ListUsersRequest, _sampler_pb2.ListUsersResponse]
     """The ids of the users who have a rating, a page at a time."""
+    ListItems: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ListItemsRequest, _sampler_pb2.ListItemsResponse]
+    """The catalogue: the items with given ids, those that a search finds, or all of them a page at a time."""
+    ListNames: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ListNamesRequest, _sampler_pb2.ListNamesResponse]
+    """The tags, numbers and texts that the catalogue uses, and how many items have each."""
     Record: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.RecordRequest, _sampler_pb2.RecordResponse]
     """Apply events without Kafka: all of them, or none if one is bad. The next call sees them."""
     Report: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ReportRequest, _sampler_pb2.ReportResponse]
@@ -93,6 +97,10 @@ class SamplerServiceAsyncStub(SamplerServiceStub):
     """A user's stored ratings."""
     ListUsers: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ListUsersRequest, _sampler_pb2.ListUsersResponse]  # type: ignore[assignment]
     """The ids of the users who have a rating, a page at a time."""
+    ListItems: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ListItemsRequest, _sampler_pb2.ListItemsResponse]  # type: ignore[assignment]
+    """The catalogue: the items with given ids, those that a search finds, or all of them a page at a time."""
+    ListNames: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ListNamesRequest, _sampler_pb2.ListNamesResponse]  # type: ignore[assignment]
+    """The tags, numbers and texts that the catalogue uses, and how many items have each."""
     Record: _aio.UnaryUnaryMultiCallable[_sampler_pb2.RecordRequest, _sampler_pb2.RecordResponse]  # type: ignore[assignment]
     """Apply events without Kafka: all of them, or none if one is bad. The next call sees them."""
     Report: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ReportRequest, _sampler_pb2.ReportResponse]  # type: ignore[assignment]
@@ -186,6 +194,22 @@ class SamplerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_sampler_pb2.ListUsersResponse, _abc.Awaitable[_sampler_pb2.ListUsersResponse]]:
         """The ids of the users who have a rating, a page at a time."""
+
+    @_abc_1.abstractmethod
+    def ListItems(
+        self,
+        request: _sampler_pb2.ListItemsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.ListItemsResponse, _abc.Awaitable[_sampler_pb2.ListItemsResponse]]:
+        """The catalogue: the items with given ids, those that a search finds, or all of them a page at a time."""
+
+    @_abc_1.abstractmethod
+    def ListNames(
+        self,
+        request: _sampler_pb2.ListNamesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.ListNamesResponse, _abc.Awaitable[_sampler_pb2.ListNamesResponse]]:
+        """The tags, numbers and texts that the catalogue uses, and how many items have each."""
 
     @_abc_1.abstractmethod
     def Record(

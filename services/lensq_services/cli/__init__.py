@@ -10,6 +10,7 @@ import click
 from lensq.errors import LensqError
 from lensq_services.cli import (
     admin,
+    catalogue,
     files,
     fitting,
     placements,
@@ -40,7 +41,7 @@ def lensq() -> None:
     """
 
 
-for module in (files, fitting, replay, queries, placements, report, regression, services, admin):
+for module in (files, fitting, replay, queries, catalogue, placements, report, regression, services, admin):
     for command in module.COMMANDS:
         lensq.add_command(command)
 offer_config(lensq)

@@ -1,12 +1,12 @@
 """Each method of SamplerService: read the request, call `Sampler`, write the response."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
 from google.protobuf.message import Message
 
 from lensq.engine import Sampler
+from lensq.engine.browsing import page_start
 from lensq.engine.steps import Stepped
 from lensq.errors import InvalidInputError
 from lensq.requests import check_count
@@ -22,7 +22,6 @@ from lensq_services.sampler.policy import open_to
 SERVICE = wire.DESCRIPTOR.services_by_name["SamplerService"]
 
 _OPTIONS = declared(RecommendOptions)
-_PAGE_TOKEN = re.compile("[0-9]{0,18}")
 
 
 class Methods:
@@ -81,11 +80,19 @@ class Methods:
         return wire.RatingsResponse(ratings=[responses.plain(wire.Rating, rating) for rating in found])
 
     @open_to(READERS, bulk=True)
+    def ListItems(self, request: wire.ListItemsRequest, caller: Caller) -> wire.ListItemsResponse:
+        page = self._sampler.items(**_arguments(request))
+        items = [responses.plain(wire.Item, item) for item in page.items]
+        return responses.plain(wire.ListItemsResponse, page, items=items)
+
+    @open_to(READERS, bulk=True)
+    def ListNames(self, request: wire.ListNamesRequest, caller: Caller) -> wire.ListNamesResponse:
+        return responses.plain(wire.ListNamesResponse, self._sampler.names(**_arguments(request)))
+
+    @open_to(READERS, bulk=True)
     def ListUsers(self, request: wire.ListUsersRequest, caller: Caller) -> wire.ListUsersResponse:
-        if not _PAGE_TOKEN.fullmatch(request.page_token):
-            raise InvalidInputError("page_token must be empty, or the next_page_token of an earlier answer")
         count = check_count(request.count if request.HasField("count") else 1000)
-        users, following = self._store.users_from(int(request.page_token or 0), count)
+        users, following = self._store.users_from(page_start(request.page_token), count)
         return wire.ListUsersResponse(
             users=users, next_page_token="" if following is None else str(following)
         )

@@ -22,6 +22,8 @@ LEAST_TOKEN = {
     "Approximate": "read",
     "Ratings": "read",
     "ListUsers": "read",
+    "ListItems": "read",
+    "ListNames": "read",
     "Report": "read",
     "Status": "read",
     "Record": "write",

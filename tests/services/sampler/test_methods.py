@@ -49,6 +49,10 @@ CALLS = {
     "many": lambda s: s.recommend_many(["u3", "nobody", "u3"], 4, draws=1, seed=5, tags=["even"]),
     "nobody": lambda s: s.recommend_many([]),
     "similar": lambda s: s.similar("i3", 4, tags=["odd"]),
+    "items": lambda s: s.items(["i3", "unknown", "i1"]),
+    "no items": lambda s: s.items([]),
+    "search": lambda s: s.items(count=2, search="ODD", page_token=s.items(count=3).next_page_token),
+    "names": lambda s: [list(s.names().tags.items()), s.names("pri", 1)],
     "solve": lambda s: s.solve(LABELS),
     "solve, in part": lambda s: s.solve(
         dict(list(LABELS.items())[:20]) | {"zed": 1.0},
@@ -124,7 +128,7 @@ def test_an_error_is_the_same_as_in_process(call, client, local):
 
 @pytest.mark.parametrize("method", SERVICE.methods_by_name)
 def test_the_client_takes_the_samplers_arguments(method):
-    name = {"RecommendMany": "recommend_many", "ListUsers": "users"}.get(method, method.lower())
+    name = {"RecommendMany": "recommend_many"}.get(method, method.removeprefix("List").lower())
 
     def arguments(owner):
         return [
@@ -175,6 +179,8 @@ def test_a_client_that_knows_only_reflection_calls_every_method(shop):
         "Approximate": ({"user": "u1", "items": ["i1", "i2"]}, "entries", 2),
         "Ratings": ({"user": "u1"}, "ratings", 8),
         "ListUsers": ({"count": 7}, "users", 7),
+        "ListItems": ({"ids": {"items": ["i1", "i2"]}}, "items", 2),
+        "ListNames": ({"search": "odd"}, "tags", {"odd": "15"}),
         "Record": (
             {"events": [{"user": "new", "item": "i1", "timestamp": "2024-01-31T12:00:00Z"}]},
             "events",

@@ -10,6 +10,7 @@ from lensq import limits, requests
 from lensq.answers import Audience, Solution, SolveOptions
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.draws import generator
+from lensq.engine.model import Model
 from lensq.engine.regression import audiences, predictor
 from lensq.engine.regression.predictor import Method, Predictor
 from lensq.engine.steps import Snapshots, Steps, finish
@@ -26,7 +27,7 @@ from lensq.store import Snapshot, Store
 class Regressions:
     """`Sampler`'s methods of the same names, in steps. The first step checks the arguments."""
 
-    def __init__(self, store: Store, described: Callable[[], tuple[Catalogue, Description]]) -> None:
+    def __init__(self, store: Store, described: Callable[[], tuple[Catalogue, Model]]) -> None:
         self._store = store
         self._described = described
 
@@ -94,20 +95,24 @@ class Regressions:
         return Audience(users, description.version, fitted.r2, fitted.auc)
 
     def _item_audience(self, item: str, count: int) -> Steps[Audience]:
-        catalogue, description, snapshots = self._open()
+        catalogue, model = self._described()
         (column,) = catalogue.indices([item])
         if column < 0:
             raise NotFoundError(f"item {item!r} is not in the store")
-        ranking = description.ranking
-        if column >= len(ranking.factors) and not catalogue.tags_of(column):
+        if column >= len(model.description.ranking.factors) and not catalogue.tags_of(column):
             raise NotReadyError(f"item {item!r} is newer than the description: run `lensq refit`")
-        scorer = partial(_wanting, ranking.score("next", ranking.link_content(catalogue.content)), column)
-        users = yield from audiences.best_users(snapshots, scorer, count, np.empty(0, np.int64))
-        return Audience(users, description.version)
+        scorer = partial(_wanting, model.score("next", catalogue.content), column)
+        users = yield from audiences.best_users(
+            self._snapshots(catalogue), scorer, count, np.empty(0, np.int64)
+        )
+        return Audience(users, model.description.version)
 
     def _open(self) -> tuple[Catalogue, Description, Snapshots]:
-        catalogue, description = self._described()
-        return catalogue, description, partial(self._store.snapshot, era=catalogue.era)
+        catalogue, model = self._described()
+        return catalogue, model.description, self._snapshots(catalogue)
+
+    def _snapshots(self, catalogue: Catalogue) -> Snapshots:
+        return partial(self._store.snapshot, era=catalogue.era)
 
 
 def _method(options: SolveOptions) -> Method:
