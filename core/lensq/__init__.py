@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from lensq.placements.saving import save_placement
     from lensq.ranking import RankingSettings
     from lensq.store import Store
+    from lensq.v1.tokens import user_token
 
 __all__ = [
     "AsyncClient",
@@ -36,6 +37,7 @@ __all__ = [
     "replay",
     "save_placement",
     "tune",
+    "user_token",
 ]
 
 # Loaded on first use, so that a client does not wait for SciPy, nor a researcher for SQLAlchemy.
@@ -54,9 +56,10 @@ _HOMES = {
     "replay": "evaluation.replaying",
     "save_placement": "placements.saving",
     "tune": "evaluation.stored",
+    "user_token": "v1.tokens",
 }
 # The distribution lensq-client has these names alone.
-_IN_CLIENT = ["AsyncClient", "Client", "LensqError"]
+_IN_CLIENT = ["AsyncClient", "Client", "LensqError", "user_token"]
 if not TYPE_CHECKING and not find_spec("lensq.store"):
     __all__ = _IN_CLIENT
 

@@ -31,3 +31,7 @@ class StoreError(LensqError):
 
 class AccessError(LensqError):
     """A token or certificate is missing, wrong, or not enough for the call."""
+
+
+class WrongTokenError(AccessError):
+    """The token is missing, wrong or expired, so the same call may succeed with another."""

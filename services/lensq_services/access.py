@@ -4,14 +4,19 @@ import hashlib
 import hmac
 import ipaddress
 import socket
+import time
 from dataclasses import dataclass
 from enum import Flag, auto
 from functools import cached_property
 from typing import NamedTuple
 
-from lensq.errors import AccessError, InvalidInputError
+from lensq.errors import AccessError, InvalidInputError, WrongTokenError
 from lensq.settings import setting
 from lensq.v1.credentials import check_token
+from lensq.v1.tokens import ALGORITHM, AUDIENCE, LONGEST_SECONDS, check_key, check_subject
+
+# The clock of a token's signer may be ahead of ours.
+_SKEW_SECONDS = 60
 
 
 class Grant(Flag):
@@ -69,7 +74,7 @@ class Address:
 
 @dataclass(frozen=True)
 class Access:
-    """With any token set, every caller needs one. The write token also reads, and the admin one writes.
+    """With any token or key set, callers need a token. The write token also reads, and the admin one writes.
 
     With none, a service listens only on loopback, and every caller is an admin. `insecure` lets it listen
     anywhere, and then every caller is a writer.
@@ -93,6 +98,18 @@ class Access:
         "Let callers with this token also change placements and rules. It is safer to set LENSQ_ADMIN_TOKEN.",
         secret=True,
     )
+    signing_key: str | None = setting(
+        "--signing-key",
+        None,
+        "Accept users' tokens that this key signed. It is safer to set LENSQ_SIGNING_KEY.",
+        secret=True,
+    )
+    previous_signing_key: str | None = setting(
+        "--previous-signing-key",
+        None,
+        "Accept this key too, while you change keys. It is safer to set LENSQ_PREVIOUS_SIGNING_KEY.",
+        secret=True,
+    )
     insecure: bool = setting(
         "--insecure", False, "Let other machines read and write although no token is set."
     )
@@ -104,6 +121,18 @@ class Access:
             raise InvalidInputError(
                 "the read, write and admin tokens must differ; each also does what the one before it does"
             )
+        if self.previous_signing_key is not None and self.signing_key is None:
+            raise InvalidInputError("--previous-signing-key needs --signing-key")
+        for flag, key in zip(("--signing-key", "--previous-signing-key"), self.signing_keys, strict=False):
+            if check_key(flag, key) in self._tokens.values():
+                raise InvalidInputError(
+                    f"{flag} must differ from the tokens, whose holders could act as anyone"
+                )
+
+    @property
+    def signing_keys(self) -> list[str]:
+        """The first is the one that signs."""
+        return [key for key in (self.signing_key, self.previous_signing_key) if key is not None]
 
     @cached_property
     def _tokens(self) -> dict[Grant, str]:
@@ -112,7 +141,7 @@ class Access:
 
     @property
     def has_token(self) -> bool:
-        return bool(self._tokens)
+        return bool(self._tokens) or self.signing_key is not None
 
     def permit(self, listen: str) -> Address:
         """The address to bind for HOST:PORT, unless that would open the service to strangers unasked."""
@@ -134,6 +163,30 @@ class Access:
             grant for grant, known in self._tokens.items() if hmac.compare_digest(offered, _digest(known))
         ]
         return fits[0] if fits else Grant.NOTHING
+
+    def public_caller(self, authorization: str) -> Caller:
+        """Who calls the public port with this header. Raises WrongTokenError if its token is not valid."""
+        import jwt
+
+        if not authorization:
+            return Caller(Grant.VISITOR)
+        for key in self.signing_keys:
+            try:
+                claims = jwt.decode(
+                    bearer_token(authorization),
+                    key,
+                    [ALGORITHM],
+                    {"require": ["sub", "aud", "exp"], "verify_iat": False},
+                    audience=AUDIENCE,
+                )
+                if float(claims["exp"]) > time.time() + LONGEST_SECONDS + _SKEW_SECONDS:
+                    raise InvalidInputError("exp is more than a day ahead")
+                return Caller(Grant.USER, check_subject("sub", claims["sub"]), bool(claims.get("guest")))
+            except jwt.InvalidSignatureError:
+                continue
+            except (jwt.PyJWTError, ValueError, TypeError, OverflowError) as error:
+                raise WrongTokenError(f"the user's token is refused: {error}") from None
+        raise WrongTokenError("the user's token is refused: no signing key of this sampler signed it")
 
 
 def bearer_token(authorization: str) -> str:

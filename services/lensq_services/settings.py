@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from lensq.errors import InvalidInputError
+from lensq.events.rules import check_id
 from lensq.settings import KEEP, MAX_DELAY, check_settings, setting
 from lensq.v1.credentials import File, read_authority, read_identity
-from lensq_services.access import Access
+from lensq_services.access import Access, Address
 
 if TYPE_CHECKING:
     import grpc
@@ -51,6 +52,27 @@ class SamplerSettings:
     http: str | None = setting(
         "--http HOST:PORT", None, "Serve JSON, the dashboard, the probes and /metrics here."
     )
+    public: str | None = setting(
+        "--public HOST:PORT", None, "Serve web pages here, with users' tokens or with none."
+    )
+    public_types: tuple[str, ...] = setting(
+        "--public-types TYPE,...",
+        (),
+        "Let a user's token record these types of event, such as view,cart.",
+        parse=lambda text: () if text == "none" else tuple(name.strip() for name in text.split(",")),
+    )
+    public_rate: float = setting(
+        "--public-rate N",
+        20.0,
+        "Allow each user, or each address without a token, this many public calls a second.",
+        least=0.01,
+    )
+    public_proxies: int = setting(
+        "--public-proxies N",
+        0,
+        "Find a caller's address in X-Forwarded-For, behind this many proxies of yours.",
+        least=0,
+    )
     access: Access = field(default_factory=Access)
     tls_cert: File | None = setting("--tls-cert FILE", None, "Serve calls over TLS with this certificate.")
     tls_key: File | None = setting(
@@ -77,6 +99,10 @@ class SamplerSettings:
         self.access.permit(self.listen)
         if self.http is not None:
             self.access.permit(self.http)
+        if self.public is not None:
+            Address.parse(self.public)
+        for name in self.public_types:
+            check_id("a type in --public-types", name)
         self.credentials()
 
     def credentials(self) -> "grpc.ServerCredentials | None":
@@ -88,13 +114,13 @@ class SamplerSettings:
         clients = None if self.tls_client_ca is None else read_authority(self.tls_client_ca)
         return grpc.ssl_server_credentials([identity], clients, require_client_auth=clients is not None)
 
-    def tls_context(self) -> ssl.SSLContext | None:
-        """The same credentials, for HTTP."""
+    def tls_context(self, *, public: bool = False) -> ssl.SSLContext | None:
+        """The same credentials, for HTTP. The public port's callers have no certificates."""
         if self.tls_cert is None:
             return None
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(self.tls_cert, self.tls_key)
-        if self.tls_client_ca is not None:
+        if self.tls_client_ca is not None and not public:
             context.load_verify_locations(self.tls_client_ca)
             context.verify_mode = ssl.CERT_REQUIRED
         return context

@@ -56,6 +56,7 @@ class Running:
     stop: threading.Event
     # Its result is the end of run_sampler.
     outcome: object
+    public: str | None
 
 
 @contextmanager
@@ -68,7 +69,9 @@ def running_sampler(db, health=None, **settings):
             wait_until(lambda: ready.is_set() or outcome.done(), "the sampler")
             if outcome.done():
                 outcome.result()
-            yield Running(str(db), settings["listen"], settings["http"], stop, outcome)
+            yield Running(
+                str(db), settings["listen"], settings["http"], stop, outcome, settings.get("public")
+            )
         finally:
             stop.set()
     outcome.result()

@@ -12,21 +12,21 @@ from lensq.errors import (
     NotReadyError,
     StoreError,
     UnavailableError,
+    WrongTokenError,
 )
 
 # A request past a limit is as wrong as any other, so it is INVALID_ARGUMENT. This trailer tells it apart.
 LIMIT_TRAILER = ("lensq-error", "limit")
-
 _CODES: dict[type[LensqError], StatusCode] = {
     InvalidInputError: StatusCode.INVALID_ARGUMENT,
     NotFoundError: StatusCode.NOT_FOUND,
     NotReadyError: StatusCode.FAILED_PRECONDITION,
     UnavailableError: StatusCode.UNAVAILABLE,
     StoreError: StatusCode.DATA_LOSS,
+    WrongTokenError: StatusCode.UNAUTHENTICATED,
     AccessError: StatusCode.PERMISSION_DENIED,
 }
 _ERRORS = {code: error for error, code in _CODES.items()} | {
-    StatusCode.UNAUTHENTICATED: AccessError,
     StatusCode.RESOURCE_EXHAUSTED: UnavailableError,
     StatusCode.CANCELLED: UnavailableError,
 }

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import socket
 import ssl
+import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
@@ -14,6 +15,9 @@ from aiohttp import web
 
 from lensq_services.settings import Timers
 
+if sys.platform != "win32":
+    import resource
+
 Respond = Callable[[web.BaseRequest], Awaitable[web.Response]]
 
 _log = logging.getLogger(__name__)
@@ -22,10 +26,13 @@ _UNHEARD = logging.Logger("unheard", logging.CRITICAL + 1)
 
 # Half of the 1,024 files that a process may have open by default.
 CONNECTIONS = 512
+# Browsers keep their connections open, so the public port needs more files than that.
+PUBLIC_CONNECTIONS = 10_000
+_OTHER_FILES = 1024
 _FULL = (
-    "HTTP/1.0 503 Service Unavailable\r\nContent-Type: text/plain\r\n\r\n"
-    f"the server is at its limit of {CONNECTIONS} connections\n"
-).encode()
+    b"HTTP/1.0 503 Service Unavailable\r\nContent-Type: text/plain\r\n\r\n"
+    b"the server is at its limit of %d connections\n"
+)
 _HEADERS = {"Server": "lensq", "Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 _TLS_HANDSHAKE = b"\x16"
 _CLOSING_SECONDS = 0.5
@@ -46,10 +53,15 @@ def reply(
 
 @asynccontextmanager
 async def serve_http(
-    bound: socket.socket, respond: Respond, timers: Timers, tls: ssl.SSLContext | None = None
+    bound: socket.socket,
+    respond: Respond,
+    timers: Timers,
+    tls: ssl.SSLContext | None = None,
+    *,
+    public: bool = False,
 ) -> AsyncIterator[None]:
     """Answer until the block ends. With `tls` the port speaks both, and `request.secure` tells them apart."""
-    listener = _Listener(bound, respond, timers, tls)
+    listener = _Listener(bound, respond, timers, tls, public)
     with bound:
         bound.setblocking(False)
         bound.listen(CONNECTIONS)
@@ -65,10 +77,26 @@ async def serve_http(
     await listener.server.shutdown(_CLOSING_SECONDS)
 
 
+def _room_for(connections: int) -> int:
+    """Raise the limit on open files as far as they need, or else give the number that fits."""
+    if sys.platform == "win32":
+        return CONNECTIONS
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = connections + _OTHER_FILES
+    allowed = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
+    if 0 <= soft < allowed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+    room = max(allowed - _OTHER_FILES, allowed // 4)
+    if room < connections:
+        _log.warning("the public port holds only %d connections, since ulimit -Hn is %d", room, hard)
+    return room
+
+
 class _Listener:
     def __init__(
-        self, bound: socket.socket, respond: Respond, timers: Timers, tls: ssl.SSLContext | None
+        self, bound: socket.socket, respond: Respond, timers: Timers, tls: ssl.SSLContext | None, public: bool
     ) -> None:
+        self._most = _room_for(PUBLIC_CONNECTIONS) if public else CONNECTIONS
         self._bound = bound
         self._respond = respond
         self._timers = timers
@@ -81,6 +109,7 @@ class _Listener:
             handler_cancellation=True,
             keepalive_timeout=timers.keepalive,
             access_log=None,
+            auto_decompress=not public,
             logger=_UNHEARD,
         )
 
@@ -92,9 +121,9 @@ class _Listener:
                 # Out of files, or the caller has already left.
                 await asyncio.sleep(_PAUSE_SECONDS)
                 continue
-            if len(self.server.connections) + len(self.opening) >= CONNECTIONS:
+            if len(self.server.connections) + len(self.opening) >= self._most:
                 with connection, suppress(OSError):
-                    connection.send(_FULL)
+                    connection.send(_FULL % self._most)
                 continue
             task = asyncio.create_task(self._open(connection))
             self.opening.add(task)

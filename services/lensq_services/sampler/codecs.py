@@ -3,6 +3,7 @@
 import reprlib
 from codecs import BOM_UTF8
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import msgspec
@@ -40,7 +41,7 @@ def _read_binary(kind: type[Message], body: Body) -> Message:
         raise InvalidInputError(f"the request is not a valid {kind.DESCRIPTOR.full_name}") from None
 
 
-def _read_json(kind: type[Message], body: Body) -> Message:
+def _read_json(kind: type[Message], body: Body, user: str | None = None) -> Message:
     screen(kind.DESCRIPTOR, body, json=True)
     try:
         fields = msgspec.json.decode(body[len(BOM_UTF8) :] if body.startswith(BOM_UTF8) else body or b"{}")
@@ -49,6 +50,12 @@ def _read_json(kind: type[Message], body: Body) -> Message:
     if not isinstance(fields, dict):
         raise InvalidInputError("the request must be a JSON object")
     if kind is RecordRequest and isinstance(events := fields.get("events"), list):
+        if user is not None:
+            # A page's clock may be anywhere, and its events take the server's time.
+            events = [
+                {"user": user, **each, "timestamp": None} if isinstance(each, dict) else each
+                for each in events
+            ]
         # Events follow the rules that they follow on Kafka, and not those of protobuf's parser.
         request = RecordRequest(events=list(events_from_mappings(map(respelled, events))))
         request.MergeFromString(_parse(kind, fields | {"events": []}).SerializeToString())
@@ -113,3 +120,8 @@ def _with_given(request: Message, fields: dict[str, Any]) -> Message:
 
 BINARY = Codec(_read_binary, lambda message: message.SerializeToString())
 JSON = Codec(_read_json, lambda message: msgspec.json.encode(json_format.MessageToDict(message)))
+
+
+def json_of(user: str | None) -> Codec:
+    """For a user's token, whose events need not name their user."""
+    return JSON._replace(read=partial(_read_json, user=user))

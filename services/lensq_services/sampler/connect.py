@@ -1,7 +1,10 @@
 """The methods over HTTP, as unary calls of the Connect protocol: https://connectrpc.com/docs/protocol."""
 
 import asyncio
+import math
 import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from functools import partial
 from http import HTTPStatus
 
@@ -13,8 +16,9 @@ from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq_services.monitor.auth import WRONG_HOST, is_rebound, refusal
 from lensq_services.net.http import Respond, reply
-from lensq_services.sampler.calls import NAMES, CallError, Calls
-from lensq_services.sampler.codecs import BINARY, JSON
+from lensq_services.net.rates import network_of
+from lensq_services.sampler.calls import NAMES, Admitted, CallError, Calls, failure_of
+from lensq_services.sampler.codecs import BINARY, JSON, json_of
 from lensq_services.sampler.methods import SERVICE
 from lensq_services.sampler.openapi import openapi
 from lensq_services.settings import SamplerSettings
@@ -22,7 +26,8 @@ from lensq_services.settings import SamplerSettings
 _PREFIX = f"/{SERVICE.full_name}/"
 # A page can send neither of these to another origin without the browser asking us first.
 _CODECS = {"application/json": JSON, "application/proto": BINARY}
-_ENCODINGS = ("identity", "gzip")
+# As much as a browser will send while its page closes.
+PUBLIC_BYTES = 64 * 1024
 _MILLISECONDS = re.compile("[0-9]{1,10}")
 _HEADER_NAME = re.compile(r"[\w.-]+", re.ASCII)
 _STATUSES = {
@@ -40,6 +45,9 @@ _STATUSES = {
 
 class Connect:
     """Answers the methods' paths and /openapi.json, and leaves every other path to `pages`."""
+
+    _content_types: Collection[str] = tuple(_CODECS)
+    _encodings: Collection[str] = ("identity", "gzip")
 
     def __init__(self, settings: SamplerSettings, calls: Calls, pages: Respond) -> None:
         self._settings = settings
@@ -59,20 +67,19 @@ class Connect:
             response = _failed(error)
         if origin is not None:
             response.headers["Access-Control-Allow-Origin"] = origin
-            response.headers["Access-Control-Expose-Headers"] = "Trailer-Lensq-Error"
+            response.headers["Access-Control-Expose-Headers"] = "Trailer-Lensq-Error, Retry-After"
             response.headers["Vary"] = "Origin"
         return response
 
     async def _route(self, request: web.BaseRequest) -> web.Response:
-        access = self._settings.access
         if self._settings.tls_cert is not None and not request.secure:
             raise CallError(StatusCode.PERMISSION_DENIED, "this sampler has TLS, so call it with https://")
-        if is_rebound(access, request.headers):
+        if self._is_rebound(request):
             raise CallError(StatusCode.PERMISSION_DENIED, WRONG_HOST)
         if request.method == "OPTIONS":
             return reply(HTTPStatus.NO_CONTENT, b"", headers=_preflight(request))
         if not request.path.startswith(_PREFIX):
-            refused = refusal(access, request.headers)
+            refused = refusal(self._settings.access, request.headers)
             return reply(HTTPStatus.OK, openapi(), "application/json") if refused is None else refused
         if request.path not in NAMES:
             problem = f"there is no such method; there are {', '.join(NAMES.values())}"
@@ -80,8 +87,10 @@ class Connect:
         if request.method != "POST":
             error = CallError(StatusCode.UNIMPLEMENTED, "call a method with POST")
             return _failed(error, HTTPStatus.METHOD_NOT_ALLOWED, Allow="POST")
-        if request.content_type not in _CODECS:
-            error = CallError(StatusCode.INVALID_ARGUMENT, f"Content-Type must be {' or '.join(_CODECS)}")
+        if request.content_type not in self._content_types:
+            error = CallError(
+                StatusCode.INVALID_ARGUMENT, f"Content-Type must be {' or '.join(self._content_types)}"
+            )
             return _failed(error, HTTPStatus.UNSUPPORTED_MEDIA_TYPE)
         return reply(HTTPStatus.OK, await self._call(request), request.content_type)
 
@@ -92,30 +101,67 @@ class Connect:
             raise CallError(StatusCode.INVALID_ARGUMENT, "Connect-Timeout-Ms must be at most 10 digits")
         if headers.get("Connect-Protocol-Version", "1") != "1":
             raise CallError(StatusCode.INVALID_ARGUMENT, "Connect-Protocol-Version must be 1")
-        if headers.get("Content-Encoding", "identity") not in _ENCODINGS:
-            raise CallError(StatusCode.UNIMPLEMENTED, f"Content-Encoding must be {' or '.join(_ENCODINGS)}")
+        if headers.get("Content-Encoding", "identity") not in self._encodings:
+            raise CallError(
+                StatusCode.UNIMPLEMENTED, f"Content-Encoding must be {' or '.join(self._encodings)}"
+            )
         try:
             async with asyncio.timeout(None if timeout is None else int(timeout) / 1000):
                 return await self._answer(request)
         except TimeoutError:
             raise CallError(StatusCode.DEADLINE_EXCEEDED, f"no answer within {timeout} ms") from None
 
+    def _is_rebound(self, request: web.BaseRequest) -> bool:
+        return is_rebound(self._settings.access, request.headers)
+
     async def _answer(self, request: web.BaseRequest) -> bytes:
         headers = request.headers
         call = self._calls.admit(NAMES[request.path], headers.get("Authorization", ""), "Origin" in headers)
+        with _ending(call):
+            async with asyncio.timeout(self._settings.timers.keepalive):
+                body = await _read(request, limits.REQUEST_BYTES)
+            return await call.pool_for(body).run(partial(call.respond, body, _CODECS[request.content_type]))
+
+
+class PublicConnect(Connect):
+    """The public port, which has the methods that web pages may call, and the probes."""
+
+    _content_types = ("application/json",)
+    _encodings = ("identity",)
+
+    async def respond(self, request: web.BaseRequest) -> web.Response:
+        if request.path.startswith(_PREFIX) or request.path in ("/healthz", "/readyz"):
+            return await super().respond(request)
+        return reply(HTTPStatus.NOT_FOUND, "not found\n")
+
+    def _is_rebound(self, request: web.BaseRequest) -> bool:
+        return False
+
+    async def _answer(self, request: web.BaseRequest) -> bytes:
+        name, headers = NAMES[request.path], request.headers
+        # The body comes first here, or strangers who send slowly could take all the room for calls.
         try:
             async with asyncio.timeout(self._settings.timers.keepalive):
-                body = await _read(request)
-            response = await call.pool_for(body).run(
-                partial(call.respond, body, _CODECS[request.content_type])
-            )
-        except asyncio.CancelledError:
-            call.end(StatusCode.CANCELLED)
-            raise
-        except Exception as error:
-            raise call.fail(error) from None
-        call.end(StatusCode.OK)
-        return response
+                body = await _read(request, PUBLIC_BYTES)
+        except (InvalidInputError, TimeoutError) as error:
+            raise failure_of(name, error) from None
+        forwarded = headers.getall("X-Forwarded-For", ())
+        network = network_of(request.remote or "", forwarded, self._settings.public_proxies)
+        call = self._calls.admit_public(name, headers.get("Authorization", ""), network, len(body))
+        with _ending(call):
+            return await call.pool_for(body).run(partial(call.respond, body, json_of(call.caller.user)))
+
+
+@contextmanager
+def _ending(call: Admitted) -> Iterator[None]:
+    try:
+        yield
+    except asyncio.CancelledError:
+        call.end(StatusCode.CANCELLED)
+        raise
+    except Exception as error:
+        raise call.fail(error) from None
+    call.end(StatusCode.OK)
 
 
 def _preflight(request: web.BaseRequest) -> dict[str, str]:
@@ -128,29 +174,31 @@ def _preflight(request: web.BaseRequest) -> dict[str, str]:
     }
 
 
-async def _read(request: web.BaseRequest) -> bytearray:
+async def _read(request: web.BaseRequest, most: int) -> bytearray:
     """The body, which aiohttp decompresses a piece at a time."""
-    _check_size(request.content_length or 0)
+    _check_size(request.content_length or 0, most)
     if request.headers.get("Expect", "").lower() == "100-continue":
         await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
     body = bytearray()
     try:
         while piece := await request.content.readany():
             body += piece
-            _check_size(len(body))
+            _check_size(len(body), most)
     except (web.RequestPayloadError, ConnectionError):
         raise InvalidInputError("the request's body is cut short, or is not in its stated encoding") from None
     return body
 
 
-def _check_size(size: int) -> None:
-    if size > limits.REQUEST_BYTES:
-        problem = f"the request is larger than the limit of {limits.REQUEST_BYTES} bytes"
+def _check_size(size: int, most: int) -> None:
+    if size > most:
+        problem = f"the request is larger than the limit of {most} bytes"
         raise CallError(StatusCode.RESOURCE_EXHAUSTED, problem)
 
 
 def _failed(error: CallError, status: int | None = None, **headers: str) -> web.Response:
     headers.update((f"Trailer-{name}", value) for name, value in error.trailers)
+    if error.wait:
+        headers["Retry-After"] = str(math.ceil(error.wait))
     if error.code is StatusCode.UNAUTHENTICATED:
         headers["WWW-Authenticate"] = "Bearer"
     return reply(

@@ -24,6 +24,7 @@ _log = logging.getLogger(__name__)
 class _Ports(NamedTuple):
     grpc: Address
     http: Address | None
+    public: Address | None
     # Where the first worker serves the monitor's pages to the others.
     pages: int = 0
 
@@ -31,15 +32,19 @@ class _Ports(NamedTuple):
 def run_sampler(db: str, settings: SamplerSettings, *, stop: threading.Event, ready: Health) -> None:
     """Serve until `stop` is set. `ready` is set while every worker can answer."""
     http = None if settings.http is None else vacant(settings.access.permit(settings.http))
-    ports = _Ports(vacant(settings.access.permit(settings.listen)), http)
+    public = None if settings.public is None else vacant(Address.parse(settings.public))
+    ports = _Ports(vacant(settings.access.permit(settings.listen)), http, public)
     metrics = RequestMetrics(settings.workers)
     with suppress(StoppedError), Worker(settings, Meter(metrics.rows[0]), stop, ready) as worker:
         site = worker.enter_context(closing(Site(ready, settings.access, metrics)))
         if http is not None:
             worker.serve_http(http, site.respond)
             _log.info("serving JSON and the dashboard on http://%s", http)
-            if settings.workers > 1:
-                ports = ports._replace(pages=worker.enter_context(worker.loop.hold(relay_from(site.respond))))
+        if public is not None:
+            worker.serve_http(public, site.respond, public=True)
+            _log.info("serving web pages on http://%s", public)
+        if settings.workers > 1 and (http or public):
+            ports = ports._replace(pages=worker.enter_context(worker.loop.hold(relay_from(site.respond))))
         store, sampler = worker.open(db)
         if http is not None:
             site.watch(store, sampler)
@@ -71,8 +76,11 @@ def _run_worker(
 ) -> None:
     with suppress(StoppedError), Worker(settings, Meter(row), stop, ready) as worker:
         _, sampler = worker.open(db)
+        pages = worker.enter_context(worker.loop.hold(relay_to(ports.pages)))
         if ports.http is not None:
-            worker.serve_http(ports.http, worker.enter_context(worker.loop.hold(relay_to(ports.pages))))
+            worker.serve_http(ports.http, pages)
+        if ports.public is not None:
+            worker.serve_http(ports.public, pages, public=True)
         for serving in worker.enter_context(worker.serving_grpc(ports.grpc, sampler)):
             _report(ready, serving)
 

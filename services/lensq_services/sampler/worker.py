@@ -15,7 +15,7 @@ from lensq_services.net.http import Respond, serve_http
 from lensq_services.net.loop import Loop
 from lensq_services.net.port import bind
 from lensq_services.sampler.calls import Calls
-from lensq_services.sampler.connect import Connect
+from lensq_services.sampler.connect import Connect, PublicConnect
 from lensq_services.sampler.health_check import HealthCheck
 from lensq_services.sampler.meter import Meter
 from lensq_services.sampler.methods import Methods
@@ -41,15 +41,13 @@ class Worker(ExitStack):
         self._stop = stop
         self._health = health
         self.loop = self.enter_context(Loop())
-        self._calls = self.enter_context(closing(Calls(settings.access, meter)))
+        self._calls = self.enter_context(closing(Calls(settings, meter)))
 
-    def serve_http(self, address: Address, pages: Respond) -> None:
+    def serve_http(self, address: Address, pages: Respond, *, public: bool = False) -> None:
         settings = self._settings
-        respond = Connect(settings, self._calls, pages).respond
-        bound = bind(address, shared=settings.workers > 1)
-        self.enter_context(
-            self.loop.hold(serve_http(bound, respond, settings.timers, settings.tls_context()))
-        )
+        respond = (PublicConnect if public else Connect)(settings, self._calls, pages).respond
+        bound, tls = bind(address, shared=settings.workers > 1), settings.tls_context(public=public)
+        self.enter_context(self.loop.hold(serve_http(bound, respond, settings.timers, tls, public=public)))
 
     def open(self, db: str) -> tuple[Store, Sampler]:
         """Waits for the database. Raises `StoppedError` if told to stop meanwhile."""

@@ -42,6 +42,7 @@ REQUESTS = {
     "Approximate": {"user": "u1", "items": ["i1", "i2"]},
     "Ratings": {"user": "u1"},
     "ListUsers": {"count": 5},
+    "ListItems": {"count": 5},
     "Record": EVENTS,
     "Report": {"placement": "page"},
     "Status": {},
