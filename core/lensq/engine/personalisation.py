@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lensq.engine.reranking import Reranked
 from lensq.linalg.arrays import Floats, Floats32, Indices
 from lensq.ranking import RankingFactors
 from lensq.ranking.content import NO_CONTENT, NO_LINKS, Content, ContentLinks
 from lensq.ranking.links import Feed, Tally
 from lensq.ranking.profile import Profile, profile_of
+from lensq.ranking.reranker.inputs import Inputs
 from lensq.ranking.row_score import RowScore
 from lensq.ranking.rows import basket_numbers
 from lensq.ranking.score import Score
 from lensq.ranking.tasks import Task
 from lensq.ranking.terms.neighbours import Neighbours
+from lensq.search.eligibility import Eligible
 from lensq.search.ranker import Ranker
 from lensq.search.scoring import Taste
 from lensq.store import Row
@@ -57,6 +60,10 @@ class Personaliser:
         self._linked = _Linked(NO_CONTENT, NO_LINKS, {})
         self._linking = threading.Lock()
         self._tallies: list[Tally] = []
+        networks, _, traits = ranking.reranker
+        self._networks = {
+            task: (each, Inputs(ranking.score(task), traits)) for task, each in networks.items() if traits
+        }
 
     def prepare(self, content: Content) -> _Linked:
         """Link the items through their content, which the first request would otherwise wait for."""
@@ -68,14 +75,28 @@ class Personaliser:
                     self._linked = _Linked(content, self._ranking.link_content(content, links), {})
         return self._linked
 
-    def taste(self, row: Row, task: Task, content: Content) -> tuple[Ranker, Taste] | None:
-        """None if these ratings say nothing about any other item."""
+    def taste(
+        self, row: Row, task: Task, content: Content, among: Eligible | None = None
+    ) -> tuple[Ranker, Taste] | None:
+        """None if these ratings say nothing about any other item.
+
+        If the task has a network, the ranker reorders the best of `among`, which must have no boost.
+        """
         score, tally = self._score(task, content), self._tally()
-        vector, near, bonus, linked, informed, placed = score.of(self._profile(score.score, row), tally)
+        profile = self._profile(score.score, row)
+        vector, near, bonus, linked, informed, placed = score.of(profile, tally)
         self._tallies.append(tally)
         if not informed and placed:
             informed = not (self._links_tell and (linked or self._is_lone(row.items)))
-        return (self.plain, Taste(vector, near, bonus)) if informed else None
+        if not informed:
+            return None
+        taste = Taste(vector, near, bonus)
+        if among is None or task not in self._networks:
+            return self.plain, taste
+        network, inputs = self._networks[task]
+        return Reranked(
+            self.plain, taste, among, lambda *best: network(inputs.of(profile, row.times, *best))
+        ), taste
 
     def repeated(self, values: Floats, counts: Indices) -> Floats:
         """Where values are amounts, a plain like that comes n times is n typical amounts."""

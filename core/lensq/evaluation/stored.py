@@ -18,6 +18,7 @@ from lensq.fitting.sample import fit_as_a_refit_would, held_users, liking_rows, 
 from lensq.fitting.settings import FitSettings, save_settings, saved_settings
 from lensq.linalg.arrays import Array, Indices, Mask, Sparse
 from lensq.ranking import Rows, Split
+from lensq.ranking.reranker import Reranker
 from lensq.ranking.tasks import Task
 from lensq.store import Snapshot, Store
 from lensq.store.tree.page_format import Ratings
@@ -63,15 +64,18 @@ def evaluate(
             tested, later = _split(liking_rows(snapshot, users), split, share, rng), split != "random"
             snapshot = snapshot.without(_held_out(tested, users, split, share, rng))
         data = read_data(snapshot, settings.budget, rng).data
+    goal = goal or ("next" if later else "taste")
+    # The goal "taste" has no network, so none is trained for it.
+    reranker = Reranker() if goal == "taste" else None
     return holdout.evaluate(
         tested,
         settings.ranking,
         rng,
         data=data,
-        goal=goal or ("next" if later else "taste"),
+        goal=goal,
         count=count,
         max_users=max_users,
-        fit=lambda data, _, rng: fit_as_a_refit_would(settings, data, rng),
+        fit=lambda data, _, rng: fit_as_a_refit_would(settings, data, rng, reranker=reranker),
         progress=progress,
     )
 

@@ -12,7 +12,8 @@ from lensq.fitting.settings import FitSettings, save_meaning
 from lensq.linalg.arrays import Array
 from lensq.ranking import RankingFactors
 from lensq.ranking.likes import Likes
-from lensq.ranking.tasks import TASKS, Weights
+from lensq.ranking.reranker import Reranker, Verdict
+from lensq.ranking.tasks import TASKS, Task, Weights
 from lensq.ranking.terms import TERMS
 from lensq.settings import KEEP, MAX_DELAY
 from lensq.store import Store, descriptions
@@ -51,6 +52,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
         live: The last of `live_history`, which each refit adds to and hands on.
         pending: The cases since then, which are still too few for a figure.
         warnings: About what the values mean.
+        verdicts: How each task's network did when it was trained. `reranker` says the same in words.
     """
 
     method: str
@@ -73,6 +75,8 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     logged: int = 0
     pending: Live | None = None
     warnings: list[str] = []
+    verdicts: dict[Task, Verdict] = {}
+    reranker: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,18 +180,19 @@ def load_description(store: Store, version: int, era: int | None = None) -> Desc
 def _upgraded(summary: Summary, arrays: Mapping[str, Array]) -> tuple[Summary, RankingFactors]:
     """A description of an earlier release in today's form, with the same answers. Nothing else knows of them.
 
-    A task that it lacks gets the weights of "next", and a term that it lacks weighs nothing. Such weights
-    count as never validated, so the next refit chooses new ones.
+    A task that it lacks gets the weights of "next", and a term that it lacks weighs nothing. Its weights
+    count as never validated, so the next refit chooses new ones and trains a reranker.
     """
     stored = summary.weights or {}
     weights: Weights = {
         task: {term.name: 0.0 for term in TERMS if task in term.start} | stored.get(task, stored["next"])
         for task in (TASKS if stored else ())
     }
-    if weights != stored:
+    if weights != stored or summary.reranker is None:
         summary = msgspec.structs.replace(summary, weights=weights, validated=0)
     ranking = RankingFactors.from_arrays(arrays, summary.settings.ranking, summary.weights)
-    return summary, replace(ranking, counts_repeats="repeat" in stored)
+    reranker = Reranker.from_arrays(arrays, summary.verdicts)
+    return summary, replace(ranking, counts_repeats="repeat" in stored, reranker=reranker)
 
 
 def roll_back(store: Store, version: int) -> None:

@@ -1,7 +1,7 @@
 """Whether a draft is so much worse than the active description that the refitter should hold it back.
 
 A description cannot be judged on events that it was fitted to. So a stand-in answers for it, which has its
-settings, weights and meaning of values, and differs only in not having seen the events in question.
+settings, weights, networks and meaning of values, and differs only in not having seen those events.
 """
 
 from collections.abc import Callable, Iterator
@@ -53,7 +53,7 @@ def objection(
     def stand_in(description: Description, held: Indices) -> RankingFactors:
         ranking = description.ranking
         rest = data.without(held)._replace(meaning=ranking.likes)
-        return fit_as_a_refit_would(description.settings, rest, rng, ranking.weights, start)
+        return fit_as_a_refit_would(description.settings, rest, rng, ranking.weights, start, ranking.reranker)
 
     for task, new, old in _scores(_contests(draft, active, data, stand_in, rng), data):
         if is_far_worse(new, old):

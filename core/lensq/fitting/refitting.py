@@ -26,8 +26,9 @@ from lensq.settings import KEEP
 from lensq.store import Snapshot, State, Store
 from lensq.store.erasure import purge_due
 
-# The weights are chosen anew, by a second fit, once the events have grown by this factor.
-_GROWTH = 1.5
+# The weights are chosen anew, by a second fit, once the events have grown by this factor. The reranker is
+# trained with them, so where there are cases enough for one, that is sooner.
+_GROWTH, _GROWTH_WITH_RERANKER = 1.5, 1.15
 _LIVE_HISTORY = 100
 # A guess of what the values mean is not saved if it is from fewer events.
 _FEWEST_EVENTS = 200
@@ -109,11 +110,13 @@ def fit_draft(
                 found = review(outgoing, data, reviewing)
                 carried = outgoing if _carries_over(outgoing, settings, data, state) else None
             start = usual.ranking if usual and carried else None
-            weights = found.weights if carried else None
+            weights, reranker = (found.weights, carried.ranking.reranker) if carried else (None, None)
             # The ranking fit only spawns from the generator, so the two do not draw from one stream.
             linear, ranking = data.rows.together(
                 lambda: fit_refined(sample, settings.linear_rank, rng, parts),
-                lambda: fit_ranking(data, settings.ranking, rng, weights=weights, start=start),
+                lambda: fit_ranking(
+                    data, settings.ranking, rng, weights=weights, reranker=reranker, start=start
+                ),
             )
             fit = _Fit(linear, ranking, data)
         users, counts, newest = fit.data.rows.sum(_tally)
@@ -146,6 +149,8 @@ def fit_draft(
         logged=max(state.logged, 0),
         pending=found.pending,
         warnings=_warnings(data, ranking),
+        verdicts=dict(ranking.reranker.verdicts),
+        reranker=str(ranking.reranker),
     )
     draft = Description(0, now_micros(), state.events, summary, linear, ranking, state.era)
     draft = dataclasses.replace(draft, meaning=_guessed(draft))
@@ -196,7 +201,7 @@ def _outgoing(store: Store, state: State) -> Description | None:
 
 
 def _is_current(summary: Summary, settings: FitSettings, state: State) -> bool:
-    grown = state.events >= _GROWTH * summary.validated
+    grown = state.events >= (_GROWTH_WITH_RERANKER if summary.verdicts else _GROWTH) * summary.validated
     return summary.weights is not None and summary.settings == settings and not grown
 
 

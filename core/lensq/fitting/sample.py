@@ -16,6 +16,7 @@ from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.content import NO_CONTENT
 from lensq.ranking.decomposition import popularity_of
 from lensq.ranking.fold_in import Unsampled, missing_items, rows_with
+from lensq.ranking.reranker import Reranker
 from lensq.ranking.tasks import Weights
 from lensq.ranking.timeline import Timeline
 from lensq.store import Snapshot, State
@@ -172,6 +173,7 @@ def fit_as_a_refit_would(
     rng: np.random.Generator,
     weights: Weights | None = None,
     start: RankingFactors | None = None,
+    reranker: Reranker | None = None,
 ) -> RankingFactors:
     """For rows from which some ratings are held out."""
     if settings.method == "modfkv":
@@ -179,7 +181,7 @@ def fit_as_a_refit_would(
         train = SparseMatrix(data.sample.matrix)
         linear = fit_modfkv(train, settings.linear_rank, rng, sigma=settings.sigma, **sizes)
         return RankingFactors.from_linear(linear.vectors, popularity_of(data.sample))
-    return fit_ranking(data, settings.ranking, rng, weights=weights, start=start)
+    return fit_ranking(data, settings.ranking, rng, weights=weights, reranker=reranker, start=start)
 
 
 def _same(part: Range) -> Range:

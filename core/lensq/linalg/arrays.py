@@ -21,3 +21,10 @@ def with_room(array: Array, size: int, fill: float, axis: int = -1) -> Array:
     widths = [(0, 0)] * array.ndim
     widths[axis] = 0, size + size // 8 + 64 - array.shape[axis]
     return np.pad(array, widths, constant_values=fill)
+
+
+def read_only(array: Array, dtype: type) -> Array:
+    """A view of one fixed type. numba would compile a kernel again, in mid-request, for any other."""
+    view = np.require(array, dtype, ("C", "A")).view()
+    view.flags.writeable = False
+    return view

@@ -86,6 +86,7 @@ def cases_before(
     cases[chosen] = np.arange(len(chosen))
     asked = cases[numbers] >= 0
     split = _split(timeline, rows.select(rows.times < times[rows.users]), held[asked], cases[numbers][asked])
+    split = Split(split.rows, split.test, users)
     unseen = split.unseen()
     if not _is_logged(timeline, held):
         return {"next": unseen.answerable()}

@@ -1,7 +1,9 @@
 """The ranking fit: a decomposition, the terms, and their weights."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,9 @@ from lensq.ranking.fold_in import Unsampled, fold_in
 from lensq.ranking.judge import Judge, reweighed
 from lensq.ranking.likes import Likes
 from lensq.ranking.meaning import decide
+from lensq.ranking.reranker import Reranker
+from lensq.ranking.reranker.learning import FEWEST_EVENTS, Window, learn
+from lensq.ranking.reranker.traits import traits_of
 from lensq.ranking.rows import Rows
 from lensq.ranking.score import RankingFactors
 from lensq.ranking.settings import RankingSettings
@@ -31,6 +36,8 @@ from lensq.ranking.weights import OWN_TERMS, starting_weights, without_time
 _NEWEST_SHARE, _NEWEST_CASES, _BASKETS = 0.05, 6000, 2000
 _RANDOM_SHARE, _RANDOM_USERS = 0.1, 2500
 _FEWEST_RATINGS = 500
+# An older window, for the reranker, has the same share of the events, and at most this many cases.
+_WINDOW_CASES = 16_000
 # A decomposition multiplies by the matrix once more than this. From the last factors, that once is enough.
 _VALIDATION_PASSES, _WARM_PASSES = 3, 0
 # Times count once this share of the ratings is outside the commonest moment, such as that of an import.
@@ -88,23 +95,28 @@ def fit_ranking(
     rng: np.random.Generator,
     *,
     weights: Weights | None = None,
+    reranker: Reranker | None = None,
     start: RankingFactors | None = None,
 ) -> RankingFactors:
-    """Without `weights`, a second fit chooses them. From a `start`, the factors take fewer passes."""
+    """Without `weights`, a second fit chooses them, and further fits train a `reranker` unless one is given.
+
+    From a `start`, the factors take fewer passes.
+    """
     data, (fitting, validating) = Data.of(ratings), rng.spawn(2)
     likes = data.likes(settings)
     sample, parts = likes.of(data.sample), data.parts and data.parts.map(_liked, likes)
     passes, guess = (None, None) if start is None else (_WARM_PASSES, _directions(start))
-    chosen, decomposition = data.rows.together(
-        lambda: weights or validate(data, likes, settings, validating),
+    (chosen, learned), decomposition = data.rows.together(
+        lambda: (weights, None) if weights else validate(data, likes, settings, validating, reranker is None),
         lambda: decompose(sample, settings, fitting, passes, parts, guess),
     )
     if data.unsampled is not None:
         unsampled = data.unsampled._replace(rows=data.unsampled.rows.map(_liked, likes))
         decomposition = fold_in(decomposition, settings, sample, unsampled)
-    return _projected(
-        assemble(decomposition, settings, likes, sample, chosen, parts, data.events), data, sample
-    )
+    ranking = assemble(decomposition, settings, likes, sample, chosen, parts, data.events)
+    reranker = reranker or learned or Reranker()
+    traits = traits_of(data.timeline, likes) if reranker.networks else None
+    return replace(_projected(ranking, data, sample), reranker=reranker._replace(traits=traits))
 
 
 def assemble(
@@ -159,13 +171,15 @@ def is_timed(rows: Rows) -> bool:
     return bool(counts.max(initial=0) < (1 - _TIMED_SHARE) * counts.sum())
 
 
-def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random.Generator) -> Weights:
+def validate(
+    data: Data, likes: Likes, settings: RankingSettings, rng: np.random.Generator, reranking: bool
+) -> tuple[Weights, Reranker | None]:
     """Fit to all but some events, and choose on those: any for "taste", and the newest for the rest."""
     timeline, timed = data.timeline, is_timed(data.sample)
     size = len(timeline.sequence)
     weights = starting_weights(settings, timed, repeats=timed and size > len(data.sample.items))
     if size < _FEWEST_RATINGS:
-        return weights
+        return weights, None
     held = any_time = random_events(timeline, _RANDOM_SHARE, _RANDOM_USERS, rng)
     cases: Cases = {"taste": cases_without(timeline, held, likes)}
     if timed:
@@ -174,9 +188,7 @@ def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random
         cases["together"] = basket_cases(timeline, newest, likes, _BASKETS, rng)
         held = np.append(held, newest)
     rest = data.without(held)
-    rows = likes.of(rest.sample)
-    decomposition = decompose(rows, settings, rng, _VALIDATION_PASSES)
-    trial = _projected(assemble(decomposition, settings, likes, rows, weights, None, rest.events), data, rows)
+    trial = _trial(rest, likes, settings, weights, rng)
     if trial.links(Together.name) is None:
         cases.pop("together", None)
     content = trial.link_content(data.content)
@@ -189,7 +201,34 @@ def validate(data: Data, likes: Likes, settings: RankingSettings, rng: np.random
         weights["taste"] = Judge(trial, "taste", returns, content).weights(
             OWN_TERMS, first=True, beside=data.parts
         )
-    return weights if timed else without_time(weights)
+    if not (timed and reranking and size >= FEWEST_EVENTS):
+        return weights if timed else without_time(weights), None
+    windows = chain([Window(trial, rest.timeline, cases)], _older_windows(data.without(newest), trial, rng))
+    return weights, learn(windows, data.content, data.sample.shape[0], rng)
+
+
+def _trial(
+    data: Data,
+    likes: Likes,
+    settings: RankingSettings,
+    weights: Weights,
+    rng: np.random.Generator,
+) -> RankingFactors:
+    """A quick fit to the sample alone. It has no warm start, which would carry what was held out into it."""
+    rows = likes.of(data.sample)
+    decomposition = decompose(rows, settings, rng, _VALIDATION_PASSES)
+    return _projected(assemble(decomposition, settings, likes, rows, weights, None, data.events), data, rows)
+
+
+def _older_windows(data: Data, like: RankingFactors, rng: np.random.Generator) -> Iterator[Window]:
+    """Hold out the newest events again and again, and each time fit `like` this one to the rest."""
+    assert like.weights is not None
+    events = int(_NEWEST_SHARE * len(data.timeline.sequence))
+    while is_timed(data.sample):
+        timeline = data.timeline
+        held = newest_events(timeline, np.arange(len(timeline.sequence)), events, _WINDOW_CASES, rng)
+        cases, data = cases_before(timeline, held, like.likes, _WINDOW_CASES, rng), data.without(held)
+        yield Window(_trial(data, like.likes, like.settings, like.weights, rng), data.timeline, cases)
 
 
 def _liked(rows: Rows, likes: Likes) -> Rows:

@@ -9,6 +9,7 @@ from lensq.linalg.parts import Parts
 from lensq.ranking.cases import Cases
 from lensq.ranking.content import ContentLinks
 from lensq.ranking.metrics import Metrics, Scorer, find_hits, measure, ndcg, same_for_all, top_items
+from lensq.ranking.reranker.ordering import rerank
 from lensq.ranking.rows import Rows
 from lensq.ranking.score import RankingFactors
 from lensq.ranking.shortlist import Shortlists
@@ -80,7 +81,9 @@ class Judge:
 
     def _served(self, cases: Indices) -> Array:
         """A user about whom the description says nothing is served the trending list."""
-        scores = self._score.dense(self._cases.rows.take(cases))
+        rows = self._cases.rows.take(cases)
+        scores = self._score.dense(rows)
+        rerank(self._score, rows, scores)
         silent = np.flatnonzero(~scores.any(axis=1))
         scores[silent] = self._trending(silent)
         return scores

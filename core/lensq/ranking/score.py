@@ -13,6 +13,7 @@ from lensq.ranking.content import NO_CONTENT, NO_LINKS, Content, ContentLinks
 from lensq.ranking.likes import Likes, stated
 from lensq.ranking.links import Feed, Links, Step, Tally
 from lensq.ranking.profile import Profile, profile_of
+from lensq.ranking.reranker import Reranker
 from lensq.ranking.rows import Rows
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.tasks import Task, Weights
@@ -55,6 +56,7 @@ class RankingFactors:
     projection: Floats32 | None = None
     newness: Floats32 | None = None
     counts_repeats: bool = True
+    reranker: Reranker = Reranker()  # noqa: RUF009
 
     @classmethod
     def from_linear(cls, vectors: Array, popularity: Array) -> Self:
@@ -122,7 +124,7 @@ class RankingFactors:
         for term in self.terms:
             if term.links is not None:
                 arrays |= zip((f"{term.prefix}_{name}" for name in _LINK_ARRAYS), term.links[:3], strict=True)
-        return arrays
+        return arrays | self.reranker.to_arrays()
 
     @classmethod
     def from_arrays(

@@ -9,25 +9,29 @@ from lensq.ranking.rows import Rows
 
 
 class Split:
-    """What is known of each user, and a CSR matrix of what is held out. A stored zero is a rating."""
+    """What is known of each user, and a CSR matrix of what is held out. A stored zero is a rating.
 
-    def __init__(self, train: Rows | Sparse, test: Sparse) -> None:
+    `users` says whose each row is, if a user may have several.
+    """
+
+    def __init__(self, train: Rows | Sparse, test: Sparse, users: Indices | None = None) -> None:
         if train.shape != test.shape:
             raise InvalidInputError(f"train is {train.shape} but test is {test.shape}")
         self.rows, self.test = Rows.of(train), test
         self.train = self.rows.matrix
+        self.users = np.arange(test.shape[0]) if users is None else users
 
     @classmethod
     def holding(cls, rows: Rows, held: Mask) -> "Split":
         return cls(rows.select(~held), rows.select(held).matrix)
 
     def take(self, users: Indices) -> "Split":
-        return Split(self.rows.take(users), self.test[users])
+        return Split(self.rows.take(users), self.test[users], self.users[users])
 
     def unseen(self) -> "Split":
         """With only the test ratings of items that the user has not seen."""
         test, seen = Rows.of(self.test), self.rows.select(self.rows.seen)
-        return Split(self.rows, test.select(~np.isin(test.keys, seen.keys)).matrix)
+        return Split(self.rows, test.select(~np.isin(test.keys, seen.keys)).matrix, self.users)
 
     def relevant(self, likes: Likes) -> "Split":
         """With only the test ratings that are likes, of items that the user has not seen."""

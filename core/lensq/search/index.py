@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lensq.linalg.arrays import Array, Floats, Floats32
+from lensq.linalg.arrays import Array, Floats, Floats32, read_only
 from lensq.linalg.jit import kernel, simd_kernel, simd_subkernel, subkernel
 from lensq.search.itemset import Index
 
@@ -56,13 +56,6 @@ class ItemIndex:
 def row_norms(factors: Floats32) -> Floats:
     norms: Floats = np.sqrt(np.einsum("jd,jd->j", factors, factors, dtype=np.float64))
     return norms
-
-
-def read_only(array: Array, dtype: type[np.number]) -> Array:
-    """A view of one fixed type. numba would compile a kernel again, in mid-request, for any other."""
-    view = np.require(array, dtype, ("C", "A")).view()
-    view.flags.writeable = False
-    return view
 
 
 def _aligned_words(shape: tuple[int, ...]) -> Array:

@@ -1,10 +1,11 @@
 """The terms that are the same for everyone: each item's recent likes."""
 
-from typing import Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from lensq.linalg.arrays import Floats, Indices
+from lensq.linalg.arrays import Floats, Indices, Mask
 from lensq.linalg.jit import kernel
 from lensq.linalg.parts import Parts
 from lensq.ranking.decomposition import popularity_of
@@ -19,6 +20,8 @@ _ONE_ROW = np.arange(2), np.zeros(1, np.int64)
 _HALF_LIFE, _SHORTEST_HALF_LIFE, _SLOW_PART = 0.004, 100, 0.03
 # A user's first like counts this much, and one after so many other ratings counts in full.
 _FIRST_LIKE, _RATINGS_TO_TRUST = 0.05, 3
+# New accounts may have this many times their usual share of an item's likes.
+_CROWD = 3.0
 # One user's likes of one day count as this many at most.
 _LIKES_A_DAY, _DAY = 20, 86_400 * 10**6
 
@@ -64,34 +67,66 @@ class Popular(Trend):
 
 def recent_likes(sample: Rows, likes: Parts[Rows]) -> Floats:
     """Each item's likes, faded by how many of the sample's are newer. With no times these are the counts."""
-    liked = sample.values > 0
-    moments, which = np.unique(sample.times[liked], return_inverse=True)
-    if len(moments) < 2:
+    ages = Ages.of(sample)
+    if len(ages.moments) < 2:
         return likes.sum(popularity_of).astype(np.float64)
-    credits = _credits(sample)[liked]
-    # A like that counts for little also ages the others little, or a crawler would wipe out the trend.
-    counts = np.bincount(which, credits / credits.mean())
-    newer, half_life = counts.sum() - counts.cumsum(), max(_HALF_LIFE * counts.sum(), _SHORTEST_HALF_LIFE)
+    half_life = max(_HALF_LIFE * ages.counts.sum(), _SHORTEST_HALF_LIFE)
+    weights = ages.faded(half_life) + _SLOW_PART * ages.faded(10 * half_life)
+    return np.asarray(ages.likes(likes, [weights / weights[-1]])[0])
 
-    def faded(half_life: float) -> Floats:
-        # Likes of one moment share the weight of their places.
+
+class Ages(NamedTuple):
+    """A clock that ticks with each like, so that a half-life means the same in a busy shop and a quiet one.
+
+    Attributes:
+        counts: The likes of each of the `moments`.
+        odds: How much of all credit comes from users with too few ratings to trust, over the rest.
+    """
+
+    moments: Indices
+    counts: Floats
+    odds: float
+
+    @classmethod
+    def of(cls, sample: Rows) -> Self:
+        liked = sample.values > 0
+        moments, which = np.unique(sample.times[liked], return_inverse=True)
+        credits, untried = credits_of(sample)[liked], _untried(sample)[liked]
+        odds = credits[untried].sum() / max(credits[~untried].sum(), _FIRST_LIKE)
+        # A like that counts for little also ages the others little, or a crawler would wipe out the trend.
+        return cls(moments, np.bincount(which, credits * (len(credits) / (credits.sum() or 1))), odds)
+
+    def faded(self, half_life: float) -> Floats:
+        """The weight of each moment. Its likes share the weight of their places."""
+        counts, newer = self.counts, self.counts.sum() - self.counts.cumsum()
         return np.asarray(0.5 ** (newer / half_life) * (1 - 0.5 ** (counts / half_life)) * half_life / counts)
 
-    weights = faded(half_life) + _SLOW_PART * faded(10 * half_life)
-    return likes.sum(_count, moments, weights / weights[-1])
+    def likes(self, likes: Parts[Rows], weights: Sequence[Floats]) -> Floats:
+        """For each way to weigh the moments, each item's likes.
+
+        A real trend draws known users too. So the new accounts that like one item count in full only up to a
+        few times their usual share, and beyond that by their logarithm.
+        """
+        known, untried = likes.sum(_count, self.moments, weights)
+        usual = np.maximum(_CROWD * self.odds * (known + 1), 1e-12)
+        return np.asarray(known + np.minimum(untried, usual) + usual * np.log(np.maximum(untried / usual, 1)))
 
 
-def _count(likes: Rows, moments: Indices, weights: Floats) -> Floats:
+def _count(likes: Rows, moments: Indices, weights: Sequence[Floats]) -> tuple[Floats, Floats]:
+    """The sums for the users who have enough ratings to trust, and for the others."""
     # In order of time, each search starts where the last one ended.
     order = np.argsort(likes.times)
-    faded = np.empty(len(order))
-    faded[order] = np.interp(likes.times[order], moments, weights)
-    return np.bincount(likes.items, faded * _credits(likes) * (likes.values > 0), likes.width).astype(
-        np.float64
-    )
+    times, credits = likes.times[order], (credits_of(likes) * (likes.values > 0))[order]
+    bins, size = (likes.items + likes.width * _untried(likes))[order], 2 * likes.width
+    sums = np.array([np.bincount(bins, np.interp(times, moments, each) * credits, size) for each in weights])
+    return sums[:, : likes.width].astype(np.float64), sums[:, likes.width :].astype(np.float64)
 
 
-def _credits(likes: Rows) -> Floats:
+def _untried(likes: Rows) -> Mask:
+    return np.repeat(likes.lengths <= _RATINGS_TO_TRUST, likes.lengths)
+
+
+def credits_of(likes: Rows) -> Floats:
     """What each like counts for. Neither a crowd of new accounts nor one crawler should make a trend."""
     order, credits = likes.order_by_time(), np.empty(len(likes.times))
     credits[order] = _credits_in_order(likes.starts.astype(np.int64), likes.times[order])

@@ -1,0 +1,61 @@
+"""Serves the reranker: one row's best candidates get each other's scores, in the network's order."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lensq.linalg.arrays import Floats, Floats32, Indices
+from lensq.ranking.reranker import CANDIDATES
+from lensq.search.eligibility import Eligible
+from lensq.search.ranker import Picks, Ranker
+from lensq.search.scoring import Taste
+
+
+class Reranked(Ranker):
+    """Searches and draws as the `plain` ranker would with the new scores, so both stay exact.
+
+    It serves one answer. The candidates are the best of `among`, and it may be asked about any part of that.
+    `merits` is given the candidates and their scores, as one row.
+    """
+
+    def __init__(
+        self, plain: Ranker, taste: Taste, among: Eligible, merits: Callable[[Indices, Floats], Floats32]
+    ) -> None:
+        self.index, self._plain, self._taste, self._among = plain.index, plain, taste, among
+        items, scores = plain.top(taste, among, CANDIDATES)
+        if len(scores) and scores[-1] <= 0:
+            items, scores = items[scores > 0], scores[scores > 0]
+        self._order = (-merits(items[None], scores[None])[0]).argsort(kind="stable")
+        self._head = Picks(items[self._order], scores)
+        self._moved: tuple[Taste, Taste] | None = None
+
+    def changes(self, items: Indices) -> Floats:
+        """What the new order adds to these items' scores."""
+        return np.asarray((items[:, None] == self._head.items) @ self._changes())
+
+    def top(self, taste: Taste, eligible: Eligible, count: int) -> Picks:
+        items, scores = self._head
+        if taste is self._taste and 0 < count < len(items):
+            # Most answers lie among the candidates, and need no second search.
+            beyond = scores[-1] * eligible.boost.most
+            if eligible is not self._among:
+                kept = eligible.among(items)
+                items, scores = items[kept], eligible.boosted(items[kept], scores[kept])
+            best = np.lexsort((items, -scores))[:count]
+            if len(best) == count and scores[best[-1]] > beyond:
+                return Picks(items[best], scores[best])
+        return self._plain.top(self._with_changes(taste), eligible, count)
+
+    def draw(self, taste: Taste, eligible: Eligible, count: int, rng: np.random.Generator) -> Picks:
+        return self._plain.draw(self._with_changes(taste), eligible, count, rng)
+
+    def score(self, taste: Taste, eligible: Eligible, items: Indices) -> Floats:
+        return self._plain.score(self._with_changes(taste), eligible, items)
+
+    def _changes(self) -> Floats:
+        return np.asarray(self._head.scores - self._head.scores[self._order])
+
+    def _with_changes(self, taste: Taste) -> Taste:
+        if self._moved is None or self._moved[0] is not taste:
+            self._moved = taste, taste.plus(self._head.items, self._changes())
+        return self._moved[1]
