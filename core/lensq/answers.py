@@ -1,7 +1,7 @@
 """What `Sampler` and `Client` take and return. Both have the same methods, so either serves a program."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -21,6 +21,9 @@ else:
         """Where only lensq-client is installed, an answer is a frozen dataclass."""
 
         def __init_subclass__(cls, frozen: bool, omit_defaults: bool = False) -> None:
+            # As in msgspec, each answer gets an empty dict of its own.
+            for name in [name for name in cls.__annotations__ if getattr(cls, name, None) == {}]:
+                setattr(cls, name, field(default_factory=dict))
             dataclass(cls, frozen=frozen)
 
 
@@ -256,10 +259,14 @@ class Names(Struct, frozen=True):
 
 
 class Recorded(Struct, frozen=True):
-    """`duplicate` says that the request id had been applied before, so this call changed nothing."""
+    """`duplicate` says that the request id had been applied before, so this call changed nothing.
+
+    `skipped` counts those of the `events` that changed no rating, since their type has no weight.
+    """
 
     events: int
     duplicate: bool = False
+    skipped: int = 0
 
 
 class Status(Struct, frozen=True):
@@ -284,3 +291,8 @@ class Status(Struct, frozen=True):
     refusal: str | None = None
     # What the active description takes the values of ratings to mean, such as "stars out of 5".
     likes: str | None = None
+    # Events that applied, but perhaps not as they were meant: those with no type though types have weights,
+    # those from ids such as "user 0" that often stand for none, and those with a field of the wrong form.
+    untyped: int = 0
+    placeholders: dict[str, int] = {}  # noqa: RUF012
+    ignored: dict[str, int] = {}  # noqa: RUF012

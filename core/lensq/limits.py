@@ -31,6 +31,8 @@ DEAD_LETTERS = 10_000
 DEAD_LETTER_BYTES = 128 * 2**20
 REQUEST_IDS = 1_000_000
 LOG_EVENTS = 10_000_000
+# For how many days revenue lines are kept: by default, and at most.
+REVENUE_DAYS, MOST_REVENUE_DAYS = 400, 36_500
 # How many showings are kept, and how many items of each.
 SHOWINGS = 2_000_000
 SHOWN_ITEMS = 100

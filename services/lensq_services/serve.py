@@ -64,7 +64,7 @@ def refitter_work(settings: RefitterSettings, store: Store, *, stop: threading.E
 
 
 def _save_types(types: "TypeMap", store: Store, *, stop: threading.Event, ready: Health) -> None:
-    patiently(partial(store.set_types, types.weights, types.seen), stop, ready)
+    patiently(partial(store.set_types, types.weights, types.chosen), stop, ready)
 
 
 def run_beside_sampler(

@@ -51,7 +51,7 @@ def run_agent(
         # Loading or compiling takes seconds, which would otherwise delay the first batch.
         warm_kernel()
         if (types := settings.types) is not None:
-            patiently(partial(store.set_types, types.weights, types.seen), stop, ready)
+            patiently(partial(store.set_types, types.weights, types.chosen), stop, ready)
         while not stop.is_set():
             patiently(partial(_check_types, store, settings), stop, ready)
             writers = {topic: patiently(opener, stop, ready) for topic, opener in openers.items()}
@@ -74,7 +74,7 @@ def _check_types(store: Store, settings: AgentSettings) -> None:
     if store.types():
         return
     if settings.types:
-        store.set_types(settings.types.weights, settings.types.seen)
+        store.set_types(settings.types.weights, settings.types.chosen)
     elif any(source.typed for source in settings.sources):
         raise InvalidInputError("--type-field and --event-type need --types, and the database has none saved")
 

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from prometheus_client import Counter, Gauge, Histogram
 
 from lensq.events.batch import Batch, DeadLetter
+from lensq.events.doubts import Doubts, WarningLog
 from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
 from lensq.store import Store
@@ -35,16 +36,18 @@ def count_commit(batch: Batch, seconds: float) -> None:
 
 
 class OmissionLog:
-    """Warns of one topic's dead letters at most once a minute, and once of each type that is skipped."""
+    """Warns of one topic's dead letters at most once a minute, and once of each skipped type or doubt."""
 
     def __init__(self, topic: str) -> None:
         self._topic = topic
+        self._doubts = WarningLog(f"topic {topic}")
         self._skipped: set[str] = set()
         self._count, self._warned_at = 0, float("-inf")
         self._last: DeadLetter | None = None
 
-    def note(self, batch: Batch, types: TypeMap) -> None:
+    def note(self, batch: Batch, types: TypeMap, doubts: Doubts) -> None:
         """Call this after the batch's commit, with the type map that it had."""
+        self._doubts.note(doubts)
         skipped = {name for name in batch.type_names if name not in types.weights} if types else set()
         for name in sorted(skipped - self._skipped)[: _NAMED_TYPES - len(self._skipped)]:
             self._skipped.add(name)

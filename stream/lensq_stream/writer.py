@@ -190,7 +190,8 @@ class TopicWriter:
 
         # 1. Lock the batch's users, and write the entries, the tree and the dead letters.
         with self._store.write([batch], polite=len(poll.records) > 1) as tx:
-            if tx.apply(batch).late and backdate:
+            applied = tx.apply(batch)
+            if applied.late and backdate:
                 raise _LateRowError
             # 2. Compare, under a lock that lasts until the commit. A poll that starts early would count
             #    events twice: another agent has had the partition, or a commit succeeded unheard. One that
@@ -207,7 +208,7 @@ class TopicWriter:
         if len(batch.showings) > _SHOWINGS:
             self._limit = max(len(poll.records) * _SHOWINGS // len(batch.showings), 1)
         count_commit(batch, time.monotonic() - started)
-        self._omissions.note(batch, tx.types() if batch.type_names else TypeMap({}))
+        self._omissions.note(batch, tx.types() if batch.type_names else TypeMap({}), applied.doubts)
         return True
 
     def _decode(self, poll: Poll, backdate: bool) -> Decoded:

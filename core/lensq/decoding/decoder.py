@@ -4,7 +4,7 @@ Only a schema registry that cannot answer raises, and the same records can then 
 """
 
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
@@ -50,6 +50,7 @@ class Decoder:
 
     `event_type` is the type of all its events, or with a type field, of those that have none.
     With a `registry`, a record that names a schema is read by it, whichever of the three kinds it is.
+    The `missing_ids` stand for no user or item, so an event that has no other is skipped.
     """
 
     def __init__(
@@ -59,9 +60,11 @@ class Decoder:
         op: str = "set",
         event_type: str | None = None,
         registry: RegistrySettings | None = None,
+        missing_ids: Collection[str] = (),
     ) -> None:
         fields = fields or Fields()
-        names = FieldMap(fields)
+        self._missing_ids = frozenset(missing_ids)
+        names = FieldMap(fields, self._missing_ids)
         self._map = names or None
         self._op = check_op(op)
         self._event_type = None if event_type is None else check_id("--event-type", event_type)
@@ -90,7 +93,7 @@ class Decoder:
         return self._changes is not None
 
     def builder(self, source: str) -> BatchBuilder:
-        return BatchBuilder(source, self._op, self._event_type)
+        return BatchBuilder(source, self._op, self._event_type, self._missing_ids)
 
     def decode(self, source: str, records: Sequence[Record]) -> Batch:
         return self.read(source, records).batch
@@ -223,15 +226,21 @@ class Decoder:
                 builder.add(event := self._tidy(found, payload), *place)
                 return None
             parts = self._split(parsed, found)
-            bad = []
+            assert self._map is not None
+            # An order's total goes with its first good line, and so counts once.
+            has_total, bad = self._map.revenue.is_single(parsed), []
             for element, each in parts:
+                if has_total and some_taken:
+                    each["revenue"] = None
                 try:
                     builder.add(self._tidy(each, payload), *place)
+                    some_taken = True
                 except InvalidInputError as error:
                     bad.append((element, each, error))
             if not bad:
                 return None
-            if some_taken := len(bad) < len(parts):
+            if some_taken:
+                parsed = self._map.revenue.cleared(parsed) if has_total else parsed
                 parsed = replaced(parsed, found.keys, [element for element, _, _ in bad])
             _, event, first = bad[0]
             raise InvalidInputError(f"in {len(bad)} of the {len(parts)} {found.keys[-1]}: {first}") from first
@@ -278,7 +287,9 @@ class Decoder:
 
 def decoder_for(source: TopicSource) -> Decoder:
     try:
-        return Decoder(source.fields, source.format, source.op, source.type, source.registry)
+        return Decoder(
+            source.fields, source.format, source.op, source.type, source.registry, source.missing_ids
+        )
     except InvalidInputError as error:
         raise InvalidInputError(f"topic {source.topic}: {error}") from None
 

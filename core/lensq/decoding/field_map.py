@@ -1,6 +1,6 @@
 """Follows the field flags into a record, to give the event or events that it holds."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 from lensq.errors import InvalidInputError
@@ -34,10 +34,13 @@ class Fork(NamedTuple):
 
 
 class Path:
-    """One flag's text: dotted paths with commas between. A key that is spelled just so goes before them."""
+    """One flag's text: dotted paths with commas between. A key that is spelled just so goes before them.
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    A path that leads to one of the `missing` ids counts as empty.
+    """
+
+    def __init__(self, text: str, missing: Collection[str] = ()) -> None:
+        self.text, self._missing = text, missing
         choices = [each.strip() for each in text.split(",")] if "," in text else [text]
         self.choices = [(each, tuple(each.split("."))) for each in choices]
 
@@ -56,18 +59,33 @@ class Path:
             if type(found) is Fork:
                 if next(found.values(), ABSENT) is not ABSENT:
                     return found
-            elif found is not None and found != "":
+            elif found is not None and found != "" and not (self._missing and str(found) in self._missing):
                 return found
             elif first is ABSENT:
                 first = found
         return first
 
+    def is_single(self, record: Record) -> bool:
+        """Whether the record has one value here, and not one for each element of a list."""
+        return (found := self.find(record)) is not ABSENT and type(found) is not Fork
+
+    def cleared(self, record: Record, depth: int = 0) -> Record:
+        """A copy with nulls here. The record may be what the first `depth` keys lead to."""
+        for whole, keys in [(self.text, (self.text,)), *self.choices]:
+            path = (whole,) if whole in record and not depth else keys[depth:]
+            if path and (found := follow(record, path)) is not ABSENT and type(found) is not Fork:
+                record = replaced(record, path, None)
+        return record
+
 
 class FieldMap:
     """It is false when every field has its usual name."""
 
-    def __init__(self, fields: Fields) -> None:
-        self.paths = {key: Path(text) for key, text in fields.paths().items()}
+    def __init__(self, fields: Fields, missing_ids: Collection[str] = ()) -> None:
+        self.paths = {
+            key: Path(text, missing_ids if key in _IDS else ()) for key, text in fields.paths().items()
+        }
+        self.revenue = self.paths.get("revenue") or Path("revenue")
         self.named = {
             key: {name: Path(text) for name, text in paths.items()}
             for key, paths in fields.named_paths().items()
@@ -124,7 +142,10 @@ class FieldMap:
                 yield element, found
             elif found.keys[: len(fork.keys)] == fork.keys:
                 inner = found.keys[len(fork.keys) :]
-                for each, event in self.split(part, found):
+                for at, (each, event) in enumerate(self.split(part, found)):
+                    if at and self.revenue.is_single(part) and not self.revenue.is_single(record):
+                        # The element's total goes with its first line.
+                        event["revenue"], element = None, self.revenue.cleared(element, len(fork.keys))
                     yield self._with(element, inner, each), event
             else:
                 lists = " and ".join(".".join(each.keys) for each in (fork, found))

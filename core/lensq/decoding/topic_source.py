@@ -77,6 +77,13 @@ class TopicSource:
         "When a schema, a table's change or a long run of records cannot be used, pause the topic"
         " (hold), or set the records aside and go on (dead-letter).",
     )
+    missing_ids: tuple[str, ...] = setting(
+        "--missing-ids ID,...",
+        (),
+        "Take these ids of users or items, such as 0,anonymous, for no id. A field flag's next path is then "
+        "tried, and an event that has no other id is skipped.",
+        parse=lambda text: tuple(filter(None, map(str.strip, text.split(",")))),
+    )
 
     @property
     def typed(self) -> bool:

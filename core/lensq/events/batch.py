@@ -1,7 +1,7 @@
 """The batch: the one form in which events from Kafka, gRPC and files reach the store."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import compress
 from typing import Any
@@ -49,10 +49,11 @@ class Batch:
     These columns are None when nothing uses them, not even a dead letter. `types` indexes `type_names`,
     with -1 for an event that has none. `unseen` marks a set or an add that leaves its item free to be
     recommended. `into` indexes `user_ids` for a MERGE_USER, and is -1 elsewhere. `dislikes` marks an add
-    whose type has a negative weight.
+    whose type has a negative weight. `bare` marks an event that stated neither an op nor a value.
 
     `details` has a column for each of the DETAILS that some event states, such as `revenue`, with None for
-    the other events. `ignored` counts the lenient fields that had the wrong form, by name.
+    the other events. `ignored` counts the lenient fields that had the wrong form, by name. `skipped`
+    counts the events that were left out for an id that stands for none.
     """
 
     user_ids: Sequence[str]
@@ -75,6 +76,8 @@ class Batch:
     showings: Sequence[Showing] = ()
     details: Mapping[str, NDArray[np.object_]] = field(default_factory=dict)
     ignored: Mapping[str, int] = field(default_factory=dict)
+    skipped: int = 0
+    bare: NDArray[np.bool_] | None = None
 
     def __len__(self) -> int:
         return len(self.ops)
@@ -88,6 +91,13 @@ class Batch:
     def revenue(self) -> Floats | None:
         """Each event's revenue, with NaN where it has none or a bad one. None if no event has any."""
         return self.details["revenue"].astype(np.float64) if "revenue" in self.details else None
+
+    def naming(self, ids: Collection[str]) -> NDArray[np.bool_]:
+        """Which sets, adds and deletes have a user or an item among these ids."""
+        users, items = (
+            np.array([*(each in ids for each in own), False]) for own in (self.user_ids, self.item_ids)
+        )
+        return np.asarray((self.ops <= Op.DELETE) & (users[self.users] | items[self.items]))
 
     def digests(self) -> list[bytes]:
         """What a request id remembers of its events: as this release has it, and as earlier ones had it."""

@@ -1,9 +1,12 @@
 """Checks events one at a time and gathers them into a batch."""
 
+import re
 import reprlib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain, repeat
+from operator import contains
 from typing import Any
 
 import numpy as np
@@ -34,18 +37,29 @@ _ADD, _DELETE, _MERGE_USER = int(Op.ADD), int(Op.DELETE), int(Op.MERGE_USER)
 _SECOND = 1_000_000
 _RATING_OPS = {"set": int(Op.SET), "add": _ADD}
 _ITEM_OPS = "item", "delete_item"
+# The ids for which events other than ratings are skipped. An id that stands for none can still be deleted.
+_NAMING = {"merge_user": ("user", "into"), "item": ("item",), "shown": ("user",)}
+_ID_TIME = re.compile("[0-9a-f]{14}")
 _DETAILS = frozenset(name for name, field in DETAILS.items() if not field.beside)
 
 
 class BatchBuilder:
-    """An event that names no op or no type gets the default one."""
+    """An event that names no op or no type gets the default one. One of the `missing_ids` is skipped."""
 
-    def __init__(self, source: str, default_op: str = "set", default_type: str | None = None) -> None:
+    def __init__(
+        self,
+        source: str,
+        default_op: str = "set",
+        default_type: str | None = None,
+        missing_ids: Collection[str] = (),
+    ) -> None:
         self.now = now_micros()
         self._rejected: list[DeadLetter] = []
         self._source = source
         self._default_op = default_op
         self._default_type = default_type
+        self._missing_ids = missing_ids
+        self._skipped = 0
         self._users: dict[str, int] = {}
         self._items: dict[str, int] = {}
         self._catalogue: list[ItemEvent] = []
@@ -59,6 +73,7 @@ class BatchBuilder:
         self._types: dict[int, int] = {}
         self._unseen: dict[int, int] = {}
         self._into: dict[int, int] = {}
+        self._bare: list[int] = []
         # Each of these lists ends at the last event that has the detail.
         self._details: dict[str, list[Any]] = {}
         self._ignored = Counter[str]()
@@ -73,12 +88,17 @@ class BatchBuilder:
             time = time if _from_fast_clock(stated, time) else stated
         elif name not in _ITEM_OPS:
             check_time(time, self.now)
+        if self._missing_ids and any(str(get(key, "")) in self._missing_ids for key in _NAMING.get(name, ())):
+            self._skipped += 1
+            return None
         if name in _ITEM_OPS:
             return self._catalogue.append(
                 check_item_event(event, time, (partition, offset), self._ignored, name)
             )
         if name == "shown":
-            return self._showings.append(Showing(**check_fields(name, event), time=time))
+            showing = check_fields(name, event)
+            time = _answered_at(showing["answer"], time) if stamp is None else time
+            return self._showings.append(Showing(**showing, time=time))
 
         op = OPS[name]
         user = (check_person if op == _MERGE_USER else check_id)("user", get("user"))
@@ -91,6 +111,8 @@ class BatchBuilder:
         if op <= _ADD:
             if "type" in event or "unseen" in event or self._default_type:
                 self._mark(event, len(self._values))
+            if "value" not in event and get("op") is None:
+                self._bare.append(len(self._values))
             if not _DETAILS.isdisjoint(event):
                 for key, detail in check_details(event, self._ignored).items():
                     self._add_details(key, [detail])
@@ -129,6 +151,12 @@ class BatchBuilder:
         if self._default_type or keys & {"type", "unseen"}:
             for position, event in enumerate(events, len(self._values)):
                 self._mark(event, position)
+        if not all(map(contains, events, repeat("value"))):
+            self._bare += [
+                position
+                for position, event in enumerate(events, len(self._values))
+                if "value" not in event and event.get("op") is None
+            ]
         details: dict[str, list[Any]] = {}
         for name, field in DETAILS.items():
             if name in keys and (not field.beside or field.beside in details):
@@ -171,7 +199,7 @@ class BatchBuilder:
         event: Mapping[str, Any] | None = None,
     ) -> None:
         kind = None
-        if event and (event.get("op") or self._default_op) in ("set", "add"):
+        if event and (event.get("op") or self._default_op) in ("set", "add") and not _is_refund(event):
             kind = self._type(event.get("type"))
         if kind:
             self._type_names.setdefault(kind, len(self._type_names))
@@ -181,7 +209,9 @@ class BatchBuilder:
     def build(self) -> Batch:
         self._close_block()
         ops, users, items, times, partitions, offsets = np.concatenate(self._blocks).T
-        return Batch(
+        bare = np.zeros(len(ops), np.bool_)
+        bare[self._bare] = True
+        batch = Batch(
             user_ids=list(self._users),
             item_ids=list(self._items),
             ops=ops.astype(np.uint8),
@@ -204,7 +234,12 @@ class BatchBuilder:
                 for name, column in self._details.items()
             },
             ignored=self._ignored,
+            skipped=self._skipped,
+            bare=bare if self._bare else None,
         )
+        if self._missing_ids and (missing := batch.naming(self._missing_ids)).any():
+            return replace(batch.take(~missing), skipped=batch.skipped + int(missing.sum()))
+        return batch
 
     def _type(self, kind: object) -> str | None:
         if kind is None or kind == "":
@@ -215,6 +250,17 @@ class BatchBuilder:
         column = np.full(len(self._values), -1, np.int64)
         column[list(entries)] = list(entries.values())
         return column
+
+
+def _answered_at(answer: str, reported: int) -> int:
+    """An answer's id may begin with its time, so that a showing sent after its click still comes first."""
+    stated = int(found[0], 16) if (found := _ID_TIME.match(answer)) else reported
+    return stated if 0 < reported - stated <= 3600 * _SECOND else reported
+
+
+def _is_refund(event: Mapping[str, Any]) -> bool:
+    """A refund counts whatever its type, so a bad one is never skipped for that."""
+    return bool(check_details(event, Counter()).get("revenue", 0) < 0)
 
 
 def _from_fast_clock(stated: Any, recorded: Any) -> Any:

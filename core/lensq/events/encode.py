@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
@@ -42,7 +43,9 @@ def _fields(op: str, event: ItemEvent | Showing) -> dict[str, Any]:
 
 
 def encode_event(batch: Batch, position: int) -> bytes:
-    return next(_encode(batch, slice(position, position + 1)))[1]
+    """For a dead letter of the store's. Its revenue is left out, since that line was kept."""
+    details = {name: column for name, column in batch.details.items() if name != "revenue"}
+    return next(_encode(replace(batch, details=details), slice(position, position + 1)))[1]
 
 
 def _encode(batch: Batch, span: slice) -> Iterator[tuple[bytes, bytes]]:

@@ -22,8 +22,12 @@ OP_NAMES = tuple(FIELDS_OF)
 # What programs send when they have no id. Merging into one would make many people one person.
 _PLACEHOLDERS = {
     *("", "undefined", "null", "(null)", "none", "nil", "<nil>", "nan", "n/a", "<na>", "[object object]"),
-    "00000000-0000-0000-0000-000000000000",
+    *("00000000-0000-0000-0000-000000000000", "0", "-1", "anonymous", "unknown", "(not set)"),
 }
+# The usual spellings, so that many ids can be searched at once.
+PLACEHOLDERS = frozenset(
+    spelled for each in _PLACEHOLDERS for spelled in (each, each.upper(), each.title())
+) | {"NaN", "[object Object]"}
 _AMOUNT = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?")
 _COMPACT_DATE = re.compile("((?:19|2[0-9]|99)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])")
 _CURRENCY = re.compile("[A-Za-z]{3}")
@@ -66,10 +70,14 @@ def check_ids(name: str, values: list[Any]) -> list[str]:
     return [check_id(name, value) for value in values]
 
 
+def is_placeholder(name: str) -> bool:
+    return name.strip().lower() in _PLACEHOLDERS
+
+
 def check_person(name: str, value: object) -> str:
     """An id on either side of a merge."""
     user = check_id(name, value)
-    if user.strip().lower() in _PLACEHOLDERS:
+    if is_placeholder(user):
         raise InvalidInputError(f"{name} is {user!r}, which stands for a missing id, so it cannot be merged")
     return user
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lensq.events.times import now_micros
 from lensq.linalg.arrays import Indices
-from lensq.store import event_log, schema, showings
+from lensq.store import event_log, revenue, schema, showings
 from lensq.store.people import tables
 from lensq.store.people.timeline import PURGED, Change, History
 from lensq.store.store import Store
@@ -42,6 +42,7 @@ def purge(store: Store, users: Indices, era: int) -> int:
         session.delete_by(schema.deleted_users, "slot", connected.tolist())
         size = transaction.state.log_size
         showings.purge(session, connected)
+        revenue.purge(session, timeline)
         return event_log.purge(session, timeline, size)
     raise AssertionError("a purge is never abandoned")
 

@@ -192,5 +192,17 @@ exposures = Table(
 # When each user last had each kind of outcome.
 outcomes = Table("lensq_outcomes", metadata, *_numbers("slot", "kind", "time", keys=2))
 
+# Blocks of revenue lines, with the times of each one's oldest and newest. See revenue.py.
+revenue = Table(
+    "lensq_revenue",
+    metadata,
+    _key("id"),
+    *_numbers("oldest", "newest", "size"),
+    Column("names", Text, nullable=False),
+    _blob("data"),
+    _blob("event_ids"),
+    *(Index(f"ix_lensq_revenue_{name}", name) for name in ("oldest", "newest", "size")),
+)
+
 # On SQLite, a trigger uses this table to refuse the writes of older releases. See the migration to version 3.
 fence = Table("lensq_fence", metadata, _key("id"))

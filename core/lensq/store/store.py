@@ -7,31 +7,41 @@ from functools import cache
 from typing import Any, Self
 
 import numpy as np
+from msgspec.structs import asdict
 
 from lensq import limits
 from lensq.answers import Recorded, Status
 from lensq.events.batch import Batch, DeadLetter
 from lensq.events.builder import batch_of
+from lensq.events.doubts import Doubts, WarningLog
 from lensq.events.rules import check_id
 from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
 from lensq.linalg.arrays import Indices
 from lensq.requests import check_whole
 from lensq.sql.address import open_database
-from lensq.store import dead_letters, descriptions, ids, schema
+from lensq.store import dead_letters, descriptions, ids, revenue, schema
 from lensq.store.descriptions import DescriptionInfo
 from lensq.store.item_table import CatalogueItem
 from lensq.store.lineage import Join, Lineage, check_era
 from lensq.store.person import Person, Wanted, person_join, read_person
 from lensq.store.snapshot import Snapshot
 from lensq.store.state import State
-from lensq.store.transaction import SELECT_OFFSETS, SELECT_SETTING, TYPES_KEY, Applied, Transaction
+from lensq.store.transaction import (
+    DOUBTS_KEY,
+    SELECT_OFFSETS,
+    SELECT_SETTING,
+    TYPES_KEY,
+    Applied,
+    Transaction,
+)
 from lensq.store.tree import pages
 from lensq.store.tree.page_format import ROW_SHIFT, Row, row_from
 from lensq.store.writing import Writer
 
 _DESCRIPTION = Join(
-    f", d.created, d.events, d.summary, (SELECT value FROM {schema.settings.name} WHERE key = 'refusal')",
+    f", d.created, d.events, d.summary, (SELECT value FROM {schema.settings.name} WHERE key = 'refusal'), "
+    f"(SELECT value FROM {schema.settings.name} WHERE key = '{DOUBTS_KEY}')",
     f"LEFT JOIN {schema.descriptions.name} d ON d.version = s.description",
 )
 
@@ -54,6 +64,7 @@ class Store:
             self.close()
             raise
         self._writer = Writer(self.database, self._lineage)
+        self._warnings = WarningLog("what was recorded")
 
     def __enter__(self) -> Self:
         return self
@@ -73,8 +84,9 @@ class Store:
         with self.write([batch]) as transaction:
             if request_id and not transaction.claim(request_id, *batch.digests()):
                 return Recorded(count, duplicate=True)
-            transaction.apply(batch, strict=True)
-        return Recorded(count)
+            applied = transaction.apply(batch, strict=True)
+        self._warnings.note(applied.doubts)
+        return Recorded(count, skipped=applied.skipped)
 
     @contextmanager
     def snapshot(self, exported: str | None = None, *, era: int | None = None) -> Iterator[Snapshot]:
@@ -90,7 +102,7 @@ class Store:
                     return
 
     def status(self) -> Status:
-        now, ((_, created, fitted, text, refusal),) = self._read(_DESCRIPTION)
+        now, ((_, created, fitted, text, refusal, doubts),) = self._read(_DESCRIPTION)
         summary = descriptions.parse_summary(text or "{}")
         live = summary.get("live") or {}
         return Status(
@@ -109,6 +121,7 @@ class Store:
             trending_ndcg=live.get("trending_ndcg"),
             refusal=refusal or None,
             likes=summary.get("likes"),
+            **asdict(Doubts.from_json(doubts)),
         )
 
     def apply(self, batch: Batch) -> Applied:
@@ -130,6 +143,7 @@ class Store:
         holds the common lock throughout. `types` is used for them, and saved. On SQLite a `polite` write
         raises OverdueError rather than keep another writer waiting long.
         """
+        types = None if types is None else types.replacing(self.types())
         in_force = cache(self.types) if types is None else lambda: types
         with self._writer.write(batches, in_force, era, polite) as transaction:
             if types is not None:
@@ -176,10 +190,20 @@ class Store:
         return TypeMap.from_json(self.setting(TYPES_KEY))
 
     def set_types(self, weights: Mapping[str, float], seen: Collection[str] | None = None) -> None:
-        """From now on an event adds its type's weight. The `seen` types, by default all, hide an item."""
-        types = TypeMap(weights, seen)
+        """From now on an event adds its type's weight, and only the `seen` types hide an item.
+
+        Without `seen` the saved choice stays. If none was made, all types are seen.
+        """
+        types = TypeMap(weights, seen).replacing(self.types())
         with self.write() as transaction:
             transaction.set_types(types)
+
+    def set_revenue_days(self, days: int) -> None:
+        """Keep the revenue lines of this many days, up to the newest one. 0 keeps none."""
+        days = check_whole("the days of revenue", days, 0, limits.MOST_REVENUE_DAYS)
+        with self.write() as transaction:
+            transaction.set_setting(revenue.DAYS_KEY, str(days))
+            revenue.tidy(transaction.session)
 
     def set_log_size(self, events: int) -> None:
         """Keep about this many of the newest events in the log. 0 empties it and turns it off."""

@@ -9,13 +9,24 @@ import numpy as np
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch, DeadLetter, Origin
+from lensq.events.doubts import Doubts
 from lensq.events.encode import encode_item
 from lensq.events.event import Op, Showing
 from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
 from lensq.linalg.arrays import Indices
 from lensq.sql.session import Session
-from lensq.store import dead_letters, event_log, ids, item_changes, item_table, schema, showings, state
+from lensq.store import (
+    dead_letters,
+    event_log,
+    ids,
+    item_changes,
+    item_table,
+    revenue,
+    schema,
+    showings,
+    state,
+)
 from lensq.store.ids import IdCache
 from lensq.store.lineage import Lineage, check_era
 from lensq.store.people import tables
@@ -26,7 +37,7 @@ from lensq.store.tree.totals import Totals
 
 SELECT_OFFSETS = f"SELECT partition, next_offset FROM {schema.offsets.name} WHERE topic = ?"
 SELECT_SETTING = f"SELECT value FROM {schema.settings.name} WHERE key = ?"
-TYPES_KEY = "types"
+TYPES_KEY, DOUBTS_KEY = "types", "doubts"
 
 Axis = Literal["user", "item"]
 # Each axis's table of ids, and the state's count of them.
@@ -40,6 +51,7 @@ class Applied(NamedTuple):
     skipped: int
     late: int
     ratings: int
+    doubts: Doubts
 
 
 class AbandonedError(Exception):
@@ -214,12 +226,16 @@ class Transaction:
             refused += self._describe_items(batch, now, strict)
         if self._state.placements and len(batch):
             self._add_outcomes(sent, now)
+        if len(paid := revenue.with_revenue(sent)):
+            self._add_revenue(sent, paid, now)
+        if doubts := Doubts.of(sent, self._types() if len(sent) else TypeMap({})):
+            self._postponed.append(partial(self._add_doubts, doubts))
         if batch.showings:
             self._postponed.append(partial(self._add_showings, batch.showings, now))
         if letters := [*batch.rejected, *refused]:
             self._postponed.append(partial(self._add_letters, letters))
         late, ratings = (self._totals.steps[name] - before[name] for name in ("late", "ratings"))
-        return Applied(len(refused), skipped, late, ratings)
+        return Applied(len(refused), skipped, late, ratings, doubts)
 
     def _update_tree(self, batch: Batch, now: int) -> list[DeadLetter]:
         # Imported here, so that a process that only reads never loads the compiler.
@@ -240,6 +256,24 @@ class Transaction:
                 users = self.indices("user", found.user_ids)[found.users]
                 self.hold_people(users, users[:0])
                 showings.add_outcomes(self.session, outcome, users, np.minimum(found.times, now))
+
+    def _add_revenue(self, batch: Batch, paid: Indices, now: int) -> None:
+        """`batch` has not been through the type map, since a refund counts even if its type is skipped."""
+
+        def numbered(axis: Axis, names: Sequence[str], column: Indices) -> Indices:
+            used, places = np.unique(column[paid], return_inverse=True)
+            return self.indices(axis, ids.pick(names, used))[places]
+
+        users, items = (
+            numbered("user", batch.user_ids, batch.users),
+            numbered("item", batch.item_ids, batch.items),
+        )
+        self._postponed.append(
+            partial(revenue.add, self.session, revenue.block_of(batch, paid, users, items, now))
+        )
+
+    def _add_doubts(self, doubts: Doubts) -> None:
+        self.set_setting(DOUBTS_KEY, (Doubts.from_json(self.setting(DOUBTS_KEY)) + doubts).to_json())
 
     def _add_showings(self, shown: Sequence[Showing], now: int) -> None:
         names = shown_to(shown)
@@ -334,7 +368,8 @@ class Transaction:
 
 def weigh(batch: Batch, types: Callable[[], TypeMap]) -> tuple[Batch, int]:
     """The batch under the type map, which is read only if it is needed, and how many events it skips."""
-    return (batch, 0) if batch.types is None else types().apply(batch)
+    weighed, skipped = types().apply(batch) if len(batch) or batch.types is not None else (batch, 0)
+    return weighed, skipped + batch.skipped
 
 
 def described(batch: Batch) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from lensq.errors import StoreError
 from lensq.linalg.arrays import Array, Floats, Indices, Mask
 from lensq.sql.session import Session
-from lensq.store import descriptions, event_log, schema
+from lensq.store import descriptions, event_log, revenue, schema
 from lensq.store.state import State
 from lensq.store.store import Store
 from lensq.store.tree import counts, norms, pages
@@ -67,6 +67,8 @@ def _problems(session: Session, state: State) -> Iterator[str]:
         yield from _check_links(session)
     if not state.outdated:
         yield from event_log.problems(session, state)
+    if state.version >= 4:
+        yield from revenue.problems(session, state.user_slots, state.item_slots)
     for info in descriptions.infos(session, state.description):
         try:
             descriptions.read(session, info.version, state.description)

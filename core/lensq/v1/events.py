@@ -16,7 +16,7 @@ from lensq.events.times import Micros, now_micros, parse_time
 from lensq.v1.event_pb2 import Event, Op
 
 _NAMES: dict[int, str] = {Op.Value(f"OP_{name.upper()}"): name for name in OP_NAMES}
-_SPELLINGS = {each: _NAMES.get(number, "set") for name, number in Op.items() for each in (name, number)}
+_SPELLINGS = {each: _NAMES.get(number) for name, number in Op.items() for each in (name, number)}
 _WIRE = Event.DESCRIPTOR.fields_by_name
 
 
@@ -114,7 +114,7 @@ def _unquoted(number: object) -> object:
 def event_from_mapping(mapping: Mapping[str, Any]) -> Event:
     """The protobuf form of a valid event. A bad one raises."""
     op = "set" if mapping.get("op") is None else check_op(mapping["op"])
-    given: dict[str, Any] = {"op": f"OP_{op.upper()}"}
+    given: dict[str, Any] = {} if mapping.get("op") is None else {"op": f"OP_{op.upper()}"}
     if (stamp := mapping.get("timestamp")) is not None:
         given["timestamp"] = check_time(parse_time(stamp), now_micros())
     ignored = Counter[str]()

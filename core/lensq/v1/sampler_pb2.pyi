@@ -1829,19 +1829,23 @@ class RecordResponse(_message.Message):
 
     EVENTS_FIELD_NUMBER: _builtins.int
     DUPLICATE_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
     events: _builtins.int
     """How many events the call held."""
     duplicate: _builtins.bool
     """Whether the request id had been applied before, so that this call changed nothing."""
+    skipped: _builtins.int
+    """How many of the events changed no rating, since their type has no weight."""
     def __init__(
         self,
         *,
         events: _builtins.int = ...,
         duplicate: _builtins.bool = ...,
+        skipped: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["duplicate", b"duplicate", "events", b"events"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["duplicate", b"duplicate", "events", b"events", "skipped", b"skipped"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -2148,6 +2152,46 @@ class StatusResponse(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class PlaceholdersEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class IgnoredEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     USERS_FIELD_NUMBER: _builtins.int
     ITEMS_FIELD_NUMBER: _builtins.int
     RATINGS_FIELD_NUMBER: _builtins.int
@@ -2163,6 +2207,9 @@ class StatusResponse(_message.Message):
     TRENDING_NDCG_FIELD_NUMBER: _builtins.int
     REFUSAL_FIELD_NUMBER: _builtins.int
     LIKES_FIELD_NUMBER: _builtins.int
+    UNTYPED_FIELD_NUMBER: _builtins.int
+    PLACEHOLDERS_FIELD_NUMBER: _builtins.int
+    IGNORED_FIELD_NUMBER: _builtins.int
     users: _builtins.int
     """Users with a rating."""
     items: _builtins.int
@@ -2193,6 +2240,16 @@ class StatusResponse(_message.Message):
     """Why the refitter is holding back a newer description. Absent if it is not."""
     likes: _builtins.str
     """What the active description takes the values of ratings to mean, such as "stars out of 5"."""
+    untyped: _builtins.int
+    """Sets and adds that had no type, though the database has weights for types."""
+    @_builtins.property
+    def placeholders(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """Sets and adds from an id that often stands for a missing one, by names such as "user 0" or "item undefined"."""
+
+    @_builtins.property
+    def ignored(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """Events that were applied without a field of the wrong form, by the field's name."""
+
     def __init__(
         self,
         *,
@@ -2211,10 +2268,13 @@ class StatusResponse(_message.Message):
         trending_ndcg: _builtins.float | None = ...,
         refusal: _builtins.str | None = ...,
         likes: _builtins.str | None = ...,
+        untyped: _builtins.int = ...,
+        placeholders: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        ignored: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_likes", b"_likes", "_live_ndcg", b"_live_ndcg", "_refusal", b"_refusal", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "likes", b"likes", "live_ndcg", b"live_ndcg", "refusal", b"refusal", "trending_ndcg", b"trending_ndcg"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_likes", b"_likes", "_live_ndcg", b"_live_ndcg", "_refusal", b"_refusal", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "events", b"events", "events_since_refit", b"events_since_refit", "items", b"items", "late", b"late", "likes", b"likes", "live_ndcg", b"live_ndcg", "pinned", b"pinned", "ratings", b"ratings", "refusal", b"refusal", "rejected", b"rejected", "skipped", b"skipped", "trending_ndcg", b"trending_ndcg", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_likes", b"_likes", "_live_ndcg", b"_live_ndcg", "_refusal", b"_refusal", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "events", b"events", "events_since_refit", b"events_since_refit", "ignored", b"ignored", "items", b"items", "late", b"late", "likes", b"likes", "live_ndcg", b"live_ndcg", "pinned", b"pinned", "placeholders", b"placeholders", "ratings", b"ratings", "refusal", b"refusal", "rejected", b"rejected", "skipped", b"skipped", "trending_ndcg", b"trending_ndcg", "untyped", b"untyped", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__description: _TypeAlias = _typing.Literal["description"]  # noqa: Y015
     _WhichOneofArgType__description: _TypeAlias = _typing.Literal["_description", b"_description"]  # noqa: Y015

@@ -26,7 +26,19 @@ def status(db: str, remote: "Client | None", as_json: bool) -> None:
     """Show how much is stored, and which description (model) is active."""
     from msgspec.structs import asdict
 
-    (output.print_json if as_json else output.print_pairs)(asdict(backend.keeper(db, remote).status()))
+    from lensq.events.doubts import Doubts
+
+    found = backend.keeper(db, remote).status()
+    if as_json:
+        output.print_json(asdict(found))
+        return
+    listed = {
+        key: ", ".join(f"{name}: {count:,}" for name, count in sorted(counts.items()))
+        for key, counts in (("placeholders", found.placeholders), ("ignored", found.ignored))
+    }
+    output.print_pairs(asdict(found) | listed)
+    for warning in Doubts(found.untyped, found.placeholders, found.ignored).warnings():
+        output.note(f"warning: {warning}")
 
 
 @command(
@@ -49,10 +61,11 @@ def record(
     recorded = backend.keeper(db, remote, create=True).record(flat, request_id=request_id)
     if as_json:
         output.print_json(recorded)
+    elif recorded.duplicate:
+        output.say("Already recorded under this id.")
     else:
-        output.say(
-            "Already recorded under this id." if recorded.duplicate else f"Events recorded: {recorded.events}"
-        )
+        skipped = f", of which skipped for their type: {recorded.skipped}" if recorded.skipped else ""
+        output.say(f"Events recorded: {recorded.events}{skipped}")
 
 
 @command("types", "lensq types", "lensq types --types view=1,cart=2,buy=4 --seen-types buy")
@@ -62,13 +75,14 @@ def record(
 def event_types(db: str, types: "TypeMap | None", as_json: bool) -> None:
     """Show or save the weight of each type of event.
 
-    New weights count for events from now on. Stored ratings stay as they are.
+    New weights count for events from now on. Stored ratings stay as they are, and so does the choice of
+    seen types, unless you give --seen-types.
     """
     from lensq.store import Store
 
     with Store(db, create=types is not None) as store:
         if types is not None:
-            store.set_types(types.weights, types.seen)
+            store.set_types(types.weights, types.chosen)
         saved = store.types()
     if as_json:
         output.print_json({"weights": dict(saved.weights), "seen": sorted(saved.seen)})
@@ -114,17 +128,29 @@ def erase(users: Sequence[str], db: str, no_vacuum: bool, as_json: bool) -> None
 @command("event-log", "lensq event-log", "lensq event-log --size 5000000")
 @flags.db
 @flag("--size", type=int, metavar="EVENTS", help="Keep this many of the newest events. 0 turns the log off.")
+@flag(
+    "--revenue-days",
+    type=int,
+    metavar="DAYS",
+    help="Keep the revenue lines of this many days, up to the newest one. 0 keeps none.",
+)
 @flags.as_json
-def log_of_events(db: str, size: int | None, as_json: bool) -> None:
-    """Show or set the size of the log of recent events."""
-    from lensq.store import Store, event_log
+def log_of_events(db: str, size: int | None, revenue_days: int | None, as_json: bool) -> None:
+    """Show or set the size of the log of recent events, and how long revenue lines are kept."""
+    from lensq.store import Store, event_log, revenue
 
-    with Store(db, create=size is not None) as store:
+    with Store(db, create=(size, revenue_days) != (None, None)) as store:
         if size is not None:
             store.set_log_size(size)
+        if revenue_days is not None:
+            store.set_revenue_days(revenue_days)
         with store.snapshot() as snapshot:
             events = 0 if snapshot.state.outdated else event_log.length(snapshot.session)
             shown = {"events": events, "size": snapshot.state.log_size}
+            if snapshot.state.version >= 4 and (
+                (lines := revenue.length(snapshot.session)) or revenue_days is not None
+            ):
+                shown |= {"revenue_lines": lines, "revenue_days": revenue.days(snapshot.session)}
     (output.print_json if as_json else output.print_pairs)(shown)
 
 
@@ -280,7 +306,7 @@ def replay(
         output.print_json({"replayed": len(replayed), "rejected": len(refused)})
     else:
         output.say(f"Replayed {len(replayed):,}; {len(refused):,} still refused.")
-        if any(reason.endswith(" is missing") for reason in refused.values()):
+        if refused:
             output.say("If the agent has field flags, pass the same flags or the same --config here.")
     if ids and refused:
         number, reason = next(iter(refused.items()))

@@ -194,7 +194,8 @@ def fields(**values: str | None) -> Fields:
     flag(
         "--seen-types",
         metavar="TYPE,...",
-        help="Let only these types of event keep an item out of the user's recommendations.  [default: all]",
+        help="Let only these types of event keep an item out of the user's recommendations. It may be "
+        "all or none.  [default: the saved choice, or all]",
     ),
 )
 def types(types: str | None, seen_types: str | None) -> "TypeMap | None":

@@ -31,7 +31,12 @@ def _figures(store: Store) -> Iterator[Metric]:
         "showings": ("Answers that were reported as shown.", max(store.state().showings, 0)),
         "dead_letters": ("Events refused, from any source.", status.rejected),
         "late_events": ("Events that changed nothing, since a newer one had come first.", status.late),
-        "skipped_events": ("Events of a type that the saved map does not list.", status.skipped),
+        "skipped_events": (
+            "Events left out for their type, or for one of the --missing-ids.",
+            status.skipped,
+        ),
+        "untyped_events": ("Events with no type, though types have weights.", status.untyped),
+        "placeholder_events": ("Events from ids such as 0 or undefined.", sum(status.placeholders.values())),
     }
     # Those that are None are left out.
     gauges = {
@@ -55,3 +60,7 @@ def _figures(store: Store) -> Iterator[Metric]:
         for name, (meaning, value) in figures.items():
             if value is not None:
                 yield family(f"lensq_{name}", meaning, value)
+    ignored = CounterMetricFamily("lensq_ignored_fields", "Fields that had the wrong form.", labels=["field"])
+    for name, count in status.ignored.items():
+        ignored.add_metric([name], count)
+    yield ignored

@@ -11,6 +11,7 @@ from lensq.decoding.decoder import Decoder
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.builder import batch_of
 from lensq.events.fields import Fields
+from lensq.events.rules import is_placeholder
 from lensq.events.times import format_time, parse_time
 from lensq.files.dates import epochs_to_micros
 from lensq.v1.event_pb2 import Event
@@ -203,13 +204,14 @@ def test_the_strict_form_names_the_event_and_field():
 
 ids = st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1, max_size=8)
 stamps = st.integers(0, RECORD_TIME * 1000).map(format_time)
+people = ids.filter(lambda name: not is_placeholder(name))
 valid_events = st.one_of(
     st.fixed_dictionaries(
         {"user": ids, "item": ids, "value": st.floats(-1e9, 1e9), "timestamp": stamps},
         optional={"op": st.just("add"), "type": ids, "unseen": st.just(True)},
     ),
     st.fixed_dictionaries({"op": st.just("delete"), "user": ids, "item": ids, "timestamp": stamps}),
-    st.fixed_dictionaries({"op": st.just("merge_user"), "user": ids, "into": ids, "timestamp": stamps}),
+    st.fixed_dictionaries({"op": st.just("merge_user"), "user": people, "into": people, "timestamp": stamps}),
     st.fixed_dictionaries({"op": st.just("delete_user"), "user": ids, "timestamp": stamps}),
     st.fixed_dictionaries(
         {"op": st.just("item"), "item": ids, "timestamp": stamps},

@@ -18,6 +18,7 @@ def upgrade() -> None:
     _refuse_older_writers()
     _keep_revisions()
     _widen_catalogue()
+    _keep_revenue()
 
 
 def _refuse_older_writers() -> None:
@@ -63,6 +64,16 @@ def _widen_catalogue() -> None:
         ]
         op.get_bind().execute(search.insert(), texts)
         last = rows[-1][0]
+
+
+def _keep_revenue() -> None:
+    indexed = "oldest", "newest", "size"
+    blobs = (sa.Column(name, sa.LargeBinary, nullable=False) for name in ("data", "event_ids"))
+    _create_table(
+        "lensq_revenue", _key("id"), *_numbers(*indexed), sa.Column("names", sa.Text, nullable=False), *blobs
+    )
+    for name in indexed:
+        op.create_index(f"ix_lensq_revenue_{name}", "lensq_revenue", [name])
 
 
 def _on_postgres() -> bool:
