@@ -23,7 +23,7 @@ from lensq.algorithms import (
 )
 from lensq.algorithms.estimates import estimate_mean
 from lensq.algorithms.importance import MatrixDraws
-from lensq.algorithms.operators import whole_matrix
+from lensq.algorithms.memory import whole_matrix
 from lensq.linalg.arrays import Floats, Indices, Sparse
 
 # Errors by name, and CPU seconds.

@@ -7,7 +7,6 @@ from lensq.algorithms.access import MatrixAccess, VectorAccess
 from lensq.algorithms.approximate import ApproximateMatrix
 from lensq.algorithms.centroid import centroid_distance
 from lensq.algorithms.combination import LinearCombination
-from lensq.algorithms.components import PrincipalComponents, pca
 from lensq.algorithms.counting import CountedMatrix
 from lensq.algorithms.errors import AccuracyWarning, CancellationError, RankError, ZeroNormError
 from lensq.algorithms.estimates import MonteCarlo, inner_product, trace_inner_product
@@ -21,7 +20,7 @@ from lensq.algorithms.regression import solve
 from lensq.algorithms.row_action import kaczmarz
 from lensq.algorithms.sizes import fkv_sizes, modfkv_sizes, recommendation_threshold, regression_sizes
 from lensq.algorithms.sketch import Sketch, SketchVector
-from lensq.algorithms.subsampling import fkv, modfkv
+from lensq.algorithms.subsampling import PrincipalComponents, fkv, modfkv, pca
 from lensq.algorithms.tree import TreeMatrix, TreeVector
 
 __all__ = [

@@ -17,7 +17,7 @@ from lensq.algorithms.checks import (
     check_positive,
     check_rng,
 )
-from lensq.algorithms.drawing import MAX_TRIALS, Table, squares
+from lensq.algorithms.drawing import MAX_TRIALS, Distribution, squares
 from lensq.algorithms.errors import CancellationError, ZeroNormError
 from lensq.algorithms.inputs import MatrixLike, as_matrix
 from lensq.errors import InvalidInputError
@@ -62,7 +62,9 @@ class LinearCombination:
         # A solution's weights go as 1/‖A‖², so their squares could leave the range of a float.
         self._unit = float(np.abs(w).max(initial=0)) or 1.0
         _, self._squared_weights = merge_rows(chosen, squares(w / self._unit))
-        self._proposal = Table(self._squared_weights * self._matrix.row_norms(self._rows) ** 2, "weights")
+        self._proposal = Distribution(
+            self._squared_weights * self._matrix.row_norms(self._rows) ** 2, "weights"
+        )
 
     def entries(self, indices: ArrayLike) -> Array:
         """y_j for each j in `indices`, at k queries each."""

@@ -21,8 +21,8 @@ def squares(values: Array) -> Floats:
     return result
 
 
-class Tables:
-    """Many distributions end to end: table t draws from `weights[bounds[t]:bounds[t + 1]]`."""
+class Distributions:
+    """Many distributions end to end: number t draws from `weights[bounds[t]:bounds[t + 1]]`."""
 
     def __init__(self, weights: Floats, bounds: Indices) -> None:
         self._weights = weights
@@ -48,17 +48,17 @@ class Tables:
         return np.searchsorted(self._cumulative, points, side="right") - 1
 
 
-class Table:
+class Distribution:
     """One distribution, proportional to `weights`."""
 
     def __init__(self, weights: Floats, name: str) -> None:
-        self._tables = Tables(weights, np.array([0, len(weights)]))
+        self._all = Distributions(weights, np.array([0, len(weights)]))
         self._name = name
-        self.total = float(self._tables.totals[0])
+        self.total = float(self._all.totals[0])
 
     def draw(self, count: int, rng: np.random.Generator) -> Indices:
         require_nonzero(self._name, self.total)
-        return self._tables.draw(np.zeros(count, np.int64), rng)
+        return self._all.draw(np.zeros(count, np.int64), rng)
 
 
 def require_nonzero(name: str, norm: float) -> None:

@@ -6,7 +6,7 @@ from lensq.algorithms.access import MatrixAccess, VectorAccess
 from lensq.algorithms.approximate import closeness, read_entries
 from lensq.algorithms.checks import check_positive
 from lensq.algorithms.combination import LinearCombination
-from lensq.algorithms.drawing import Table, require_scale
+from lensq.algorithms.drawing import Distribution, require_scale
 from lensq.algorithms.inputs import MatrixRow, VectorLike, as_vector
 from lensq.linalg.arrays import Array, Floats, Indices
 
@@ -52,7 +52,9 @@ class MatrixDraws:
 
     def __init__(self, matrix: MatrixAccess, among: Indices | None = None) -> None:
         self._matrix = matrix
-        self._subset = None if among is None else (among, Table(matrix.row_norms(among) ** 2, "the matrix"))
+        self._subset = (
+            None if among is None else (among, Distribution(matrix.row_norms(among) ** 2, "the matrix"))
+        )
         self.squared_norm = matrix.frobenius_norm() ** 2 if self._subset is None else self._subset[1].total
         self.slack = 1 / closeness(matrix) ** 2
 

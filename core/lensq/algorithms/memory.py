@@ -2,13 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
-from lensq.algorithms.checks import check_block, check_draws, check_indices, check_numbers, check_pairs
-from lensq.algorithms.drawing import Table, Tables, reject, require_nonzero_rows, squares
+from lensq.algorithms.access import MatrixAccess, SparseAccess
+from lensq.algorithms.checks import (
+    check_block,
+    check_cells,
+    check_draws,
+    check_indices,
+    check_numbers,
+    check_pairs,
+)
+from lensq.algorithms.drawing import Distribution, Distributions, reject, require_nonzero_rows, squares
 from lensq.errors import InvalidInputError
 from lensq.linalg.arrays import Array, Floats, Indices, Sparse
 
@@ -19,16 +29,16 @@ class _KnownRowNorms(ABC):
     def __init__(self, shape: tuple[int, int], row_squares: Floats) -> None:
         self.shape = (int(shape[0]), int(shape[1]))
         self._row_squares = row_squares
-        self._row_table = Table(row_squares, "the matrix")
+        self._row_distribution = Distribution(row_squares, "the matrix")
 
     def frobenius_norm(self) -> float:
-        return math.sqrt(self._row_table.total)
+        return math.sqrt(self._row_distribution.total)
 
     def row_norms(self, rows: Indices) -> Floats:
         return np.sqrt(self._row_squares[check_indices("rows", rows, self.shape[0])])
 
     def sample_rows(self, count: int, rng: np.random.Generator) -> Indices:
-        return self._row_table.draw(check_draws("count", count), rng)
+        return self._row_distribution.draw(check_draws("count", count), rng)
 
     def sample_columns(self, rows: Indices, rng: np.random.Generator) -> Indices:
         return self._draw_columns(check_indices("rows", rows, self.shape[0]), rng)
@@ -43,8 +53,8 @@ class DenseMatrix(_KnownRowNorms):
     def __init__(self, values: object, name: str = "the matrix") -> None:
         self.values = check_numbers(name, values, ndim=2)
         m, n = self.values.shape
-        self._tables = Tables(squares(self.values).ravel(), np.arange(m + 1) * n)
-        super().__init__((m, n), self._tables.totals)
+        self._all = Distributions(squares(self.values).ravel(), np.arange(m + 1) * n)
+        super().__init__((m, n), self._all.totals)
 
     def entries(self, rows: Indices, columns: Indices) -> Array:
         return self.values[check_pairs(self.shape, rows, columns)]
@@ -53,7 +63,7 @@ class DenseMatrix(_KnownRowNorms):
         return self.values[np.ix_(*check_block(self.shape, rows, columns))]
 
     def _draw_columns(self, rows: Indices, rng: np.random.Generator) -> Indices:
-        return self._tables.draw(rows, rng) - rows * self.shape[1]
+        return self._all.draw(rows, rng) - rows * self.shape[1]
 
 
 class SparseMatrix(_KnownRowNorms):
@@ -69,8 +79,8 @@ class SparseMatrix(_KnownRowNorms):
             csr.sum_duplicates()
         self._csr = csr
         self._bounds: Indices = csr.indptr.astype(np.int64)
-        self._tables = Tables(squares(csr.data), self._bounds)
-        super().__init__(csr.shape, self._tables.totals)
+        self._all = Distributions(squares(csr.data), self._bounds)
+        super().__init__(csr.shape, self._all.totals)
 
     def sparse_rows(self, rows: Indices | None = None) -> Sparse:
         return self._csr if rows is None else self._csr[check_indices("rows", rows, self.shape[0])]
@@ -108,7 +118,7 @@ class SparseMatrix(_KnownRowNorms):
         return block.take(places, axis=1)
 
     def _draw_columns(self, rows: Indices, rng: np.random.Generator) -> Indices:
-        return np.asarray(self._csr.indices[self._tables.draw(rows, rng)], np.int64)
+        return np.asarray(self._csr.indices[self._all.draw(rows, rng)], np.int64)
 
 
 class FactoredMatrix(_KnownRowNorms):
@@ -123,7 +133,7 @@ class FactoredMatrix(_KnownRowNorms):
         self.left: Array = left @ triangle.T
         self.right: Array = basis.T
         self._leverage = squares(basis).sum(axis=1)
-        self._proposal = Table(self._leverage, "right")
+        self._proposal = Distribution(self._leverage, "right")
         super().__init__((len(left), right.shape[1]), squares(self.left).sum(axis=1))
 
     def entries(self, rows: Indices, columns: Indices) -> Array:
@@ -144,3 +154,20 @@ class FactoredMatrix(_KnownRowNorms):
             return columns, squares(self.entries(rows[slots], columns)) / bounds
 
         return reject(len(rows), propose, rng, "use factors with fewer inner columns")
+
+
+def whole_matrix(matrix: MatrixAccess, advice: str) -> Any:
+    """An array, a sparse matrix or a LinearOperator: whichever multiplies fastest.
+
+    It is for the routines that give up sublinear time to be exact.
+    """
+    if isinstance(matrix, DenseMatrix):
+        return matrix.values
+    if isinstance(matrix, FactoredMatrix):
+        return aslinearoperator(matrix.left) @ aslinearoperator(matrix.right)
+    m, n = matrix.shape
+    if isinstance(matrix, SparseAccess):
+        check_cells("a row or column of the matrix", 1, max(m, n), advice)
+        return matrix.sparse_rows()
+    check_cells("the whole matrix", m, n, advice)
+    return matrix.submatrix(np.arange(m), np.arange(n))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from lensq.algorithms.checks import check_cells, check_integer, check_numbers
 from lensq.algorithms.errors import AccuracyWarning
 from lensq.algorithms.inputs import MatrixLike
-from lensq.algorithms.operators import whole_matrix
+from lensq.algorithms.memory import whole_matrix
 from lensq.algorithms.sketch import Sketch
 from lensq.algorithms.subsampling import SketchOptions, as_sketch
 from lensq.errors import InvalidInputError

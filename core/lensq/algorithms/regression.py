@@ -16,7 +16,7 @@ from lensq.algorithms.estimates import MonteCarlo, estimate_mean
 from lensq.algorithms.formula import evaluate
 from lensq.algorithms.importance import MatrixDraws
 from lensq.algorithms.inputs import MatrixLike, QueryLike
-from lensq.algorithms.operators import whole_matrix
+from lensq.algorithms.memory import whole_matrix
 from lensq.algorithms.residuals import RightSide, try_vectors
 from lensq.algorithms.sketch import Sketch, SketchVector
 from lensq.algorithms.subsampling import SketchOptions, as_sketch

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +15,7 @@ from lensq.algorithms.checks import check_cells, check_draws, check_integer, che
 from lensq.algorithms.drawing import require_scale, squares
 from lensq.algorithms.errors import RankError
 from lensq.algorithms.inputs import MatrixLike, as_matrix
-from lensq.algorithms.sketch import Sketch
+from lensq.algorithms.sketch import Sketch, SketchVector
 from lensq.errors import InvalidInputError
 from lensq.linalg.arrays import Array, Floats, Indices
 
@@ -97,7 +97,7 @@ def as_sketch(
 
 
 @dataclass(frozen=True)
-class Plan:
+class SketchSize:
     """The size of the block W, and the most singular values to take from it."""
 
     rows: int
@@ -107,7 +107,7 @@ class Plan:
 
 def plan_sketch(
     matrix: MatrixAccess, rank: int | None, sigma: float | None, rows: int | None, columns: int | None
-) -> Plan:
+) -> SketchSize:
     """Fill in the defaults, and refuse a size that cannot fit before anything is drawn."""
     m, n = matrix.shape
     norm = matrix.frobenius_norm()
@@ -129,7 +129,7 @@ def plan_sketch(
     # A row or column that is drawn twice is held once, so the block is never larger than the matrix.
     check_cells("the sampled block", min(rows, m), min(columns, n), "sample fewer rows or columns")
     check_cells("Û", rows, k, "sample fewer rows, or ask for fewer singular values")
-    return Plan(rows, columns, k)
+    return SketchSize(rows, columns, k)
 
 
 def sample_scaled_rows(matrix: MatrixAccess, count: int, rng: np.random.Generator) -> tuple[Indices, Floats]:
@@ -140,7 +140,7 @@ def sample_scaled_rows(matrix: MatrixAccess, count: int, rng: np.random.Generato
 
 
 def sample_columns_and_decompose(
-    matrix: MatrixAccess, rows: Indices, scales: Floats, plan: Plan, rng: np.random.Generator
+    matrix: MatrixAccess, rows: Indices, scales: Floats, plan: SketchSize, rng: np.random.Generator
 ) -> Sketch:
     """The rest of Algorithm 2: columns j_1 … j_c ~ F, the block W, and its left singular vectors."""
     columns = matrix.sample_columns(rows[rng.integers(plan.rows, size=plan.columns)], rng)
@@ -179,3 +179,22 @@ def _top_left_singular(w: Array, rank: int, rng: np.random.Generator) -> tuple[A
     left = vectors if wide else image / np.where(values > 0, values, 1.0)
     order = np.argsort(-values, kind="stable")
     return left[:, order], values[order]
+
+
+class PrincipalComponents(NamedTuple):
+    """The top singular values, and query and sample access to each right singular vector."""
+
+    singular_values: Floats
+    vectors: tuple[SketchVector, ...]
+
+
+def pca(
+    matrix: MatrixLike | Sketch, *, rng: np.random.Generator, **options: Unpack[SketchOptions]
+) -> PrincipalComponents:
+    """The principal components of the rows, by `rank` or by `sigma`. The rows are not centred.
+
+    It follows Tang, "An overview of quantum-inspired classical sampling".
+    Each vector is known only up to sign or phase, and only as well as its singular value stands apart.
+    """
+    sketch = as_sketch(matrix, rng, **options)
+    return PrincipalComponents(sketch.singular_values, tuple(map(sketch.combine, np.eye(sketch.rank))))
