@@ -74,7 +74,7 @@ def _parse(kind: type[Message], fields: dict[str, Any]) -> Message:
 
 
 def _spelled(message: Any, fields: dict[str, Any]) -> dict[str, Any]:
-    """Accept what events and the Python client do: "draw" for MODE_DRAW, and a whole number as an id."""
+    """Accept what events and the Python client do: "draw" for MODE_DRAW, an id as a number, a bare list."""
     spelled = dict(fields)
     for name, value in fields.items():
         if field := message.fields_by_camelcase_name.get(name) or message.fields_by_name.get(name):
@@ -94,17 +94,28 @@ def _spelled_value(field: Any, value: Any) -> Any:
         and not value.isdigit()
         and value not in field.enum_type.values_by_name
     ):
-        names = {
-            each.name.partition("_")[2].lower(): each.name for each in field.enum_type.values if each.number
-        }
+        names = plain_names(field.enum_type)
         if value not in names:
             raise InvalidInputError(
                 f"{field.name} must be one of {', '.join(names)}, not {reprlib.repr(value)}"
             )
         return names[value]
+    if field.message_type and isinstance(value, list) and (wrapped := wrapped_list(field.message_type)):
+        value = {wrapped.name: value}
     if field.message_type and isinstance(value, dict) and not field.message_type.GetOptions().map_entry:
         return _spelled(field.message_type, value)
     return value
+
+
+def plain_names(enum: Any) -> dict[str, str]:
+    """The name of each value by its plain word, as MODE_DRAW by "draw"."""
+    return {each.name.partition("_")[2].lower(): each.name for each in enum.values if each.number}
+
+
+def wrapped_list(message: Any) -> Any:
+    """The field of a message that only wraps a list, for which a request may give the list itself."""
+    (field, *others) = message.fields or (None,)
+    return field if field and field.is_repeated and not field.message_type and not others else None
 
 
 def _with_given(request: Message, fields: dict[str, Any]) -> Message:

@@ -10,6 +10,8 @@ import msgspec
 from google.protobuf.descriptor import Descriptor, EnumDescriptor, FieldDescriptor
 from google.protobuf.descriptor_pb2 import FileDescriptorSet
 
+from lensq.v1.event_pb2 import Event
+from lensq_services.sampler.codecs import plain_names, wrapped_list
 from lensq_services.sampler.methods import SERVICE
 
 Schema = dict[str, Any]
@@ -25,6 +27,11 @@ _SCALARS: dict[int, Schema] = {
     FieldDescriptor.CPPTYPE_INT64: {"type": ["string", "integer"], "format": "int64"},
     FieldDescriptor.CPPTYPE_UINT64: {"type": ["string", "integer"], "format": "uint64"},
 }
+_ID = {"type": ["string", "integer"]}
+# Any form of ISO 8601, or an epoch.
+_EVENT_TIME = {"type": ["string", "number"]}
+_NULL = {"type": "null"}
+_REQUESTS = {method.input_type.name for method in SERVICE.methods}
 _ERROR = {
     "type": "object",
     "description": "Why the call failed.",
@@ -81,9 +88,16 @@ def openapi() -> bytes:
 
 
 class _Schemas:
+    """A message that only requests have also gets the plainer spellings that the sampler accepts."""
+
     def __init__(self) -> None:
         self.comments = dict(comments())
         self.named: dict[str, Schema] = {"Error": _ERROR}
+        # The answers come first, so that the messages which they have stay as exact as they are written.
+        self._lenient = False
+        for method in SERVICE.methods:
+            self.message(method.output_type)
+        self._lenient = True
 
     def message(self, message: Descriptor) -> Schema:
         if message.full_name == "google.protobuf.Timestamp":
@@ -92,26 +106,39 @@ class _Schemas:
             schema: Schema = {"type": "object", "description": self.comments[message.full_name]}
             self.named[message.name] = schema
             schema["properties"] = {
-                field.json_name: {**self._field(field), "description": self.comments[field.full_name]}
+                name: {**self._field(field), "description": self.comments[field.full_name]}
                 for field in message.fields
+                for name in ((field.json_name, field.name) if self._lenient else (field.json_name,))
             }
+        if self._lenient and (wrapped := wrapped_list(message)) and message.name not in _REQUESTS:
+            return {"anyOf": [self._field(wrapped), _reference(message.name)]}
         return _reference(message.name)
 
     def _enum(self, enum: EnumDescriptor) -> Schema:
-        names = [value.name for value in enum.values]
-        meanings = "".join(f"\n- `{name}`: {self.comments[f'{enum.full_name}.{name}']}" for name in names)
+        names, plain = [value.name for value in enum.values], plain_names(enum)
+        meanings = "".join(
+            f"\n- `{word}` or `{name}`: {self.comments[f'{enum.full_name}.{name}']}"
+            for word, name in plain.items()
+        )
         description = f"{self.comments[enum.full_name]}\n{meanings}"
-        self.named[enum.name] = {"type": "string", "enum": names, "description": description}
+        self.named[enum.name] = {"type": "string", "enum": [*plain, *names], "description": description}
         return _reference(enum.name)
 
     def _field(self, field: FieldDescriptor) -> Schema:
-        message = field.message_type
+        message, in_event = field.message_type, field.containing_type is Event.DESCRIPTOR
         if message is not None and message.GetOptions().map_entry:
-            return {"type": "object", "additionalProperties": self._field(message.fields_by_name["value"])}
+            value = self._field(message.fields_by_name["value"])
+            # In an event, null removes the entry.
+            return {
+                "type": "object",
+                "additionalProperties": {"anyOf": [value, _NULL]} if in_event else value,
+            }
         if message is not None:
-            one = self.message(message)
+            one = _EVENT_TIME if in_event and message.name == "Timestamp" else self.message(message)
+        elif field.enum_type is not None:
+            one = self._enum(field.enum_type)
         else:
-            one = _SCALARS[field.cpp_type] if field.enum_type is None else self._enum(field.enum_type)
+            one = _ID if self._lenient and field.type == field.TYPE_STRING else _SCALARS[field.cpp_type]
         return {"type": "array", "items": one} if field.is_repeated else one
 
 

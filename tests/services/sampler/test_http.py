@@ -23,7 +23,7 @@ from lensq_services.sampler import SamplerSettings
 from lensq_services.sampler.lanes import WRITES_AT_ONCE
 from lensq_services.sampler.methods import SERVICE
 from tests.support.buf import buf
-from tests.support.serving import USERS, connect, fetch, metric, running_sampler
+from tests.support.serving import ITEMS, USERS, connect, fetch, metric, running_sampler
 
 LABELS = {user: at % 3 for at, user in enumerate(USERS)}
 EVENTS = {"events": [{"user": "é", "item": "i1", "value": 2, "timestamp": "2024-01-02T03:04:05Z"}]}
@@ -41,6 +41,7 @@ REQUESTS = {
     "Component": {"index": 1},
     "Approximate": {"user": "u1", "items": ["i1", "i2"]},
     "Ratings": {"user": "u1"},
+    "ListNames": {},
     "ListUsers": {"count": 5},
     "ListItems": {"count": 5},
     "Record": EVENTS,
@@ -141,7 +142,9 @@ def test_a_bad_request_is_told_why(method, body, header, status, code, named, se
 def test_json_takes_plain_names_for_choices_and_numbers_for_ids(server):
     def ask(seven, mode):
         history = {"entries": [{"item": "i1"}, {"item": seven}]}
-        body = {"history": history, "filters": {"exclude": [seven]}, "options": {"mode": mode, "seed": 1}}
+        allow = [seven, *ITEMS[:20]] if seven == 7 else {"items": [seven, *ITEMS[:20]]}
+        filters = {"exclude": [seven], "allow": allow}
+        body = {"history": history, "filters": filters, "options": {"mode": mode, "seed": 1}}
         return curl(server, "Recommend", body).body["items"]
 
     assert ask(7, "draw") == ask("7", "MODE_DRAW") != ask(7, "top")
