@@ -25,14 +25,17 @@ from lensq.events.times import format_time, now_micros
 from lensq.store import Store
 
 
-def produce(kafka: Kafka, population: Population, events: int, seed: int) -> str:
-    """A topic of new ratings, whose items are as skewed as the stored ones."""
+def produce(
+    kafka: Kafka, population: Population, events: int, seed: int, fields: Callable[[int], str] | None = None
+) -> str:
+    """A topic of new ratings, whose items are as skewed as the stored ones. `fields` replace the value."""
     rng, stamp = np.random.default_rng(seed), format_time(now_micros())
     users = rng.integers(population.users, size=events)
     items = rng.choice(next(population.chunks()).items, events)
     topic, producer = kafka.create_topic(4), kafka.producer()
     for at, (user, item) in enumerate(zip(users.tolist(), items.tolist(), strict=True), 1):
-        event = f'{{"user": "u{user}", "item": "i{item}", "value": 4.0, "timestamp": "{stamp}"}}'
+        stated = fields(at) if fields else '"value": 4.0'
+        event = f'{{"user": "u{user}", "item": "i{item}", {stated}, "timestamp": "{stamp}"}}'
         producer.produce(topic, event, f"u{user}")
         if at % 50_000 == 0 or at == events:
             producer.flush()

@@ -160,11 +160,10 @@ class BatchBuilder:
         details: dict[str, list[Any]] = {}
         for name, field in DETAILS.items():
             if name in keys and (not field.beside or field.beside in details):
-                beside = details.get(field.beside, events)
-                found = [
-                    None if lead is None else event.get(name)
-                    for event, lead in zip(events, beside, strict=True)
-                ]
+                found = column(name)
+                if field.beside and None in details[field.beside]:
+                    pairs = zip(details[field.beside], found, strict=True)
+                    found = [None if lead is None else each for lead, each in pairs]
                 details[name] = check_detail_column(name, found, self._ignored)
                 self._add_details(name, details[name])
         self._close_block()
@@ -180,7 +179,7 @@ class BatchBuilder:
 
     def _add_details(self, name: str, values: list[Any]) -> None:
         """They belong to the events that are about to be added."""
-        if values.count(None) < len(values):
+        if any(value is not None for value in values):
             column = self._details.setdefault(name, [])
             column += [None] * (len(self._values) - len(column))
             column += values

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from decimal import Decimal
 from functools import partial
+from types import NoneType
 from typing import Any
 
 from lensq import limits
@@ -252,7 +253,7 @@ def _read_leniently(op: str, name: str, value: object, ignored: Counter[str]) ->
     if value is None or (isinstance(value, str | list | tuple) and not value):
         return None
     field, check = _CHECKS[op][name]
-    # Every event of Segment's has a `context` object, so that must not cost an exception.
+    # An object is common where a list is wanted, and must not cost an exception.
     if type(value) is not dict or field.form in NAMED:
         try:
             return check(name, value)
@@ -274,22 +275,24 @@ def check_details(event: Mapping[str, Any], ignored: Counter[str]) -> dict[str, 
 
 def check_detail_column(name: str, values: list[Any], ignored: Counter[str]) -> list[Any]:
     """One of the DETAILS of many ratings, with None where there is none. Plain values pass together."""
-    form, present = DETAILS[name].form, [value for value in values if value is not None]
-    kinds = set(map(type, present))
+    field, kinds, present = DETAILS[name], set(map(type, values)), values
+    if NoneType in kinds:
+        kinds, present = kinds - {NoneType}, [value for value in values if value is not None]
+    # Every event of Segment's has a `context` object.
+    if kinds <= {dict}:
+        ignored.update({name: len(present)} if present else {})
+        return [None if value is None else field.fallback for value in values]
     with suppress(InvalidInputError, OverflowError):
-        if form is Form.MONEY and kinds and kinds <= {int, float}:
+        if field.form is Form.MONEY and kinds <= {int, float}:
             for each in (min(present), max(present), sum(present) * 0):
                 _check_money(name, each)
             return values
-        if form is Form.ID and kinds == {str}:
+        if field.form is Form.ID and kinds == {str}:
             check_ids(name, present)
             return values
-        if (
-            form is Form.CURRENCY
-            and kinds == {str}
-            and all(_check_currency(name, c) == c for c in set(present))
-        ):
-            return values
+        if field.form is Form.CURRENCY and kinds == {str}:
+            codes = {code: _check_currency(name, code) for code in set(present)}
+            return list(map(codes.get, values))
     return [_read_leniently("set", name, value, ignored) for value in values]
 
 

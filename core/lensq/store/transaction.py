@@ -32,7 +32,7 @@ from lensq.store.lineage import Lineage, check_era
 from lensq.store.people import tables
 from lensq.store.people.timeline import Timeline
 from lensq.store.state import State
-from lensq.store.tree.page_format import union
+from lensq.store.tree.page_format import Events, union
 from lensq.store.tree.totals import Totals
 
 SELECT_OFFSETS = f"SELECT partition, next_offset FROM {schema.offsets.name} WHERE topic = ?"
@@ -217,7 +217,7 @@ class Transaction:
         batch, skipped = weigh(batch, self._types)
         self.indices("item", described(batch))
         before = self._totals.steps.copy()
-        refused = self._update_tree(batch, now) if len(batch) else []
+        refused, events = self._update_tree(batch, now) if len(batch) else ([], None)
         if strict and refused:
             raise LimitError(f"events[{refused[0].origin.offset}].{refused[0].reason}")
         if skipped:
@@ -227,7 +227,7 @@ class Transaction:
         if self._state.placements and len(batch):
             self._add_outcomes(sent, now)
         if len(paid := revenue.with_revenue(sent)):
-            self._add_revenue(sent, paid, now)
+            self._add_revenue(sent, paid, events if len(batch) == len(sent) else None, now)
         if doubts := Doubts.of(sent, self._types() if len(sent) else TypeMap({})):
             self._postponed.append(partial(self._add_doubts, doubts))
         if batch.showings:
@@ -237,7 +237,7 @@ class Transaction:
         late, ratings = (self._totals.steps[name] - before[name] for name in ("late", "ratings"))
         return Applied(len(refused), skipped, late, ratings, doubts)
 
-    def _update_tree(self, batch: Batch, now: int) -> list[DeadLetter]:
+    def _update_tree(self, batch: Batch, now: int) -> tuple[list[DeadLetter], Events]:
         # Imported here, so that a process that only reads never loads the compiler.
         from lensq.store.applying import Applier, events_of
 
@@ -247,7 +247,7 @@ class Transaction:
         events = events_of(batch, rows, columns, self._state.logged + self._numbered, now)
         self._numbered += len(batch)
         self._totals.count(logged=len(batch))
-        return Applier(self.session, self._log, self._totals, now).apply(batch, events, timeline)
+        return Applier(self.session, self._log, self._totals, now).apply(batch, events, timeline), events
 
     def _add_outcomes(self, batch: Batch, now: int) -> None:
         weights = {} if batch.types is None else dict(self._types().weights)
@@ -257,20 +257,17 @@ class Transaction:
                 self.hold_people(users, users[:0])
                 showings.add_outcomes(self.session, outcome, users, np.minimum(found.times, now))
 
-    def _add_revenue(self, batch: Batch, paid: Indices, now: int) -> None:
-        """`batch` has not been through the type map, since a refund counts even if its type is skipped."""
+    def _add_revenue(self, batch: Batch, paid: Indices, events: Events | None, now: int) -> None:
+        """A line counts even if its type is skipped. If none was, `events` has the batch's indices."""
 
         def numbered(axis: Axis, names: Sequence[str], column: Indices) -> Indices:
             used, places = np.unique(column[paid], return_inverse=True)
             return self.indices(axis, ids.pick(names, used))[places]
 
-        users, items = (
-            numbered("user", batch.user_ids, batch.users),
-            numbered("item", batch.item_ids, batch.items),
-        )
-        self._postponed.append(
-            partial(revenue.add, self.session, revenue.block_of(batch, paid, users, items, now))
-        )
+        users = numbered("user", batch.user_ids, batch.users) if events is None else events.rows[paid]
+        items = numbered("item", batch.item_ids, batch.items) if events is None else events.items[paid]
+        block = revenue.block_of(batch, paid, users, items, now)
+        self._postponed.append(partial(revenue.add, self.session, block))
 
     def _add_doubts(self, doubts: Doubts) -> None:
         self.set_setting(DOUBTS_KEY, (Doubts.from_json(self.setting(DOUBTS_KEY)) + doubts).to_json())
