@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL = $(BIN)/uv pip install --quiet --system-certs --compile-bytecode --python $(BIN)/python -c constraints.txt $(1) \
 	|| $(BIN)/python -m pip install --quiet -c constraints.txt $(1)
 
-.PHONY: demo install test lint docs reference kafka soak bench docker-check cdc-check constraints
+.PHONY: demo install test lint docs reference kafka soak bench docker-check cdc-check versions-check constraints
 
 demo: install
 	$(BIN)/lensq demo
@@ -43,6 +43,10 @@ docker-check: .venv/installed-dev
 
 cdc-check: .venv/installed-dev
 	$(BIN)/pytest -s -o timeout=1500 tests/system/check_registry.py tests/system/check_debezium.py
+
+versions-check: $(BIN)/uv
+	$(BIN)/python -m harness.versions lowest $(ARGS)
+	$(BIN)/python -m harness.versions newest $(ARGS)
 
 constraints: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet --system-certs --universal --python-version 3.11 --all-extras \
