@@ -71,18 +71,20 @@ class TokenCommand:
 token_command = cache(TokenCommand)
 
 
-class BlockingProvider(kafka.net.sasl.oauth.AbstractTokenProvider):  # type: ignore[misc]
-    def __init__(self, command: TokenCommand) -> None:
-        self._command = command
+class _Provider:
+    def __init__(self, command: TokenCommand, extensions: dict[str, str]) -> None:
+        self._command, self._extensions = command, extensions
 
+    def extensions(self) -> dict[str, str]:
+        return self._extensions
+
+
+class BlockingProvider(_Provider, kafka.net.sasl.oauth.AbstractTokenProvider):  # type: ignore[misc]
     def token(self) -> str:
         return self._command.token_or(kafka.errors.KafkaConnectionError)
 
 
-class AsyncProvider(aiokafka.abc.AbstractTokenProvider):  # type: ignore[misc]
-    def __init__(self, command: TokenCommand) -> None:
-        self._command = command
-
+class AsyncProvider(_Provider, aiokafka.abc.AbstractTokenProvider):  # type: ignore[misc]
     async def token(self) -> str:
         return await asyncio.to_thread(self._command.token_or, aiokafka.errors.KafkaConnectionError)
 

@@ -19,6 +19,8 @@ SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", _OAUTH)
 
 _TOPIC = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 _SERVER = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>\d{1,5})", re.ASCII)
+# Within RFC 7628's form. Other characters could add fields to the login message.
+_EXTENSION = re.compile(r"(?!auth=)[A-Za-z]+=[ -~]+")
 _SKIP = re.compile(r"([^:]+):(\d{1,9}):(\d{1,18})(?:-(\d{1,18}))?", re.ASCII)
 
 
@@ -61,10 +63,17 @@ class KafkaSettings:
         "Run this command, with no shell, to print an OAUTHBEARER token for new connections.",
         secret=True,
     )
+    sasl_extensions: str | None = setting(
+        "--kafka-sasl-extensions NAME=VALUE,...",
+        None,
+        "Send these SASL extensions with each OAUTHBEARER token, as Confluent Cloud requires.",
+    )
 
     def __post_init__(self) -> None:
         check_settings(self)
         self.addresses()
+        if self._extensions() and self.sasl_mechanism != _OAUTH:
+            raise InvalidInputError(f"--kafka-sasl-extensions needs --kafka-sasl-mechanism {_OAUTH}")
         _check_topic(self.topic)
         if self.key and not self.cert:
             raise InvalidInputError("--kafka-key needs --kafka-cert")
@@ -85,6 +94,15 @@ class KafkaSettings:
             return tuple(shlex.split(self.token_command or ""))
         except ValueError:
             raise InvalidInputError("--kafka-token-command has a quote that is not closed") from None
+
+    def _extensions(self) -> dict[str, str]:
+        pairs = [each.strip() for each in self.sasl_extensions.split(",")] if self.sasl_extensions else []
+        if not all(map(_EXTENSION.fullmatch, pairs)):
+            raise InvalidInputError(
+                "--kafka-sasl-extensions must be like logicalCluster=lkc-1,identityPoolId=pool-2, "
+                "with only letters in a name, and none called auth"
+            )
+        return dict(each.split("=", 1) for each in pairs)
 
     def check_token(self) -> None:
         """Raise if there is a token command and it fails. The clients would only report a lost connection."""
@@ -122,7 +140,9 @@ class KafkaSettings:
             from lensq_stream.oauth import AsyncProvider, BlockingProvider, token_command
 
             provider = AsyncProvider if asynchronous else BlockingProvider
-            options["sasl_oauth_token_provider"] = provider(token_command(self._command()))
+            options["sasl_oauth_token_provider"] = provider(
+                token_command(self._command()), self._extensions()
+            )
         return options
 
 

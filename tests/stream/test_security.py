@@ -25,9 +25,8 @@ def secured(kafka, how):
         )
     if how == "OAUTHBEARER":
         command = f"echo {kafka.token()}"
-        return KafkaSettings(
-            kafka.sasl_address, topic, ca=files.ca, sasl_mechanism=how, token_command=command
-        )
+        oauth = {"sasl_mechanism": how, "token_command": command, "sasl_extensions": "logicalCluster=lkc-1"}
+        return KafkaSettings(kafka.sasl_address, topic, ca=files.ca, **oauth)
     credentials = {"sasl_mechanism": how, "username": kafka.username, "password": kafka.password}
     return KafkaSettings(kafka.sasl_address, topic, ca=files.ca, **credentials)
 

@@ -1,4 +1,8 @@
+import asyncio
+
+import aiokafka.conn
 import pytest
+from kafka.net.sasl.oauth import SaslMechanismOAuth
 
 from lensq.errors import InvalidInputError
 from lensq_stream.settings import AgentSettings, KafkaSettings, Skip
@@ -20,6 +24,9 @@ def test_servers_may_be_names_or_addresses():
         ({"key": "client.key"}, "--kafka-key needs --kafka-cert"),
         ({"password": "hunter2"}, "go together"),
         ({"sasl_mechanism": "GSSAPI", "username": "me", "password": "hunter2"}, "must be one of PLAIN"),
+        ({"sasl_extensions": "pool=1"}, "needs --kafka-sasl-mechanism OAUTHBEARER"),
+        ({"sasl_extensions": "auth=hunter2"}, "--kafka-sasl-extensions must be"),
+        ({"sasl_extensions": "pool=1\x01auth=hunter2"}, "--kafka-sasl-extensions must be"),
         ({"ca": "missing.pem"}, "--kafka-ca missing.pem cannot be used: No such file"),
         ({"cert": __file__}, "--kafka-cert and --kafka-key must be a PEM certificate"),
     ],
@@ -43,3 +50,14 @@ def test_a_bad_agent_setting_is_named(name, value):
 def test_a_bad_skip_is_named(text):
     with pytest.raises(InvalidInputError, match="--skip must be"):
         Skip.parse(text)
+
+
+def test_both_clients_log_in_with_the_sasl_extensions():
+    oauth = {"sasl_mechanism": "OAUTHBEARER", "token_command": "echo t0ken"}
+    settings = KafkaSettings(
+        "localhost:9092", **oauth, sasl_extensions="logicalCluster=lkc-1, identityPoolId=p=2"
+    )
+    provider = settings.client_options(asynchronous=True)["sasl_oauth_token_provider"]
+    sent, _ = asyncio.run(aiokafka.conn.OAuthAuthenticator(sasl_oauth_token_provider=provider).step(None))
+    assert sent == SaslMechanismOAuth(**settings.client_options()).auth_bytes()
+    assert sent == b"n,,\1auth=Bearer t0ken\1logicalCluster=lkc-1\1identityPoolId=p=2\1\1"
