@@ -33,7 +33,7 @@ WORKDIR /data
 # Tests the installation, and leaves the kernels compiled so that a container starts quickly.
 RUN lensq demo > /dev/null
 
-EXPOSE 50051 8080
+EXPOSE 50051 8080 8090
 HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["healthcheck", "/healthz"]
 ENTRYPOINT ["lensq"]
 CMD ["serve"]

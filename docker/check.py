@@ -115,7 +115,8 @@ def check_compose(image: buildah.Image, deployment: Deployment) -> None:
             return stack.enter_context(image.start(name, deployment.composed(name)))
 
         dask = start("scheduler")
-        start("worker")
+        for name, process in (("scheduler", dask), ("worker", start("worker"))):
+            process.wait_until(lambda name=name: healthy(name), f"{name} to be healthy", 600)
         running = {name: start(name) for name in manifests.SERVICES}
         check_services(deployment, running, healthy, work)
 
@@ -203,6 +204,8 @@ def check_answers(deployment: Deployment, sampler: Process) -> None:
     )
     tokens = (None, deployment.secrets["LENSQ_READ_TOKEN"], deployment.secrets["LENSQ_WRITE_TOKEN"])
     expect(list(map(refused, tokens)) == [True, True, False], "only the write token records")
+    public = deployment.ports["8090"]
+    expect(answers(public, "/readyz") and not answers(public, "/metrics"), "the public port has no metrics")
 
 
 def main() -> None:

@@ -93,8 +93,16 @@ services:
       <<: *service-environment
       LENSQ_LISTEN: 0.0.0.0:50051
       LENSQ_HTTP: 0.0.0.0:8080
+      LENSQ_PUBLIC: 0.0.0.0:8090
       LENSQ_WRITE_TOKEN: ${LENSQ_WRITE_TOKEN:?set it in docker/.env}
-    ports: ["127.0.0.1:50051:50051", "127.0.0.1:8080:8080"]
+      # An empty one is not set, and then allows nothing.
+      LENSQ_ADMIN_TOKEN: ${LENSQ_ADMIN_TOKEN:-}
+      LENSQ_SIGNING_KEY: ${LENSQ_SIGNING_KEY:-}
+      LENSQ_PREVIOUS_SIGNING_KEY: ${LENSQ_PREVIOUS_SIGNING_KEY:-}
+      LENSQ_CORS_ORIGIN: ${LENSQ_CORS_ORIGIN:-}
+      LENSQ_PUBLIC_TYPES: ${LENSQ_PUBLIC_TYPES:-}
+      LENSQ_PUBLIC_PROXIES: ${LENSQ_PUBLIC_PROXIES:-}
+    ports: ["127.0.0.1:50051:50051", "127.0.0.1:8080:8080", "127.0.0.1:8090:8090"]
     depends_on:
       postgres: {condition: service_healthy}
     healthcheck:
@@ -120,9 +128,11 @@ services:
     profiles: [cluster]
     entrypoint: [dask]
     command: [scheduler, --host, "tcp://0.0.0.0:8786", --no-dashboard, --dashboard-address, "127.0.0.1:8787"]
-    environment: {}
+    # The check finds its port in this variable. Before Compose 5.0.2, `up --wait` fails on a disabled check.
+    environment:
+      LENSQ_HTTP: 127.0.0.1:8787
     healthcheck:
-      disable: true
+      test: [CMD, healthcheck, /health]
 
   worker:
     <<: *dask
@@ -130,6 +140,7 @@ services:
     # A refit sends its LENSQ_DB along, which holds no password.
     environment:
       PGPASSWORD: ${POSTGRES_PASSWORD:?set it in docker/.env}
+      LENSQ_HTTP: 127.0.0.1:8788
     deploy:
       replicas: 2
 

@@ -124,16 +124,26 @@ items:
                 matchLabels: *sampler
           containers:
             - <<: *container
-              args: [sampler, --listen, "0.0.0.0:50051", --http, "0.0.0.0:8080"]
+              args: [sampler, --listen, "0.0.0.0:50051", --http, "0.0.0.0:8080", --public, "0.0.0.0:8090"]
               ports:
                 - {name: grpc, containerPort: 50051}
                 - {name: http, containerPort: 8080}
+                - {name: public, containerPort: 8090}
               env:
                 - *password
                 - *read-token
                 - name: LENSQ_WRITE_TOKEN
                   valueFrom:
                     secretKeyRef: {name: lensq, key: LENSQ_WRITE_TOKEN}
+                - name: LENSQ_ADMIN_TOKEN
+                  valueFrom:
+                    secretKeyRef: {name: lensq, key: LENSQ_ADMIN_TOKEN, optional: true}
+                - name: LENSQ_SIGNING_KEY
+                  valueFrom:
+                    secretKeyRef: {name: lensq, key: LENSQ_SIGNING_KEY, optional: true}
+                - name: LENSQ_PREVIOUS_SIGNING_KEY
+                  valueFrom:
+                    secretKeyRef: {name: lensq, key: LENSQ_PREVIOUS_SIGNING_KEY, optional: true}
               lifecycle:
                 # New calls still arrive until every node has heard that this pod is leaving.
                 preStop:

@@ -10,6 +10,17 @@ spec:
     - {name: grpc, port: 50051, targetPort: grpc}
     - {name: http, port: 8080, targetPort: http}
 ---
+# A service of its own, so that an ingress which names it cannot reach the other ports.
+apiVersion: v1
+kind: Service
+metadata:
+  name: lensq-public
+  labels: {app.kubernetes.io/name: lensq, app.kubernetes.io/component: sampler}
+spec:
+  selector: {app.kubernetes.io/name: lensq, app.kubernetes.io/component: sampler}
+  ports:
+    - {name: public, port: 8090, targetPort: public}
+---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:

@@ -1,5 +1,6 @@
 """What can be checked without building. `python -m docker.check` builds the image and runs it."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -42,9 +43,22 @@ def test_no_secret_has_a_default():
         value
         for service in SERVICES.values()
         for name, value in service["environment"].items()
-        if name.endswith(("PASSWORD", "TOKEN"))
+        if name.endswith(("PASSWORD", "TOKEN", "KEY"))
     ]
-    assert secrets and all(value.startswith("${") and ":?" in value for value in secrets)
+    assert secrets and all(re.fullmatch(r"\$\{\w+(:\?.*|:-)\}", value) for value in secrets)
+
+
+def test_every_service_that_stays_up_has_a_health_check():
+    """Before Compose 5.0.2, `up --wait` fails on one that is disabled."""
+    assert [name for name, service in SERVICES.items() if "disable" in service.get("healthcheck", {})] == [
+        "demo"
+    ]
+
+
+def test_a_clone_that_converts_line_endings_leaves_the_scripts_alone(tmp_path):
+    command = ["git", "-c", "core.autocrlf=true", "checkout-index", f"--prefix={tmp_path}/"]
+    subprocess.run([*command, "docker/healthcheck.py"], cwd=FOLDER.parent, check=True)
+    assert b"\r" not in (tmp_path / "docker/healthcheck.py").read_bytes()
 
 
 @pytest.mark.parametrize("name", OURS)

@@ -67,6 +67,13 @@ def test_the_service_the_budget_and_the_autoscaler_find_the_sampler(resources):
     assert spec("Service")["selector"] == spec("PodDisruptionBudget")["selector"]["matchLabels"] == labels
     assert spec("HorizontalPodAutoscaler")["scaleTargetRef"]["name"] == "lensq-sampler"
     assert "replicas" not in spec("Deployment")
+    public = resources["Service", "lensq-public"]["spec"]
+    (container,) = spec("Deployment")["template"]["spec"]["containers"]
+    ports = {each["name"]: each["containerPort"] for each in container["ports"]}
+    assert public["selector"] == labels
+    assert [f"0.0.0.0:{ports[each['targetPort']]}" for each in public["ports"]] == [
+        container["args"][container["args"].index("--public") + 1]
+    ]
 
 
 def test_the_overlay_of_the_docs(resources, tmp_path):
