@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 from lensq import limits
 from lensq.decoding.decoder import Decoded
-from lensq.decoding.errors import SetupError, UnknownSchemaError
+from lensq.decoding.topic_source import SetupError, UnknownSchemaError
 from lensq.events.types import TypeMap
 from lensq_stream.poll import Poll
 

@@ -8,8 +8,7 @@ from confluent_kafka.schema_registry import Schema, SchemaReference, SchemaRegis
 
 from harness.apicurio import apicurio
 from lensq.decoding.decoder import Decoder
-from lensq.decoding.errors import UnknownSchemaError
-from lensq.decoding.topic_source import RegistrySettings
+from lensq.decoding.topic_source import RegistrySettings, UnknownSchemaError
 from lensq.events.fields import Fields
 from tests.support.schemas import avro, compile_protos, json_schema, protobuf, record_of
 

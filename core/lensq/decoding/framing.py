@@ -1,6 +1,6 @@
 """The frames in which serializers put a schema's id before a record."""
 
-from lensq.decoding.errors import UnknownSchemaError
+from lensq.decoding.topic_source import UnknownSchemaError
 from lensq.errors import InvalidInputError
 
 # Confluent's frame is this byte and the id in four more. Neither JSON nor protobuf can begin so.

@@ -13,9 +13,8 @@ from urllib.parse import quote
 
 import msgspec
 
-from lensq.decoding.errors import SetupError, UnknownSchemaError
 from lensq.decoding.tls import client_context
-from lensq.decoding.topic_source import RegistrySettings
+from lensq.decoding.topic_source import RegistrySettings, SetupError, UnknownSchemaError
 from lensq.errors import AccessError, LimitError, UnavailableError
 
 _TIMEOUT_SECONDS = 5.0

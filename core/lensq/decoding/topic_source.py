@@ -1,4 +1,4 @@
-"""A topic, and how its records are written. Importing this loads no parser."""
+"""A topic, how its records are written, and the faults of that set-up. Importing this loads no parser."""
 
 import re
 from dataclasses import dataclass, field
@@ -17,6 +17,14 @@ _URL = re.compile(
     r"https?://(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?)(:(?P<port>\d{1,5}))?(/[\w.~%/:-]*)?",
     re.ASCII,
 )
+
+
+class SetupError(InvalidInputError):
+    """A record may be sound, but cannot be used until the flags, the registry or the connector change."""
+
+
+class UnknownSchemaError(SetupError):
+    """Stray bytes can look like a schema's id, so only a second record with this error proves a fault."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from harness.registry import Registry
 from lensq.decoding.debezium import is_null
 from lensq.decoding.decoder import decoder_for
-from lensq.decoding.errors import SetupError
-from lensq.decoding.topic_source import RegistrySettings, TopicSource
+from lensq.decoding.topic_source import RegistrySettings, SetupError, TopicSource
 from lensq.errors import InvalidInputError
 from lensq.events.event import NO_EXPIRY
 from lensq.events.fields import Fields
