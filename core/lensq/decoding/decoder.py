@@ -16,6 +16,7 @@ from lensq.decoding.debezium import Changes, is_null, is_unwrapped_delete
 from lensq.decoding.field_map import FieldMap, Fork, replaced
 from lensq.decoding.framing import MAGIC, refuse_frame
 from lensq.decoding.json_text import parse_json, parse_objects
+from lensq.decoding.logical_types import Money
 from lensq.decoding.topic_source import Format, RegistrySettings, SetupError, TopicSource
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch
@@ -249,7 +250,7 @@ class Decoder:
             reason = str(error) if position is None else f"event {position} of the array: {error}"
             whole = position is None and not some_taken
             builder.reject(
-                reason, payload if whole else msgspec.json.encode(parsed, enc_hook=str), *place, event
+                reason, payload if whole else msgspec.json.encode(parsed, enc_hook=_plain), *place, event
             )
             return None if some_taken else error
 
@@ -276,9 +277,11 @@ class Decoder:
             # Under a schema, these are the ways to leave a field out.
             if event.get("value", 1) is None:
                 del event["value"]
-            for key in ("timestamp", "expires"):
+            for key in ("timestamp", "expires", "event_id"):
                 if event.get(key) == 0:
                     del event[key]
+            if type(revenue := event.get("revenue")) is Money:
+                event["currency"] = revenue.currency or event.get("currency")
             for key in self._map.named if self._map is not None else ():
                 event[key] = {name: each for name, each in event[key].items() if each is not None}
         return event
@@ -302,6 +305,11 @@ def _check_size(payload: bytes | None) -> bytes:
     if len(payload) > limits.RECORD_BYTES:
         raise LimitError(f"record is larger than the limit of {limits.RECORD_BYTES} bytes")
     return payload
+
+
+def _plain(value: object) -> object:
+    """The JSON form of a schema's logical types, for a dead letter."""
+    return float(value) if type(value) is Money else str(value)
 
 
 def _parse_protobuf(payload: bytes) -> Any:

@@ -24,6 +24,12 @@ TIME_UNITS = {
 _DECIMAL_BYTES, _DECIMAL_SCALE = 64, 150
 
 
+class Money(float):
+    """An amount that came with its currency."""
+
+    currency = ""
+
+
 def time_of(count: int, unit: int) -> Micros:
     return Micros(count * unit // 1000)
 

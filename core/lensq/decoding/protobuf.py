@@ -11,18 +11,25 @@ from google.protobuf.message_factory import GetMessageClass
 
 from lensq import limits
 from lensq.decoding.json_text import TOO_DEEP
-from lensq.decoding.logical_types import decimal_of, number_of
+from lensq.decoding.logical_types import Money, decimal_of, number_of
 from lensq.decoding.proto_files import load_schema
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.times import Micros, parse_time
 from lensq.v1.events import parse_event, timestamp_of
+
+
+def _money(message: Any) -> Money:
+    amount = Money((message.units * 10**9 + message.nanos) / 10**9)
+    amount.currency = getattr(message, "currency_code", "")
+    return amount
+
 
 # Messages that stand for one value.
 _SCALARS: dict[str, Callable[[Any], Any]] = {
     "google.protobuf.Timestamp": timestamp_of,
     "google.type.Date": lambda day: Micros(parse_time(datetime(day.year, day.month, day.day))),
     "google.type.Decimal": lambda decimal: number_of(decimal.value),
-    "google.type.Money": lambda money: (money.units * 10**9 + money.nanos) / 10**9,
+    "google.type.Money": _money,
     "confluent.type.Decimal": lambda decimal: decimal_of(decimal.value, decimal.scale),
 }
 

@@ -33,6 +33,8 @@ class Form(Enum):
     ID = auto()
     # An id that is no placeholder, such as "undefined".
     PERSON = auto()
+    # An id that is no placeholder, though it may be any number.
+    KEY = auto()
     # An id, or empty for none.
     NAME = auto()
     TYPE = auto()
@@ -120,7 +122,7 @@ class Rating(TypedDict, total=False):
     event_id: Annotated[
         str,
         Field(
-            Form.ID,
+            Form.KEY,
             f"Take the id by which revenue counts once, such as an order's, {_WHERE}",
             lenient=True,
             beside="revenue",

@@ -29,6 +29,7 @@ _PLACEHOLDERS = {
 PLACEHOLDERS = frozenset(
     spelled for each in _PLACEHOLDERS for spelled in (each, each.upper(), each.title())
 ) | {"NaN", "[object Object]"}
+_NO_KEYS = PLACEHOLDERS - {"0", "-1"}
 _AMOUNT = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?")
 _COMPACT_DATE = re.compile("((?:19|2[0-9]|99)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])")
 _CURRENCY = re.compile("[A-Za-z]{3}")
@@ -177,6 +178,13 @@ def _check_named(check: Callable[[str, Any], Any], most: int, name: str, named: 
     }
 
 
+def _check_key(name: str, value: object) -> str:
+    """If every order were called "undefined", all but the first would be taken for repeats."""
+    if (key := check_id(name, value)) in _NO_KEYS:
+        raise InvalidInputError(f"{name} is {key!r}, which stands for a missing id")
+    return key
+
+
 def _check_money(name: str, value: object) -> float:
     """Shops often send an amount as text, to keep it exact."""
     if (isinstance(value, str) and _AMOUNT.fullmatch(value)) or (
@@ -224,6 +232,7 @@ def _check_of(field: Field) -> Callable[[str, Any], Any]:
     checks: dict[Form, Callable[[str, Any], Any]] = {
         Form.ID: check_id,
         Form.PERSON: check_person,
+        Form.KEY: _check_key,
         Form.NAME: lambda name, value: value if value == "" else check_id(name, value),
         Form.TYPE: lambda _, value: None if value == "" else type_name(value),
         Form.TEXT: partial(_check_string, field.most),
@@ -287,7 +296,7 @@ def check_detail_column(name: str, values: list[Any], ignored: Counter[str]) -> 
             for each in (min(present), max(present), sum(present) * 0):
                 _check_money(name, each)
             return values
-        if field.form is Form.ID and kinds == {str}:
+        if field.form is Form.KEY and kinds == {str} and _NO_KEYS.isdisjoint(present):
             check_ids(name, present)
             return values
         if field.form is Form.CURRENCY and kinds == {str}:

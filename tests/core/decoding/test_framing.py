@@ -245,6 +245,25 @@ PRODUCT = """
       google.type.Date ends = 5;
       repeated float embedding = 6;
     }"""
+ORDER = """
+    import "google/type/money.proto";
+    message Order { string user = 1; string item = 2; google.type.Money paid = 3; int64 event_id = 4; }"""
+
+
+def test_money_brings_its_currency_and_an_unset_id_is_none(registry, tmp_path):
+    money = (
+        "package google.type; message Money { string currency_code = 1; int64 units = 2; int32 nanos = 3; }"
+    )
+    files = {"google/type/money.proto": money, "order.proto": ORDER}
+    write = protobuf(registry, compile_protos(tmp_path, files)("Order"))
+    order = {"user": "ada", "item": "tent", "paid": {"currency_code": "USD", "units": 19, "nanos": 9 * 10**8}}
+    batch = reading(registry, revenue="paid").decode("orders", [(0, 0, 1, write(order))])
+    assert {name: column.tolist() for name, column in batch.details.items()} == {
+        "revenue": [19.9],
+        "currency": ["USD"],
+    }
+
+
 CATALOGUE = {
     "item": "sku",
     "numbers": "price,stock",

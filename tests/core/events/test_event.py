@@ -123,6 +123,7 @@ def test_every_flag_finds_its_field(op):
         ("add", "currency", "euros", "XXX"),
         ("add", "currency", 978, "XXX"),
         ("add", "event_id", 1.5, None),
+        ("add", "event_id", "(not set)", None),
         ("add", "event_id", "a\0", None),
         ("item", "texts", {"url": 5}, None),
         ("item", "texts", ["a"], None),
