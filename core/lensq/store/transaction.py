@@ -1,5 +1,6 @@
 """One write to the store. All that is done through a transaction commits together, or not at all."""
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
@@ -42,6 +43,12 @@ TYPES_KEY, DOUBTS_KEY = "types", "doubts"
 Axis = Literal["user", "item"]
 # Each axis's table of ids, and the state's count of them.
 AXES = {"user": (schema.users, "user_slots"), "item": (schema.items, "item_slots")}
+_OF_A_USER = "\x1fuser:"
+
+
+def user_request_id(user: str, request_id: str) -> str:
+    """The id under which a web page's call is remembered. Nobody else's can be the same."""
+    return _OF_A_USER + hashlib.sha256(f"{user}\0{request_id}".encode()).hexdigest()[:32]
 
 
 class Applied(NamedTuple):
@@ -315,10 +322,15 @@ class Transaction:
         return True
 
     def _add_request(self, request_id: str, digest: bytes) -> None:
-        table = schema.requests
-        ((number,),) = self.session.fetch(f"SELECT coalesce(max(number), 0) + 1 FROM {table.name}")
-        self.session.insert(table, number=[number], id=[request_id], digest=[digest])
-        self.session.run(f"DELETE FROM {table.name} WHERE number <= ?", number - limits.REQUEST_IDS)
+        """Users' ids are numbered downwards from -1, so that no number of them pushes out a server's."""
+        table = schema.requests.name
+        sign, end = (-1, "min") if request_id.startswith(_OF_A_USER) else (1, "max")
+        ((last,),) = self.session.fetch(f"SELECT {end}(number) FROM {table}")
+        count = max(sign * (last or 0), 0) + 1
+        self.session.insert(schema.requests, number=[sign * count], id=[request_id], digest=[digest])
+        if (forgotten := count - limits.REQUEST_IDS) > 0:
+            ends = sorted((sign, sign * forgotten))
+            self.session.run(f"DELETE FROM {table} WHERE number BETWEEN ? AND ?", *ends)
 
     def types(self) -> TypeMap:
         """The map that this transaction applies. It is read at most once."""
