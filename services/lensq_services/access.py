@@ -3,7 +3,6 @@
 import hashlib
 import hmac
 import ipaddress
-import socket
 import time
 from dataclasses import dataclass
 from enum import Flag, auto
@@ -14,6 +13,7 @@ from lensq.errors import AccessError, InvalidInputError, WrongTokenError
 from lensq.settings import setting
 from lensq.v1.credentials import check_token
 from lensq.v1.tokens import ALGORITHM, AUDIENCE, LONGEST_SECONDS, check_key, check_subject
+from lensq_services.net.port import Address
 
 # The clock of a token's signer may be ahead of ours.
 _SKEW_SECONDS = 60
@@ -42,34 +42,6 @@ class Caller(NamedTuple):
     grant: Grant
     user: str | None = None
     guest: bool = False
-
-
-@dataclass(frozen=True)
-class Address:
-    """A numeric address to listen on. Port 0 asks the system for a free one."""
-
-    host: str
-    port: int
-
-    @classmethod
-    def parse(cls, text: str) -> "Address":
-        """Read HOST:PORT. A name is resolved once, here, so the address checked is the address bound."""
-        host, _, port = text.rpartition(":")
-        if not host or not (port.isascii() and port.isdigit()) or int(port) > 65535:
-            raise InvalidInputError(f"an address must be HOST:PORT, as in 127.0.0.1:50051, not {text!r}")
-        try:
-            found = socket.getaddrinfo(host.strip("[]"), None, type=socket.SOCK_STREAM)
-        except (OSError, UnicodeError):
-            raise InvalidInputError(f"cannot resolve the host of {text!r}") from None
-        ipv4_first = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-        return cls(str(ipv4_first[4][0]), int(port))
-
-    @property
-    def family(self) -> socket.AddressFamily:
-        return socket.AF_INET6 if ":" in self.host else socket.AF_INET
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from lensq.errors import InvalidInputError
 from lensq.events.rules import check_id
 from lensq.settings import KEEP, MAX_DELAY, check_settings, setting
 from lensq.v1.credentials import File, read_authority, read_identity
-from lensq_services.access import Access, Address
+from lensq_services.access import Access
+from lensq_services.net.port import Address
 
 if TYPE_CHECKING:
     import grpc

@@ -2,7 +2,8 @@ import pytest
 
 from lensq.client import Client
 from lensq.errors import AccessError, InvalidInputError
-from lensq_services.access import Access, Address, Grant
+from lensq_services.access import Access, Grant
+from lensq_services.net.port import Address
 
 
 @pytest.mark.parametrize(

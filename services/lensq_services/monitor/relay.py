@@ -7,9 +7,8 @@ from http import HTTPStatus
 import aiohttp
 from aiohttp import web
 
-from lensq_services.access import Address
 from lensq_services.net.http import Respond, reply, serve_http
-from lensq_services.net.port import bind
+from lensq_services.net.port import Address, bind
 from lensq_services.settings import Timers
 
 _LOOPBACK = "127.0.0.1"

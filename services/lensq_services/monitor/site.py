@@ -11,13 +11,13 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, REGISTRY, CollectorRegis
 from prometheus_client.registry import Collector
 
 from lensq.store import Store
-from lensq_services.access import Access, Address
+from lensq_services.access import Access
 from lensq_services.monitor.auth import refusal
 from lensq_services.monitor.dashboard import Dashboard
 from lensq_services.monitor.metrics import StoreMetrics
 from lensq_services.net.http import reply, serve_http
 from lensq_services.net.loop import Loop
-from lensq_services.net.port import bind
+from lensq_services.net.port import Address, bind
 from lensq_services.net.thread_pool import ThreadPool
 from lensq_services.settings import Timers
 from lensq_stream.health import Health

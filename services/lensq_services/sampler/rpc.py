@@ -17,8 +17,9 @@ from grpc_reflection.v1alpha.reflection_pb2 import ServerReflectionRequest
 
 from lensq import limits
 from lensq.errors import InvalidInputError
-from lensq_services.access import READERS, Address
+from lensq_services.access import READERS
 from lensq_services.net.grpc_server import Call, GrpcServer
+from lensq_services.net.port import Address
 from lensq_services.net.thread_pool import Job, ThreadPool
 from lensq_services.sampler.calls import NAMES, Admitted, CallError, Calls, failure_of
 from lensq_services.sampler.codecs import BINARY

@@ -7,11 +7,10 @@ from ctypes import Array, c_double
 from functools import partial
 from typing import NamedTuple
 
-from lensq_services.access import Address
 from lensq_services.child_processes import ChildProcesses
 from lensq_services.monitor.relay import relay_from, relay_to
 from lensq_services.monitor.site import Site
-from lensq_services.net.port import vacant
+from lensq_services.net.port import Address, vacant
 from lensq_services.sampler.meter import Meter, RequestMetrics
 from lensq_services.sampler.worker import Worker
 from lensq_services.settings import SamplerSettings

@@ -10,10 +10,9 @@ from threadpoolctl import threadpool_limits
 from lensq.engine import Sampler
 from lensq.sql.sqlite import Sqlite
 from lensq.store import Store
-from lensq_services.access import Address
 from lensq_services.net.http import Respond, serve_http
 from lensq_services.net.loop import Loop
-from lensq_services.net.port import bind
+from lensq_services.net.port import Address, bind
 from lensq_services.sampler.calls import Calls
 from lensq_services.sampler.connect import Connect, PublicConnect
 from lensq_services.sampler.health_check import HealthCheck
