@@ -19,6 +19,7 @@ SPEED = (
     "refit",
     "passes",
     "showings",
+    "report",
     "overload",
 )
 

@@ -1,4 +1,4 @@
-"""What showings, placements and reports cost, on durable databases and generated visits."""
+"""What showings and placements cost, on durable databases and generated visits."""
 
 import argparse
 import tempfile
@@ -72,7 +72,6 @@ def measure(store: Store, users: int, showings: int) -> dict[str, str]:
         [seconds(partial(sampler.recommend, f"u{rng.integers(users)}", **options)) for options in asked]
         for _ in range(_REQUESTS)
     ]
-    reports = [seconds(partial(sampler.report, "home")) for _ in range(3)]
     shown, *sums = (table_bytes(store, t.name) for t in (schema.showings, schema.exposures, schema.outcomes))
     return {
         "showings checked and written a second, at the end": f"{_BATCH / np.median(writes[-10:]):,.0f}",
@@ -81,7 +80,6 @@ def measure(store: Store, users: int, showings: int) -> dict[str, str]:
         "ms for a request: plain, placement, with fatigue": ", ".join(
             f"{1000 * each:.2f}" for each in np.median(requests, axis=0)
         ),
-        "seconds for a report": f"{np.median(reports):.1f}",
     }
 
 

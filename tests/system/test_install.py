@@ -34,4 +34,5 @@ def test_the_lowest_stated_versions_run_the_demo(tmp_path):
     assert "western-" in after
     assert regression.count("horror-") == 4
     experiment = shown.split("\n7. A simulated experiment")[1]
-    assert "Compared with trending, personal converts more" in experiment.splitlines()[-1]
+    assert "Compared with trending, personal converts more" in experiment.split("\n\n")[0].splitlines()[-1]
+    assert re.match("Compared with personal, bargains converts more.*but earns less", shown.splitlines()[-1])

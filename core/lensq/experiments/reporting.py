@@ -1,23 +1,23 @@
-"""Turns a placement's counts into a report, with a sentence that says what they show."""
+"""Reads what a placement has counted, and makes its report."""
 
-import math
 from collections.abc import Iterator, Sequence
 
-from lensq.answers import Report, VariantReport
+import numpy as np
+
+from lensq.answers import Report
 from lensq.errors import NotFoundError
 from lensq.events.rules import check_id
-from lensq.experiments import statistics
-from lensq.experiments.counting import Counts, count
-from lensq.experiments.definition import experiment_in
-from lensq.experiments.statistics import Arm
-from lensq.store import Snapshot, Store, placement_table
+from lensq.experiments import sharing
+from lensq.experiments.assessing import Counts, assess
+from lensq.experiments.clicks import find_clicks, recent_showings
+from lensq.experiments.conclusions import counted
+from lensq.experiments.counting import DAY, find_participants, had_outcome
+from lensq.experiments.definition import Experiment, experiment_in
+from lensq.experiments.money import Ledger
+from lensq.experiments.revenue_statistics import EARLIER_DAYS
+from lensq.store import Snapshot, Store, placement_table, revenue
 from lensq.store.placement_table import Saved
-from lensq.store.watches import Outcome
-
-# A lift below this share of the control's conversion counts as no real difference.
-_NEGLIGIBLE = 0.05
-_NOTABLY_MIXED = 0.1
-SKEWED = "Nothing can be concluded, because the split of users is not the one that was asked for."
+from lensq.store.watches import Outcome, misnamed_key
 
 
 def report(store: Store, placement: str, experiment: str | None = None) -> Report:
@@ -44,97 +44,94 @@ def running_experiments(store: Store) -> list[Report]:
 
 
 def report_on(snapshot: Snapshot, saved: Saved, *, ended: bool = False) -> Report:
-    running = experiment_in(saved.source)
-    experiment = running.name if running else None
-    shares = running.shares if running else {"all": 1.0}
-    counts, outcome = count(snapshot, saved.watch), _in_words(saved.watch.outcome)
-    variants, conclusion, warnings = assess(shares, counts, ended=ended)
-    return Report(saved.name, experiment, ended, outcome, variants, conclusion, warnings)
+    experiment, watch = experiment_in(saved.source), saved.watch
+    everything = placement_table.read(snapshot.session, snapshot.state) if experiment else []
+    beside = sharing.sharers(experiment, everything) if experiment else {}
+    beside.pop(saved.name, None)
+    people = find_participants(
+        snapshot, watch.variants, beside.values(), experiment and experiment.window_days
+    )
 
+    shown = recent_showings(snapshot, saved)
+    since = min(people.start.min(initial=2**62) - EARLIER_DAYS * DAY, shown.times.min(initial=2**62))
+    lines = revenue.read(snapshot.session, int(since)) if snapshot.state.version >= 4 else revenue.NO_LINES
+    ledger = Ledger(lines, experiment, people)
+    clicks, current = find_clicks(snapshot, shown, ledger.amounts), shown.numbers >= watch.since
+    counts = Counts(
+        people.tally(),
+        people.tally(had_outcome(snapshot, watch.outcome, people) & ~ledger.refunded()),
+        people.answers,
+        [clicks.rate(current & (shown.keys == key)) for key in watch.variants],
+        people.tally(people.mixed),
+        ledger.revenue(),
+        ledger.currency,
+    )
+    metric = experiment.metric if experiment else "conversion"
+    stopped = [each.name for each in experiment.variants if each.stopped] if experiment else []
+    shares = experiment.shares if experiment else {"all": 1.0}
+    found = assess(shares, counts, metric=metric, stopped=stopped, ended=ended)
 
-def assess(
-    shares: dict[str, float], counts: Counts, *, ended: bool = False
-) -> tuple[list[VariantReport], str, list[str]]:
-    """Each variant's figures, the conclusion and the warnings."""
-    arms = list(map(Arm, counts.users, counts.converted))
-    # The chance of a wrong interval is shared among the comparisons, so that it is 5% for all together.
-    alpha = statistics.ALPHA / max(len(arms) - 1, 1)
-    variants = []
-    for at, ((name, share), arm) in enumerate(zip(shares.items(), arms, strict=True)):
-        lift = arm.rate - arms[0].rate if at and arm.users and arms[0].users else None
-        low, high = statistics.lift_interval(arms[0], arm, alpha) if at else (None, None)
-        rates = _rate(counts.clicked[at], counts.recent[at]), _rate(arm.converted, arm.users)
-        totals = counts.users[at], counts.converted[at], counts.answers[at]
-        variants.append(VariantReport(name, share, *totals, *rates, lift, low, high))
-    skewed = statistics.split_is_wrong(counts.users, list(shares.values()))
-    conclusion = _conclusion(variants, alpha, skewed, ended)
-    return variants, conclusion, list(_warnings(variants, skewed, counts.mixed))
-
-
-def points(lift: float) -> str:
-    """A difference of two rates in percentage points, with its sign and at least two digits."""
-    digits = min(max(1 - math.floor(math.log10(abs(100 * lift) or 1)), 1), 3)
-    return f"{100 * lift:+.{digits}f}"
-
-
-def _conclusion(variants: Sequence[VariantReport], alpha: float, skewed: bool, ended: bool) -> str:
-    control, *others = variants
-    users = sum(each.users for each in variants)
-    if not users:
-        return "Nothing has been counted: no `shown` event has arrived for these answers."
-    if not others:
-        return "No experiment is running, so these counts do not show what the recommendations cause."
-    if skewed:
-        return SKEWED
-    if found := list(_differences(others)):
-        return f"Compared with {control.name}, {'; '.join(found)}."
-    margin = _NEGLIGIBLE * (control.conversion or 0)
-    if all(max(-(each.low or 0), each.high or 0) < margin for each in others):
-        return f"The variants convert about equally: any difference is under {points(margin)[1:]} points."
-    if ended:
-        return "The experiment ended before any difference in conversion was proven."
-    if not all(each.users for each in variants):
-        return "More users are needed before anything can be concluded, since a variant has none yet."
-    if not any(each.converted for each in variants):
-        return "More users are needed before anything can be concluded, since none has converted yet."
-    arms = [Arm(each.users, each.converted) for each in variants]
-    margin = margin or _NEGLIGIBLE * max(arm.rate for arm in arms)
-    growths = (statistics.growth_needed(arms[0], arm, alpha, margin) for arm in arms[1:])
-    more = users * (min((growth for growth in growths if growth > 1), default=2) - 1)
-    return (
-        "No difference in conversion is proven yet: "
-        f"at the present rates, roughly {float(f'{math.ceil(more):.2g}'):,.0f} more users are needed."
+    warnings = [*found.warnings, *ledger.warnings()]
+    if misnamed := int(np.count_nonzero(current & (shown.keys == misnamed_key(saved.name)))):
+        warnings.append(
+            f"The report leaves out {counted(misnamed, 'showing')} whose experiment or variant "
+            "this placement does not have. Copy both names from the answer into its `shown` event."
+        )
+    if experiment:
+        warnings += _namesake_warnings(saved.name, experiment, everything, sorted(beside))
+    return Report(
+        saved.name,
+        experiment and experiment.name,
+        ended,
+        _in_words(watch.outcome),
+        found.variants,
+        _across(found.conclusion, sorted([saved.name, *beside])),
+        warnings,
+        metric=metric,
+        winner=found.winner,
+        currency=ledger.currency,
+        revenue_cap=counts.revenue.cap if counts.revenue and found.notes else None,
+        notes=(*(_notes(experiment) if experiment else ()), *found.notes),
+        together=tuple(sorted(beside)),
+        days=clicks.days(),
     )
 
 
-def _differences(others: Sequence[VariantReport]) -> Iterator[str]:
-    for each in others:
-        if each.lift is None or each.low is None or each.high is None or each.low <= 0 <= each.high:
-            continue
-        least, most = (points(end)[1:] for end in sorted((each.low, each.high), key=abs))
-        word = "more" if each.lift > 0 else "fewer"
-        yield f"{each.name} converts {word} of its users, by {least} to {most} percentage points"
+def _across(conclusion: str, placements: Sequence[str]) -> str:
+    if len(placements) == 1:
+        return conclusion
+    return f"{conclusion.removesuffix('.')} ({_listed(placements)} are measured together)."
 
 
-def _warnings(variants: Sequence[VariantReport], skewed: bool, mixed: int) -> Iterator[str]:
-    users = sum(each.users for each in variants)
-    if skewed:
-        split = ", ".join(
-            f"{each.name} has {each.users / users:.1%} instead of {each.share:.1%}" for each in variants
-        )
-        yield f"The split of users is wrong: {split}. Check that every variant's `shown` events are sent."
-    if mixed > _NOTABLY_MIXED * users:
+def _namesake_warnings(
+    name: str, experiment: Experiment, everything: Sequence[Saved], beside: Sequence[str]
+) -> Iterator[str]:
+    if beside:
         yield (
-            f"{mixed / users:.0%} of the users saw more than one variant, as a guest who logs in can. "
-            "Each counts in their first, so the lift is probably understated."
+            f"This is one experiment with that of {_listed(beside)}: a user has the same variant in each, so "
+            f"the lift is what they cause together. To measure {name} alone, rename its experiment."
         )
+    if others := [each.name for each, alike in sharing.namesakes(experiment, everything) if not alike]:
+        yield (
+            f"The experiment of {_listed(others)} has the same name, with other variants or shares. The two "
+            "split the users partly alike, so each lift includes some of the other. Rename one of them."
+        )
+
+
+def _notes(experiment: Experiment) -> Iterator[str]:
+    if experiment.traffic < 1:
+        yield f"Of new users, {100 * experiment.traffic:g}% take part. The rest are not counted."
+    if (days := experiment.window_days) is not None:
+        yield f"What a user does counts for {counted(days, 'day')} after their first showing."
 
 
 def _in_words(outcome: Outcome) -> str:
     if outcome.types:
         return f"an event of type {' or '.join(outcome.types)}"
+    if outcome.below is not None:
+        return f"any like, meaning a mark below {outcome.below:g}"
     return f"any like, meaning a value above {outcome.above:g}"
 
 
-def _rate(part: float, whole: float) -> float | None:
-    return part / whole if whole else None
+def _listed(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]

@@ -49,7 +49,8 @@ def counting_after(
     _check_change(source, new, running, [each.experiment for each in reports])
     if old and (new.continues(running) if new and running else new == running):
         return Counting(old.watch, reports, restarts=False)
-    watch = Watch(_outcome(store, source, new), _keys(name, new), since=_NOT_YET, first=_NOT_YET)
+    outcome = _outcome(store, source, new)._replace(every=bool(new and new.window_days))
+    watch = Watch(outcome, _keys(name, new), since=_NOT_YET, first=_NOT_YET)
     if old is None:
         return Counting(watch, reports, restarts=True)
     with store.snapshot() as snapshot:

@@ -10,7 +10,19 @@ _RHO = 10.0
 _SPLIT_ALPHA = 0.001
 # How closely the wrong splits that are looked for lie around the right one, in users.
 _SPLIT_PRIOR = 20.0
-_LARGEST_GROWTH = 2.0**40
+
+
+class Lift(NamedTuple):
+    """A variant's figure less the control's, and the ends of its confidence sequence."""
+
+    lift: float
+    low: float
+    high: float
+
+    @property
+    def reach(self) -> float:
+        """The largest difference, either way, that is not ruled out."""
+        return max(-self.low, self.high)
 
 
 class Arm(NamedTuple):
@@ -22,6 +34,9 @@ class Arm(NamedTuple):
     @property
     def rate(self) -> float:
         return self.converted / self.users
+
+    def times(self, growth: float) -> "Arm":
+        return Arm(growth * self.users, growth * self.converted)
 
 
 def lift_interval(control: Arm, variant: Arm, alpha: float = ALPHA) -> tuple[float, float]:
@@ -60,20 +75,6 @@ def _wilson(arm: Arm, z: float) -> tuple[float, float]:
     middle = (arm.converted + z * z / 2) / (arm.users + z * z)
     half = z * math.sqrt(arm.converted * (1 - arm.rate) + z * z / 4) / (arm.users + z * z)
     return arm.rate - (middle - half), middle + half - arm.rate
-
-
-def growth_needed(control: Arm, variant: Arm, alpha: float, margin: float) -> float:
-    """How many times as many users, at the same rates, would rule out either no lift or one of `margin`."""
-
-    def settled(growth: float) -> bool:
-        grown = (Arm(arm.users * growth, arm.converted * growth) for arm in (control, variant))
-        low, high = lift_interval(next(grown), next(grown), alpha)
-        return low > 0 or high < 0 or max(-low, high) < margin
-
-    growth = 1.0
-    while not settled(growth) and growth < _LARGEST_GROWTH:
-        growth *= 1.02
-    return growth
 
 
 def split_is_wrong(users: Sequence[int], shares: Sequence[float]) -> bool:

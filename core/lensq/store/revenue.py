@@ -55,6 +55,10 @@ class Lines(NamedTuple):
     currency_names: list[str]
 
 
+_NONE = np.empty(0, np.int64)
+NO_LINES = Lines(_NONE, _NONE, _NONE, np.empty(0), _NONE, _NONE, np.empty(0, object), [], [])
+
+
 class Block(NamedTuple):
     """Lines as they are stored."""
 

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from lensq.answers import Report
     from lensq.client import Client
 
+_DAYS_SHOWN = 14
+
 
 @command("report", "lensq report home", "lensq report home --experiment launch --json")
 @click.argument("placement")
@@ -20,8 +22,9 @@ if TYPE_CHECKING:
 def report(placement: str, experiment: str | None, db: str, remote: "Client | None", as_json: bool) -> None:
     """Show how each variant of a placement is doing, and what can be concluded.
 
-    Conversion is the share of a variant's users who had an outcome after they were first shown it. Lift is
-    its difference from the first variant's. The 95% interval holds however often you look.
+    Conversion is the share of a variant's users who had an outcome after they were first shown it, and
+    revenue is what they spent. Lift is the difference from the first variant. The 95% intervals hold however
+    often you look. With no experiment, it shows each day's showings, clicks and revenue after a click.
     """
     if remote is None:
         from lensq.experiments import reporting
@@ -35,6 +38,7 @@ def report(placement: str, experiment: str | None, db: str, remote: "Client | No
 
 
 def print_report(found: "Report") -> None:
+    from lensq.experiments.conclusions import money
     from lensq_services import lifts
 
     about = f", experiment {found.experiment}" if found.experiment else ""
@@ -42,6 +46,22 @@ def print_report(found: "Report") -> None:
     output.say(f"A conversion is {found.outcome}.")
     rows = (lifts.columns(each) | {"": lifts.as_text(each, found)} for each in found.variants)
     output.print_table("", rows)
+    unit = f" in {found.currency}" if found.currency else ""
+    if any(each.revenue is not None for each in found.variants):
+        rows = (
+            lifts.revenue_columns(each) | {"": lifts.as_text(each, found, "revenue")}
+            for each in found.variants
+        )
+        output.print_table(f"Revenue{unit}, less refunds:", rows)
+    if found.days and not found.experiment:
+        days = (
+            {"day": day.date, "showings": day.showings, "clicks": day.clicks}
+            | {f"revenue after a click{unit}": money(day.revenue)}
+            for day in found.days[-_DAYS_SHOWN:]
+        )
+        output.print_table("The last days, in UTC:", days)
+    for note in found.notes:
+        output.say(note)
     output.say(found.conclusion)
     for warning in found.warnings:
         output.say(f"Warning: {warning}")

@@ -34,12 +34,18 @@ GENRES = tuple(_WORDS)
 _VIEWERS = 1500
 # The chance that a viewer turns to their other genre after a film: from their first, and from their second.
 _TURNS = 0.12, 0.22
-# The chance of renting each film on a page that is of a viewer's genres, and of finding one unaided.
-_TEMPTED, _UNAIDED = 0.12, 0.1
+# The chance of renting each film on a page that is of a viewer's genres, by its price.
+_TEMPTED = {0.99: 0.22, 4.99: 0.1}
+# The chance of finding a film unaided.
+_UNAIDED = 0.1
 
 
 def genre_of(film: str) -> str:
     return film.rpartition("-")[0]
+
+
+def price_of(film: str) -> float:
+    return min(_TEMPTED) if int(film.rpartition("-")[2]) % 3 == 0 else max(_TEMPTED)
 
 
 class Cinema:
@@ -73,6 +79,7 @@ class Cinema:
     def catalogue(self) -> list[Event]:
         return [
             {"op": "item", "item": film, "title": title, "tags": [genre_of(film)]}
+            | {"numbers": {"price": price_of(film)}}
             for film, title in self.titles.items()
         ]
 
@@ -102,12 +109,12 @@ class Cinema:
     def rentals(self, page: Recommendation) -> list[Event]:
         """What a viewer rents after seeing a page."""
         rng, tastes = self._rng, self._tastes[str(page.user)]
-        films = [
-            each.item for each in page.items if genre_of(each.item) in tastes and rng.random() < _TEMPTED
-        ]
+        suited = [each.item for each in page.items if genre_of(each.item) in tastes]
+        films = [film for film in suited if rng.random() < _TEMPTED[price_of(film)]]
         if rng.random() < _UNAIDED:
             films.append(self.film(tastes[0], int(rng.integers(len(self._shelves[tastes[0]])))))
-        return [{"user": page.user, "item": film, "value": 4, "type": "rent"} for film in films]
+        rental: Event = {"user": page.user, "value": 4, "type": "rent", "currency": "EUR"}
+        return [rental | {"item": film, "revenue": price_of(film)} for film in films]
 
     def popcorn(self, count: int) -> dict[str, float]:
         """What some viewers spend on popcorn. Only a taste for horror raises it."""

@@ -1,4 +1,6 @@
-"""The demo's last step: an A/B experiment against the trending list, with simulated viewers."""
+"""The demo's last steps: two A/B experiments with simulated viewers."""
+
+from collections.abc import Sequence
 
 from lensq.client import Client
 from lensq.placements.saving import save_placement
@@ -7,9 +9,9 @@ from lensq_services.cli.output import say
 from lensq_services.cli.report import print_report
 from lensq_services.demo.cinema import Cinema
 
-_PLACEMENT = """
+_AGAINST_TRENDING = """
 [experiment]
-name = "simulated"
+name = "launch"
 outcome = ["rent"]
 
 [experiment.variants.trending]
@@ -19,20 +21,45 @@ goal = "trending"
 [experiment.variants.personal]
 share = 0.5
 """
-_VISITORS = 60, 740
+_WITH_BARGAINS = """
+[experiment]
+name = "prices"
+outcome = ["rent"]
+metric = "revenue"
+
+[experiment.variants.personal]
+share = 0.5
+
+[experiment.variants.bargains]
+share = 0.5
+ranges.price.max = 1
+"""
+_EARLY, _ENOUGH = 60, 800
 
 
-def run_experiment(db: str, client: Client, cinema: Cinema) -> None:
-    with Store(db) as store:
-        save_placement(store, "home", _PLACEMENT)
+def compare_with_trending(db: str, client: Client, cinema: Cinema) -> None:
+    _save(db, _AGAINST_TRENDING)
     say("  These viewers are made to rent more from a page that suits them. Real ones may differ.")
-    visited = 0
-    for count in _VISITORS:
-        if visited:
-            say(f"  After {visited} viewers: {client.report('home').conclusion}")
-        answers = client.recommend_many(cinema.viewers[visited : visited + count], 6, placement="home")
-        client.record([answer.shown() for answer in answers])
-        client.record([event for answer in answers for event in cinema.rentals(answer)])
-        visited += count
-    say(f"  After {visited} viewers, `lensq report home` says:")
+    _visit(client, cinema, cinema.viewers[:_EARLY])
+    say(f"  After {_EARLY} viewers: {client.report('home').conclusion}")
+    _visit(client, cinema, cinema.viewers[_EARLY:_ENOUGH])
+    say(f"  After {_ENOUGH} viewers: {client.report('home').conclusion}")
+
+
+def compare_with_bargains(db: str, client: Client, cinema: Cinema) -> None:
+    _save(db, _WITH_BARGAINS)
+    say("  They are also made to rent a film at 0.99 about twice as readily as one at 4.99.")
+    _visit(client, cinema, cinema.viewers)
+    say(f"  After {len(cinema.viewers):,} viewers, `lensq report home` says:")
     print_report(client.report("home"))
+
+
+def _save(db: str, placement: str) -> None:
+    with Store(db) as store:
+        save_placement(store, "home", placement)
+
+
+def _visit(client: Client, cinema: Cinema, viewers: Sequence[str]) -> None:
+    answers = client.recommend_many(viewers, 6, placement="home")
+    client.record([answer.shown() for answer in answers])
+    client.record([event for answer in answers for event in cinema.rentals(answer)])

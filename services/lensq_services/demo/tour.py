@@ -24,7 +24,7 @@ from lensq_services.child_processes import Service
 from lensq_services.cli.output import print_table, say
 from lensq_services.cli.queries import print_items
 from lensq_services.demo.cinema import GENRES, Cinema, genre_of
-from lensq_services.demo.experiment import run_experiment
+from lensq_services.demo.experiment import compare_with_bargains, compare_with_trending
 from lensq_services.sampler import SamplerSettings
 from lensq_services.serve import on_store, refitter_work, run_beside_sampler
 from lensq_services.settings import RefitterSettings
@@ -59,7 +59,9 @@ def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, rea
                 wait(ready.is_set)
                 _tour(client, cinema, wait)
                 _step(7, "A simulated experiment: do personal pages rent more films than the trending list?")
-                run_experiment(db, client, cinema)
+                compare_with_trending(db, client, cinema)
+                _step(8, "Another one: would a page of bargains do better still?")
+                compare_with_bargains(db, client, cinema)
                 if http:
                     say("")
                     say(f"Dashboard: http://{http}/?user={_HERO}  gRPC: {settings.listen}  Ctrl-C ends it.")

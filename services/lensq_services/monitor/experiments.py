@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
 from lensq.answers import Report, VariantReport
-from lensq.experiments.reporting import SKEWED, running_experiments
+from lensq.experiments.conclusions import SKEWED
+from lensq.experiments.reporting import running_experiments
 from lensq.store import Store
 from lensq_services import lifts
 from lensq_services.monitor.markup import note, table, tag

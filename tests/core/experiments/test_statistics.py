@@ -9,8 +9,8 @@ from scipy import integrate, stats
 
 import lensq
 from lensq.experiments import statistics
-from lensq.experiments.counting import Counts
-from lensq.experiments.reporting import assess, report
+from lensq.experiments.assessing import Counts, assess
+from lensq.experiments.reporting import report
 from lensq.experiments.statistics import Arm, critical_value, lift_interval, split_is_wrong
 from tests.support.experiments import HOME, START, showing
 
@@ -40,9 +40,8 @@ def ever_missed(rates, share, batch, **options):
 
 def judged(shares, *arms, mixed=0):
     users, converted = map(list, zip(*arms, strict=True))
-    return assess(
-        dict(zip("abc", shares, strict=False)), Counts(users, converted, users, users, users, mixed)
-    )
+    counts = Counts(users, converted, users, [None] * len(users), [mixed] + [0] * (len(users) - 1))
+    return assess(dict(zip("abc", shares, strict=False)), counts)[:3]
 
 
 @pytest.mark.parametrize("information", [0.5, 80, 30_000])
@@ -135,7 +134,7 @@ def test_the_conclusion_says_what_the_intervals_show():
 
     _, conclusion, (warning,) = judged(half, (4000, 200), (5000, 400))
     assert conclusion.startswith("Nothing can be concluded") and "a has 44.4% instead of 50.0%" in warning
-    assert "30% of the users saw more than one" in judged(half, (50, 5), (50, 5), mixed=30)[2][0]
+    assert "30% of the users saw more than one" in judged(half, (100, 5), (100, 5), mixed=30)[2][0]
 
     two, three = (judged([1 / n] * n, *[(900, 90)] * n)[0][1] for n in (2, 3))
     assert three.high > 1.05 * two.high
