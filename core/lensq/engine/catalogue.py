@@ -10,10 +10,12 @@ import numpy as np
 
 from lensq.answers import ScoredItem
 from lensq.engine.groups import Groups
+from lensq.engine.numbering import Numbering
 from lensq.engine.numbers import NumberTable
 from lensq.engine.tag_filters import TagFilter, TagRule
 from lensq.events.event import NO_EXPIRY
 from lensq.events.times import now_micros
+from lensq.fitting import Description
 from lensq.linalg.arrays import Floats, Indices, Mask, with_room
 from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.content.vectors import VectorTable
@@ -35,8 +37,9 @@ class Catalogue:
     a lock: they only grow, and an entry is changed in one step.
     """
 
-    def __init__(self, store: Store, era: int) -> None:
+    def __init__(self, store: Store, era: int, description: Description | None = None) -> None:
         self.era = era
+        self.numbering = Numbering(store, era, description)
         self.ids: list[str] = []
         self.titles: list[str] = []
         self.visible = Eligible(np.zeros(0, np.bool_))
@@ -71,9 +74,10 @@ class Catalogue:
             with self._lock:
                 if revision > self.revision:
                     with self._store.snapshot(era=self.era) as snapshot:
-                        changes = snapshot.items_since(self.revision)
-                        vectors = self.content.vectors.updated(snapshot.vectors_since(self.revision))
-                    self._apply(changes, vectors)
+                        changes = self.numbering.changes(snapshot, self.revision)
+                        vectors = self.content.vectors.updated(changes.vectors)
+                    self._apply(changes.items, vectors)
+                    self.numbering.admit(changes)
                     self.revision = max(revision, snapshot.state.catalogue)
         if self._expiries and self._due[0][0] <= now_micros():
             with self._lock:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.model import Model, warm_kernels
 from lensq.errors import LensqError, NotFoundError, StoreError
-from lensq.fitting import load_description
+from lensq.fitting import Description, load_description
 from lensq.store import State, Store
 
 _log = logging.getLogger(__name__)
@@ -94,17 +94,28 @@ class Reloader:
                         "the store has gone back in time, so its catalogue and description are read anew"
                     )
                 catalogue, model, active = ServingState(Catalogue(self._store, state.era))
-            # Kernels do not check bounds, so the catalogue must cover a model before any request gets it.
-            catalogue.follow(state)
             if state.description is None:
                 model = None
             elif state.description != active:
                 version, era = state.description, state.era
                 model = self._load(version, era) or model or self._load_older(version, era)
+            catalogue = self._catalogue_for(model and model.description, catalogue, state)
             if model and self._background:
                 _ = model.directions, model.prepare(catalogue.content)
             self._edition = ServingState(catalogue, model, state.description)
             return self._edition
+
+    def _catalogue_for(
+        self, description: Description | None, catalogue: Catalogue, state: State
+    ) -> Catalogue:
+        """Kernels do not check bounds, so the catalogue must cover a model before any request gets it."""
+        # One that has read nothing yet would read every item, only to be replaced.
+        if catalogue.revision:
+            catalogue.follow(state)
+        if not catalogue.numbering.suits(description):
+            catalogue = Catalogue(self._store, state.era, description)
+        catalogue.follow(state)
+        return catalogue
 
     def _load_older(self, version: int, era: int) -> Model | None:
         older = (info.version for info in self._store.descriptions() if info.version < version)

@@ -14,6 +14,7 @@ from lensq.evaluation.holdout import Evaluation
 from lensq.evaluation.tuning import Tuning
 from lensq.events.batch import Batch
 from lensq.events.event import Op
+from lensq.fitting.retiring import without_retired
 from lensq.fitting.sample import fit_as_a_refit_would, held_users, liking_rows, read_data
 from lensq.fitting.settings import FitSettings, save_settings, saved_settings
 from lensq.linalg.arrays import Array, Indices, Mask, Sparse
@@ -55,8 +56,8 @@ def evaluate(
     if goal not in (None, "next", "taste"):
         raise InvalidInputError(f"goal must be next or taste, not {goal!r}")
     types = store.types()
-    with store.snapshot() as snapshot:
-        _require_ratings(snapshot)
+    with store.snapshot() as whole:
+        snapshot = _as_a_refit_sees(whole)
         users = held_users(snapshot.state, settings.budget, rng)
         if test is not None:
             tested, later = _against(snapshot, (types.apply(batch)[0] for batch in test), len(users), rng)
@@ -96,8 +97,8 @@ def tune(
     for later refits.
     """
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
-    with store.snapshot() as snapshot:
-        _require_ratings(snapshot)
+    with store.snapshot() as whole:
+        snapshot = _as_a_refit_sees(whole)
         data = read_data(snapshot, settings.budget, rng).data
     found = tuning.tune(data, settings.ranking, rng, count=count, max_rank=max_rank, progress=progress)
     if save:
@@ -106,9 +107,10 @@ def tune(
     return found
 
 
-def _require_ratings(snapshot: Snapshot) -> None:
+def _as_a_refit_sees(snapshot: Snapshot) -> Snapshot:
     if not snapshot.frobenius_norm():
         raise NotReadyError("nothing to measure: the store holds no rating other than zero")
+    return without_retired(snapshot)
 
 
 def _split(rows: Rows, split: SplitName, share: float, rng: np.random.Generator) -> Split:

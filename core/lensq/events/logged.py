@@ -25,5 +25,8 @@ class LoggedEvents(NamedTuple):
         """The events of these users, who are in rising order and are numbered anew from 0."""
         rows = np.full(max(users.max(initial=0), self.users.max(initial=0)) + 1, -1)
         rows[users] = np.arange(len(users))
-        kept = np.flatnonzero(rows[self.users] >= 0)
-        return LoggedEvents._make((rows[self.users[kept]], *(column[kept] for column in self[1:])))
+        rows = rows[self.users]
+        return self._replace(users=rows).select(np.flatnonzero(rows >= 0))
+
+    def select(self, events: Indices) -> "LoggedEvents":
+        return LoggedEvents._make(column[events] for column in self)

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import msgspec
+import numpy as np
 
 from lensq.errors import NotReadyError, StoreError
 from lensq.events.times import format_time, now_micros
 from lensq.fitting.linear import LinearFactors
 from lensq.fitting.settings import FitSettings, save_meaning
-from lensq.linalg.arrays import Array
+from lensq.linalg.arrays import Array, Indices
 from lensq.ranking import RankingFactors
 from lensq.ranking.likes import Likes
 from lensq.ranking.reranker import Reranker, Verdict
@@ -21,6 +22,7 @@ from lensq.store.transaction import Transaction
 
 # The store's settings that hold the reason, which `status` shows, and the time of the first refusal.
 _REFUSAL, _REFUSED_SINCE = "refusal", "refused_since"
+_COLUMNS = "columns"
 
 
 class HeldBackError(NotReadyError):
@@ -49,6 +51,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
         newest: The time of the newest rating that was read, in µs.
         erasures: How many users the store had erased.
         logged: The number that the next event in the log was to get.
+        catalogue: The revision of the catalogue that was read.
         live: The last of `live_history`, which each refit adds to and hands on.
         pending: The cases since then, which are still too few for a figure.
         warnings: About what the values mean.
@@ -73,6 +76,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     live: Live | None = None
     live_history: list[Live] = []
     logged: int = 0
+    catalogue: int = 0
     pending: Live | None = None
     warnings: list[str] = []
     verdicts: dict[Task, Verdict] = {}
@@ -81,7 +85,10 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """Immutable. `events` is how many the store had applied at the snapshot, and `created` is in µs."""
+    """Immutable. `events` is how many the store had applied at the snapshot, and `created` is in µs.
+
+    `columns` has the store's slot of each item in the arrays, in order. It is None if no item was left out.
+    """
 
     version: int
     created: int
@@ -89,11 +96,20 @@ class Description:
     summary: Summary
     linear: LinearFactors
     ranking: RankingFactors
+    columns: Indices | None = None
     # Of a draft: the store's era at the snapshot, why it should not replace the active description, and what
     # the store should remember that its values mean.
     era: int | None = None
     objection: str | None = None
     meaning: Likes | None = None
+
+    @property
+    def slots(self) -> Indices:
+        return np.arange(len(self.ranking.factors)) if self.columns is None else self.columns
+
+    def is_numbered_as(self, slots: Indices) -> bool:
+        """Whether its items have the same columns among these."""
+        return np.array_equal(self.slots, slots[: len(self.slots)])
 
     @property
     def method(self) -> str:
@@ -123,7 +139,12 @@ def publish(
     """
     arrays = {f"linear.{name}": array for name, array in draft.linear.to_arrays().items()}
     arrays |= {f"ranking.{name}": array for name, array in draft.ranking.to_arrays().items()}
-    packed = descriptions.Packed(msgspec.to_builtins(draft.summary), arrays, draft.events)
+    summary = msgspec.to_builtins(draft.summary)
+    if draft.columns is not None:
+        arrays[_COLUMNS] = draft.columns
+        # An earlier release would take columns for slots. It refuses a description with an unknown setting.
+        summary["settings"]["ranking"][_COLUMNS] = len(draft.columns)
+    packed = descriptions.Packed(summary, arrays, draft.events)
     # After a failover, the draft's item indices may name other items.
     with store.write(era=draft.era) as transaction:
         session, state = transaction.session, transaction.state
@@ -167,13 +188,15 @@ def load_description(store: Store, version: int, era: int | None = None) -> Desc
         {name.removeprefix(part): array for name, array in arrays.items() if name.startswith(part)}
         for part in ("linear.", "ranking.")
     )
+    if (columns := arrays.get(_COLUMNS)) is not None:
+        del info.summary["settings"]["ranking"][_COLUMNS]
     try:
         summary = msgspec.convert(info.summary, Summary)
     except msgspec.ValidationError as error:
         raise StoreError(f"description {version} is from a newer release of lensq: {error}") from None
     summary, factors = _upgraded(summary, ranking)
     return Description(
-        version, info.created, info.events, summary, LinearFactors.from_arrays(linear), factors
+        version, info.created, info.events, summary, LinearFactors.from_arrays(linear), factors, columns
     )
 
 

@@ -26,6 +26,7 @@ _HELD_SHARE, _CASES = 0.2, 2000
 _ENOUGH_NEWS = 150
 # The check costs another fit or more, so the same settings are checked only after this share of new events.
 _SURGE = 0.2
+_REPEAT_SHARE = 1 / 3
 _ASKED = {"next": 'the goal "next"', "taste": 'the goal "taste"', "repeat": "answers with seen items"}
 
 # Fits a description's stand-in, without these entries of the timeline.
@@ -98,12 +99,15 @@ def _contests(
     held = _news_of_known_users(timeline, newer, rng)
     if cases := _sufficient(cases_before(timeline, held, likes, _CASES, rng)):
         # A stand-in reads only the sample, so it is no match for a description that has read every row.
-        theirs = active.ranking if data.parts is None else stand_in(active, np.flatnonzero(newer))
+        comparable = data.parts is None and active.is_numbered_as(draft.slots)
+        theirs = active.ranking if comparable else stand_in(active, np.flatnonzero(newer))
         yield stand_in(draft, held), theirs, cases
-    if draft.settings == active.settings and "next" in cases and cases["next"].rows.shape[0] >= _ENOUGH_NEWS:
+    same = draft.settings == active.settings
+    if same and "next" in cases and cases["next"].rows.shape[0] >= _ENOUGH_NEWS:
         return
     chosen, cases = _old_cases(timeline.select(~newer), active, rng)
-    if cases:
+    # Settings are tuned for "taste", so a change of them answers for that too.
+    if cases := {task: split for task, split in cases.items() if task != "taste" or not same}:
         held = np.flatnonzero(~newer)[chosen]
         yield stand_in(draft, held), stand_in(active, np.append(held, np.flatnonzero(newer))), cases
 
@@ -130,4 +134,10 @@ def _old_cases(older: Timeline, active: Description, rng: np.random.Generator) -
 
 
 def _sufficient(cases: Cases) -> Cases:
-    return {task: split for task, split in cases.items() if split.rows.shape[0] >= FEWEST_CASES}
+    """Answers with seen items are judged only where users often come back to an item."""
+    return {
+        task: split
+        for task, split in cases.items()
+        if split.rows.shape[0] >= FEWEST_CASES
+        and (task != "repeat" or split.unseen().test.nnz <= (1 - _REPEAT_SHARE) * split.test.nnz)
+    }

@@ -27,6 +27,10 @@ class Review(NamedTuple):
     live: Live | None = None
     pending: Live | None = None
 
+    @classmethod
+    def unchanged(cls, outgoing: Description) -> "Review":
+        return cls(outgoing.ranking.weights, None, outgoing.summary.pending)
+
 
 def unseen_by(description: Description, timeline: Timeline) -> Mask:
     """The entries that arrived after the description's snapshot. Outside the log, only times can tell."""
@@ -40,7 +44,7 @@ def review(outgoing: Description, data: Data, rng: np.random.Generator) -> Revie
     ranking, timeline, pending = outgoing.ranking, data.timeline, outgoing.summary.pending
     newer = np.flatnonzero(unseen_by(outgoing, timeline))
     if ranking.weights is None or not len(newer):
-        return Review(ranking.weights, None, pending)
+        return Review.unchanged(outgoing)
     most = min(max(_FACTORS_TO_SCAN // max(ranking.factors.size, 1), _FEWEST_TO_TRY), _MOST_CASES)
     room = max(_READINGS * len(timeline.sequence), _LEAST_ROOM)
     cases, content = (

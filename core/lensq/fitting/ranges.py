@@ -14,6 +14,7 @@ from lensq.linalg.parts import Parts, Result
 from lensq.linalg.sequential import SequentialParts
 from lensq.ranking import Rows
 from lensq.store import Snapshot, State, Store
+from lensq.store.columns import Columns, NarrowSnapshot
 from lensq.store.tree.page_format import DISLIKED, UNSEEN
 
 # A pass over a range ends by adding items × rank numbers, so a range has at least this many ratings an item.
@@ -67,12 +68,14 @@ def ranges_of(snapshot: Snapshot, workers: Workers | None = None) -> Parts[Range
     if workers and is_small(snapshot.state):
         size = snapshot.state.ratings // (2 * len(workers.cluster.threads())) + 1
 
+    columns = snapshot.columns if isinstance(snapshot, NarrowSnapshot) else None
+
     def reading(starts: list[int], read: Callable[[_Bounds, Snapshot], Result]) -> Parts[Result]:
         bounds = list(pairwise([*starts, rows]))
         if workers is None:
             return SequentialParts(bounds).map(read, snapshot)
         address = workers.cluster.secret(workers.address)
-        return workers.cluster.spread(bounds).map(_at_export, read, address, exported)
+        return workers.cluster.spread(bounds).map(_at_export, read, address, exported, columns)
 
     sizes = reading([0, *range(_SIZED_ROWS, rows, _SIZED_ROWS)], _read_sizes).sum(_sizes)
     return reading(_starts(sizes, size), _read)
@@ -126,14 +129,18 @@ def _read(bounds: _Bounds, snapshot: Snapshot) -> Range:
 
 
 def _at_export(
-    bounds: _Bounds, read: Callable[[_Bounds, Snapshot], Result], address: Secret, exported: str
+    bounds: _Bounds,
+    read: Callable[[_Bounds, Snapshot], Result],
+    address: Secret,
+    exported: str,
+    columns: Columns | None,
 ) -> Result:
     """Only one server has the snapshot. Behind a load balancer, each new connection may reach another."""
     with Store(address.reveal(), create=False) as store:
         for _ in range(_CONNECTION_TRIES):
             try:
                 with store.snapshot(exported) as snapshot:
-                    return read(bounds, snapshot)
+                    return read(bounds, snapshot if columns is None else NarrowSnapshot(snapshot, columns))
             except LensqError as error:
                 if getattr(error.__cause__, "sqlstate", None) not in _NO_SUCH_SNAPSHOT:
                     raise

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from lensq.algorithms.access import SparseAccess
+from lensq.algorithms.memory import SparseMatrix
 from lensq.errors import InvalidInputError, NotFoundError, NotReadyError, StoreError
 from lensq.events.times import now_micros
 from lensq.fitting.description import Description, Summary, load_description, publish
@@ -15,15 +17,17 @@ from lensq.fitting.gate import objection
 from lensq.fitting.linear import LinearFactors, fit_modfkv, fit_refined
 from lensq.fitting.live import Review, review
 from lensq.fitting.ranges import Workers
+from lensq.fitting.retiring import slots_of
 from lensq.fitting.sample import Earlier, read_data
 from lensq.fitting.settings import FitSettings, saved_settings
-from lensq.linalg.arrays import Indices
+from lensq.linalg.arrays import Floats32, Indices
 from lensq.linalg.cluster import connect
 from lensq.ranking import Data, RankingFactors, Rows, fit_ranking
 from lensq.ranking.likes import Likes, stated
 from lensq.ranking.meaning import value_warnings
 from lensq.settings import KEEP
 from lensq.store import Snapshot, State, Store
+from lensq.store.columns import Columns, NarrowSnapshot
 from lensq.store.erasure import purge_due
 
 # The weights are chosen anew, by a second fit, once the events have grown by this factor. The reranker is
@@ -94,8 +98,11 @@ def fit_draft(
         if not norm:
             raise NotReadyError("nothing to fit: the store holds no rating other than zero")
         outgoing = _outgoing(store, state)
+        slots = slots_of(snapshot)
+        # Its arrays are of use only while the items keep their columns.
+        alike = outgoing if outgoing and outgoing.is_numbered_as(slots) else None
         # A start from it would keep a trace of a user who has been erased since.
-        usual = outgoing if warm and outgoing and outgoing.summary.erasures == state.erasures else None
+        usual = alike if warm and alike and alike.summary.erasures == state.erasures else None
         if settings.method == "modfkv":
             fit = _fit_modfkv(snapshot, settings, rng)
         else:
@@ -107,7 +114,7 @@ def fit_draft(
         if fit is None:
             if outgoing is not None:
                 data = data._replace(meaning=data.meaning or _guessed(outgoing))
-                found = review(outgoing, data, reviewing)
+                found = review(outgoing, data, reviewing) if alike else Review.unchanged(outgoing)
                 carried = outgoing if _carries_over(outgoing, settings, data, state) else None
             start = usual.ranking if usual and carried else None
             weights, reranker = (found.weights, carried.ranking.reranker) if carried else (None, None)
@@ -125,7 +132,7 @@ def fit_draft(
         raise NotReadyError("the fit did not give finite factors, so it was not published")
 
     if outgoing is not None:
-        ranking = ranking.aged_from(outgoing.ranking, (now - outgoing.created) / 1e6)
+        ranking = ranking.aged_from(_newness(outgoing, slots), (now - outgoing.created) / 1e6)
     history = [*(outgoing.summary.live_history if outgoing else ()), *filter(None, [found.live])]
     summary = Summary(
         method=settings.method,
@@ -133,8 +140,8 @@ def fit_draft(
         rank=ranking.rank,
         linear_rank=len(linear.singular_values),
         users=users,
-        ratings_share=int(counts.sum()) / state.ratings,
-        items_share=int(np.count_nonzero(counts)) / state.items,
+        ratings_share=int(counts.sum()) / snapshot.state.ratings,
+        items_share=int(np.count_nonzero(counts)) / snapshot.state.items,
         frobenius_norm=norm,
         seconds=time.perf_counter() - started,
         likes=str(ranking.likes),
@@ -147,12 +154,14 @@ def fit_draft(
         live=history[-1] if history else None,
         live_history=history[-_LIVE_HISTORY:],
         logged=max(state.logged, 0),
+        catalogue=state.catalogue,
         pending=found.pending,
         warnings=_warnings(data, ranking),
         verdicts=dict(ranking.reranker.verdicts),
         reranker=str(ranking.reranker),
     )
-    draft = Description(0, now_micros(), state.events, summary, linear, ranking, state.era)
+    columns = slots if len(slots) < state.item_slots else None
+    draft = Description(0, now_micros(), state.events, summary, linear, ranking, columns, state.era)
     draft = dataclasses.replace(draft, meaning=_guessed(draft))
     if checked and outgoing is not None:
         return dataclasses.replace(draft, objection=objection(draft, outgoing, data, checking, start))
@@ -166,6 +175,11 @@ def _as_of_replica(snapshot: Snapshot, store: Store) -> State:
         if snapshot.state.events > primary.state.events or primary.item_ids()[: len(items)] != items:
             raise InvalidInputError(f"replica is not a copy of {store.location}: name a standby of it")
         return snapshot.state._replace(era=primary.state.era, description=primary.state.description)
+
+
+def _newness(outgoing: Description, slots: Indices) -> Floats32:
+    """How new each of these items was at the last fit. One that it lacked was wholly new."""
+    return np.append(outgoing.ranking.how_new(), np.float32(1))[Columns(outgoing.slots).of(slots)]
 
 
 def _guessed(description: Description) -> Likes | None:
@@ -223,6 +237,10 @@ def _carries_over(outgoing: Description, settings: FitSettings, data: Data, stat
 
 def _fit_modfkv(snapshot: Snapshot, settings: FitSettings, rng: np.random.Generator) -> _Fit:
     sizes = {"rows": settings.rows, "columns": settings.columns}
-    linear = fit_modfkv(snapshot, settings.linear_rank, rng, sigma=settings.sigma, **sizes)
+    matrix: SparseAccess = snapshot
+    if isinstance(snapshot, NarrowSnapshot):
+        # The tree's norms would draw rows that hold nothing but retired items.
+        matrix = SparseMatrix(read_data(snapshot, settings.budget, rng).sample)
+    linear = fit_modfkv(matrix, settings.linear_rank, rng, sigma=settings.sigma, **sizes)
     sample = linear.sketch.matrix.sparse_rows()  # type: ignore[union-attr]
     return _Fit(linear, RankingFactors.from_linear(linear.vectors, snapshot.popularity()), Data.of(sample))

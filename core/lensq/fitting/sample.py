@@ -20,6 +20,7 @@ from lensq.ranking.reranker import Reranker
 from lensq.ranking.tasks import Weights
 from lensq.ranking.timeline import Timeline
 from lensq.store import Snapshot, State
+from lensq.store.columns import NarrowSnapshot
 from lensq.store.transaction import SELECT_SETTING, TYPES_KEY
 
 # The most ratings that a refit holds in memory, or so many for each user of a larger budget than the default.
@@ -112,7 +113,12 @@ def _users_to_place_by(
 
 
 def _read_users(snapshot: Snapshot, users: Indices, log: LoggedEvents) -> FitInput:
-    return _with_events(snapshot, Range.of(0, read_rows(snapshot.with_marks(), users)), users, log)
+    rows = read_rows(snapshot.with_marks(), users)
+    if isinstance(snapshot, NarrowSnapshot):
+        # The users who knew only retired items would each cost the decomposition a row.
+        rated = np.flatnonzero(rows.lengths)
+        rows, users = rows.take(rated), users[rated]
+    return _with_events(snapshot, Range.of(0, rows), users, log)
 
 
 def _with_events(snapshot: Snapshot, part: Range, users: Indices, log: LoggedEvents) -> FitInput:

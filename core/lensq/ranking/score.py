@@ -81,11 +81,10 @@ class RankingFactors:
         """Each item's newness. `new_share` draws items in proportion to this."""
         return (self.popularity == 0).astype(np.float32) if self.newness is None else self.newness
 
-    def aged_from(self, earlier: "RankingFactors", seconds: float) -> Self:
-        """With its newness, given a fit of `seconds` ago. Items that have come since were wholly new."""
+    def aged_from(self, earlier: Floats32, seconds: float) -> Self:
+        """With its newness, given that of each item `seconds` ago."""
         likes = self.popularity
-        before = earlier.how_new()[: len(likes)] * 0.5 ** (max(seconds, 0) / _NEW_HALF_LIFE_SECONDS)
-        before = np.pad(before, (0, len(likes) - len(before)), constant_values=1)
+        before = earlier * 0.5 ** (max(seconds, 0) / _NEW_HALF_LIFE_SECONDS)
         newness = np.minimum(before, 1 - likes / _NEW_LIKES)
         newness[newness < _LEAST_NEWNESS], newness[likes == 0] = 0, 1
         return replace(self, newness=newness.astype(np.float32))

@@ -1,18 +1,21 @@
 """Reads the catalogue as it is stored. item_changes.py writes it."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from lensq.events.event import NO_EXPIRY
-from lensq.linalg.arrays import Floats32, Indices
+from lensq.linalg.arrays import Floats32, Indices, Mask
 from lensq.sql.session import Session
 from lensq.store import schema
 
 _VECTORS_AT_ONCE = 20_000
 _ITEMS = schema.items.name
+# A deletion clears the expiry.
+_ENDED = "(deleted OR expires <= ?)"
 # The columns that each version of the schema added. An older one is read without being migrated.
 _ADDED_IN = {
     1: ("slot", "id", "title", "tags", "hidden", "revision"),
@@ -79,9 +82,34 @@ def _item(row: Sequence[Any]) -> CatalogueItem:
     )
 
 
-def read_described(session: Session) -> dict[int, tuple[tuple[str, ...], str]]:
-    sql = f"SELECT slot, tags, title FROM {_ITEMS} WHERE title <> '' OR tags <> '[]'"
-    return {slot: (tags_from(tags), title or "") for slot, tags, title in sorted(session.fetch(sql))}
+def read_described(
+    session: Session, slots: Sequence[int] | None = None
+) -> dict[int, tuple[tuple[str, ...], str]]:
+    """The tags and title of each item, or of each of these, that has either."""
+    if slots is None:
+        found = session.fetch(f"SELECT slot, tags, title FROM {_ITEMS} WHERE title <> '' OR tags <> '[]'")
+    else:
+        found = session.fetch_by(schema.items, "slot, tags, title", "slot", slots)
+    described = ((slot, (tags_from(tags), title or "")) for slot, tags, title in sorted(found))
+    return {slot: each for slot, each in described if any(each)}
+
+
+def read_ended(session: Session, now: int) -> tuple[Indices, Indices, Mask]:
+    """The items that are deleted or have expired, in no order: slots, expiries, and which are deleted."""
+    sql = f"SELECT slot, coalesce(expires, {NO_EXPIRY}) FROM {_ITEMS} WHERE {_ENDED}"
+    slots, expiries = np.fromiter(chain.from_iterable(session.fetch(sql, now)), np.int64).reshape(-1, 2).T
+    return slots, expiries, expiries == NO_EXPIRY
+
+
+def names_of_ended_groups(session: Session, time: int) -> Indices:
+    """The unlisted items whose id is the name of a group in which every item had ended by this time."""
+    groups = (
+        f"SELECT group_id FROM {_ITEMS} WHERE group_id <> '' GROUP BY group_id "
+        f"HAVING count(*) = count(CASE WHEN {_ENDED} THEN 1 END)"
+    )
+    unlisted = "times IS NULL AND title IS NULL AND tags IS NULL AND hidden IS NULL"
+    found = session.fetch(f"SELECT slot FROM {_ITEMS} WHERE id IN ({groups}) AND {unlisted}", time)
+    return np.array([slot for (slot,) in found], np.int64)
 
 
 def tags_from(stored: str | None) -> tuple[str, ...]:
@@ -117,12 +145,22 @@ def vector_length(session: Session) -> int:
     return int(found[0][0]) // 4 if found else 0
 
 
-def read_vectors(session: Session, revision: int) -> Iterator[tuple[Indices, Floats32]]:
-    """A removed vector is a row of zeros. The rows have no length at all if no item has a vector."""
+def vectors_changed(session: Session, revision: int) -> Indices:
     found = session.fetch(f"SELECT slot FROM {schema.vectors.name} WHERE revision > ?", revision)
-    changed, length = sorted(slot for (slot,) in found), vector_length(session) if found else 0
-    for start in range(0, len(changed), _VECTORS_AT_ONCE):
-        slots = changed[start : start + _VECTORS_AT_ONCE]
-        stored = dict(session.fetch_by(schema.vectors, "slot, data", "slot", slots))
-        data = b"".join([stored[slot] or bytes(4 * length) for slot in slots])
-        yield np.array(slots), np.frombuffer(data, "<f4").reshape(len(slots), length)
+    return np.sort(np.array([slot for (slot,) in found], np.int64))
+
+
+def read_vectors(session: Session, slots: Indices) -> Iterator[tuple[Indices, Floats32]]:
+    """In parts, those of the items that have had a vector, and those vectors.
+
+    A removed vector is a row of zeros. The rows have no length at all if no item has a vector.
+    """
+    for start in range(0, len(slots), _VECTORS_AT_ONCE):
+        wanted = slots[start : start + _VECTORS_AT_ONCE].tolist()
+        if stored := sorted(session.fetch_by(schema.vectors, "slot, data", "slot", wanted)):
+            length = vector_length(session)
+            data = b"".join([vector or bytes(4 * length) for _, vector in stored])
+            yield (
+                np.array([slot for slot, _ in stored]),
+                np.frombuffer(data, "<f4").reshape(len(stored), length),
+            )

@@ -25,7 +25,7 @@ from lensq.store.tree.page_format import (
     weights_of,
 )
 
-_SCAN_ROWS = 16_384
+SCAN_ROWS = 16_384
 _BLOCK_BITS = 6
 
 
@@ -63,8 +63,8 @@ class Snapshot:
     def row_lengths(self, rows: Indices) -> Indices:
         """The number of ratings in each of these distinct rows. It reads only one page of each."""
         keys, lengths = self._check(rows, 0) << ROW_SHIFT, np.empty(len(rows), np.int64)
-        for first in range(0, len(keys), _SCAN_ROWS):
-            some = slice(first, first + _SCAN_ROWS)
+        for first in range(0, len(keys), SCAN_ROWS):
+            some = slice(first, first + SCAN_ROWS)
             lengths[some] = pages.read_row_pages(self.session, keys[some]).counts()
         return lengths
 
@@ -131,12 +131,12 @@ class Snapshot:
     def ratings(self, rows: Indices | None = None) -> Ratings:
         """The ratings of the given rows, or of all, in no order."""
         if rows is None:
-            return _concatenate(list(self._chunks(0, self.shape[0])))
+            return concatenate(list(self._chunks(0, self.shape[0])))
         return self._gather(self._check(rows, 0), lambda _, keys: np.ones(len(keys), np.bool_))
 
     def read_range(self, first: int, end: int) -> Ratings:
         """The ratings of the rows from `first` up to `end`, in order of row and then column."""
-        found = _concatenate(list(self._chunks(first, end)))
+        found = concatenate(list(self._chunks(first, end)))
         order = np.argsort((found.users << ROW_SHIFT) | found.items, kind="stable")
         return Ratings._make(column[order] for column in found)
 
@@ -158,8 +158,8 @@ class Snapshot:
 
     def scan(self) -> Iterator[Ratings]:
         """Every rating, in order of row and then column, some whole rows at a time."""
-        for first in range(0, self.shape[0], _SCAN_ROWS):
-            if len((chunk := self.read_range(first, first + _SCAN_ROWS)).users):
+        for first in range(0, self.shape[0], SCAN_ROWS):
+            if len((chunk := self.read_range(first, first + SCAN_ROWS)).users):
                 yield chunk
 
     def recent_events(self, since: int = 0) -> LoggedEvents:
@@ -196,15 +196,17 @@ class Snapshot:
 
     def vectors_since(self, revision: int) -> Iterator[tuple[Indices, Floats32]]:
         """In parts, the items whose vectors changed after `revision`, and those vectors."""
-        return iter(()) if self.state.outdated else item_table.read_vectors(self.session, revision)
+        if self.state.outdated:
+            return iter(())
+        return item_table.read_vectors(self.session, item_table.vectors_changed(self.session, revision))
 
     def described_items(self) -> dict[int, tuple[tuple[str, ...], str]]:
         """The tags and title of each item that has either."""
         return item_table.read_described(self.session)
 
     def _chunks(self, first: int, end: int) -> Iterator[Ratings]:
-        for start in range(first, end, _SCAN_ROWS):
-            found = pages.read_whole_rows(self.session, start, min(start + _SCAN_ROWS, end))
+        for start in range(first, end, SCAN_ROWS):
+            found = pages.read_whole_rows(self.session, start, min(start + SCAN_ROWS, end))
             yield self._in_view(found.ratings(self._marks))
 
     def _in_view(self, found: Ratings) -> Ratings:
@@ -223,7 +225,7 @@ class Snapshot:
             inner = level.inner()
             keys = child_keys(keys[inner, None], np.arange(FANOUT))[level.children(inner)["time"] > 0]
             keys = keys[wanted(len(levels), keys)] if len(keys) else keys
-        return self._in_view(_concatenate(levels))
+        return self._in_view(concatenate(levels))
 
     def _sparse(self, rows: Indices, found: Ratings) -> Sparse:
         from scipy.sparse import csr_array
@@ -248,7 +250,7 @@ def _path(rows: Indices, columns: Indices, depth: int) -> Indices:
     return keys
 
 
-def _concatenate(parts: list[Ratings]) -> Ratings:
+def concatenate(parts: list[Ratings]) -> Ratings:
     none = np.empty(0, np.int64)
     columns = zip(Ratings(none, none, np.empty(0), none, np.empty(0, np.bool_)), *parts, strict=True)
     return Ratings(*(np.concatenate(column) for column in columns))

@@ -98,21 +98,18 @@ class Regressions:
         catalogue, model = self._described()
         (column,) = catalogue.indices([item])
         if column < 0:
-            raise NotFoundError(f"item {item!r} is not in the store")
+            raise NotFoundError(f"item {item!r} is not in the store, or has expired or been deleted")
         if column >= len(model.description.ranking.factors) and not catalogue.tags_of(column):
             raise NotReadyError(f"item {item!r} is newer than the description: run `lensq refit`")
         scorer = partial(_wanting, model.score("next", catalogue.content), column)
         users = yield from audiences.best_users(
-            self._snapshots(catalogue), scorer, count, np.empty(0, np.int64)
+            catalogue.numbering.snapshot, scorer, count, np.empty(0, np.int64)
         )
         return Audience(users, model.description.version)
 
     def _open(self) -> tuple[Catalogue, Description, Snapshots]:
         catalogue, model = self._described()
-        return catalogue, model.description, self._snapshots(catalogue)
-
-    def _snapshots(self, catalogue: Catalogue) -> Snapshots:
-        return partial(self._store.snapshot, era=catalogue.era)
+        return catalogue, model.description, catalogue.numbering.snapshot
 
 
 def _method(options: SolveOptions) -> Method:
