@@ -24,6 +24,7 @@ _TOOLS = (
     "psutil",
     "trustme",
     "buf-bin",
+    "confluent-kafka[avro,json,protobuf]",
 )
 # Between them these call every dependency.
 _TESTS = (
@@ -39,7 +40,7 @@ _TESTS = (
     "tests/services/sampler/test_http.py",
     "tests/services/test_user_tokens.py",
     "tests/stream/test_producer.py",
-    "tests/stream/test_agent.py",
+    "tests/stream/test_security.py",
 )
 
 
