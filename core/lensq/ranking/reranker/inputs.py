@@ -1,63 +1,68 @@
-"""The network's inputs for some rows' candidates. Training and serving both get them here."""
+"""The network's inputs for some rows' candidates. Training and serving both get them here.
 
-from typing import Any
+Each input is log(1 + x), where a negative x counts as zero. docs/background/score.md lists them.
+"""
+
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask, read_only
-from lensq.linalg.jit import simd_kernel, subkernel
+from lensq.linalg.jit import simd_kernel, simd_subkernel, subkernel
 from lensq.ranking.profile import PER_RATING, Profile
-from lensq.ranking.reranker.traits import DAY, POPULARITIES, TRAITS, Traits
+from lensq.ranking.reranker.traits import ALL_TIME, DAY, REPEATS, TRAITS, Traits
 from lensq.ranking.rows import Rows
 from lensq.ranking.score import Score
 
-_FACTORED, _LINKED = ("taste", "recency"), ("neighbours", "next", "last", "two_steps", "trend")
-_LIKES, _RECENT, _NEWEST, _LASTING = map(PER_RATING.index, ("likes", "recent", "newest", "lasting"))
-_TERMS = len(_FACTORED) + len(_LINKED)
+_LIKES, _RECENT, _LATEST, _NEWEST, _LASTING = range(len(PER_RATING))
+# The factors are read from all of a row, from its recent ratings and from its newest.
+_VIEWS = _LIKES, _RECENT, _NEWEST
+# The links of these terms are followed from the latest ratings, and again from the newest. The trend is last.
+_LINKED = "neighbours", "next", "last", "two_steps", "together", "trend"
 # Where each group of inputs starts.
-SUM = _TERMS + 2
-USER = SUM + 3
-ITEM = USER + 8
+_COSINES, _LINKS = len(_VIEWS), 2 * len(_VIEWS)
+_SUPPORT = _LINKS + 2 * len(_LINKED) - 1
+SUM = _SUPPORT + 1
+RANK, USER = SUM + 1, SUM + 4
+ITEM = USER + 10
 OWN = ITEM + TRAITS
 INPUTS = OWN + 7
-RANK = SUM + 1
-# An input is log(1 + x). A term's x is this many times its share of a typical strongest link.
+# The input that each term of the score is.
+_PLACE_OF = {"taste": 0, "recency": 1} | {
+    name: _LINKS + 2 * at + (name == "last") for at, name in enumerate(_LINKED)
+}
+# A term's x is this many times its share of a typical strongest link.
 _GAIN = 50.0
 # Of the hash table that finds an item among the candidates.
 _SLOTS = 2048
+
+# One row: its items, whether each is seen, their times, and its part of `Profile.weighed`.
+_Row: TypeAlias = tuple[Indices, Mask, Indices, Floats]
+_Links: TypeAlias = tuple[tuple[Array, Array, Array], ...]
 
 
 class Inputs:
     """For one task's score. Threads may share one."""
 
     def __init__(self, score: Score, traits: Traits) -> None:
-        ranking, weights = score.ranking, {each.term.name: each.weight for each in score.summands}
-        terms = {term.name: term for term in ranking.terms if term.links is not None}
-        links, reads = [], []
-        for term in map(terms.get, _LINKED):
-            arrays: Any = term.links[:3] if term and term.links else ([0], [], [])
-            links.append(tuple(map(read_only, arrays, (np.int64, np.int32, np.float32))))
-            reads.append(PER_RATING.index(term.reads) if term and term.personal else -1)
-        mix = np.array([weights.get(name, 0.0) for name in (*_FACTORED, *_LINKED)], np.float64)
+        ranking, mix = score.ranking, np.zeros(_SUPPORT, np.float32)
+        for each in score.summands:
+            if each.term.name in _PLACE_OF:
+                mix[_PLACE_OF[each.term.name]] = each.weight
+        found: list[Any] = [ranking.links(name) or ([0], [], []) for name in _LINKED]
+        links = tuple(tuple(map(read_only, each, (np.int64, np.int32, np.float32))) for each in found)
         per_item = (
             read_only(each, np.float32) for each in (ranking.factors, ranking.input_weights, traits.table)
         )
-        self._fixed: tuple[Any, ...] = (
-            *per_item,
-            traits.clock,
-            ranking.unit,
-            tuple(links),
-            np.array(reads),
-            mix,
-        )
+        self._fixed: tuple[Any, ...] = *per_item, traits.clock, ranking.unit, links, mix
         # Compile now, and not in a request. A shop with no network never pays for that.
         none = np.zeros((0, 1), np.int64)
         self.of(score.profile(Rows.of(sparse.csr_array((0, 1)))), none.ravel(), none, np.zeros((0, 1)))
 
     def of(self, profile: Profile, times: Indices, candidates: Indices, scores: Floats) -> Floats32:
         """As rows × candidates × INPUTS. Each row's candidates come best first, and any -1 comes last."""
-        inputs = np.ones((*candidates.shape, INPUTS), np.float32)
+        inputs = np.zeros((*candidates.shape, INPUTS), np.float32)
         given: tuple[Any, ...] = *profile, times.copy(), candidates, scores, *self._fixed, inputs
         _fill(*given)
         return np.log(inputs, out=inputs)
@@ -78,85 +83,143 @@ def _fill(
     traits: Floats32,
     clock: int,
     unit: float,
-    links: tuple[tuple[Array, Array, Array], ...],
-    reads: Indices,
-    mix: Floats,
+    links: _Links,
+    mix: Floats32,
     inputs: Floats32,
 ) -> None:
-    """Add each x to `inputs`. A value below zero counts as zero."""
-    slots, vectors = np.empty(_SLOTS, np.int16), np.empty((2, factors.shape[1]), np.float32)
-    values, user = np.empty(inputs.shape[1:], np.float32), np.empty(ITEM - USER, np.float32)
-    for row in range(len(candidates)):
-        first, end, mass, listed = starts[row], starts[row + 1], sums[0, row], candidates[row]
-        if mass == 0:
-            continue
-        size, best = 0, 0.0
-        slots[:], vectors[:], values[:], user[:] = -1, 0, 0, 0
-        while size < len(listed) and listed[size] >= 0:
-            slots[_slot(slots, listed, listed[size])] = size
-            best += scores[row, size] if size < 10 else 0.0
+    """Set each 1 + x."""
+    slots = np.empty(_SLOTS, np.int16)
+    for at in range(len(candidates)):
+        first, end, mass, size = starts[at], starts[at + 1], sums[0, at], 0
+        slots[:] = -1
+        while size < candidates.shape[1] and candidates[at, size] >= 0:
+            slots[_slot(slots, candidates[at], candidates[at, size])] = size
             size += 1
+        if mass > 0 and size > 0:
+            row = items[first:end], seen[first:end], times[first:end], weighed[:, first:end]
+            listed, xs = candidates[at, :size], inputs[at]
+            _by_factors(row, mass, factors, input_weights, unit, listed, xs)
+            _by_links(row, mass, links, slots, listed, xs)
+            _of_the_sum(scores[at, :size], _GAIN / (mass * unit), mix, xs)
+            _of_user_and_items(row, mass, traits, clock, slots, listed, xs)
+    flat = inputs.reshape(-1)
+    for at in range(len(flat)):
+        flat[at] = max(flat[at], np.float32(0)) + np.float32(1)
 
-        oldest, newest, fullest, faintest = times[first], times[first], 0.0, 1.0
-        for at in range(first, end):
-            oldest, newest = min(oldest, times[at]), max(newest, times[at])
-            fullest, faintest = max(fullest, weighed[_LASTING, at]), min(faintest, weighed[_LASTING, at])
-        # The time of a request would make two pages disagree. A history with no dates is of this moment.
-        now = max(clock, newest) if newest > DAY else newest
-        user[0], user[1] = end - first, 8 * (fullest / faintest - 1)
-        user[2], user[3] = (now - newest) / DAY, (newest - oldest) / DAY
-        user[4] = 4 * mass / (end - first)
 
-        for at in range(first, end):
-            item, like, recent = items[at], weighed[_LIKES, at], weighed[_RECENT, at] / mass
-            user[5] += weighed[_NEWEST, at] != 0
-            if item < len(factors):
-                lasting, lately = (
-                    np.float32(like / mass * input_weights[item]),
-                    np.float32(recent * input_weights[item]),
-                )
-                for d in range(factors.shape[1]):
-                    vectors[0, d] += lasting * factors[item, d]
-                    vectors[1, d] += lately * factors[item, d]
-                user[6] += abs(like) / mass * np.sqrt(traits[item, POPULARITIES - 1])
-                user[7] += abs(recent) * np.sqrt(traits[item, 2])
-            place = slots[_slot(slots, listed, item)]
-            if place >= 0:
-                own = values[place, OWN:]
-                own[0], own[1], own[2], own[3] = 1, seen[at], np.exp2(min(like, 20.0)) - 1, _GAIN * recent
-                own[4], own[5] = (now - times[at]) / DAY, 8 * (fullest / weighed[_LASTING, at] - 1)
-                own[6] = weighed[_NEWEST, at] != 0
+@simd_subkernel
+def _by_factors(
+    row: _Row,
+    mass: float,
+    factors: Floats32,
+    input_weights: Floats32,
+    unit: float,
+    listed: Indices,
+    xs: Floats32,
+) -> None:
+    """For each view of the row, its product with the candidate's factors, and their cosine."""
+    items, weighed, rank = row[0], row[3], factors.shape[1]
+    vectors, scales = np.zeros((len(_VIEWS), rank), np.float32), np.empty(len(_VIEWS), np.float32)
+    for view in range(len(_VIEWS)):
+        for at in range(len(items)):
+            item, amount = items[at], weighed[_VIEWS[view], at]
+            if amount != 0 and item < len(factors):
+                share = np.float32(amount / mass * input_weights[item])
+                for d in range(rank):
+                    vectors[view, d] += share * factors[item, d]
+        scales[view] = _inverse_length(vectors[view])
+    for place in range(len(listed)):
+        if listed[place] < len(factors):
+            own = factors[listed[place]]
+            scale = 10 * _inverse_length(own)
+            for view in range(len(_VIEWS)):
+                product = _dot(vectors[view], own)
+                xs[place, view] = product * (_GAIN / unit)
+                xs[place, _COSINES + view] = product * scale * scales[view]
 
-        for term in range(len(links)):
-            (ends, targets, strengths), personal = links[term], reads[term] >= 0
-            for at in range(first, end if personal else first + 1):
-                source, amount = (items[at], weighed[reads[term], at] / mass) if personal else (0, 1.0)
-                if amount != 0 and source < len(ends) - 1:
-                    for entry in range(ends[source], ends[source + 1]):
-                        place = slots[_slot(slots, listed, targets[entry])]
-                        if place >= 0:
-                            values[place, len(vectors) + term] += _GAIN * amount * strengths[entry]
-                            values[place, _TERMS + 1] += personal
 
-        for place in range(size):
-            item, value = listed[place], values[place]
-            if item < len(factors):
-                lasting = lately = np.float32(0)
-                for d in range(factors.shape[1]):
-                    lasting += vectors[0, d] * factors[item, d]
-                    lately += vectors[1, d] * factors[item, d]
-                value[0], value[1] = _GAIN * lasting / unit, _GAIN * lately / unit
-                for trait in range(TRAITS):
-                    value[ITEM + trait] = traits[item, trait]
-            # What the terms above leave of the sum comes from tags, embeddings and the user's own items.
-            value[SUM] = value[_TERMS] = _GAIN * scores[row, place] / (mass * unit)
-            for term in range(_TERMS):
-                value[_TERMS] -= mix[term] * value[term]
-            value[RANK], value[SUM + 2] = place, 10 * scores[row, place] * min(size, 10) / best
-            for at in range(len(user)):
-                value[USER + at] = user[at]
-            for at in range(INPUTS):
-                inputs[row, place, at] += max(value[at], np.float32(0))
+@simd_subkernel
+def _by_links(row: _Row, mass: float, links: _Links, slots: Array, listed: Indices, xs: Floats32) -> None:
+    """What each term's links bring, and how many links lead to the candidate at all."""
+    items, weighed = row[0], row[3]
+    for term in range(len(links) - 1):
+        starts, targets, strengths = links[term]
+        for at in range(len(items)):
+            latest, newest = _GAIN * weighed[_LATEST, at] / mass, _GAIN * weighed[_NEWEST, at] / mass
+            if latest != 0 and items[at] < len(starts) - 1:
+                for entry in range(np.uint64(starts[items[at]]), np.uint64(starts[items[at] + 1])):
+                    place = slots[_slot(slots, listed, targets[entry])]
+                    if place >= 0:
+                        xs[place, _LINKS + 2 * term] += latest * strengths[entry]
+                        xs[place, _LINKS + 2 * term + 1] += newest * strengths[entry]
+                        xs[place, _SUPPORT] += 1
+    _, targets, strengths = links[-1]
+    for entry in range(len(targets)):
+        place = slots[_slot(slots, listed, targets[entry])]
+        if place >= 0:
+            xs[place, _SUPPORT - 1] = _GAIN * strengths[entry]
+
+
+@simd_subkernel
+def _of_the_sum(scores: Floats, gain: float, mix: Floats32, xs: Floats32) -> None:
+    """The score, its rank, its ratio to the best ten, and its part from content and the user's own items."""
+    best = 0.0
+    for place in range(min(len(scores), 10)):
+        best += scores[place] / min(len(scores), 10)
+    for place in range(len(scores)):
+        xs[place, SUM], xs[place, RANK] = gain * scores[place], place
+        xs[place, SUM + 2] = 10 * scores[place] / best
+        xs[place, SUM + 3] = xs[place, SUM] - _dot(mix, xs[place])
+
+
+@simd_subkernel
+def _of_user_and_items(
+    row: _Row, mass: float, traits: Floats32, clock: int, slots: Array, listed: Indices, xs: Floats32
+) -> None:
+    items, seen, times, weighed = row
+    oldest, newest, fullest, faintest = times[0], times[0], 0.0, 1.0
+    for at in range(len(items)):
+        oldest, newest = min(oldest, times[at]), max(newest, times[at])
+        fullest, faintest = max(fullest, weighed[_LASTING, at]), min(faintest, weighed[_LASTING, at])
+    # By the time of the request, two pages could disagree. A history with no dates is of this moment.
+    now = max(clock, newest) if newest > DAY else newest
+    # `lasting` falls with the number of newer moments, so it tells how many there are.
+    user = np.zeros(ITEM - USER, np.float32)
+    user[0], user[1], user[2] = len(items), 8 * (fullest / faintest - 1), 4 * mass / len(items)
+    user[3], user[4] = (now - newest) / DAY, (newest - oldest) / DAY
+    for at in range(len(items)):
+        item, like, latest = items[at], weighed[_LIKES, at], abs(weighed[_NEWEST, at]) / mass
+        user[5] += latest > 0
+        if item < len(traits):
+            popularity, repeats = np.sqrt(traits[item, ALL_TIME]), traits[item, REPEATS]
+            user[6] += abs(like) / mass * popularity
+            user[7] += abs(like) / mass * repeats
+            user[8] += latest * popularity
+            user[9] += latest * repeats
+        place = slots[_slot(slots, listed, item)]
+        if place >= 0:
+            own = xs[place, OWN:]
+            own[0], own[1], own[2], own[3] = 1, seen[at], latest > 0, np.exp2(min(like, 20.0)) - 1
+            own[4], own[5] = _GAIN * weighed[_RECENT, at] / mass, (now - times[at]) / DAY
+            own[6] = 8 * (fullest / weighed[_LASTING, at] - 1)
+    for place in range(len(listed)):
+        for at in range(len(user)):
+            xs[place, USER + at] = user[at]
+        for at in range(TRAITS if listed[place] < len(traits) else 0):
+            xs[place, ITEM + at] = traits[listed[place], at]
+
+
+@simd_subkernel
+def _dot(left: Floats32, right: Floats32) -> float:
+    total: Any = np.float32(0)
+    for at in range(len(left)):
+        total += left[at] * right[at]
+    return total  # type: ignore[no-any-return]
+
+
+@simd_subkernel
+def _inverse_length(vector: Floats32) -> float:
+    return float(1 / np.sqrt(_dot(vector, vector) + 1e-30))
 
 
 @subkernel

@@ -14,8 +14,8 @@ from lensq.ranking.timeline import Timeline
 DAY = 86_400 * 10**6
 # As shares of all likes. The last is as good as no fading.
 _HALF_LIVES = 0.001, 0.005, 0.02, 0.08, 100.0
-POPULARITIES = len(_HALF_LIVES)
-TRAITS = POPULARITIES + 8
+# The columns of an item's likes over all time and of its repeat rate, and the number of columns.
+ALL_TIME, REPEATS, TRAITS = len(_HALF_LIVES) - 1, len(_HALF_LIVES) + 2, len(_HALF_LIVES) + 8
 # An item's own mean counts half with this many likes.
 _PRIOR_LIKES = 5.0
 
