@@ -40,3 +40,12 @@ def rated(text):
 
 def warnings(report):
     return "\n".join(note for note in report.notes if note.startswith("warning: "))
+
+
+def catalogue(source, fields=None, **options):
+    """The events of a catalogue by their items, and its report."""
+    reports = []
+    batches = read_batches(
+        None, ReadOptions(fields or Fields(), **options), items=source, reported=reports.append
+    )
+    return {event.item: event for batch in batches for event in batch.catalogue}, reports[0]

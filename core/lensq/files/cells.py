@@ -141,6 +141,11 @@ class Convention(Generic[_Value]):
         flags = " or ".join(f"{self.flag} {way}" for way in readings)
         raise BadFileError(f"{text!r} can be read in several ways, and {problem}; pass {flags}")
 
+    @property
+    def is_open(self) -> bool:
+        """Whether a cell could be read in several ways, and no other showed which."""
+        return len(self._fitting or ()) > 1
+
     def _survey(self, ways: set[str]) -> set[str]:
         for cells in self.column():
             for text in cells.unique().to_pylist():

@@ -4,8 +4,11 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from lensq.events.event import DETAILS, FIELDS, FIELDS_OF, NAMED
+from lensq.events.fields import flag_of
 from lensq.files.byte_stream import BadFileError
-from lensq.files.options import ReadOptions
+from lensq.files.known import CATALOGUES, ORDERS, KnownFormat
+from lensq.files.options import ReadOptions, names_in
 from lensq.files.table import role_of
 
 _PEOPLE = "user customer member visitor reviewer account client profile person listener reader player buyer"
@@ -59,6 +62,7 @@ class Role:
     Beside the role called `unless`, a role is found by its own name only.
     If a role can stand `alone`, a file of one column needs no other.
     A name that ends in a `hint` is only suggested. With `fallbacks`, each usual name backs up the one before.
+    The columns that a caller names for a role that `joins` all count, and are no fallbacks.
     """
 
     name: str
@@ -71,10 +75,11 @@ class Role:
     alone: bool = False
     hint: str = ""
     fallbacks: bool = False
+    joins: bool = False
 
     def choices(self) -> list[str]:
         """What `given` may name: one column, or else several with commas between."""
-        return [self.given, *filter(None, map(str.strip, self.given.split(",")))] if self.given else []
+        return [self.given, *names_in(self.given)] if self.given else []
 
 
 _USER = Role(
@@ -107,13 +112,16 @@ VALUE = Role("value", _VALUES, "--value-field", hint="eventvalue|rating|score|st
 _TYPE = Role("type", _TYPES, "--type-field", hint="(event|action|behaviou?r|activity)(type|name)")
 _TITLE = Role("title", ({"title"}, {"name"}, _compounds(_THINGS, "title name")), "--title-field")
 _TAGS = Role("tags", ({"tags"}, {"genres", "genre"}, {"categories", "category", "tag"}), "--tags-field")
-ITEM_KEYS = ("item", "title", "tags", "hidden", "numbers", "group", "expires", "vector")
+ITEM_KEYS = tuple(FIELDS_OF["item"])
+# The roles that an order's row has beside its rating.
+ORDER_ROLES = (*DETAILS, "status", "price", "quantity")
 
 
 def rating_roles(options: ReadOptions) -> list[Role]:
     fields = options.fields
     weighed = bool(options.types or fields.type)
     typed_by = "user" if options.event_type else "type" if weighed else ""
+    quantities = ({"quantity", "qty", "lineitemquantity"},) if options.price_field else ()
     return [
         replace(_USER, given=fields.user),
         replace(_ITEM, given=fields.item),
@@ -124,7 +132,16 @@ def rating_roles(options: ReadOptions) -> list[Role]:
         Role("op", ({"op"},)),
         Role("unseen", ({"unseen"},), spare=True),
         Role("into", ({"into"},), spare=True),
+        *(_by_own_name(key, options) for key in DETAILS if key != "revenue" or not options.price_field),
+        Role("status", (), "--status-field", given=options.status_field, spare=True),
+        Role("price", (), "--price-field", given=options.price_field, spare=True),
+        Role("quantity", quantities, "--quantity-field", given=options.quantity_field, spare=True),
     ]
+
+
+def _by_own_name(key: str, options: ReadOptions) -> Role:
+    given = None if FIELDS[key].form in NAMED else getattr(options.fields, key)
+    return Role(key, ({plain_name(key)},), flag_of(key), given=given, spare=True, joins=key == "context")
 
 
 def label_roles(options: ReadOptions, *, listed: bool = False) -> list[Role]:
@@ -140,26 +157,40 @@ def wants_ratings(roles: Sequence[Role]) -> bool:
     return [role.name for role in roles if role.required] == ["user", "item"]
 
 
+def is_catalogue(roles: Sequence[Role]) -> bool:
+    return roles[0].name == "item"
+
+
 def catalogue_roles(options: ReadOptions) -> list[Role]:
-    numbers = options.fields.number_paths()
-    ids = (*_ITEM_IDS, {"id"}, set(_THINGS.split()), _SKUS)
+    """A role such as `numbers.price` or `tags.brand` is one column of a field that may have several."""
+    fields, ids = options.fields, (*_ITEM_IDS, {"id"}, set(_THINGS.split()), _SKUS)
+    tags = options.tags_field or fields.tags
     return [
         Role("item", ids, "--items-id-field", required=True, given=options.items_id_field),
-        replace(_TITLE, given=options.title_field),
-        replace(_TAGS, given=options.tags_field, fallbacks=True),
-        Role("hidden", ({"hidden"},)),
-        Role("numbers", ({"numbers"},), spare=True),
-        *(Role(f"numbers.{name}", (), "--number-fields", given=path) for name, path in numbers.items()),
+        replace(_TITLE, given=options.title_field or fields.title),
+        replace(_TAGS, given=tags, fallbacks=True, joins=True),
         *(
-            Role(key, ({key},), f"--{key}-field", given=getattr(options.fields, key), spare=True)
-            for key in ITEM_KEYS[5:]
+            Role(f"tags.{path.rpartition('.')[2]}", (), "--prefixed-tags", given=path)
+            for path in names_in(options.prefixed_tags)
         ),
+        Role("hidden", ({"hidden"},), given=fields.hidden),
+        *(_by_own_name(key, options) for key in ITEM_KEYS[4:]),
+        *(
+            Role(f"{key}.{name}", (), flag_of(key), given=path)
+            for key, paths in fields.named_paths().items()
+            for name, path in paths.items()
+        ),
+        Role("timestamp", (), "--time-field", given=fields.time, spare=True),
     ]
 
 
+def field_of(role: str) -> str:
+    return role_of(role).partition(".")[0]
+
+
 def plain_name(name: str) -> str:
-    """`User ID`, `userId` and RecBole's `user_id:token` are all `userid`."""
-    return re.sub(r":(token|float)(_seq)?\s*$|[\W_]+", "", name.casefold())
+    """`User ID`, `userId` and RecBole's `user_id:token` are all `userid`. A feed's `g:id` is `id`."""
+    return re.sub(r"^g:|:(token|float)(_seq)?\s*$|[\W_]+", "", name.casefold())
 
 
 def roles_named(names: Sequence[str], roles: Sequence[Role]) -> list[Role]:
@@ -209,10 +240,18 @@ def given_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]
             numbers = " and ".join(str(at + 1) for at in most)
             problem = f"names the columns {numbers}; give a number" if most else "is not a column"
             raise BadFileError(f"{role.flag} {role.given!r} {problem} (there are {listed(names)})")
-        if any(at in columns.values() for (at,) in found):
+        if any(at in _claimed(columns, role.name) for (at,) in found):
             raise BadFileError(f"{role.flag} {role.given!r} names a column that another flag took")
-        columns |= _chained(role, [at for (at,) in found])
+        columns |= _chained(role.name, [at for (at,) in found])
     return columns
+
+
+def _claimed(columns: Mapping[str, int], role: str) -> set[int]:
+    """The columns that the role cannot have. A text or a quantity may share one with another role."""
+    shared = ("texts.", "quantity")
+    return {
+        at for other, at in columns.items() if not role.startswith(shared) and not other.startswith(shared)
+    }
 
 
 def _called(given: str, names: Sequence[str]) -> list[int]:
@@ -223,8 +262,8 @@ def _called(given: str, names: Sequence[str]) -> list[int]:
     return found or [at for at in alike if plain_name(names[at]) == plain_name(given)]
 
 
-def _chained(role: Role, places: Sequence[int]) -> dict[str, int]:
-    return {f"{role.name}|{turn}" if turn else role.name: at for turn, at in enumerate(places)}
+def _chained(role: str, places: Sequence[int]) -> dict[str, int]:
+    return {f"{role}|{turn}" if turn else role: at for turn, at in enumerate(places)}
 
 
 def in_order(columns: Mapping[str, int], roles: Sequence[Role]) -> dict[str, int]:
@@ -236,6 +275,8 @@ def match_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]
     """The position of each role's column. Two equally likely columns are refused, never guessed."""
     columns = given_columns(names, roles)
     waiting = [role for role in roles if role.given is None]
+    if known := known_format(names, roles):
+        _match_known(columns, names, roles, known)
     _match(columns, names, dict(enumerate(names)), waiting)
     if lost := [role for role in waiting if role.required and role.name not in columns]:
         # Events nest their ids, as in `properties.product_id`. Vaguer names mean other things down there.
@@ -248,7 +289,29 @@ def match_columns(names: Sequence[str], roles: Sequence[Role]) -> dict[str, int]
             # Beside one id, a value or a quantity is as likely to be an order's as a rating's.
             beside = {at: leaf for at, leaf in beside.items() if plain_name(leaf) in _SURELY_BESIDE}
         _match(columns, names, beside, waiting)
+    if "price" in columns and "." in (price := names[columns["price"]]):
+        parent = price.removesuffix(_leaf(price))
+        beside = {at: _leaf(name) for at, name in enumerate(names) if name.startswith(parent)}
+        _match(columns, names, beside, [role for role in waiting if role.name == "quantity"])
     return in_order(columns, roles)
+
+
+def known_format(names: Sequence[str], roles: Sequence[Role]) -> KnownFormat | None:
+    plain = set(map(plain_name, names))
+    formats = CATALOGUES if is_catalogue(roles) else ORDERS if wants_ratings(roles) else ()
+    return next((f for f in formats for marks in f.marks if plain >= set(map(plain_name, marks))), None)
+
+
+def _match_known(
+    columns: dict[str, int], names: Sequence[str], roles: Sequence[Role], known: KnownFormat
+) -> None:
+    chosen = {role.name for role in roles if role.given is not None}
+    dropped = {field_of(role.name) for role in roles if role.given == "none"}
+    for role, usual in known.columns.items():
+        if role not in chosen and field_of(role) not in dropped:
+            found = [at for name in names_in(usual) for at in _called(name, names)[:1]]
+            columns |= _chained(role, [at for at in found if at not in _claimed(columns, role)])
+    _require(columns, names, [role for role in roles if role.name in known.columns])
 
 
 def _match(
@@ -258,7 +321,8 @@ def _match(
     for role in roles:
         if role.name in columns:
             continue
-        free = [at for at in plain if at not in columns.values()]
+        claimed = _claimed(columns, role.name)
+        free = [at for at in plain if at not in claimed]
         tiers = ({role.name},) if role.unless in columns else role.tiers
         hits = [hit for tier in tiers if (hit := [at for at in free if plain[at] in tier])]
         found, *others = hits or [[]]
@@ -267,7 +331,7 @@ def _match(
         if len(found) > 1 and role.flag and not role.spare and not keyed:
             choices = " or ".join(f"{names[at]!r} (column {at + 1})" for at in found)
             raise BadFileError(f"the {role.name} could be {choices}; choose with {role.flag}")
-        columns |= _chained(role, found[:1] + [at for tier in others if role.fallbacks for at in tier])
+        columns |= _chained(role.name, found[:1] + [at for tier in others if role.fallbacks for at in tier])
 
 
 def _leaf(name: str) -> str:

@@ -1,9 +1,9 @@
-"""Reads times as people write them. One with no zone is UTC, wherever the import runs."""
+"""Reads times as people write them. One with no zone is in that of the options, or else in UTC."""
 
 import re
 import reprlib
 from contextlib import suppress
-from datetime import date
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 
 import numpy as np
@@ -12,15 +12,17 @@ import pyarrow.compute as pc
 
 from lensq import limits
 from lensq.errors import InvalidInputError
+from lensq.events.event import NO_EXPIRY
 from lensq.events.rules import check_time
 from lensq.events.times import EARLIEST, MICROSECONDS_FROM, MILLISECONDS_FROM, parse_time
 from lensq.files.cells import Convention, Fault, Faults, matching, read_distinct
-from lensq.files.options import DateStyle
+from lensq.files.options import ReadOptions
 from lensq.files.table import Cells, Table
 from lensq.linalg.arrays import Array, Indices
 
 _SECOND = 1_000_000
 _DAY = 86_400 * _SECOND
+_QUARTER = 900 * _SECOND
 FEBRUARY_1970 = 31 * _DAY
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 # Spreadsheets count days from 1899-12-30. As epochs, the serials since 1990 are one morning in 1970.
@@ -34,6 +36,7 @@ _CLOCK = (
     r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
 )
+_ZONED = r"(?i).*(z|utc|gmt|[+-]\d).*"
 _AROUND_CLOCK = (
     rf"(?is)^(?P<before>.*?)(?:t?(?P<clock>{re.sub(r'[(](?![?])', '(?:', _CLOCK)})(?P<after>.*))?$"
 )
@@ -45,8 +48,9 @@ _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1
 class DateReader:
     """Reads a table's time column. An empty cell means `now`."""
 
-    def __init__(self, table: Table, style: DateStyle | None, now: int, role: str = "timestamp") -> None:
-        self._table, self._role = table, role
+    def __init__(self, table: Table, options: ReadOptions, now: int, role: str = "timestamp") -> None:
+        self._table, self._role, style = table, role, options.dates
+        self._zone = None if table.taken.get(role) in table.grid.zoned else options.zone
         self._now = now
         self._numbers: str | None = style if style in ("epoch", "serial") else None
         self._convention = Convention(
@@ -89,8 +93,21 @@ class DateReader:
             with suppress(pa.ArrowInvalid):
                 # Arrow is slow to fail on a whole chunk, so a few cells go first.
                 cells[:8].cast(pa.timestamp("us", zone))
-                return np.asarray(cells.cast(pa.timestamp("us", zone)).cast(pa.int64()), np.int64)
+                times = np.asarray(cells.cast(pa.timestamp("us", zone)).cast(pa.int64()), np.int64)
+                return times if zone else self._from_local(times)
         return None
+
+    def _from_local(self, times: Indices) -> Indices:
+        """Of an hour that comes twice, as summer time ends, it takes the first."""
+        if (zone := self._zone) is None:
+            return times
+        # Clocks change on a quarter of an hour.
+        quarters, places = np.unique(
+            times.clip(EARLIEST + _DAY, NO_EXPIRY - _DAY) // _QUARTER, return_inverse=True
+        )
+        moments = (datetime(1970, 1, 1) + timedelta(minutes=15 * quarter) for quarter in quarters.tolist())
+        offsets = [(zone.utcoffset(moment) or timedelta()).total_seconds() for moment in moments]
+        return times - np.array(offsets, np.int64)[places] * _SECOND
 
     def _number_style(self, cells: Cells) -> str:
         numbers = _as_numbers(cells)
@@ -106,7 +123,7 @@ class DateReader:
         if self._numbers == "serial":
             # Spreadsheets keep milliseconds; anything finer is rounding error.
             days = np.clip(numbers, -1e7, 1e7) - _SERIAL_EPOCH
-            return np.asarray(np.rint(days * (_DAY / 1000)), np.int64) * 1000
+            return self._from_local(np.asarray(np.rint(days * (_DAY / 1000)), np.int64) * 1000)
         return epochs_to_micros(np.where(numbers >= _NANOSECONDS_FROM, numbers // 1000, numbers))
 
     def _read_written(self, cells: Cells, rows: Indices, times: Indices, faults: Faults) -> None:
@@ -117,13 +134,17 @@ class DateReader:
         read_distinct(self._role, days, np.arange(len(rows)), self._convention.read, midnights, bad)
         read_distinct(self._role, clocks, np.arange(len(rows)), _read_clock, offsets, bad)
         times[rows] = midnights * _DAY + offsets
+        if self._zone is not None:
+            local = rows[~matching(clocks, _ZONED)]
+            times[local] = self._from_local(times[local])
         # What is left is a rare form of ISO 8601, or no time at all.
         read_distinct(self._role, cells, rows[list(bad)], self._read_iso, times, faults)
 
     def _read_iso(self, text: str) -> int:
-        with suppress(InvalidInputError):
+        with suppress(ValueError):
             if not text.isdigit():
-                return parse_time(text)
+                moment = datetime.fromisoformat(text)
+                return parse_time(moment if moment.tzinfo else moment.replace(tzinfo=self._zone))
         raise InvalidInputError(f"{self._role} must be a date or an epoch, not {reprlib.repr(text)}")
 
 

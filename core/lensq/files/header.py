@@ -12,6 +12,7 @@ from lensq.files.columns import (
     Role,
     given_columns,
     in_order,
+    is_catalogue,
     listed,
     match_columns,
     names_all,
@@ -35,6 +36,7 @@ _KINDS: dict[str, Callable[[str], object]] = {
     "code": re.compile(r"\d").search,
     "word": bool,
 }
+_NO_ID = re.compile(r"(\S+\s+){4}|[<>{}=;]|[.:!]$|: ").search
 NUMERIC = ("whole", "decimal")
 
 
@@ -98,13 +100,29 @@ def find_columns(grid: Grid, roles: Sequence[Role], header: bool | None, more: S
     if header is not False and (top := named_header(rows, roles)):
         return _under(top, grid, roles, more)
     body = below_titles(rows)
-    if header or (header is None and _is_header(body, roles)):
+    # A line such as `sku: a` is no header, though it holds a usual name.
+    labelled = grid.spaced and any(cell.endswith(":") for cell in body[0].cells)
+    if header or (header is None and not (labelled and is_catalogue(roles)) and _is_header(body, roles)):
         try:
             return _under(body[0], grid, roles, more, numbered=not header)
         except BadFileError as error:
             raise BadFileError(f"{error}; or, if line {body[0].line} is data, pass --no-header") from None
+    if header is None and is_catalogue(roles) and not roles[0].given and _is_prose(body, grid):
+        raise BadFileError(
+            f"does not look like a table: line {body[0].line} begins {' '.join(body[0].cells)[:40]!r}; "
+            "if it is one whose first column holds the ids, pass --no-header"
+        )
     names = _numbered(max(usual_width(rows), body[0].width))
     return Columns(names, _by_position(names, body, roles, 0), header=False, first_line=body[0].line)
+
+
+def _is_prose(rows: Sequence[GridRow], grid: Grid) -> bool:
+    """Whether the first cells are sentences, code or a sentence's first words, and no ids."""
+    ids = column(rows, 0)
+    odd = sum(bool(_NO_ID(cell)) for cell in ids)
+    if grid.spaced:
+        return len(rows) < 2 or odd > 0 or not all(kind(cell) != "word" for cell in ids)
+    return 3 * odd > len(ids)
 
 
 def _corners(names: Sequence[str]) -> int:

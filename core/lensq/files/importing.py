@@ -1,21 +1,37 @@
 """Imports files, or data in memory, into the store, or hands their events to a caller."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from contextlib import suppress
+from datetime import datetime
 from itertools import chain, compress
+from typing import NamedTuple
 
 from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq.events.batch import Batch
 from lensq.events.builder import batch_of
+from lensq.events.times import now_micros, parse_time
 from lensq.events.types import TypeMap
 from lensq.files.options import ReadOptions
 from lensq.files.packages import Data
 from lensq.files.ratings import CheckedFiles, read_ratings
-from lensq.files.reimport import File, claim
+from lensq.files.reimport import File, claim, is_claimed, key_of
 from lensq.files.report import ImportReport, Progress, Reported
 from lensq.files.sanity_checks import unmatched
 from lensq.store import Store
+from lensq.store.item_differences import Differences
+
+
+class _Written(NamedTuple):
+    """Ratings are `refused` if their sum grows too large, and `misfits` are fields that an item could
+    not take. Revenue is `unloaded` if its file's adds were counted before without it.
+    """
+
+    refused: int = 0
+    late: int = 0
+    misfits: int = 0
+    unloaded: bool = False
 
 
 def import_file(
@@ -26,6 +42,9 @@ def import_file(
     items: Data = None,
     dry_run: bool = False,
     again: bool = False,
+    replace: bool = False,
+    hide_most: bool = False,
+    as_of: object = None,
     progress: Progress | None = None,
 ) -> ImportReport:
     """Load ratings from a path or a list of them, a catalogue of `items`, or both, in one transaction.
@@ -33,41 +52,59 @@ def import_file(
     A file that adds to values is applied once however often it is imported, unless `again` is set.
     A file that was imported under flags whose result this import would not overwrite is refused.
     A dry run reads and judges the files, and needs no store.
+
+    With `replace`, the catalogue is the whole one, and may lack over half of the items only with `hide_most`.
+    `as_of` is when it was made. By default its rows are as new as this call.
     """
     options = options or ReadOptions()
     if store is None and not dry_run:
         raise InvalidInputError("only a dry run can do without a store")
+    if items is None and (replace or as_of is not None):
+        raise InvalidInputError(f"{'--replace' if replace else '--as-of'} must be given with --items")
     given = options.types
     if given is None and store is not None:
-        options = replace(options, types=store.types())
+        options = dataclasses.replace(options, types=store.types())
+    changes = Differences(now_micros() if as_of is None else _past_time(as_of, options))
 
     # 1. Read and judge everything. A refusal writes nothing, and other writers do not wait for this.
-    with read_ratings(path, items, options, progress) as ratings:
+    with read_ratings(path, items, options, progress, whole=replace) as ratings:
         _match_catalogue(ratings, store)
         note = (ratings.reports or ratings.described)[-1].notes.append
         if given and ratings.reports and not ratings.typed:
             note("warning: --types has no effect, since no column of types was found; pass --type-field")
+        if store is not None and ratings.described:
+            _compare(store, ratings, changes, hide_most)
 
         # 2. Write it all or nothing, with the claims that tell a later run of it.
-        refused, late = (0, 0) if store is None or dry_run else _write(store, ratings, given, again, progress)
+        written = _Written()
+        if store is not None and not dry_run:
+            written = _write(store, ratings, changes, given, again, progress)
 
     repeated = [ratings.files[at].name for at in sorted(ratings.spool.left_out)]
     if 0 < len(repeated) < (files := sum(bool(file.counted) for file in ratings.files)):
         skipped = f"{len(repeated):,} files, such as {repeated[0]}, were imported before, and were skipped"
         note(f"{skipped}; to add their values a second time, pass --again")
-    if late > ratings.replaced:
-        note(f"warning: {late:,} rows changed nothing, since the store has newer events for them")
+    if written.late > ratings.replaced:
+        note(f"warning: {written.late:,} rows changed nothing, since the store has newer events for them")
+    if written.unloaded:
+        note("warning: its revenue was not loaded, since its rows were imported before without it")
+    if written.misfits:
+        refused = f"the store refused a field of {written.misfits:,} items, and took their other fields"
+        note(f"warning: {refused}; `lensq dead-letters list` says why")
     reports = ratings.reports + ratings.described
     return ImportReport(
-        ratings=ratings.spool.count - refused,
+        ratings=ratings.spool.count - written.refused,
         items=sum(len(file.catalogue) for file in ratings.files),
-        rejected=sum(report.rejected for report in reports) + refused,
+        rejected=sum(report.rejected for report in reports) + written.refused + written.misfits,
         repeated=0 < len(repeated) == files,
         files=reports,
         stored=ratings.stored,
         replaced=ratings.replaced,
         skipped=ratings.skipped,
-        late=late,
+        late=written.late + changes.late,
+        bad_cells=sum(report.bad_cells for report in reports),
+        changed=len({event.item for event in changes.events}) - len(changes.absent),
+        absent=len(changes.absent),
     )
 
 
@@ -107,19 +144,79 @@ def _match_catalogue(ratings: CheckedFiles, store: Store | None) -> None:
         ratings.described[-1].notes.extend(unmatched(described, rated))
 
 
+def _past_time(value: object, options: ReadOptions) -> int:
+    with suppress(ValueError):
+        value = datetime.fromisoformat(value) if isinstance(value, str) else value
+    if isinstance(value, datetime) and value.tzinfo is None:
+        value = value.replace(tzinfo=options.zone)
+    with suppress(InvalidInputError):
+        if 0 < (time := parse_time(value)) <= now_micros():
+            return time
+    raise InvalidInputError(f"--as-of must be a past time in ISO 8601 or an epoch, not {str(value)!r}")
+
+
+def _compare(store: Store, ratings: CheckedFiles, changes: Differences, hide_most: bool) -> None:
+    """Find what the catalogues change in the store."""
+    catalogues = [(file.catalogue, file.scope) for file in ratings.files if file.scope]
+    with store.snapshot() as snapshot:
+        for rows, scope in catalogues:
+            changes.compare(snapshot, rows, scope)
+        if any(scope.whole for _, scope in catalogues):
+            listed = [row for rows, _ in catalogues for row in rows]
+            changes.withdraw_all_but(snapshot, listed, ratings.spool.items())
+    report = ratings.described[-1]
+    if 2 * changes.lost > changes.offered and not hide_most:
+        raise InvalidInputError(
+            f"{report.name} lacks {changes.lost:,} of the {changes.offered:,} available items, such as "
+            f"{changes.absent[0]!r}, so nothing was written. If that is right, pass --hide-most"
+        )
+    if changes.absent and report.rejected:
+        report.notes.append("warning: the items of bad rows count as lacking, and so become unavailable")
+    if changes.late:
+        report.notes.append(f"{changes.late:,} rows are older than an event, whose values stay")
+
+
 def _write(
-    store: Store, ratings: CheckedFiles, types: TypeMap | None, again: bool, progress: Progress | None
-) -> tuple[int, int]:
-    """Returns how many events the store refused, since their sum grew too large, and how many were late."""
+    store: Store,
+    ratings: CheckedFiles,
+    changes: Differences,
+    types: TypeMap | None,
+    again: bool,
+    progress: Progress | None,
+) -> _Written:
     spool, files, newest = ratings.spool, ratings.files, store.state().log_size
-    with store.write(chain([_gathered(files, ())], spool.in_order("")), types=types) as transaction:
+
+    def described(chosen: Sequence[File]) -> Batch:
+        events = [*changes.events, *(event for file in chosen if not file.scope for event in file.catalogue)]
+        return dataclasses.replace(batch_of(()), catalogue=events, source=files[0].name)
+
+    with store.write(chain([described(files)], spool.in_order("")), types=types) as transaction:
         firsts = claim(transaction, files, reweighs=types is not None, again=again)
         spool.left_out = {at for at, file in enumerate(files) if file.adds and not (firsts[at] or again)}
-        applied = [file for at, file in enumerate(files) if at not in spool.left_out]
-        transaction.apply(_gathered(applied, list(compress(files, firsts))))
+        # Revenue counts once even where the rows set their ratings, and so may be applied again.
+        paying = [at for at, file in enumerate(files) if file.has_revenue]
+        loaded = [at for at in paying if at not in spool.left_out]
+        spool.unpaid = {at for at in loaded if not (transaction.claim(_revenue_key(files[at])) or again)}
+        unloaded = any(not is_claimed(transaction, _revenue_key(files[at])) for at in {*paying} - {*loaded})
+        catalogue = described([file for at, file in enumerate(files) if at not in spool.left_out])
+        transaction.indices("item", list(dict.fromkeys(event.item for event in catalogue.catalogue)))
+        transaction.apply(_gathered((), list(compress(files, firsts))))
         batches = _counted(spool.by_user(ratings.name, newest), "Writing", spool.count, progress)
         results = [transaction.apply(batch) for batch in batches]
-    return sum(each.refused for each in results), sum(each.late for each in results)
+        misfits = 0
+        if catalogue.catalogue:
+            # Last, since it takes the lock that every other writer needs.
+            before = transaction.state.rejected
+            transaction.apply(catalogue)
+            changes.remember_absences(transaction)
+            misfits = transaction.state.rejected - before
+    return _Written(
+        sum(each.refused for each in results), sum(each.late for each in results), misfits, unloaded
+    )
+
+
+def _revenue_key(file: File) -> str:
+    return key_of(file.content, "revenue")
 
 
 def _counted(batches: Iterator[Batch], stage: str, total: int, progress: Progress | None) -> Iterator[Batch]:
@@ -135,4 +232,4 @@ def _gathered(described: Sequence[File], spoiled: Sequence[File]) -> Batch:
     """The item events of some files, and the bad rows of some."""
     letters = [letter for file in spoiled for letter in file.letters][: limits.DEAD_LETTERS]
     events = [event for file in described for event in file.catalogue]
-    return replace(batch_of(()), catalogue=events, rejected=letters)
+    return dataclasses.replace(batch_of(()), catalogue=events, rejected=letters)

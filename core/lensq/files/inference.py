@@ -24,7 +24,7 @@ def infer(grid: Grid, columns: Columns, roles: Sequence[Role]) -> Mapping[str, i
     missing = {role.name: role for role in roles if role.given is None and role.name not in columns.places}
     free = {name: at for at, name in enumerate(columns.names) if at not in columns.places.values()}
     if "numbers" in missing:
-        return {name: at for name, at in free.items() if name.startswith("numbers.")}
+        return {name: at for name, at in free.items() if name.startswith(("numbers.", "texts."))}
     rows: list[GridRow] = []
     # A column that cannot be read does no harm while it is ignored.
     with suppress(InvalidInputError):

@@ -112,7 +112,7 @@ def _choose(name: str, found: Mapping[str, _Opener], options: ReadOptions, usual
 def catalogue_options(options: ReadOptions, *, alone: bool = False) -> ReadOptions:
     """Unless the catalogue is read `alone`, the flags that say how a file is written are for the ratings."""
     plain = replace(options, header=None, delimiter=None, sheet=None, quotes=True, layout=None)
-    return options if alone else plain
+    return options if alone else replace(plain, fields=replace(options.fields, time=None))
 
 
 def _suited(file: str, options: ReadOptions) -> ReadOptions:

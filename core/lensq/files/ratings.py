@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -51,30 +51,36 @@ class CheckedFiles:
     def name(self) -> str:
         return ", ".join(report.name for report in self.reports[:3])
 
-    def describe(self, package: Package, progress: Progress | None) -> None:
-        files, report = read_catalogue(package, progress)
+    def describe(self, package: Package, shared: Pass) -> None:
+        files, report = read_catalogue(package, shared)
         self.files += files
         self.described.append(report)
 
 
 @contextmanager
 def read_ratings(
-    path: Data, items: Data, options: ReadOptions, progress: Progress | None, *, forwarded: bool = False
+    path: Data,
+    items: Data,
+    options: ReadOptions,
+    progress: Progress | None,
+    *,
+    forwarded: bool = False,
+    whole: bool = False,
 ) -> Iterator[CheckedFiles]:
     paths = () if path is None else path if isinstance(path, list | tuple) else [path]
     if not paths and items is None:
         raise InvalidInputError("give a file of ratings, a catalogue with --items, or both")
-    shared = Pass(rating_roles, progress, now_micros(), len(paths) > 1, forwarded)
+    shared = Pass(rating_roles, progress, now_micros(), len(paths) > 1, forwarded, whole, alone=not paths)
     with closing(Spool()) as spool:
         ratings = CheckedFiles(spool)
         if items is not None:
             with open_package(items, catalogue_options(options, alone=not paths), CATALOGUE) as package:
-                ratings.describe(package, progress)
+                ratings.describe(package, shared)
         for each in paths:
             with open_package(each, options) as package:
                 try:
                     if items is None and package.catalogue:
-                        ratings.describe(package.catalogue, progress)
+                        ratings.describe(package.catalogue, shared)
                 except InvalidInputError as error:
                     # Nobody asked for this catalogue, so it must not keep the ratings out.
                     package.notes.append(f"warning: left out the catalogue: {error}")
@@ -128,6 +134,12 @@ def _read(reader: FileReader, ratings: CheckedFiles, types: Counter[str]) -> Fil
             adds = adds or Op.ADD in ops or bool(weighed.any())
             preview += map(_shown, events[: PREVIEW_ROWS - len(preview)].to_pylist())
     checks.judge()
+    converter.orders.judge()
+    if converter.untyped:
+        untyped = f"{converter.untyped:,} rows have no type, though types have weights, so each adds 1"
+        table.grid.warn(f"{untyped}; to give them one, pass --event-type")
+    if converter.nameless:
+        reader.notes.append(f"left out {converter.nameless:,} rows whose user or item is missing")
 
     # Beside a type, a nested value is as likely to be a price as an amount.
     typed = options.types and converter.types
@@ -136,7 +148,8 @@ def _read(reader: FileReader, ratings: CheckedFiles, types: Counter[str]) -> Fil
         such = f", such as {listed(others)}" if others else ""
         reader.notes.append(f"each row counts as 1; to read values from a column{such}, pass --value-field")
     unused = [] if options.types or options.fields.type else ["type"]
-    report = reader.report(preview, unused)
+    has_revenue = converter.orders.has_revenue
+    report = reader.report(preview, unused + ["currency", "event_id"] * (not has_revenue))
     types.update(converter.types)
     ratings.skipped += converter.skipped
     ratings.typed |= bool(converter.types)
@@ -150,7 +163,7 @@ def _read(reader: FileReader, ratings: CheckedFiles, types: Counter[str]) -> Fil
     digest = reader.source.digest()
     content, keys = key_of(digest, options.sheet, reader.constants), counting_keys(reader, digest, unused)
     file = File(report.name, converter.catalogue, reader.letters, content, outcome, weights, adds, keys)
-    ratings.files.append(file)
+    ratings.files.append(replace(file, has_revenue=has_revenue))
     return report
 
 

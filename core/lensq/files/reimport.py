@@ -7,8 +7,12 @@ from dataclasses import dataclass
 from lensq.errors import InvalidInputError
 from lensq.events.batch import DeadLetter
 from lensq.events.event import ItemEvent
+from lensq.files.columns import ORDER_ROLES
 from lensq.files.formats.frames import Frame, digest_of
 from lensq.files.reading import FileReader
+from lensq.files.table import role_of
+from lensq.store import schema
+from lensq.store.item_differences import Scope
 from lensq.store.transaction import Transaction
 
 
@@ -18,6 +22,7 @@ class File:
 
     `content` is the same under any flags. `outcome` covers what another import could not overwrite, and
     `weights` the type map. `counted` has the keys of a file of ratings: as it is read, and as plain sets.
+    A catalogue has a `scope`.
     """
 
     name: str
@@ -28,6 +33,8 @@ class File:
     weights: str = ""
     adds: bool = False
     counted: Sequence[str] = ()
+    scope: Scope | None = None
+    has_revenue: bool = False
 
 
 def counting_keys(reader: FileReader, digest: str, unused: Sequence[str]) -> list[str]:
@@ -35,7 +42,11 @@ def counting_keys(reader: FileReader, digest: str, unused: Sequence[str]) -> lis
     table, options = reader.table, reader.options
     digest = digest_of(table) if isinstance(reader.source, Frame) else digest
     turned = [options.transpose, reader.constants] if options.transpose or reader.constants else []
-    places = sorted(place for place in table.columns.places.items() if place[0] not in table.inferred)
+    places = sorted(
+        (role, at)
+        for role, at in table.columns.places.items()
+        if role not in table.inferred and role_of(role) not in ORDER_ROLES
+    )
     return [
         key_of(digest, table.grid.format, [place for place in places if place[0] not in left], op, *turned)
         for left, op in ((unused, options.op), (["type"], "set"))
@@ -44,6 +55,10 @@ def counting_keys(reader: FileReader, digest: str, unused: Sequence[str]) -> lis
 
 def key_of(*parts: object) -> str:
     return "import:" + hashlib.sha256(" ".join(map(str, parts)).encode()).hexdigest()
+
+
+def is_claimed(transaction: Transaction, key: str) -> bool:
+    return bool(transaction.session.fetch_by(schema.requests, "id", "id", [key]))
 
 
 def claim(transaction: Transaction, files: Sequence[File], *, reweighs: bool, again: bool) -> list[bool]:

@@ -19,6 +19,7 @@ class FileReport:
     """`columns` maps each role to the column that was taken for it. `rows` counts the good rows.
 
     `problems` has the line and reason of the first bad rows, and `preview` the first good rows as read.
+    `bad_cells` were left out of good rows, and `cell_problems` has the first of them.
     A note that begins with "warning:" doubts that the file was read as its author meant.
     """
 
@@ -31,6 +32,8 @@ class FileReport:
     rejected: int
     problems: Sequence[tuple[int, str]]
     preview: Sequence[Mapping[str, object]]
+    bad_cells: int = 0
+    cell_problems: Sequence[tuple[int, str]] = ()
 
     @property
     def warnings(self) -> list[str]:
@@ -46,6 +49,9 @@ class FileReport:
         lines += [f"  line {line}: {reason}" for line, reason in self.problems]
         if self.rejected > len(self.problems):
             lines.append(f"  and {self.rejected - len(self.problems):,} more bad rows")
+        lines += [f"  line {line}: left out one cell: {reason}" for line, reason in self.cell_problems]
+        if self.bad_cells > len(self.cell_problems):
+            lines.append(f"  and {self.bad_cells - len(self.cell_problems):,} more bad cells")
         return lines
 
 
@@ -55,6 +61,7 @@ def merge(name: str, parts: Sequence[FileReport], notes: Sequence[str]) -> FileR
     if len(parts) == 1:
         return replace(first, notes=[*first.notes, *notes])
     problems = [(line, f"{reason}, in {part.name}") for part in parts for line, reason in part.problems]
+    cells = [(line, f"{reason}, in {part.name}") for part in parts for line, reason in part.cell_problems]
     files = f"the files {listed(part.name.removeprefix(f'{name}/') for part in parts)}"
     return replace(
         first,
@@ -64,6 +71,8 @@ def merge(name: str, parts: Sequence[FileReport], notes: Sequence[str]) -> FileR
         rows=sum(part.rows for part in parts),
         rejected=sum(part.rejected for part in parts),
         problems=problems[:PROBLEMS],
+        bad_cells=sum(part.bad_cells for part in parts),
+        cell_problems=cells[:PROBLEMS],
         preview=next((part.preview for part in parts if part.preview), []),
     )
 
@@ -76,6 +85,9 @@ class ImportReport:
     The rows make `stored` ratings, one for each pair of a user and an item. `replaced` of the rows set a
     rating that another row had set, and `skipped` have a type that the map does not list. `late` rows
     changed nothing, since the store had a newer event for their rating.
+
+    `bad_cells` were left out of good rows. A catalogue `changed` so many items, and `absent` ones became
+    unavailable because a whole catalogue lacks them.
     """
 
     ratings: int
@@ -87,3 +99,6 @@ class ImportReport:
     replaced: int = 0
     skipped: int = 0
     late: int = 0
+    bad_cells: int = 0
+    changed: int = 0
+    absent: int = 0

@@ -3,11 +3,13 @@
 import math
 import re
 import shlex
+from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
+from lensq.events.rules import PLACEHOLDERS
 from lensq.files.byte_stream import BadFileError
 from lensq.files.cells import MISSING, holds_byte, is_mark, is_one_of, matching
 from lensq.files.columns import candidates, is_count, rating_roles, unnamed
@@ -18,6 +20,8 @@ from lensq.files.table import IDS, SAMPLE_ROWS, Cells, Table
 from lensq.linalg.arrays import Mask
 
 _SCALE_STEPS = 200
+# A mark such as NULL has a warning of its own, and Nan and Null are also names.
+_PLACEHOLDERS = {"0", "-1", *PLACEHOLDERS} - {"", *MISSING, *map(str.title, MISSING)}
 _STARS = r"(\d|10)([.,][05]0?)?"
 _FORMATTED_NUMBER = re.compile(r"\d+[.,]0+|\d[.,]\d+[eE]\+\d+|\d{1,3}([,\s]\d{3})+")
 _VAGUE = re.compile(r"(?i)(location|place|venue|app|content|business)[ _]?(name)?")
@@ -59,13 +63,16 @@ class SanityChecks:
         self._last: dict[str, Any] = {}
         # Enough of the distinct values to tell a scale of stars from amounts.
         self._values = np.empty(0)
+        # The rows of each role's placeholders, and at most how many any real id has beside them.
+        self._placeholders: Counter[tuple[str, str]] = Counter()
+        self._busiest: Counter[str] = Counter()
 
     def watch(self, events: Any) -> None:
         self._first += events[: SAMPLE_ROWS - len(self._first)].to_pylist()
         times = events["timestamp"].to_numpy()
         self._early += int(np.count_nonzero((times >= 0) & (times < FEBRUARY_1970)))
         for role in IDS:
-            ids = events[role]
+            self._count_placeholders(role, ids := events[role])
             for marks, pattern, doubt in _ODD_IDS[: 1 if self._table.grid.typed else 2]:
                 if doubt not in self._odd and any(holds_byte(ids, mark) for mark in marks):
                     for row in events.filter(matching(ids, f"(?s){pattern}"))[:1].to_pylist():
@@ -75,10 +82,26 @@ class SanityChecks:
         self._sum += events["value"].to_numpy().sum()
         (self._last,) = events[-1:].to_pylist()
 
+    def _count_placeholders(self, role: str, ids: Cells) -> None:
+        if (found := is_one_of(ids, _PLACEHOLDERS)).any():
+            for each in ids.filter(found).value_counts().to_pylist():
+                self._placeholders[role, each["values"]] += each["counts"]
+            self._busiest[role] += int(ids.filter(~found).value_counts().field(1).to_numpy().max(initial=0))
+
+    def _judge_placeholders(self) -> None:
+        """Many data sets count their users from 0, so a number must stand out, or be a shop's customer."""
+        for (role, name), rows in self._placeholders.most_common(3):
+            shop = "customer" in self._table.taken.get(role, "").lower()
+            if name not in ("0", "-1") or shop or rows > 2 * self._busiest[role] > 0:
+                doubt = f"the {role} {name!r} has {rows:,} of {self._count:,} rows, and may stand for none"
+                self._table.grid.warn(f"{doubt}; if so, pass --missing-ids {shlex.quote(name)}")
+
     def judge(self) -> None:
         table, warn = self._table, self._table.grid.warn
         if table.grid.exact or not self._count:
             return
+        if table.columns.rest is None and table.grid.places is None:
+            self._judge_placeholders()
         if self._options.layout != "table":
             for doubt in self._odd.values():
                 warn(doubt)

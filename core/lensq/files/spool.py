@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lensq.events.batch import Batch
-from lensq.events.event import Op
+from lensq.events.event import DETAILS, Op
 from lensq.events.times import EARLIEST
 from lensq.files.byte_stream import scratch_errors
 from lensq.files.cells import as_mask
 from lensq.linalg.arrays import Array, Indices
 
-# The item of a merge is the user that it goes into.
+# The item of a merge is the user that it goes into. Columns of an event's DETAILS may follow these.
 SCHEMA = pa.schema(
     {
         "user": pa.string(),
@@ -28,6 +28,7 @@ SCHEMA = pa.schema(
         "unseen": pa.bool_(),
     }
 )
+_MONEY = {"revenue", "currency", "event_id"}
 # An event with short ids takes about 50 bytes, so these are about 1M and 12M events.
 _BATCH_BYTES = 48 * 2**20
 _WINDOW_BYTES = 512 * 2**20
@@ -36,17 +37,19 @@ _WINDOW_BYTES = 512 * 2**20
 class Spool:
     """Its two files, of events and of the hashes of their `pairs`, have no names, so none outlives a kill.
 
-    Events come with the number of their file. Those of the files in `left_out` are not given back.
+    Events come with the number of their file. Those of the files in `left_out` are not given back, and
+    those of the files in `unpaid` lose their revenue.
     """
 
     def __init__(self) -> None:
         self.count = 0
         self.left_out: Collection[int] = ()
-        self._files: list[int] = []
+        self.unpaid: Collection[int] = ()
+        # The file, the schema and the size of each part.
+        self._written: list[tuple[int, Any, int]] = []
         self._people = False
         with scratch_errors():
             self._file, self.pairs = tempfile.TemporaryFile(), tempfile.TemporaryFile()  # noqa: SIM115
-        self._writer = pa.ipc.new_stream(self._file, SCHEMA)
 
     def close(self) -> None:
         with scratch_errors(), self.pairs:
@@ -54,12 +57,12 @@ class Spool:
 
     def append(self, events: Any, pairs: Array, file: int) -> None:
         with scratch_errors():
-            self._writer.write_batch(events)
+            size = self._file.write(events.serialize())
             self._file.flush()
             self.pairs.write(pairs.tobytes())
             self.pairs.flush()
         self.count += len(events)
-        self._files.append(file)
+        self._written.append((file, events.schema, size))
         self._people = self._people or events["op"].to_numpy().max() > Op.DELETE
 
     def items(self) -> list[str]:
@@ -95,10 +98,11 @@ class Spool:
             yield batch.take(np.argsort(batch.times, kind="stable"))
 
     def _parts(self) -> Iterator[Any]:
-        if self.count:
-            self._file.seek(0)
-            parts = zip(pa.ipc.open_stream(self._file), self._files, strict=True)
-            yield from (part for part, file in parts if file not in self.left_out)
+        self._file.seek(0)
+        for file, schema, size in self._written:
+            part = pa.ipc.read_record_batch(self._file.read(size), schema)
+            if file not in self.left_out:
+                yield part.drop_columns(_MONEY & set(schema.names)) if file in self.unpaid else part
 
 
 def _runs(parts: Iterable[Any], size: int) -> Iterator[list[Any]]:
@@ -127,7 +131,7 @@ def _user_groups(window: Sequence[Any]) -> list[Any]:
 
 
 def _batch(parts: Sequence[Any], source: str) -> Batch:
-    table = pa.Table.from_batches(parts)
+    table = pa.concat_tables([pa.table(part) for part in parts], promote_options="default")
     users, items, types = (table[role].combine_chunks() for role in ("user", "item", "type"))
     ops, unseen = np.array(table["op"]), as_mask(table["unseen"])
     merges = ops == Op.MERGE_USER
@@ -153,7 +157,17 @@ def _batch(parts: Sequence[Any], source: str) -> Batch:
         types=kinds if type_names else None,
         unseen=unseen if unseen.any() else None,
         into=into if merges.any() else None,
+        details={
+            name: _objects(table[name])
+            for name in DETAILS
+            if name in table.column_names and table[name].null_count < len(table)
+        },
     )
+
+
+def _objects(column: Any) -> Array:
+    values = (tuple(each) if type(each) is list else each for each in column.to_pylist())
+    return np.fromiter(values, object, len(column))
 
 
 def _numbered(texts: Any) -> tuple[list[str], Indices]:

@@ -84,7 +84,8 @@ class Grid:
     With no `names`, a header is one of the rows. `places` is set by a format that fixes the roles itself.
     A `typed` format stores numbers as numbers, so that a point in one is always a decimal point.
     In text, `usual_decimal` is the mark to assume when no cell shows it; None refuses.
-    An `exact` grid is lensq's own export, of which nothing is doubted.
+    An `exact` grid is lensq's own export, of which nothing is doubted. The columns in `zoned` hold times
+    in UTC, though their cells do not say so. A `spaced` grid was split at spaces, as any sentence can be.
     """
 
     format: str
@@ -96,6 +97,8 @@ class Grid:
     typed: bool = True
     usual_decimal: str | None = None
     exact: bool = False
+    spaced: bool = False
+    zoned: Collection[str] = ()
 
     def first_rows(self) -> Sequence[GridRow]:
         """The sample, with the names above it as a header would stand."""
@@ -115,5 +118,5 @@ class Table:
     taken: Mapping[str, str]
     inferred: Collection[str] = ()
 
-    def column(self, prefix: str) -> Iterator[Cells]:
+    def column(self, prefix: str | tuple[str, ...]) -> Iterator[Cells]:
         return (each.cells[role] for each in self.chunks() for role in each.cells if role.startswith(prefix))

@@ -1,8 +1,8 @@
 """Commands that move ratings between files, the store and Kafka."""
 
+import dataclasses
 import sys
-from contextlib import nullcontext, suppress
-from dataclasses import replace
+from contextlib import ExitStack, nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,7 +10,7 @@ import click
 from lensq.errors import NotFoundError
 from lensq_services.cli import flags, output
 from lensq_services.cli.flags import command, flag, switch
-from lensq_services.cli.reading import reading
+from lensq_services.cli.reading import READING_FLAGS, read_options
 
 if TYPE_CHECKING:
     from lensq.files import FileReport, ReadOptions
@@ -32,42 +32,35 @@ items = flag(
 
 
 @flags.bundle(
-    "options",
-    reading,
+    "read",
+    *READING_FLAGS,
     flags.op,
-    flags.types,
     flag("--event-type", metavar="TYPE", help="Give this type to every event that has none of its own."),
+    *flags.field_flags("context", "revenue", "currency", "event_id"),
+    flag("--price-field", metavar="NAME", help="Take the revenue from this price, times the quantity."),
+    flag("--quantity-field", metavar="NAME", help="Multiply the price by this column."),
+    flag(
+        "--status-field",
+        metavar="NAME",
+        help="Leave out the orders that this column marks as cancelled, refunded or failed.",
+    ),
     flag("--items-id-field", metavar="NAME", help="Take the catalogue's item ids from this column."),
-    flag("--title-field", metavar="NAME", help="Take the catalogue's titles from this column."),
-    flag("--tags-field", metavar="NAME", help="Take the catalogue's tags from this column."),
-    *flags.CATALOGUE_FLAGS,
+    *flags.field_flags("title"),
+    flag("--tags-field", metavar="NAME,...", help="Take the catalogue's tags from these columns."),
+    flag(
+        "--prefixed-tags",
+        metavar="NAME,...",
+        help="Make tags such as brand:acme from these columns, with each one's name as the prefix.",
+    ),
+    *flags.field_flags("numbers", "texts", "available", "group", "expires", "vector"),
 )
-def loading(
-    reading: "ReadOptions",
-    op: Any,
-    types: Any,
-    event_type: Any,
-    items_id_field: Any,
-    title_field: Any,
-    tags_field: Any,
-    number_fields: Any,
-    group_field: Any,
-    expires_field: Any,
-    vector_field: Any,
-) -> "ReadOptions":
-    fields = replace(
-        reading.fields, numbers=number_fields, group=group_field, expires=expires_field, vector=vector_field
-    )
-    return replace(
-        reading,
-        fields=fields,
-        op=op,
-        types=types,
-        event_type=event_type,
-        items_id_field=items_id_field,
-        title_field=title_field,
-        tags_field=tags_field,
-    )
+def _read(**values: Any) -> "ReadOptions":
+    return read_options(values)
+
+
+@flags.bundle("options", _read, flags.types)
+def loading(read: "ReadOptions", types: Any) -> "ReadOptions":
+    return dataclasses.replace(read, types=types)
 
 
 @command(
@@ -75,6 +68,7 @@ def loading(
     "lensq import ratings.csv --items movies.csv",
     "lensq import plays.parquet --user-field listener --item-field track --op add --dry-run",
     "lensq import events/ --type-field event --types view=1,cart=2,buy=4 --seen-types buy",
+    "lensq import --items feed.xml --replace",
     "lensq import train.txt --layout lists",
 )
 @click.argument("files", type=DATA, nargs=-1, metavar="[FILE]...")
@@ -86,6 +80,17 @@ def loading(
     "--again",
     help="Apply a file that was imported before on top of that import, even if its values then count twice.",
 )
+@switch(
+    "--replace",
+    help="Take --items for the whole catalogue: an empty cell clears its field, and an item that the file "
+    "lacks becomes unavailable.",
+)
+@switch("--hide-most", help="Go on with --replace even if the file lacks over half of the available items.")
+@flag(
+    "--as-of",
+    metavar="TIME",
+    help="Say when the catalogue was made, so that it overwrites no later event.  [default: now]",
+)
 @flags.as_json
 def import_(
     files: tuple[str, ...],
@@ -93,25 +98,25 @@ def import_(
     items: str | None,
     options: "ReadOptions",
     dry_run: bool,
-    again: bool,
     as_json: bool,
+    **modes: Any,
 ) -> None:
     """Load files of ratings, or a catalogue, into the database.
 
     FILE is CSV, TSV, JSON, Parquet, xlsx, Matrix Market, .npy or .npz, and may be compressed. It may also be
-    a zip or a folder of such files, or - for standard input. Everything is written in one transaction, so an
-    interrupted import can simply be run again.
+    a zip or a folder of such files, or - for standard input. A catalogue may also be a Google or Facebook
+    product feed. Everything is written in one transaction, so an interrupted import can simply be run again.
     """
     from lensq.files import import_file
     from lensq.store import Store
 
-    if dry_run and options.types is None:
-        with suppress(NotFoundError), Store(db, create=False) as saved:
-            options = replace(options, types=saved.types())
-    with nullcontext() if dry_run else Store(db) as store, output.progress() as progress:
-        report = import_file(
-            store, files, options, items=items, dry_run=dry_run, again=again, progress=progress
-        )
+    with ExitStack() as stack:
+        store = None
+        # A dry run compares with the database if there is one, and creates none.
+        with suppress(NotFoundError) if dry_run else nullcontext():
+            store = stack.enter_context(Store(db, create=not dry_run))
+        progress = stack.enter_context(output.progress())
+        report = import_file(store, files, options, items=items, dry_run=dry_run, progress=progress, **modes)
     for each in report.files:
         report_file(each)
     if as_json:
@@ -119,6 +124,8 @@ def import_(
     elif dry_run:
         for each in report.files:
             output.print_table(f"First rows of {each.name}", each.preview)
+        if report.changed or report.absent:
+            output.say(f"Items that would change: {report.changed:,}. No longer listed: {report.absent:,}.")
         output.say("Nothing was written.")
     elif report.repeated:
         output.say("This file was imported before, so it was skipped. To add its values again, pass --again.")
@@ -126,6 +133,9 @@ def import_(
         output.say(
             f"Imported ratings: {report.stored:,}. Catalogue rows: {report.items:,}. "
             f"Rejected: {report.rejected:,}. Rows read: {report.ratings:,}."
+            + (f" Bad cells: {report.bad_cells:,}." if report.bad_cells else "")
+            + (f" Items changed: {report.changed:,}." if modes["replace"] else "")
+            + (f" No longer listed: {report.absent:,}." if report.absent else "")
             + (f" Skipped for their type: {report.skipped:,}." if report.skipped else "")
             + (f" Ignored as older than what is stored: {report.late:,}." if report.late else "")
         )

@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lensq_services.cli.flags import bundle, fields, flag, switch
+from lensq.events.fields import FLAGGED, Fields, parameter_of
+from lensq_services.cli.flags import bundle, field_flags, flag, switch
 
 if TYPE_CHECKING:
     from lensq.files import ReadOptions
 
 
-@bundle(
-    "reading",
-    fields,
+READING_FLAGS = (
+    *field_flags("user", "item", "value", "time", "type"),
     flag(
         "--layout",
         type=click.Choice(["table", "lists", "wide", "baskets"]),
@@ -20,6 +20,11 @@ if TYPE_CHECKING:
         "each item (wide), or items alone (baskets).",
     ),
     flag("--na", metavar="TEXT", help="Treat this text, such as 99 or NULL, as a missing cell."),
+    flag(
+        "--missing-ids",
+        metavar="ID,...",
+        help="Treat these ids of users and items, such as 0 or anonymous, as missing.",
+    ),
     switch("--transpose", help="Swap users and items."),
     flag("--header/--no-header", default=None, help="Say whether the first row names the columns."),
     flag("--delimiter", metavar="TEXT", help="Split columns at this text, such as ';' or tab."),
@@ -32,36 +37,26 @@ if TYPE_CHECKING:
         help="Say how times are written. serial means a spreadsheet's day numbers.",
     ),
     flag(
+        "--timezone",
+        metavar="ZONE",
+        help="Read times that name no zone in this one, such as America/New_York.  [default: UTC]",
+    ),
+    flag(
         "--sheet",
         metavar="NAME",
         help="Read only this sheet, array or JSON list, or this file of a zip or folder.",
     ),
 )
-def reading(
-    fields: Any,
-    layout: Any,
-    na: Any,
-    transpose: Any,
-    quotes: Any,
-    header: Any,
-    delimiter: Any,
-    encoding: Any,
-    decimal: Any,
-    dates: Any,
-    sheet: Any,
-) -> "ReadOptions":
+
+
+def read_options(values: dict[str, Any]) -> "ReadOptions":
+    """The options that these flags give."""
     from lensq.files import ReadOptions
 
-    return ReadOptions(
-        fields,
-        header=header,
-        delimiter=delimiter,
-        encoding=encoding,
-        decimal=decimal,
-        dates=dates,
-        sheet=sheet,
-        layout=layout,
-        na=na,
-        transpose=transpose,
-        quotes=quotes,
-    )
+    fields = Fields.of({key: values.pop(key, None) for key in map(parameter_of, FLAGGED)})
+    return ReadOptions(fields, **values)
+
+
+@bundle("reading", *READING_FLAGS)
+def reading(**values: Any) -> "ReadOptions":
+    return read_options(values)

@@ -212,6 +212,44 @@ ADVICE = {
         "--sheet b.csv",
         "u a 1; u b 1",
     ),
+    "guests who are all 0": (
+        "customer_id,sku\n0,a\n0,b\n7,a\n",
+        "F",
+        "--missing-ids 0",
+        "7 a 1",
+    ),
+    "cancelled orders": (
+        "user,item,order_status\nu,a,completed\nv,a,wc-cancelled\n",
+        "F",
+        "--status-field order_status",
+        "u a 1",
+    ),
+    "refunded orders too": (
+        "Email,Financial Status,Lineitem sku\nu,paid,a\nv,refunded,a\n",
+        "F",
+        "--status-field none",
+        "u a 1; v a 1",
+    ),
+    "returns": ("user,item,quantity\nu,a,3\nu,a,-1\n", "F", "--op add", "u a 2"),
+    "money as the value": (
+        "user,item,event,value,currency\nu,a,view,899,USD\nu,b,buy,8,USD\n",
+        f"F {TYPES}",
+        "--value-field none",
+        "u a 1 unseen; u b 4",
+    ),
+    "a price with no quantity": (
+        "user,item,price,n\nu,a,2.5,2\n",
+        "F --price-field price",
+        "--quantity-field n",
+        "u a 1",
+    ),
+    "two lines of one order": (
+        "user,item,revenue,event_id\nu,a,2,o1\nu,a,3,o1\n",
+        "F",
+        "--event-id-field none",
+        "u a 1",
+    ),
+    "rows with no type": ("user,item\nu,a\n", f"F {TYPES}", "--event-type buy", "u a 4"),
     "adds once more": ([("user,item\nu,a\n", "--op add")], "F --op add", "--again", "u a 2"),
     "some adds once more": (
         [("user,item\nu,a\n", "--op add"), "user,item\nv,a\n"],
@@ -230,8 +268,12 @@ ADVICE = {
 CATALOGUE_ADVICE = {
     "other ids": ("sku,code,title\nx,a,T\n", "--items-id-field code", {"a": None}),
     "prices": ("id,Sale price,note\na,2.5,x\n", "--number-fields 'Sale price'", {"a": {"Sale price": 2.5}}),
+    "dated rows": ("id,title,updated_at\na,T,2024-01-31\n", "--time-field updated_at", {"a": None}),
+    "no prose": ("a Big hat\n", "--no-header --items-id-field 1", {"a": None}),
+    "pesos": ("id,availability,price\na,in stock,12.990\n", "--decimal ,", {"a": {"price": 12990}}),
     "large groups": ("id,group\n" + "a,shirt\n" * 9, "--group-field group", {"a": "shirt"}),
 }
+FEED = "<rss><channel><item><g:id>a</g:id></item></channel></rss>"
 # Viewers of a also watch b, and do not rate it.
 UNRATED = "user,item,rating\nnew,a,9\n" + rows(lambda at: f"u{at},a,9\nu{at},b,-1\nv{at},c,8\nv{at},d,3")
 # These messages name a flag, but say only that it was given wrongly.
@@ -288,10 +330,15 @@ def followed(tmp_path_factory):
         if name == "unrated":
             write(folder, UNRATED, "data")
             return session.run("F"), session.db
+        if name == "a short feed":
+            write(folder, FEED, "data")
+            said = session.run("F") + session.run(str(write(folder, "u,a\nu,b\nu,c\n")))
+            return said + session.follow("--items F --replace", "--hide-most"), session.db
         if name in CATALOGUE_ADVICE:
             content, advice, _ = CATALOGUE_ADVICE[name]
             write(folder, content, "data")
-            return session.follow(f"{write(folder, 'u,a')} --items F", advice), session.db
+            ratings = "" if name == "dated rows" else write(folder, "u,a")
+            return session.follow(f"{ratings} --items F", advice), session.db
         content, first, advice, _ = ADVICE[name]
         if isinstance(content, list):
             # The first part of a folder was imported earlier.
@@ -328,6 +375,11 @@ def test_advice_on_unrated_items_makes_them_likes(followed):
     assert top["item"] == "b" and top["score"] > 0
 
 
+def test_advice_on_a_short_feed_leaves_its_items_alone_available(followed):
+    with Store(followed("a short feed")[1]) as store:
+        assert [item.item for item in store.catalogue_since(0) if item.available] == ["a"]
+
+
 def messages(node):
     """The literal parts of each sentence in the source that is no docstring."""
     if isinstance(node, ast.JoinedStr | ast.Constant):
@@ -339,7 +391,7 @@ def messages(node):
 
 
 def test_no_advice_in_the_reader_is_left_untried(followed):
-    said = "\n".join(followed(name)[0] for name in [*ADVICE, *CATALOGUE_ADVICE, "unrated"])
+    said = "\n".join(followed(name)[0] for name in [*ADVICE, *CATALOGUE_ADVICE, "unrated", "a short feed"])
     sources = [path.read_text() for path in Path(lensq.files.__file__).parent.rglob("*.py")]
     advice = [
         text

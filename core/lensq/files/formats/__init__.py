@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from lensq.files.byte_stream import BadFileError, ByteStream, EmptyError
 from lensq.files.columns import Role
-from lensq.files.formats import arrow, delimited, json_records, matrices, workbook
+from lensq.files.formats import arrow, delimited, json_records, matrices, workbook, xml_feed
 from lensq.files.formats.frames import Frame
 from lensq.files.options import ReadOptions
 from lensq.files.table import Grid
@@ -14,6 +14,7 @@ _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel file; save it as .xlsx or CSV",
     b"\x28\xb5\x2f\xfd": "is compressed with zstd; pipe it in with `zstd -dc FILE` and the path -",
     b"version https://git-lfs": "is only a Git LFS pointer; fetch the data with `git lfs pull`",
+    b"%PDF-": "is a PDF document, not data",
     b"SQLite format 3\0": "is a SQLite database; export its ratings as CSV",
 }
 
@@ -43,9 +44,11 @@ def open_grid(source: ByteStream | Frame, roles: Sequence[Role], options: ReadOp
     if members or start.startswith(b"\x93NUMPY"):
         return matrices.read_numpy(source, roles, options)
 
-    text = Text(source, options.encoding)
+    text = Text(source, options.encoding or xml_feed.declared_encoding(source))
     if not text.head.strip():
         raise EmptyError("is empty")
+    if xml_feed.is_markup(text.head):
+        return xml_feed.read(text, roles)
     if options.delimiter is None and json_records.is_json(text.head):
         return json_records.read(text, roles, options)
     return delimited.read(text, roles, options)

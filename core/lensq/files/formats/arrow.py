@@ -54,9 +54,9 @@ def _check_sizes(metadata: Any, names: Sequence[str]) -> None:
 
 
 def _grid(kind: str, schema: Any, batches: _Batches) -> Grid:
-    found = [(at, path) for at, field in enumerate(schema) for path in _paths(field.type)]
+    found = [(at, *leaf) for at, field in enumerate(schema) for leaf in _leaves(field.type)]
     tops = schema.names
-    names = [".".join((tops[at], *path)) for at, path in found]
+    names = [".".join((tops[at], *path)) for at, path, _ in found]
 
     def read(places: Sequence[int], size: int, vector: int | None = None) -> Iterator[list[Cells]]:
         wanted = list(dict.fromkeys(found[place][0] for place in places))
@@ -77,19 +77,21 @@ def _grid(kind: str, schema: Any, batches: _Batches) -> Grid:
             yield Chunk(dict(zip(columns.places, cells, strict=True)), np.arange(row, row + len(cells[0])))
             row += len(cells[0])
 
-    return Grid(kind, names, sample, chunks)
+    zoned = [name for name, (_, _, leaf) in zip(names, found, strict=True) if getattr(leaf, "tz", None)]
+    return Grid(kind, names, sample, chunks, zoned=zoned)
 
 
 def _is_list(kind: Any) -> bool:
     return type(kind) in (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
 
-def _paths(kind: Any) -> list[tuple[str, ...]]:
+def _leaves(kind: Any) -> list[tuple[tuple[str, ...], Any]]:
+    """The path and the type of each value inside lists and structs."""
     if _is_list(kind):
-        return _paths(kind.value_type)
+        return _leaves(kind.value_type)
     if pa.types.is_struct(kind):
-        return [(field.name, *path) for field in kind for path in _paths(field.type)]
-    return [()]
+        return [((field.name, *path), leaf) for field in kind for path, leaf in _leaves(field.type)]
+    return [((), kind)]
 
 
 def _cells(array: Any, path: Sequence[str], vector: bool) -> Cells:

@@ -51,6 +51,7 @@ def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
         # Semicolons are how spreadsheets save where the comma is the decimal mark.
         usual_decimal=None if delimiter == ";" else ".",
         exact=exact,
+        spaced=delimiter == " " and not options.delimiter,
     )
 
 

@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from lensq.errors import InvalidInputError
 from lensq.files.byte_stream import damage_errors
-from lensq.files.columns import Role
+from lensq.files.columns import ORDER_ROLES, Role
 from lensq.files.formats import arrow, matrices
 from lensq.files.formats.objects import cell_text
-from lensq.files.table import Grid, Table
+from lensq.files.table import Grid, Table, role_of
 
 
 class Frame:
@@ -49,7 +49,8 @@ def digest_of(table: Table) -> str:
     """A hash of the cells that were taken by name, whatever other columns a frame has gained."""
     digest = hashlib.sha256()
     for chunk in table.chunks():
-        digest.update(pa.record_batch(dict(chunk.cells)).drop_columns(list(table.inferred)).serialize())
+        cells = {role: each for role, each in chunk.cells.items() if role_of(role) not in ORDER_ROLES}
+        digest.update(pa.record_batch(cells).drop_columns(list(table.inferred)).serialize())
     return digest.hexdigest()
 
 

@@ -21,6 +21,7 @@ from lensq.files.table import IDS, SAMPLE_ROWS, BadRow, Cells, Chunk, Columns, G
 from lensq.files.text import Text
 
 _START = re.compile(rf'(?:\s|{REMARK})*+(\[\s*[\[\]{{]|\{{\s*["}}])'.encode())
+_RATED = ("value", "timestamp", "type", "revenue", "price", "quantity")
 
 
 def is_json(head: bytes) -> bool:
@@ -51,8 +52,14 @@ def read(text: Text, roles: Sequence[Role], options: ReadOptions) -> Grid:
     def chunks(columns: Columns) -> Iterator[Chunk]:
         paths = {role: found[at] for role, at in columns.places.items()}
         # An event may leave out its own keys, so these can first appear after the sample.
-        own = [role.name for role in roles if role.given is None and columns.rest is None]
+        own = [role.name for role in roles if role.given is None and role.tiers and columns.rest is None]
         own += ITEM_KEYS[1:] if "op" in own else ()
+        # Segment's context is an object, and no list of tags.
+        own = [
+            key
+            for key in own
+            if not (key == "context" and any(path[1:] and path[0] == key for path in found))
+        ]
         for run in shape.runs():
             keys = set().union(*(record for record in run.records if type(record) is dict))
             if columns.rest and (late := set(key_paths(run.records)) - set(found)):
@@ -104,8 +111,12 @@ def _cells(records: Sequence[Any], paths: Mapping[str, Keys], rated: bool) -> di
     # Only a list of users or items makes several ratings. Any other is a cell like the rest.
     ids = [role for role in picked if role_of(role) in IDS]
     listed_ids = any(list in set(map(type, picked[role])) for role in ids)
+    # A variant's price goes with its id, but the product's list of pictures does not.
+    in_step = [
+        r for r in picked if role_of(r) in _RATED or paths[r][0] == paths.get("item", ("",))[0]
+    ] * listed_ids
     return {
-        role: _column(values, role in ids, DEPTH * (listed_ids and role not in ITEM_KEYS[1:]))
+        role: _column(values, role in ids, DEPTH * (role in in_step or (role in ids and listed_ids)))
         for role, values in picked.items()
     }
 

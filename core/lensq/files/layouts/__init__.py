@@ -6,14 +6,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from lensq.files.columns import Role, in_order, wants_ratings
+from lensq.files.byte_stream import BadFileError
+from lensq.files.columns import Role, in_order, known_format, wants_ratings
 from lensq.files.header import find_columns, without_index
 from lensq.files.inference import infer
 from lensq.files.layouts import lists, wide
 from lensq.files.layouts.explode import first_filled, spread
 from lensq.files.layouts.recognising import recognise
-from lensq.files.options import ReadOptions
-from lensq.files.table import Chunk, Grid, Table, role_of
+from lensq.files.options import ReadOptions, names_in
+from lensq.files.table import IDS, Chunk, Grid, Table, role_of
 
 _SWAPPED = {"user": "item", "item": "user"}
 
@@ -23,6 +24,9 @@ def lay_out(
 ) -> Table:
     """`constants` are the columns in a part's path. `prefix` and a line's number make up a user."""
     rated = wants_ratings(roles)
+    for names in [grid.names] if grid.names else [row.cells for row in grid.sample()[:1]]:
+        if (known := known_format(names, roles)) and known.refusal:
+            raise BadFileError(known.refusal)
     if roles[0].alone and max((row.width for row in grid.first_rows()), default=0) == 1:
         roles = [replace(roles[0], given="1"), *(replace(role, required=False) for role in roles[1:])]
     layout, bare = "table", grid
@@ -61,13 +65,15 @@ def _table(grid: Grid, roles: Sequence[Role], options: ReadOptions, constants: M
     for role in roles:
         if role.given not in names and len(role.choices()) - 1 > len(chains.get(role.name, "-")):
             grid.warn(f"{role.flag} {role.given!r} has a name that is not a column")
+    joined = {role.name for role in roles if role.joins and role.given}
 
     def chunks() -> Iterator[Chunk]:
         for chunk in grid.chunks(inside):
             found = {key: pa.repeat(text, len(chunk.lines)) for key, text in outside.items()}
             found = {**chunk.cells, **found}
-            for role, keys in chains.items():
-                found[role] = first_filled(role, list(map(found.pop, keys)), options.na)
+            for role in (role for role in chains if role not in joined):
+                missing = names_in(options.missing_ids) if role in IDS else []
+                found[role] = first_filled(role, list(map(found.pop, chains[role])), options.na, missing)
             yield replace(chunk, cells=found)
 
     taken = {role: ",".join(names[places[key]] for key in keys) for role, keys in chains.items()}

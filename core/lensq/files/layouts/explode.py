@@ -12,12 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lensq.files.byte_stream import BadFileError
-from lensq.files.cells import elements, is_list, is_missing, lists_of
+from lensq.files.cells import elements, is_list, is_missing, is_one_of, lists_of
 from lensq.files.formats.objects import cell_text
-from lensq.files.table import CHUNK_ROWS, IDS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, Table
+from lensq.files.table import CHUNK_ROWS, IDS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, Table, role_of
 
 _SPREAD = ("item", "user", "value", "timestamp", "type")
+# Beside a list of items, these lists belong to the whole row. Any other has an element for each item.
+_WHOLE = ("tags", "context", "vector", "numbers", "texts")
 _BRACKETS = re.compile(r"\[.*\]|\{[^:]*\}|\([^()]*,[^()]*\)", re.DOTALL)
+_FIELDS = re.compile(r"(?s)(?=.*\b(sku|\w+_id):)[a-z_]+:[^|]*(\|[a-z_]+:[^|]*)+")
 _CODE = r"[^\s,;|\d]*+\d[^\s,;|]*+"
 # Titles hold spaces, and commas before spaces, so only ids with digits show a list there. 1,234 is a number.
 _SEPARATED = re.compile(
@@ -39,6 +42,14 @@ def parse_list(text: str) -> list[str] | None:
     return [quoted or plain.strip() for _, quoted, plain in found] if sound else None
 
 
+def parse_tags(text: str, *, spaced: bool = False) -> list[str]:
+    """A JSON or Python list, or names between bars, or else between semicolons, or else between commas."""
+    if re.match(r"""\[(.*['"]|[\d\s,]*.$)""", text, re.DOTALL) and (tags := parse_list(text)) is not None:
+        return tags
+    mark = next((mark for mark in "|;" if mark in text), " " if spaced else ",")
+    return [tag.strip() for tag in text.split(mark) if tag.strip()]
+
+
 def whole_rows(grid: Grid, columns: Columns) -> Iterator[Chunk]:
     """The grid's chunks. Named columns are stacked to give the `rest` that rows of text have by nature."""
     if grid.names is None:
@@ -55,7 +66,7 @@ def whole_rows(grid: Grid, columns: Columns) -> Iterator[Chunk]:
         yield replace(chunk, cells={role: chunk.cells[role] for role in single} | {rest: lists})
 
 
-def first_filled(role: str, choices: Sequence[Cells], na: str | None) -> Cells:
+def first_filled(role: str, choices: Sequence[Cells], na: str | None, missing: Sequence[str]) -> Cells:
     """Each row's cell from the first of a role's columns in which it is not missing."""
     *others, cells = choices
     for first in reversed(others):
@@ -65,7 +76,10 @@ def first_filled(role: str, choices: Sequence[Cells], na: str | None) -> Cells:
             shallow = min(first, cells, key=lambda each: len(str(each.type)))
             nested = lists_of(shallow, np.ones(len(first), int), is_missing(shallow, na))
             first, cells = (nested, cells) if shallow is first else (first, nested)
-        cells = pc.if_else(is_missing(first, na), cells, first)
+        absent = is_missing(first, na)
+        if missing and not is_list(first):
+            absent |= is_one_of(first, missing) & ~is_missing(cells, na)
+        cells = pc.if_else(absent, cells, first)
     return cells
 
 
@@ -83,7 +97,9 @@ def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
                 cells[role] = pa.array(lists, pa.list_(pa.string()), mask=~np.fromiter(texts, bool))
         if any(is_list(cells[role]) for role in IDS if role in cells):
             if table.columns.rest is None and table.grid.places is None:
-                table.grid.notes.append("each element of a list is one rating")
+                table.grid.notes.append(
+                    f"each element of a list is one {'rating' if 'user' in cells else 'item'}"
+                )
             yield from _spread(replace(chunk, cells=cells))
         else:
             flat = {role: each if role == "vector" else _as_text(each) for role, each in cells.items()}
@@ -104,6 +120,11 @@ def _parsers(grid: Grid, chunk: Chunk, separated: bool) -> dict[str, Callable[[s
     bare = [text for text in items if parse_list(text) is None]
     marks = "|;, " if bare == items else "|"
     mark = next((mark for mark in marks if any(mark in text for text in bare)), "|")
+    if 2 * sum(map(bool, map(_FIELDS.fullmatch, bare))) > len(items):
+        raise BadFileError(
+            f"each of its items is several fields in one cell, such as {bare[0][:40]!r}; "
+            "export the file with a column for each field"
+        )
     if separated:
         # Values go in step with the items, but a comma in one is a decimal mark.
         valued = mark != "," and any(mark in text for text in texts.get("value", ()))
@@ -134,7 +155,10 @@ def _split(mark: str, text: str) -> list[str]:
 
 def _spread(chunk: Chunk) -> Iterator[Chunk]:
     """Lists in one row go in step, and a single cell beside them is repeated."""
-    listed = [role for role in _SPREAD if role in chunk.cells and is_list(chunk.cells[role])]
+    roles = dict.fromkeys([*_SPREAD, *(role for role in chunk.cells if role_of(role) not in _WHOLE)])
+    listed = [role for role in roles if role in chunk.cells and is_list(chunk.cells[role])]
+    if not any(role in _SPREAD for role in listed):
+        listed = []
     if not listed:
         cells = {role: _as_text(column).fill_null("") for role, column in chunk.cells.items()}
         yield replace(chunk, cells=cells)
