@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lensq.admin import Admin
     from lensq.client import AsyncClient, Client
     from lensq.engine import Sampler
     from lensq.engine.bulk import recommend_all
@@ -17,12 +18,13 @@ if TYPE_CHECKING:
     from lensq.evaluation.stored import evaluate, tune
     from lensq.files import load
     from lensq.fitting import FitSettings, refit
-    from lensq.placements.saving import save_placement
+    from lensq.placements.saving import save_placement, save_rules
     from lensq.ranking import RankingSettings
     from lensq.store import Store
     from lensq.v1.tokens import user_token
 
 __all__ = [
+    "Admin",
     "AsyncClient",
     "Client",
     "FitSettings",
@@ -36,12 +38,14 @@ __all__ = [
     "refit",
     "replay",
     "save_placement",
+    "save_rules",
     "tune",
     "user_token",
 ]
 
 # Loaded on first use, so that a client does not wait for SciPy, nor a researcher for SQLAlchemy.
 _HOMES = {
+    "Admin": "admin",
     "AsyncClient": "client",
     "Client": "client",
     "FitSettings": "fitting",
@@ -55,6 +59,7 @@ _HOMES = {
     "refit": "fitting",
     "replay": "evaluation.replaying",
     "save_placement": "placements.saving",
+    "save_rules": "placements.saving",
     "tune": "evaluation.stored",
     "user_token": "v1.tokens",
 }

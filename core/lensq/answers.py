@@ -21,9 +21,9 @@ else:
         """Where only lensq-client is installed, an answer is a frozen dataclass."""
 
         def __init_subclass__(cls, frozen: bool, omit_defaults: bool = False) -> None:
-            # As in msgspec, each answer gets an empty dict of its own.
-            for name in [name for name in cls.__annotations__ if getattr(cls, name, None) == {}]:
-                setattr(cls, name, field(default_factory=dict))
+            # As in msgspec, each answer gets an empty dict or list of its own.
+            for name in [name for name in cls.__annotations__ if getattr(cls, name, None) in ({}, [])]:
+                setattr(cls, name, field(default_factory=type(getattr(cls, name))))
             dataclass(cls, frozen=frozen)
 
 
@@ -44,7 +44,10 @@ class Reason(Struct, frozen=True):
 
 
 class ScoredItem(Struct, frozen=True, omit_defaults=True):
-    """An item in an answer. With reasons, their contributions and `remainder` sum to `score`."""
+    """An item in an answer. With reasons, their contributions and `remainder` sum to `score`.
+
+    `fields` has those of the numbers, texts and "tags" that were asked for and that the item has.
+    """
 
     item: str
     score: float
@@ -53,12 +56,29 @@ class ScoredItem(Struct, frozen=True, omit_defaults=True):
     probability: float | None = None
     reasons: tuple[Reason, ...] = ()
     remainder: float | None = None
+    pinned: bool = False
+    fields: dict[str, Any] = {}
+
+    def __hash__(self) -> int:
+        return hash((self.item, self.score))
+
+
+class Why(Struct, frozen=True):
+    """An item's `place` from 1, which may be past the end of the answer, or None if something keeps it out.
+
+    `reason` says so in words, and `rule` is the name of the rule that leaves it out or pins it, if any.
+    """
+
+    place: int | None
+    reason: str
+    rule: str | None = None
 
 
 class Recommendation(Struct, frozen=True, omit_defaults=True):
     """`strategy` is top, draw, mixed, algorithm3, similar or popular. `description` is None before a fit.
 
-    `id` names this one answer, and is left out when answers are compared.
+    `id` names this one answer, and is left out when answers are compared. `title` is the placement's, and
+    `tag` that of this row, if the placement has `rows_by`.
     """
 
     user: str | None
@@ -69,6 +89,9 @@ class Recommendation(Struct, frozen=True, omit_defaults=True):
     placement: str | None = None
     experiment: str | None = None
     variant: str | None = None
+    title: str = ""
+    tag: str | None = None
+    why: dict[str, Why] = {}
 
     def shown(self, user: str | None = None) -> dict[str, Any]:
         """The event which says that this answer was shown. Name the `user` if the answer has none."""
@@ -89,6 +112,21 @@ class Recommendation(Struct, frozen=True, omit_defaults=True):
 
     def __ne__(self, other: object) -> bool:
         return not self == other
+
+
+class Page(Struct, frozen=True):
+    """The rows to show, in order. `left_out` has an empty answer for each placement under its `min_count`."""
+
+    rows: list[Recommendation]
+    left_out: list[Recommendation]
+
+    def shown(self, user: str | None = None) -> list[dict[str, Any]]:
+        """The events which say that this page was shown.
+
+        A row that was left out has one too if it is in an experiment. Otherwise a variant whose rows are
+        often short would lose those users, and seem to have better ones.
+        """
+        return [row.shown(user) for row in (*self.rows, *(row for row in self.left_out if row.experiment))]
 
 
 class VariantReport(Struct, frozen=True, omit_defaults=True):
@@ -294,5 +332,74 @@ class Status(Struct, frozen=True):
     # Events that applied, but perhaps not as they were meant: those with no type though types have weights,
     # those from ids such as "user 0" that often stand for none, and those with a field of the wrong form.
     untyped: int = 0
-    placeholders: dict[str, int] = {}  # noqa: RUF012
-    ignored: dict[str, int] = {}  # noqa: RUF012
+    placeholders: dict[str, int] = {}
+    ignored: dict[str, int] = {}
+
+
+class Finding(Struct, frozen=True):
+    """A fault or a warning about a text. `path` leads to the key, as ("rules", 2, "pin", "place") does."""
+
+    message: str
+    line: int
+    path: tuple[str | int, ...]
+
+
+class Review(Struct, frozen=True):
+    """`fault` is the first thing that keeps a text from being saved, if anything does."""
+
+    fault: Finding | None
+    warnings: list[Finding]
+
+
+class SaveResult(Struct, frozen=True):
+    """The new revision, and the names of the experiments that it started and ended."""
+
+    revision: int
+    warnings: list[Finding]
+    started: str | None = None
+    ended: str | None = None
+
+
+class RuleStatus(Struct, frozen=True):
+    """A saved rule. `state` is active, coming or over, by its `start` and `end` in ISO 8601.
+
+    `placement` is None for a rule of the shop. `index` is the rule's place in its list, from 0. A
+    `conditional` rule applies only in some contexts, or on pages about some items.
+    """
+
+    name: str
+    action: str
+    state: str
+    placement: str | None
+    variant: str | None
+    index: int
+    start: str | None
+    end: str | None
+    conditional: bool
+
+
+class Document(Struct, frozen=True):
+    """The TOML text of a placement, or of the shop's rules if `name` is None.
+
+    `saved` is a time in ISO 8601, if it is known. `experiment` is the running one, and `ended` lists those
+    before it. `fault` says why this release cannot read the text, if it cannot.
+    """
+
+    name: str | None
+    revision: int
+    saved: str | None
+    text: str
+    title: str = ""
+    public: bool = False
+    experiment: str | None = None
+    ended: list[str] = []
+    rules: list[RuleStatus] = []
+    fault: str | None = None
+
+
+class Revision(Struct, frozen=True):
+    """One save of a document. `text` is None if it deleted the document."""
+
+    revision: int
+    saved: str | None
+    text: str | None

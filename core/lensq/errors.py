@@ -17,6 +17,10 @@ class NotFoundError(LensqError, LookupError):
     """The named item, user or description does not exist."""
 
 
+class ConflictError(LensqError):
+    """Someone else has saved the document since it was read. Nothing was changed."""
+
+
 class NotReadyError(LensqError):
     """The request is sound, but needs data or a description that is not there yet."""
 

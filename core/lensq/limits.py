@@ -18,10 +18,15 @@ EVENTS_PER_RECORD = 50_000
 
 COUNT = 10_000
 LIST_LENGTH = 100_000
-# Entries in `boost`, and in `max_per_tag`.
+# Entries in `boost`, in `max_per_tag`, and in one list of [[rules]].
 RULES = 256
+# The rows of a page, and the entries in a request's `about`, `fields` and `why`.
+ROWS = 32
+ABOUT = 500
+FIELDS = 64
+WHY = 100
 USERS_PER_CALL = 10_000
-# Items and reasons in one answer: count × users × (1 + explain).
+# Items and reasons in one answer: count × users × (1 + explain + fields).
 ANSWER_ENTRIES = 1_000_000
 LABELS = 1_000_000
 REQUEST_BYTES = 64 * 2**20
@@ -40,3 +45,5 @@ SHOWN_ITEMS = 100
 CLICK_SHOWINGS = 100_000
 PLACEMENT_LENGTH = 2**20
 VARIANTS = 16
+# How many revisions of each placement are kept.
+REVISIONS = 1000

@@ -6,7 +6,7 @@ from typing import Concatenate, ParamSpec, Self
 
 import grpc
 
-from lensq.client import calls
+from lensq.client import admin_calls, calls
 from lensq.client.calls import Answer, Call, named_after
 from lensq.client.connection import Connection
 
@@ -27,6 +27,7 @@ class Client(Connection):
 
     recommend = _method(calls.recommend)
     recommend_many = _method(calls.recommend_many)
+    page = _method(calls.page)
     similar = _method(calls.similar)
     solve = _method(calls.solve)
     audience = _method(calls.audience)
@@ -39,6 +40,16 @@ class Client(Connection):
     record = _method(calls.record)
     report = _method(calls.report)
     status = _method(calls.status)
+
+    list_documents = _method(admin_calls.list_documents)
+    read_document = _method(admin_calls.read_document)
+    check_document = _method(admin_calls.check_document)
+    save_document = _method(admin_calls.save_document)
+    delete_document = _method(admin_calls.delete_document)
+    list_revisions = _method(admin_calls.list_revisions)
+    restore_revision = _method(admin_calls.restore_revision)
+    list_rules = _method(admin_calls.list_rules)
+    preview = _method(admin_calls.preview)
 
     def users(self) -> Iterator[str]:
         """The id of every user with a rating, fetched a page at a time."""

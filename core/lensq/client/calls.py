@@ -32,22 +32,29 @@ class Call(NamedTuple, Generic[Answer]):
 
 def recommend(
     user: str | None = None,
-    count: int = 10,
+    count: int | None = None,
     *,
     history: History | None = None,
     **options: Unpack[RecommendOptions],
 ) -> Call[answers.Recommendation]:
-    """Top items or draws, for a stored user or for an anonymous history."""
-    request = wire.RecommendRequest(
-        **_plan(count, options),
-        user=None if user is None else check_id("user", user),
-        history=None if history is None else _history(history),
-    )
-    return Call(request, _recommendation)
+    """Top items or draws, for a stored user, for an anonymous history, or only `about` some items."""
+    return Call(wire.RecommendRequest(**_plan(count, options), **_asker(user, history)), _recommendation)
+
+
+def page(
+    user: str | None = None,
+    placements: Sequence[str] = (),
+    count: int | None = None,
+    *,
+    history: History | None = None,
+    **options: Unpack[RecommendOptions],
+) -> Call[answers.Page]:
+    """A row for each placement, filled in order, with no product twice. The options go for every row."""
+    return Call(page_message(user, placements, count, history, options), read_page)
 
 
 def recommend_many(
-    users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
+    users: Sequence[str], count: int | None = None, **options: Unpack[RecommendOptions]
 ) -> Call[list[answers.Recommendation]]:
     """One recommendation for each user, in order, in one round trip."""
     request = wire.RecommendManyRequest(
@@ -72,8 +79,8 @@ def solve(labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Call[
         "labels": requests.check_values("labels", labels, limits.LABELS),
         **requests.check_solve(options),
     }
-    reader = _reader(answers.Solution, weights=_pairs, entries=_pairs, predictions=_pairs)
-    return Call(to_message(wire.SolveRequest, values), reader)
+    read = reader(answers.Solution, weights=_pairs, entries=_pairs, predictions=_pairs)
+    return Call(to_message(wire.SolveRequest, values), read)
 
 
 def audience(
@@ -88,18 +95,18 @@ def audience(
         count=requests.check_count(count),
         auto=requests.check_flag("auto", auto),
     )
-    return Call(request, _reader(answers.Audience, users=_pairs))
+    return Call(request, reader(answers.Audience, users=_pairs))
 
 
 def spectrum() -> Call[answers.Spectrum]:
     """The top singular values of the rating matrix."""
-    return Call(wire.SpectrumRequest(), _reader(answers.Spectrum))
+    return Call(wire.SpectrumRequest(), reader(answers.Spectrum))
 
 
 def component(index: int, count: int = 10) -> Call[answers.Component]:
     """The items that weigh most in one right singular vector, counting from 0."""
     values = {"index": requests.check_whole("index", index, 0), "count": requests.check_count(count)}
-    return Call(to_message(wire.ComponentRequest, values), _reader(answers.Component, items=_items))
+    return Call(to_message(wire.ComponentRequest, values), reader(answers.Component, items=_items))
 
 
 def approximate(user: str, items: Sequence[str], *, rank: int | None = None) -> Call[answers.Approximation]:
@@ -109,13 +116,13 @@ def approximate(user: str, items: Sequence[str], *, rank: int | None = None) -> 
         "items": requests.check_ids("items", items),
         "rank": requests.check_rank(rank),
     }
-    return Call(to_message(wire.ApproximateRequest, values), _reader(answers.Approximation, entries=_pairs))
+    return Call(to_message(wire.ApproximateRequest, values), reader(answers.Approximation, entries=_pairs))
 
 
 def ratings(user: str, count: int = 100) -> Call[list[answers.Rating]]:
     """The user's stored ratings, newest first."""
     request = wire.RatingsRequest(user=check_id("user", user), count=requests.check_count(count))
-    return Call(request, lambda response: list(map(_reader(answers.Rating), response.ratings)))
+    return Call(request, lambda response: list(map(reader(answers.Rating), response.ratings)))
 
 
 def items(
@@ -128,15 +135,15 @@ def items(
         "search": _text("search", search),
         "page_token": _text("page_token", page_token),
     }
-    item = _reader(answers.Item, numbers=_by_name, texts=_by_name)
-    read = _reader(answers.ItemPage, items=lambda messages: list(map(item, messages)))
+    item = reader(answers.Item, numbers=_by_name, texts=_by_name)
+    read = reader(answers.ItemPage, items=lambda messages: list(map(item, messages)))
     return Call(to_message(wire.ListItemsRequest, values), read)
 
 
 def names(search: str = "", count: int = 100) -> Call[answers.Names]:
     """The commonest tags, numbers and texts whose names hold `search`, and how many items have each."""
     request = wire.ListNamesRequest(search=_text("search", search), count=requests.check_count(count))
-    return Call(request, _reader(answers.Names, tags=_commonest, numbers=_commonest, texts=_commonest))
+    return Call(request, reader(answers.Names, tags=_commonest, numbers=_commonest, texts=_commonest))
 
 
 def _text(name: str, value: str) -> str:
@@ -163,7 +170,7 @@ def record(
     """Apply all of the events or none. With a `request_id`, a retry after any error applies them once."""
     request = wire.RecordRequest(request_id="" if request_id is None else check_id("request_id", request_id))
     request.events.extend(events_from_mappings(events))
-    return Call(request, _reader(answers.Recorded))
+    return Call(request, reader(answers.Recorded))
 
 
 def report(placement: str, experiment: str | None = None) -> Call[answers.Report]:
@@ -172,8 +179,8 @@ def report(placement: str, experiment: str | None = None) -> Call[answers.Report
         placement=check_id("placement", placement),
         experiment=None if experiment is None else check_id("experiment", experiment),
     )
-    variant, day = _reader(answers.VariantReport), _reader(answers.DayReport)
-    read = _reader(
+    variant, day = reader(answers.VariantReport), reader(answers.DayReport)
+    read = reader(
         answers.Report,
         variants=lambda messages: list(map(variant, messages)),
         days=lambda messages: tuple(map(day, messages)),
@@ -185,18 +192,43 @@ def report(placement: str, experiment: str | None = None) -> Call[answers.Report
 
 def status() -> Call[answers.Status]:
     """What is stored, and which description is active."""
-    return Call(wire.StatusRequest(), _reader(answers.Status))
+    return Call(wire.StatusRequest(), reader(answers.Status))
 
 
-def _plan(count: int, options: RecommendOptions) -> dict[str, Any]:
-    fields: dict[str, Any] = {"count": requests.check_count(count)}
+def page_message(
+    user: str | None,
+    placements: Sequence[str],
+    count: int | None,
+    history: History | None,
+    options: RecommendOptions,
+) -> wire.PageRequest:
+    names = requests.check_ids("placements", placements, limits.ROWS)
+    return wire.PageRequest(placements=names, **_plan(count, options, bool(names)), **_asker(user, history))
+
+
+def read_page(message: wire.PageResponse) -> answers.Page:
+    return answers.Page(
+        list(map(_recommendation, message.rows)), list(map(_recommendation, message.left_out))
+    )
+
+
+def _asker(user: str | None, history: History | None) -> dict[str, Any]:
+    return {
+        "user": None if user is None else check_id("user", user),
+        "history": None if history is None else _history(history),
+    }
+
+
+def _plan(count: int | None, options: RecommendOptions, saved: bool = False) -> dict[str, Any]:
+    """No count is sent unless one was given, since it would go over a placement's."""
+    fields: dict[str, Any] = {} if count is None else {"count": requests.check_count(count)}
     if not options:
         return fields
     checked = check_options(options, RecommendOptions)
-    if "placement" in checked:
+    if saved or "placement" in checked:
         fields["given"] = list(checked)
     else:
-        settle(fields, checked)
+        settle(None, fields | checked)
     return fields | {
         "filters": to_message(wire.Filters, checked),
         "options": to_message(wire.RecommendOptions, checked),
@@ -215,7 +247,7 @@ def _history(history: History) -> wire.History:
     return wire.History(entries=[to_message(wire.HistoryEntry, entry) for entry in entries])
 
 
-def _reader(kind: Callable[..., Answer], **special: Callable[[Any], object]) -> Callable[[Message], Answer]:
+def reader(kind: Callable[..., Answer], **special: Callable[[Any], object]) -> Callable[[Message], Answer]:
     """Fills an answer from the fields of the same names. Those in `special` hold other messages."""
 
     def read(response: Message) -> Answer:
@@ -246,9 +278,16 @@ def _item(message: wire.ScoredItem) -> answers.ScoredItem:
         message.title,
         message.drawn,
         message.probability if message.HasField("probability") else None,
-        tuple(map(_reader(answers.Reason), message.reasons)) if explained else (),
+        tuple(map(reader(answers.Reason), message.reasons)) if explained else (),
         message.remainder if explained else None,
+        message.pinned,
+        {name: _field(value) for name, value in sorted(message.fields.items())} if message.fields else {},
     )
+
+
+def _field(value: Any) -> object:
+    kind = value.WhichOneof("kind")
+    return list(value.list_value) if kind == "list_value" else getattr(value, kind)
 
 
 def _recommendation(message: wire.RecommendResponse | wire.SimilarResponse) -> answers.Recommendation:
@@ -256,10 +295,13 @@ def _recommendation(message: wire.RecommendResponse | wire.SimilarResponse) -> a
     common = _items(message.items), message.strategy, description, message.id
     if isinstance(message, wire.SimilarResponse):
         return answers.Recommendation(None, *common)
-    if not message.placement:
+    if not (message.placement or message.why):
         return answers.Recommendation(message.user or None, *common)
-    names = message.placement, message.experiment or None, message.variant or None
-    return answers.Recommendation(message.user or None, *common, *names)
+    names = message.placement or None, message.experiment or None, message.variant or None
+    why = {item: reader(answers.Why)(each) for item, each in sorted(message.why.items())}
+    return answers.Recommendation(
+        message.user or None, *common, *names, message.title, message.tag or None, why
+    )
 
 
 def named_after(build: Callable[..., Any], method: Method) -> Method:

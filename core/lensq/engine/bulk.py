@@ -25,7 +25,9 @@ _SCHEMA = pa.schema(
 )
 
 
-def recommend_all(sampler: "Sampler | Client", count: int = 10, **options: Unpack[RecommendOptions]) -> Any:
+def recommend_all(
+    sampler: "Sampler | Client", count: int | None = None, **options: Unpack[RecommendOptions]
+) -> Any:
     """The items of every user with a rating, as a pyarrow.Table of user, rank from 1, item, score and title.
 
     The options are those of `recommend`. With `probabilities`, there is a column `probability` too.
@@ -35,11 +37,11 @@ def recommend_all(sampler: "Sampler | Client", count: int = 10, **options: Unpac
 
 
 def answers_for(
-    sampler: "Sampler | Client", users: Iterable[str], count: int, **options: Unpack[RecommendOptions]
+    sampler: "Sampler | Client", users: Iterable[str], count: int | None, **options: Unpack[RecommendOptions]
 ) -> Iterator[Recommendation]:
     """Any number of users' answers, asked for in calls that stay within the limits."""
     waiting = iter(users)
-    entries = max(1, count * (1 + options.get("explain", 0)))
+    entries = max(1, (count or 10) * (1 + options.get("explain", 0) + len(options.get("fields", ()))))
     while some := list(islice(waiting, max(1, min(_USERS_AT_ONCE, limits.LIST_LENGTH // entries)))):
         yield from sampler.recommend_many(some, count, **options)
 

@@ -1,9 +1,10 @@
 """The store's catalogue, kept in memory: the one place where item ids meet item indices."""
 
 import heapq
+import math
 import threading
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import msgspec
 import numpy as np
@@ -12,22 +13,19 @@ from lensq.answers import ScoredItem
 from lensq.engine.groups import Groups
 from lensq.engine.numbering import Numbering
 from lensq.engine.numbers import NumberTable
-from lensq.engine.tag_filters import TagFilter, TagRule
+from lensq.engine.selections import Selections
 from lensq.events.event import NO_EXPIRY
 from lensq.events.times import now_micros
 from lensq.fitting import Description
 from lensq.linalg.arrays import Floats, Indices, Mask, with_room
 from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.content.vectors import VectorTable
-from lensq.requests.options import Filters
-from lensq.search.eligibility import Eligible
+from lensq.requests.options import Range
+from lensq.requests.rules import Facts
+from lensq.search.eligibility import Eligible, Ranges
 from lensq.search.kernels import smallest
 from lensq.search.scoring import NO_ITEMS
 from lensq.store import CatalogueItem, RewoundError, State, Store
-
-_CACHED_FILTERS = 16
-# With more changed items than this, the cached filters are quicker made anew than updated.
-_FEW_CHANGES = 1024
 
 
 class Catalogue:
@@ -62,8 +60,8 @@ class Catalogue:
         self._tags: dict[int, tuple[str, ...]] = {}
         self._tagged: dict[str, set[int]] = {}
         self._tagged_arrays: dict[str, Indices] = {}
-        self._filters: dict[TagRule, TagFilter] = {}
         self._lock = threading.RLock()
+        self.selections = Selections(self, self._lock)
 
     def follow(self, state: State) -> None:
         """Catch up with the clock, and with at least this state of the store."""
@@ -117,7 +115,7 @@ class Catalogue:
         if described or vectors or self.content.vectors:
             self.content = Content(self.content.tags.updated(described), vectors, self.content.revision + 1)
         self.visible = Eligible(self._hidden[:size], products=self._groups.products)
-        self._update_filters(changed)
+        self.selections.note(changed)
         # Last, so that any index that a request can find is within the arrays.
         self._indices.update((change.item, change.index) for change in changes)
 
@@ -145,13 +143,7 @@ class Catalogue:
             if self._expiries.get(item) == time:
                 expired.append(item)
         self._hidden[expired] = True
-        self._update_filters(expired)
-
-    def _update_filters(self, items: list[int]) -> None:
-        if len(items) > _FEW_CHANGES:
-            self._filters = {}
-        for each in self._filters.values():
-            each.update(len(self.ids), ((item, self._hidden[item], self.tags_of(item)) for item in items))
+        self.selections.note(expired)
 
     def _retag(self, item: int, tags: tuple[str, ...]) -> None:
         old, new = set(self.tags_of(item)), set(tags)
@@ -176,6 +168,27 @@ class Catalogue:
         # A member that is still being added is not within the arrays yet.
         known = [item for item in members if item != own and item < len(self.visible.blocked)]
         return np.array(known if own is None else [own, *known], np.int64)
+
+    def __contains__(self, name: object) -> bool:
+        """Whether an item or a group has this name."""
+        return isinstance(name, str) and (name in self._indices or name in self._groups)
+
+    def described(self, name: str) -> Indices:
+        """The item with this id. If the name is only a group's, its members."""
+        own = self._indices.get(name)
+        if own is not None and not (name in self._groups and self._unlisted[own]):
+            return np.array([own])
+        return self.named(name)[own is not None :]
+
+    def facts(self, item: int) -> Facts:
+        def number(name: str) -> float:
+            return math.nan if (value := self._numbers.get(item, name)) is None else value
+
+        return Facts((self.ids[item], self._groups.name_of(item)), self.tags_of(item), number)
+
+    def facts_of(self, name: str) -> list[Facts]:
+        """Those of the items that a name describes. Of an unknown one, only the name is known."""
+        return list(map(self.facts, self.described(name).tolist())) or [Facts([name])]
 
     def why_hidden(self, item: int) -> str | None:
         """One of "deleted", "hidden", "unavailable", "expired" and "only a group's name", or None."""
@@ -232,35 +245,19 @@ class Catalogue:
                 self._tagged_arrays[tag] = np.fromiter(self._tagged[tag], np.int64)
             return self._tagged_arrays[tag]
 
-    def eligible(self, filters: Filters) -> Eligible:
-        """Apply a request's checked filters. An id or a tag that the store has never met matches nothing."""
-        tagged = filters["tags"] or filters["all_tags"] or filters["exclude_tags"] or filters["boost"]
-        eligible = self._filter(filters) if tagged else self.visible
-        if filters["exclude"]:
-            excluded = self.indices(filters["exclude"])
-            eligible = eligible.without(excluded[excluded >= 0])
-        if filters["allow"] is not None:
-            allowed = self.indices(filters["allow"])
-            # Another request may have grown the catalogue meanwhile.
-            allowed = allowed[(allowed >= 0) & (allowed < len(eligible.blocked))]
-            eligible = eligible._replace(candidates=np.unique(allowed))
-        if filters["ranges"]:
-            with self._lock:
-                ranges = self._numbers.ranges(filters["ranges"])
-            eligible = eligible.within(ranges)
-        return eligible
+    def has_tag(self, tag: str) -> bool:
+        return tag in self._tagged
 
-    def _filter(self, filters: Filters) -> Eligible:
+    def ranges(self, wanted: Mapping[str, Range]) -> Ranges:
         with self._lock:
-            # Unknown tags all mean the same, and must not fill the cache with a caller's text.
-            one_of, all_of, none_of = (
-                frozenset(tag if tag in self._tagged else "" for tag in tags)
-                for tags in (filters["tags"], filters["all_tags"], filters["exclude_tags"])
-            )
-            boosts = tuple(sorted(pair for pair in filters["boost"].items() if pair[0] in self._tagged))
-            rule = TagRule(one_of, all_of, none_of, boosts)
-            found = self._filters.pop(rule, None) or TagFilter(rule, self.visible.blocked, self.members)
-            self._filters[rule] = found
-            if len(self._filters) > _CACHED_FILTERS:
-                del self._filters[next(iter(self._filters))]
-            return found.eligible._replace(products=self._groups.products)
+            return self._numbers.ranges(wanted)
+
+    def column(self, name: str) -> Floats:
+        """Every item's number of this name, or NaN. It may be longer than the catalogue."""
+        numbers, bounds = self.ranges({name: (None, None)})
+        column: Floats = numbers[int(bounds[0, 0])]
+        return column
+
+    def expired_by(self, time: int) -> Indices:
+        with self._lock:
+            return np.array([item for item, expiry in self._expiries.items() if expiry <= time], np.int64)

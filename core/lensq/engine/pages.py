@@ -1,191 +1,292 @@
-"""Answers a request's plans, one row for each. `recommend` and `similar` are pages of one row."""
+"""Answers a request's plans in order, with no product twice. `recommend` is a page of one row."""
 
 import hashlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from lensq.answers import Recommendation, ScoredItem
+from lensq.answers import Page, Recommendation, ScoredItem, Why
 from lensq.engine.catalogue import Catalogue
-from lensq.engine.draws import Draws, generator, sift_algorithm3
+from lensq.engine.draws import generator
 from lensq.engine.explanations import explain
+from lensq.engine.filling import Contest, Filled, Filler, Scoring
 from lensq.engine.model import EVERYONE, Model
 from lensq.engine.personalisation import latest_basket
-from lensq.engine.slate import Slate
-from lensq.errors import NotReadyError
+from lensq.engine.selections import RowRules
+from lensq.engine.why import Inquiry
+from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.times import now_micros
-from lensq.linalg.arrays import Floats, Indices
+from lensq.linalg.arrays import Indices, Mask
 from lensq.placements.serving import FATIGUE_SPAN
 from lensq.ranking.tasks import task_of
 from lensq.requests.checks import Visit
+from lensq.requests.rules import Facts
 from lensq.requests.values import Plan, Subject
-from lensq.search.eligibility import Boost, Eligible
-from lensq.search.ranker import Picks, Ranker
-from lensq.search.scoring import Taste, score
-from lensq.store import Row, State
+from lensq.search.eligibility import Eligible
+from lensq.search.ranker import Ranker
+from lensq.search.scoring import NO_ITEMS, Taste
+from lensq.store import Row
 from lensq.store.person import Person
 
-# Under a boost, a new item with no score counts as having this share of the best score.
-_LIFT = 0.01
 # A showing counts in full for a day, and then less and less until it is two weeks old.
 _DAY = 86_400 * 10**6
+# `rows_by` looks at so many of the newest likes, and then of the best items. It may pass over a few tags.
+_TAGGED_LIKES, _TAGGED_ITEMS, _SPARE_TAGS = 200, 100, 8
+_NO_RULES = RowRules()
+_SEEN = "already bought: the user has had or seen it, or another item of its group"
 
 
-class Scoring(NamedTuple):
-    """How a row scores items. `shares` gives each term's part in some items' scores, by the `ratings`."""
+class _Visitor(NamedTuple):
+    """A subject and its person, by the catalogue's indices, and what the page has for them so far.
 
-    ranker: Ranker
-    taste: Taste
-    strategy: str
-    ratings: Row | None = None
-    shares: Callable[[Indices], Mapping[str, Floats]] | None = None
+    Attributes:
+        about: The items that the page is about, with the members of any group that it names.
+        viewed: One item for each id of `about`, which stands for it in a score.
+        facts: What rules can know of `about`.
+        taken: The products of each earlier row.
+        tastes: By goal and task, since rows often share one.
+        generators: By seed. Rows share one, so that their draws are independent.
+    """
+
+    subject: Subject
+    person: Person
+    about: Indices
+    viewed: Indices
+    facts: Sequence[Facts]
+    taken: list[Indices]
+    tastes: dict[Any, tuple[Ranker, Taste] | None]
+    generators: dict[int | None, np.random.Generator]
 
 
-class PageBuilder:
-    """One call's view of the data. Every row, for every user in the call, comes from the same model."""
+class PageBuilder(Filler):
+    """One call's view of the data. Every row, for every user in the call, comes from the same model.
 
-    def __init__(self, catalogue: Catalogue, model: Model | None, popular: Ranker) -> None:
-        self.catalogue, self.model, self.popular = catalogue, model, popular
-        self._filtered: list[tuple[Plan, Eligible]] = []
+    `at` is the time of a preview, by which more items may have expired.
+    """
 
-    def answer(self, subject: Subject, person: Person, plans: Sequence[Plan]) -> list[Recommendation]:
-        if subject.visit is not None:
-            person = person._replace(row=self._row_of(subject.visit))
-        return [self._answer(subject, person, plan) for plan in plans]
+    def __init__(
+        self, catalogue: Catalogue, model: Model | None, popular: Ranker, at: int | None = None
+    ) -> None:
+        super().__init__(catalogue, model, popular)
+        self._expired = None if at is None else catalogue.expired_by(at)
+        self._filtered: list[tuple[object, Eligible]] = []
 
-    def _answer(self, subject: Subject, person: Person, plan: Plan) -> Recommendation:
-        model, options, row = self.model, plan.options, person.row
-        if options["mode"] == "algorithm3" and model and model.description.linear.sketch is None:
-            raise NotReadyError('mode "algorithm3" needs a description from refit --method modfkv')
-        # The ratings that the score reads. The whole row still says what has been seen.
-        ratings = latest_basket(row) if options["goal"] == "together" and subject.user is not None else row
+    def answer(self, subject: Subject, person: Person, plans: Sequence[Plan]) -> Page:
+        visitor, page = self._visitor(subject, person), Page([], [])
+        for plan in plans:
+            if plan.options["rows_by"] is None or not plan.count:
+                answer, kept = self._row(visitor, plan, None, plan.options["min_count"], len(plans) > 1)
+                (page.rows if kept else page.left_out).append(answer)
+                continue
+            wanted, least = plan.options["rows"] or 1, plan.options["min_count"] or 1
+            tags = islice(self._best_tags(visitor, plan, plan.options["rows_by"]), wanted + _SPARE_TAGS)
+            tried = (self._row(visitor, plan, tag, least, True) for tag in tags)
+            rows = list(islice((answer for answer, kept in tried if kept), wanted))
+            page.rows.extend(rows)
+            if not rows:
+                page.left_out.append(self._row(visitor, plan, f"{plan.options['rows_by']}…", 1, False)[0])
+        return page
 
-        # 1. The items that the row may have at all.
-        eligible = self._filter(plan)
-        if options["probabilities"]:
-            eligible = eligible.frozen()
-        if not options["include_seen"]:
-            eligible = eligible.without_groups(row.items[row.seen])
-        if options["goal"] == "together":
-            eligible = eligible.without_groups(ratings.items)
-        if subject.about:
-            about = self.catalogue.indices(subject.about)
-            eligible = eligible.without_groups(about[about >= 0])
+    def _row(
+        self, visitor: _Visitor, plan: Plan, tag: str | None, least: int, followed: bool
+    ) -> tuple[Recommendation, bool]:
+        """The answer, and whether it has at least `least` items. If not it is empty, and takes no product."""
+        options, user, catalogue = plan.options, visitor.subject.user, self.catalogue
+        contest, bans = self._contest(visitor, plan, tag)
+        if (seed := options["seed"]) not in visitor.generators:
+            visitor.generators[seed] = generator(seed, user)
+        filled = self.fill(contest, visitor.generators[seed])
+        why = Inquiry(catalogue, contest, filled, bans).answers(options["why"]) if options["why"] else {}
+        if not (kept := len(filled.items) >= min(least, plan.count)):
+            short = Why(None, f"the row is left out, since it has fewer than its min_count of {least}")
+            why = {name: each if each.place is None else short for name, each in why.items()}
+            filled, tag = Filled([], []), None
+        elif followed:
+            known = np.array([item for item in filled.indices if item >= 0], np.int64)
+            visitor.taken.append(contest.eligible.products_of(known))
 
-        # 2. Their scores. What reorders the best candidates belongs here, before anything of step 3.
-        scoring = self._scoring(subject, ratings, plan, eligible._replace(boost=Boost()))
-
-        # 3. Exclusions, boosts and fatigue.
-        if options["exclude"]:
-            excluded = self.catalogue.indices(options["exclude"])
-            eligible = eligible.without(excluded[excluded >= 0])
-        if options["fatigue"] not in (None, 1):
-            eligible = _with_fatigue(eligible, person, options["fatigue"])
-
-        # 4. The top items and the draws.
-        items = self._fill(scoring, eligible, subject.user, row, plan)
-        if options["explain"] and scoring.shares and scoring.ratings is not None:
-            items = explain(items, ratings, scoring.shares, self.catalogue, eligible, options["explain"])
+        items, (*_, strategy, ratings, shares) = filled.items, contest.scoring
+        if options["explain"] and shares and ratings is not None:
+            items = explain(items, ratings, shares, catalogue, contest.eligible, options["explain"])
         elif options["explain"]:
             items = [replace(item, remainder=item.score) for item in items]
-        version = None if model is None else model.description.version
-        names = plan.placement, plan.experiment, plan.variant
-        answer_id = _new_id() if plan.placement else _id_of(subject.user, items, person.state)
-        return Recommendation(subject.user, items, scoring.strategy, version, answer_id, *names)
+        if options["fields"]:
+            items = [
+                item if index < 0 else replace(item, fields=catalogue.fields_of(index, options["fields"]))
+                for item, index in zip(items, filled.indices, strict=True)
+            ]
+        version = None if self.model is None else self.model.description.version
+        answer_id = _new_id() if plan.placement else _id_of(user, items, visitor.person.state.showings)
+        names = plan.placement, plan.experiment, plan.variant, options["title"] or "", tag
+        return Recommendation(user, items, strategy, version, answer_id, *names, why), kept
 
-    def _filter(self, plan: Plan) -> Eligible:
+    def _contest(self, visitor: _Visitor, plan: Plan, tag: str | None) -> tuple[Contest, dict[str, Indices]]:
+        """The row's candidates and scores, and by each reason the items and products that it bans."""
+        options, catalogue, own, goal = plan.options, self.catalogue, visitor.person.row, plan.options["goal"]
+        bans: dict[str, Indices] = {}
+
+        # 1. The items that the row may have at all: the filters, `only` and `never`.
+        rules = RowRules.on_page(plan.rules, visitor.facts) if plan.rules else _NO_RULES
+        pinnable = self._filter(plan, rules, tag)
+        if options["probabilities"]:
+            pinnable = pinnable.frozen()
+        if goal == "again":
+            pinnable = pinnable.only(own.items[own.seen & ~(own.values <= 0)])
+        if self._expired is not None:
+            pinnable = pinnable.without(self._expired)
+            bans["it is expired by then"] = self._expired
+        if len(visitor.about):
+            bans["the page is about it, or about another item of its group"] = about = pinnable.products_of(
+                visitor.about
+            )
+            pinnable = pinnable.without(about)
+        ratings, repeats = self._ratings(visitor, goal), options["include_seen"] or goal == "again"
+        seen = NO_ITEMS if repeats else own.items[own.seen]
+        if goal == "together":
+            seen = np.append(seen, ratings.items)
+        seen = NO_ITEMS if options["reorder"] is not None else pinnable.products_of(seen)
+        eligible = pinnable.without(seen)
+
+        # 2. Their scores. What reorders the best candidates belongs here, before anything of step 3.
+        scoring = self._scoring(visitor, ratings, plan, eligible)
+
+        # 3. Exclusions, earlier rows and fatigue. The search applies these, and the boosts.
+        gone: dict[str, Indices] = {}
+        if options["exclude"]:
+            excluded = catalogue.indices(options["exclude"])
+            gone["the filter exclude leaves it out"] = excluded[excluded >= 0]
+        if options["exclude_products"]:
+            named = np.concatenate([catalogue.named(name) for name in options["exclude_products"]])
+            gone["the filter exclude_products leaves it out"] = pinnable.products_of(named)
+        if visitor.taken:
+            gone["an earlier row has it, or another item of its group"] = np.concatenate(visitor.taken)
+        if options["fatigue"] not in (None, 1):
+            pinnable = _with_fatigue(pinnable, visitor.person, options["fatigue"])
+        for banned in gone.values():
+            pinnable = pinnable.without(banned)
+        if gone or pinnable.boost is not eligible.boost:
+            eligible = pinnable.without(seen)
+        return Contest(plan, rules, eligible, pinnable, scoring, own, tag), bans | {_SEEN: seen} | gone
+
+    def _filter(self, plan: Plan, rules: RowRules, tag: str | None) -> Eligible:
         """The users of one call share a few plans, whose lists of ids may be long."""
+        selections = self.catalogue.selections
+        key = selections.changes, tag, plan
         for known, eligible in self._filtered:
-            if known == plan:
+            if known == key:
                 return eligible
-        self._filtered.append((plan, eligible := self.catalogue.eligible({**plan.options, "exclude": ()})))
+        eligible = selections.eligible(plan.options, rules, tag)
+        self._filtered = [(key, eligible), *self._filtered[:16]]
         return eligible
 
-    def _scoring(self, subject: Subject, ratings: Row, plan: Plan, candidates: Eligible) -> Scoring:
-        """`candidates` are what the filters leave, with no boost."""
-        model, content, goal = self.model, self.catalogue.content, plan.options["goal"]
-        if model and subject.about:
-            item = int(self.catalogue.indices(subject.about)[0])
-            if item >= 0 and (alike := model.likeness(item, content)):
+    def _ratings(self, visitor: _Visitor, goal: str) -> Row:
+        """The ratings that the score reads. The whole row still says what has been seen."""
+        subject, own, viewed = visitor.subject, visitor.person.row, visitor.viewed
+        if goal == "together" and not subject.about:
+            return own if subject.user is None else latest_basket(own)
+        if not subject.about or goal not in ("together", "next"):
+            return own
+        # A history's times may be only an order, so a view just follows the newest.
+        time = max(int(own.times.max(initial=0)) + 1, 0 if subject.user is None else now_micros())
+        views = Row(
+            viewed, np.full(len(viewed), np.nan), np.full(len(viewed), time), np.ones(len(viewed), np.bool_)
+        )
+        if goal == "together":
+            return views
+        earlier = np.isin(own.items, viewed, invert=True)
+        return Row._make(np.append(column[earlier], new) for column, new in zip(own, views, strict=True))
+
+    def _scoring(self, visitor: _Visitor, ratings: Row, plan: Plan, candidates: Eligible) -> Scoring:
+        """`candidates` are what step 1 leaves. Their `boost` is not to be applied yet."""
+        model, content, options = self.model, self.catalogue.content, plan.options
+        goal = options["goal"]
+        if goal == "similar" and not visitor.subject.about:
+            raise InvalidInputError('goal "similar" needs about, the items to find alternatives to')
+        if options["mode"] == "algorithm3" and model and model.description.linear.sketch is None:
+            raise NotReadyError('mode "algorithm3" needs a description from refit --method modfkv')
+        if model and goal == "similar":
+            if alike := _likeness(model, visitor.viewed, self.catalogue):
                 return Scoring(model.directions, alike, "similar")
         elif model and goal != "trending":
-            task = task_of(goal, plan.options["include_seen"])
-            if found := model.taste(ratings, task, content):
+            task = task_of(goal, options["include_seen"] or options["reorder"] is not None)
+            if (goal, task) not in visitor.tastes:
+                visitor.tastes[goal, task] = model.taste(ratings, task, content)
+            if found := visitor.tastes[goal, task]:
                 shares = partial(model.contributions, ratings, task, content)
                 return Scoring(*found, _strategy(plan), ratings, shares)
         return Scoring(self.popular, EVERYONE, "popular")
 
+    def _best_tags(self, visitor: _Visitor, plan: Plan, prefix: str) -> Iterator[str]:
+        """The tags that the user has liked most often of late, and then those of the best items."""
+        own, tags_of = visitor.person.row, self.catalogue.tags_of
+        liked = np.flatnonzero(self._likes(own))
+        newest = own.items[liked[np.argsort(-own.times[liked], kind="stable")[:_TAGGED_LIKES]]]
+        likes = Counter(tag for item in newest.tolist() for tag in tags_of(item) if tag.startswith(prefix))
+        yield from (tag for tag, _ in likes.most_common())
+        contest, _ = self._contest(visitor, plan, None)
+        best = contest.scoring.ranker.top(contest.scoring.taste, contest.eligible, _TAGGED_ITEMS)
+        sums: dict[str, float] = {}
+        for item, score in zip(best.items.tolist(), best.scores.tolist(), strict=True):
+            for tag in tags_of(item):
+                if tag.startswith(prefix) and tag not in likes:
+                    sums[tag] = sums.get(tag, 0) + max(score, 0)
+        yield from sorted(sums, key=lambda tag: -sums[tag])
+
+    def _likes(self, row: Row) -> Mask:
+        return self.model.description.ranking.likes(row.values) > 0 if self.model else ~(row.values <= 0)
+
+    def _visitor(self, subject: Subject, person: Person) -> _Visitor:
+        """The one place where a person's ratings and showings enter the engine."""
+        catalogue = self.catalogue
+        if subject.visit is not None:
+            person = person._replace(row=self._row_of(subject.visit))
+        else:
+            row, shown = (
+                catalogue.numbering.translate(person.row),
+                catalogue.numbering.translate(person.shown),
+            )
+            person = person if row is person.row else person._replace(row=row, shown=shown)
+        if not subject.about:
+            return _Visitor(subject, person, NO_ITEMS, NO_ITEMS, (), [], {}, {})
+        about = np.concatenate([catalogue.named(name) for name in subject.about])
+        viewed = np.array(sorted({self._standing_for(name) for name in subject.about} - {-1}), np.int64)
+        facts = [each for name in subject.about for each in catalogue.facts_of(name)]
+        return _Visitor(subject, person, about, viewed, facts, [], {}, {})
+
+    def _standing_for(self, name: str) -> int:
+        """The item with this id, or else the one of this group that most is known of. -1 if there is none."""
+        described = self.catalogue.described(name).tolist()
+        if len(described) == 1 and self.catalogue.ids[described[0]] == name:
+            return int(described[0])
+        evidence = self.model.evidence if self.model else NO_ITEMS
+        named = sorted(self.catalogue.named(name).tolist())
+        return int(max(named, key=lambda item: evidence[item] if item < len(evidence) else 0, default=-1))
+
     def _row_of(self, visit: Visit) -> Row:
         """A history as the row that it would be, without the items that the store has never met."""
         items, values = self.catalogue.indices(visit.items), np.array(visit.values, np.float64)
+        for at in np.flatnonzero(items < 0).tolist() if len(self.catalogue.visible.products) else ():
+            if (member := self._standing_for(visit.items[at])) >= 0 and member not in items:
+                items[at] = member
         if self.model and max(visit.counts, default=1) > 1:
             values = self.model.repeated(values, np.array(visit.counts))
         met = items >= 0
         return Row(items[met], values[met], np.array(visit.times, np.int64)[met], met[met])
 
-    def _top(
-        self, ranker: Ranker, taste: Taste, eligible: Eligible, count: int, limits: Mapping[str, int]
-    ) -> list[ScoredItem]:
-        if not (limits or len(eligible.products)):
-            items, scores = ranker.top(taste, eligible, count)
-            return self.catalogue.scored(zip(items.tolist(), scores.tolist(), strict=True))
-        slate = Slate(self.catalogue, eligible, limits)
-        slate.fill(slate.stream(partial(ranker.top, taste), count), count)
-        return self.catalogue.scored(slate.scores.items())
 
-    def _fill(
-        self, scoring: Scoring, eligible: Eligible, user: str | None, row: Row, plan: Plan
-    ) -> list[ScoredItem]:
-        """Top items, then draws, then the best of the rest if too few could be drawn."""
-        options, ranker, taste = plan.options, scoring.ranker, scoring.taste
-        if eligible.boost.most > 1 and scoring.strategy != "similar":
-            taste = self._lift_new_items(ranker, taste, eligible, row.items[row.seen])
-        if not plan.draws:
-            return self._top(ranker, taste, eligible, plan.count, options["max_per_tag"])
-
-        slate, top = Slate(self.catalogue, eligible, options["max_per_tag"]), partial(ranker.top, taste)
-        slate.fill(slate.stream(top, plan.count - plan.draws), plan.count - plan.draws)
-        first, eligible, rng = len(slate), slate.eligible(), generator(options["seed"], user)
-        draws = Draws(ranker, taste, options["new_share"], self._new_items)
-        if options["mode"] == "algorithm3" and self.model and ranker is not self.popular:
-            stream = slate.stream(
-                partial(sift_algorithm3, self.model.description.linear, row, rng), plan.draws
-            )
-        else:
-            stream = draws.stream(slate, plan.draws, rng)
-        slate.fill(stream, plan.draws)
-        chances: list[float | None] = [None] * (len(slate) - first)
-        if options["probabilities"]:
-            chances = draws.probabilities(slate, first, eligible).tolist()
-        slate.fill(slate.stream(top, plan.count - len(slate)), plan.count - len(slate))
-        items = self.catalogue.scored(slate.scores.items())
-        for at, chance in enumerate(chances, first):
-            items[at] = replace(items[at], drawn=True, probability=chance)
-        return items
-
-    def _lift_new_items(self, ranker: Ranker, taste: Taste, eligible: Eligible, seen: Indices) -> Taste:
-        """Give a boost something to multiply in the new items that would score 0."""
-        items = self._new_items(len(eligible.blocked)).items
-        items = items[eligible.boost.gains[items] > 1]
-        items = items[score(ranker.index, taste, items) == 0]
-        if not len(items):
-            return taste
-        best = ranker.top(taste, self.catalogue.visible.without(seen), 1).scores.max(initial=0)
-        return taste.plus(items, np.full(len(items), _LIFT * best))
-
-    def _new_items(self, size: int) -> Picks:
-        """Each with its newness. Before the first refit they are the items that nobody likes."""
-        if self.model:
-            (items, newness), fitted = self.model.new_items, len(self.model.evidence)
-        else:
-            likes = self.popular.index.factors[:, 0]
-            items, newness, fitted = np.flatnonzero(likes == 0), np.ones(np.sum(likes == 0)), len(likes)
-        later = np.arange(fitted, size)
-        return Picks(np.append(items, later), np.append(newness, np.ones(len(later))))
+def _likeness(model: Model, items: Indices, catalogue: Catalogue) -> Taste | None:
+    """The mean of the items' likenesses, or None if nothing is known of any."""
+    found = [alike for item in items.tolist() if (alike := model.likeness(item, catalogue.content))]
+    if len(found) < 2:
+        return next(iter(found), None)
+    vectors, near, bonus = zip(*found, strict=True)
+    return Taste(np.mean(vectors, axis=0)).plus(np.concatenate(near), np.concatenate(bonus) / len(found))
 
 
 def _strategy(plan: Plan) -> str:
@@ -219,10 +320,10 @@ def _new_id() -> str:
     return f"{now_micros():014x}{os.urandom(8).hex()}"
 
 
-def _id_of(user: str | None, items: Sequence[ScoredItem], state: State) -> str:
+def _id_of(user: str | None, items: Sequence[ScoredItem], showings: int) -> str:
     """For an answer with no placement, where the same request on the same data gives the same bytes.
 
     Once a showing has been counted the data is no longer the same, so the same list gets a new id.
     """
-    content = f"{state.showings} {user} " + "\0".join([each.item for each in items])
+    content = f"{showings} {user} " + "\0".join([each.item for each in items])
     return hashlib.blake2b(content.encode(), digest_size=12).hexdigest()

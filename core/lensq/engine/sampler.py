@@ -15,6 +15,7 @@ from lensq.answers import (
     History,
     ItemPage,
     Names,
+    Page,
     Rating,
     Recommendation,
     RecommendOptions,
@@ -33,14 +34,22 @@ from lensq.engine.regression import queries
 from lensq.engine.regression.queries import Regressions
 from lensq.engine.reloading import Reloader
 from lensq.engine.steps import finish
-from lensq.errors import InvalidInputError, NotReadyError
+from lensq.errors import InvalidInputError, NotFoundError, NotReadyError
 from lensq.events.rules import check_id
 from lensq.events.times import format_time
 from lensq.experiments.reporting import report
 from lensq.fitting import Description
+from lensq.placements.definition import Placement
 from lensq.placements.serving import Planner
 from lensq.requests.checks import check_options
-from lensq.requests.values import Request, Subject, check_answer_size, request_of, subject_of
+from lensq.requests.values import (
+    Request,
+    Subject,
+    check_answer_size,
+    page_request,
+    request_for_anyone,
+    row_request,
+)
 from lensq.search.ranker import Ranker
 from lensq.store import State, Store
 
@@ -56,7 +65,7 @@ class Sampler:
     """
 
     def __init__(self, store: Store, *, background: bool = False) -> None:
-        self._store = store
+        self.store = store
         self._reloader = Reloader(store, background)
         self._planner = Planner(store)
         self.regressions = Regressions(store, lambda: self._modelled(store.state()))
@@ -81,43 +90,60 @@ class Sampler:
     def recommend(
         self,
         user: str | None = None,
-        count: int = 10,
+        count: int | None = None,
         *,
         history: History | None = None,
         **options: Unpack[RecommendOptions],
     ) -> Recommendation:
-        """Exactly min(count, eligible) items, for a stored user or for a visitor's history."""
-        (answer,) = self._answer(request_of(subject_of(user, history), count, options))
-        return answer
+        """Exactly min(count, eligible) items, for a stored user, for a history, or only `about` some items.
+
+        The count is the placement's if none is given, and otherwise 10.
+        """
+        return _only_row(self.answer(row_request(user, history, count, options)))
+
+    def page(
+        self,
+        user: str | None = None,
+        placements: Sequence[str] = (),
+        count: int | None = None,
+        *,
+        history: History | None = None,
+        **options: Unpack[RecommendOptions],
+    ) -> Page:
+        """A row for each placement, filled in order, with no product twice. The options go for every row."""
+        return self.answer(
+            page_request(user, history, () if placements is None else placements, count, options)
+        )
 
     def recommend_many(
-        self, users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
+        self, users: Sequence[str], count: int | None = None, **options: Unpack[RecommendOptions]
     ) -> list[Recommendation]:
         """`recommend` for each user in turn, all from one description."""
         return list(self.recommend_each(users, count, **options))
 
     def recommend_each(
-        self, users: Sequence[str], count: int = 10, **options: Unpack[RecommendOptions]
+        self, users: Sequence[str], count: int | None = None, **options: Unpack[RecommendOptions]
     ) -> Iterator[Recommendation]:
         """`recommend_many`, with each answer computed when it is taken. The arguments are checked at once."""
         users = requests.check_ids("users", users, limits.USERS_PER_CALL)
-        request, state = request_of(Subject(), count, options), self._store.state()
+        request, state = request_for_anyone(count, options), self.store.state()
         for plan in self._planner.edition(state).possible_plans(request):
-            check_answer_size(plan, len(users))
+            check_answer_size([plan], len(users))
         builder = self._builder(state)
 
         def answer(user: str) -> Recommendation:
-            person, plans = self._planner.plans(request._replace(subject=(subject := Subject(user))))
+            subject = request.subject._replace(user=user)
+            person, plans = self._planner.plans(request._replace(subject=subject))
             builder.catalogue.follow(person.state)
-            return builder.answer(subject, person, plans)[0]
+            return _only_row(builder.answer(subject, person, plans))
 
         return map(answer, users)
 
     def similar(self, item: str, count: int = 10, **filters: Unpack[Filters]) -> Recommendation:
         """Other items by the cosine of their factors, or by tags and links; popular ones if it has none."""
-        subject = Subject(about=(check_id("item", item),))
-        (answer,) = self._answer(request_of(subject, count, check_options(filters, Filters)))
-        return answer
+        subject, choices = Subject(about=(check_id("item", item),)), check_options(filters, Filters)
+        choices |= {"goal": "similar", "count": requests.check_count(count)}
+        return _only_row(self.answer(Request(subject, choices)))
 
     def solve(self, labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Solution:
         """Item weights x, in the span of the top `rank` singular vectors, such that row · x ≈ label.
@@ -149,14 +175,14 @@ class Sampler:
 
     def spectrum(self) -> Spectrum:
         """The top singular values of the ratings, as they were at the refit."""
-        _, description = self._described(self._store.state())
+        _, description = self._described(self.store.state())
         values = description.linear.singular_values.tolist()
         return Spectrum(values, description.frobenius_norm, description.version)
 
     def component(self, index: int, count: int = 10) -> Component:
         """The entries of largest magnitude in a right singular vector, whose sum is made non-negative."""
         index, count = requests.check_whole("index", index, 0), requests.check_count(count)
-        catalogue, description = self._described(self._store.state())
+        catalogue, description = self._described(self.store.state())
         values = description.linear.singular_values
         if index >= len(values):
             raise InvalidInputError(f"index must be below {len(values)}, the description's rank")
@@ -171,7 +197,7 @@ class Sampler:
         """Entries of the user's live row, projected on the top `rank` singular vectors."""
         user, items = check_id("user", user), requests.check_ids("items", items)
         rank = requests.check_rank(rank)
-        state, row = self._store.read_row(user)
+        state, row = self.store.read_row(user)
         catalogue, description = self._described(state)
         linear, columns = queries.truncate(description.linear, rank), catalogue.indices(items)
         entries = queries.approximate(linear, row.items, row.values, columns)
@@ -180,7 +206,7 @@ class Sampler:
     def ratings(self, user: str, count: int = 100) -> list[Rating]:
         """The user's stored ratings, newest first."""
         user, count = check_id("user", user), requests.check_count(count)
-        state, row = self._store.read_row(user)
+        state, row = self.store.read_row(user)
         catalogue = self._reloader.follow(state).catalogue
         newest = np.lexsort((row.items, row.times))[::-1][:count]
         return [
@@ -192,45 +218,58 @@ class Sampler:
         self, ids: Sequence[str] | None = None, count: int = 100, *, search: str = "", page_token: str = ""
     ) -> ItemPage:
         """The catalogue's items with these ids, or a page of those that hold every word of `search`."""
-        return read_items(self._store, ids, count, search, page_token)
+        return read_items(self.store, ids, count, search, page_token)
 
     def names(self, search: str = "", count: int = 100) -> Names:
         """The commonest tags, numbers and texts whose names hold `search`, and how many items have each."""
-        return read_names(self._reloader.follow(self._store.state()).catalogue, search, count)
+        return read_names(self.live_catalogue(), search, count)
 
     def users(self) -> Iterator[str]:
         """Every user with a rating, in the order that the store met them. It reads a page at a time."""
         first: int | None = 0
         while first is not None:
-            page, first = self._store.users_from(first, limits.USERS_PER_CALL)
+            page, first = self.store.users_from(first, limits.USERS_PER_CALL)
             yield from page
 
     def record(self, events: Iterable[Mapping[str, object]], *, request_id: str | None = None) -> Recorded:
         """Apply all the events, or none if one is bad. A `request_id` that was applied before is skipped."""
-        return self._store.record(events, request_id)
+        return self.store.record(events, request_id)
 
     def report(self, placement: str, experiment: str | None = None) -> Report:
         """How each variant of a placement is doing. Name an `experiment` to read one that has ended."""
-        return report(self._store, placement, experiment)
+        return report(self.store, placement, experiment)
 
     def status(self) -> Status:
-        return self._store.status()
+        return self.store.status()
 
-    def _answer(self, request: Request) -> list[Recommendation]:
-        person, plans = self._planner.plans(request)
-        return self._builder(person.state).answer(request.subject, person, plans)
+    def answer(
+        self, request: Request, drafts: Mapping[str, Placement] | None = None, at: int | None = None
+    ) -> Page:
+        """The one way in which every request is answered. It serves lensq's own parts, and may change."""
+        person, plans = self._planner.plans(request, drafts, at)
+        return self._builder(person.state, at).answer(request.subject, person, plans)
 
-    def _builder(self, state: State) -> PageBuilder:
+    def is_public(self, placement: str) -> bool:
+        """Whether it exists and has `public = true`. It serves lensq's own parts, and may change."""
+        try:
+            return self._planner.edition(self.store.state()).served(placement).placement.public
+        except NotFoundError:
+            return False
+
+    def live_catalogue(self) -> Catalogue:
+        """It serves lensq's own parts, and may change."""
+        return self._reloader.follow(self.store.state()).catalogue
+
+    def _builder(self, state: State, at: int | None = None) -> PageBuilder:
         catalogue, model, _ = self._reloader.follow(state)
-        return PageBuilder(
-            catalogue, model, self._count_popularity(state) if model is None else model.popular
-        )
+        popular = self._count_popularity(state) if model is None else model.popular
+        return PageBuilder(catalogue, model, popular, at)
 
     def _count_popularity(self, state: State) -> Ranker:
         """Before the first refit, popular items come from the store's live counts."""
         with self._popularity_lock:
             if self._live_popularity is None or self._live_popularity[0] != state:
-                with self._store.snapshot(era=state.era) as snapshot:
+                with self.store.snapshot(era=state.era) as snapshot:
                     likes = snapshot.popularity()[: state.item_slots]
                 self._live_popularity = state, popularity_ranker(likes)
             return self._live_popularity[1]
@@ -244,3 +283,8 @@ class Sampler:
         if model is None:
             raise NotReadyError("there is no usable description yet: run `lensq refit`")
         return catalogue, model
+
+
+def _only_row(page: Page) -> Recommendation:
+    """Of the rows of `rows_by`, it is the first. A row under its `min_count` is empty."""
+    return (page.rows or page.left_out)[0]

@@ -1,6 +1,6 @@
 """One answer as it fills, slot by slot, with one item of a group at most, and within `max_per_tag`."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import TypeAlias
 
@@ -17,12 +17,14 @@ Stream: TypeAlias = Iterator[tuple[int, float]]
 
 
 class Slate:
-    """`scores` holds the items in order. Each takes its group out of play, and so does a tag at its limit."""
+    """`scores` holds the items in order. Each takes its group out of play, and so does a tag at its cap."""
 
-    def __init__(self, catalogue: Catalogue, eligible: Eligible, limits: Mapping[str, int]) -> None:
+    def __init__(self, catalogue: Catalogue, eligible: Eligible, caps: Sequence[tuple[str, int]]) -> None:
         self.scores: dict[int, float] = {}
-        self._catalogue, self._eligible, self._limits = catalogue, eligible, limits
-        self._products: set[int] = set()
+        self._catalogue, self._eligible, self._caps = catalogue, eligible, caps
+        self._prefixes = tuple(prefix for prefix, _ in caps)
+        # The item that stands for each product.
+        self._products: dict[int, int] = {}
         self._uses: dict[str, int] = {}
         # The slot that used up each full tag.
         self._full: dict[str, int] = {}
@@ -44,12 +46,12 @@ class Slate:
 
         Passing over those leaves a top list in order, and draws in proportion among the items left.
         """
-        size = 4 * wanted if self._limits or len(self._eligible.products) else wanted
+        size = 4 * wanted if self._caps or len(self._eligible.products) else wanted
         while True:
             items, scores = source(self.eligible(), size)
             products = self._eligible.products_of(items).tolist()
             for item, product, score in zip(items.tolist(), products, scores.tolist(), strict=True):
-                if product not in self._products and not (self._full and self._is_capped(item)):
+                if product not in self._products and not (self._full and self.full_tag(item)):
                     yield item, score
             if len(items) < size:
                 return
@@ -57,10 +59,35 @@ class Slate:
 
     def fill(self, stream: Stream, most: int) -> None:
         for item, score in islice(stream, most):
-            if self._limits:
-                self._count_tags(item)
-            self.scores[item] = score
-            self._products.add(self._product(item))
+            self.add(item, score)
+
+    def extend(self, source: Source, size: int) -> None:
+        """Fill it from the source, until it has `size` items."""
+        if size > len(self):
+            self.fill(self.stream(source, size - len(self)), size - len(self))
+
+    def add(self, item: int, score: float) -> None:
+        if self._caps:
+            self._count_tags(item)
+        self.scores[item] = score
+        self._products[self._eligible.product_of(item)] = item
+
+    def admits(self, item: int) -> bool:
+        """Whether the items so far leave room for this one."""
+        return self.sibling(item) is None and self.full_tag(item) is None
+
+    def sibling(self, item: int) -> int | None:
+        """The item of the same product that the slate has, if any."""
+        return self._products.get(self._eligible.product_of(item))
+
+    def full_tag(self, item: int) -> str | None:
+        for tag in self._catalogue.tags_of(item) if self._full else ():
+            if tag in self._full:
+                return tag
+        return None
+
+    def cap_of(self, tag: str) -> int:
+        return min([most for prefix, most in self._caps if tag.startswith(prefix)])
 
     def shares(self, first: int, items: Indices, weights: Floats) -> Floats:
         """For each slot from `first`, its item's share of the weight still in play, or NaN if none was.
@@ -72,7 +99,10 @@ class Slate:
             if slot >= first:
                 leaving[slot - first].append(self._catalogue.members(tag))
         if len(self._eligible.products):
-            slots = {self._product(item): at for at, item in enumerate(islice(self.scores, first, None))}
+            slots = {
+                self._eligible.product_of(item): at
+                for at, item in enumerate(islice(self.scores, first, None))
+            }
             products = self._eligible.products[items]
             for place in np.flatnonzero(np.isin(products, list(slots))):
                 leaving[slots[products[place]]].append(items[place : place + 1])
@@ -88,14 +118,9 @@ class Slate:
         shares: Floats = np.divide(parts[0], totals, out=np.full(len(totals), np.nan), where=totals > 0)
         return shares
 
-    def _product(self, item: int) -> int:
-        return int(self._eligible.products[item]) if len(self._eligible.products) else item
-
-    def _is_capped(self, item: int) -> bool:
-        return any(tag in self._full for tag in self._catalogue.tags_of(item))
-
     def _count_tags(self, item: int) -> None:
         for tag in set(self._catalogue.tags_of(item)):
-            uses = self._uses[tag] = self._uses.get(tag, 0) + 1
-            if any(uses >= most and tag.startswith(prefix) for prefix, most in self._limits.items()):
-                self._full[tag] = len(self.scores)
+            if tag.startswith(self._prefixes):
+                uses = self._uses[tag] = self._uses.get(tag, 0) + 1
+                if uses >= self.cap_of(tag):
+                    self._full[tag] = len(self.scores)

@@ -12,7 +12,9 @@ Weights: TypeAlias = dict[Task, dict[str, float]]
 
 
 def task_of(goal: Goal, include_seen: bool) -> Task:
-    assert goal != "trending"
+    assert goal != "trending" and goal != "similar"
+    if goal == "again":
+        return "repeat"
     return "repeat" if goal == "next" and include_seen else goal
 
 

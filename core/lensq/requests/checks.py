@@ -66,7 +66,7 @@ def check_solve(given: Mapping[str, Any]) -> SolveOptions:
 
 def _check_option(name: str, value: object, option: Option) -> object:
     if option.shape is Sequence:
-        return check_ids(name, value)
+        return check_ids(name, value, option.about.entries)
     if option.shape is Literal:
         return check_choice(name, value, option.kind)
     if option.kind is str:
@@ -74,15 +74,15 @@ def _check_option(name: str, value: object, option: Option) -> object:
     if option.kind is bool:
         return check_flag(name, value)
     if option.kind is Range:
-        return _check_mapping(name, value, limits.RULES, _check_range)
-    check = check_whole if option.kind is int else _check_real
+        return _check_mapping(name, value, limits.RULES, check_range)
+    check = check_whole if option.kind is int else check_real
     bounds = option.about.least, option.about.most
     if option.shape is Mapping:
         return _check_mapping(name, value, limits.RULES, lambda each: check("value", each, *bounds))
     return check(name, value, *bounds)
 
 
-def _check_range(ends: object) -> Range:
+def check_range(ends: object) -> Range:
     ends = from_numpy(ends)
     if isinstance(ends, Mapping) and ends.keys() <= {"min", "max"}:
         ends = ends.get("min"), ends.get("max")
@@ -188,7 +188,7 @@ def check_whole(name: str, value: object, least: int, most: int | None = None) -
     return value
 
 
-def _check_real(name: str, value: object, least: int, most: int) -> float:
+def check_real(name: str, value: object, least: int, most: int) -> float:
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Real)
@@ -215,6 +215,12 @@ def _check_ridge(ridge: object) -> float:
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InvalidInputError(f"{name} must be one of {', '.join(choices)}, not {reprlib.repr(value)}")
+    return value
+
+
+def check_text(name: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise InvalidInputError(f"{name} must be a string, not {reprlib.repr(value)}")
     return value
 
 

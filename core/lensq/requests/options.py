@@ -13,24 +13,33 @@ from lensq import limits
 
 Mode = Literal["top", "draw", "algorithm3"]
 Missing = Literal["ignore", "zero"]
-Goal = Literal["next", "taste", "together", "trending"]
+Goal = Literal["next", "taste", "together", "trending", "similar", "again"]
 # The least and the most, both included. None leaves that end open.
 Range = tuple[float | None, float | None]
 
+MOST_FACTOR = 1000
+
 
 class About(NamedTuple):
-    """`least` and `most` bound a number, or the values of a mapping. `flag` is as the help shows it."""
+    """`least` and `most` bound a number, or the values of a mapping, and `entries` the length of a list.
+
+    `flag` is as the help shows it.
+    """
 
     help: str
     flag: str | None = None
     least: int = 0
     most: int = limits.COUNT
+    entries: int = limits.LIST_LENGTH
 
 
 class Filters(TypedDict, total=False):
-    """Which items are eligible, and the rules among them. Hidden items never are eligible."""
+    """Which items are eligible, and their boosts and caps. Hidden items never are eligible."""
 
     exclude: Annotated[Sequence[str], About("Leave out this item.", "--exclude ITEM")]
+    exclude_products: Annotated[
+        Sequence[str], About("Leave out this item, and the rest of its group.", "--exclude-product ITEM")
+    ]
     # An empty list allows nothing; None allows everything.
     allow: Annotated[Sequence[str] | None, About("Choose only among these items.", "--allow ITEM")]
     tags: Annotated[Sequence[str], About("Keep only items with one of these tags.", "--tag TAG")]
@@ -45,7 +54,7 @@ class Filters(TypedDict, total=False):
     ]
     boost: Annotated[
         Mapping[str, float],
-        About("Multiply the scores of a tag's items by this factor.", "--boost TAG=FACTOR", most=1000),
+        About("Multiply the scores of a tag's items by this factor.", "--boost TAG=FACTOR", most=MOST_FACTOR),
     ]
     max_per_tag: Annotated[
         Mapping[str, int],
@@ -61,7 +70,8 @@ class RecommendOptions(Filters, total=False):
     goal: Annotated[
         Goal,
         About(
-            "Predict what comes next, overall taste, what completes a basket, or what is trending.",
+            "Predict what comes next, overall taste, what completes a basket, what is trending, what is like "
+            "the --about items, or what the user will have again.",
             "--goal",
         ),
     ]
@@ -77,6 +87,49 @@ class RecommendOptions(Filters, total=False):
     probabilities: Annotated[bool, About("Give each draw's exact probability.", "--probabilities")]
     explain: Annotated[int, About("Give this many reasons for each item.", "--explain N")]
     include_seen: Annotated[bool, About("Allow items that the user has seen.", "--include-seen")]
+    about: Annotated[
+        Sequence[str],
+        About("The page is about this item, as a product's is.", "--about ITEM", entries=limits.ABOUT),
+    ]
+    context: Annotated[
+        Sequence[str],
+        About("A tag of the moment, such as country:DE.", "--context TAG", entries=limits.CONTEXT_TAGS),
+    ]
+    fields: Annotated[
+        Sequence[str],
+        About("Give this number or text of each item, or its tags.", "--field NAME", entries=limits.FIELDS),
+    ]
+    why: Annotated[
+        Sequence[str],
+        About("Give this item's place, or say what keeps it out.", "--why ITEM", entries=limits.WHY),
+    ]
+    reorder: Annotated[
+        Sequence[str] | None,
+        About(
+            "Rank this hit of a search, even if it is seen or unknown.",
+            "--reorder ITEM",
+            entries=limits.COUNT,
+        ),
+    ]
+    variant: Annotated[str | None, About("Answer as this variant, outside the experiment.", "--variant NAME")]
+    # None is true.
+    rerank: Annotated[
+        bool | None, About("Let the reranker reorder the best items, as by default.", "--rerank/--no-rerank")
+    ]
+
+
+class PlanOptions(RecommendOptions, total=False):
+    """With those that only a placement's file can give."""
+
+    count: Annotated[int | None, About("How many items a row has, unless the request says.")]
+    min_count: Annotated[int, About("Leave out a row with fewer items.")]
+    title: Annotated[str | None, About("The row's heading.")]
+    rows_by: Annotated[str | None, About("Give a row for each of the user's best tags with this prefix.")]
+    rows: Annotated[int, About("How many such rows.", least=1, most=limits.ROWS)]
+
+
+# These belong to one request, so a placement cannot save them.
+UNSAVED_OPTIONS = "placement", "about", "context", "why", "reorder", "variant"
 
 
 class SolveOptions(TypedDict, total=False):

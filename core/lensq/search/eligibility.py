@@ -64,6 +64,17 @@ class Eligible(NamedTuple):
     def products_of(self, items: Indices) -> Indices:
         return self.products.take(items, mode="clip") if len(self.products) else items
 
+    def product_of(self, item: int) -> int:
+        return int(self.products[item]) if len(self.products) else item
+
+    def only(self, items: Indices) -> "Eligible":
+        """Those among these items, which may repeat or be unknown."""
+        # Another request may have grown the catalogue meanwhile.
+        items = np.unique(items[(items >= 0) & (items < len(self.blocked))])
+        if self.candidates is not None:
+            items = np.intersect1d(items, self.candidates, assume_unique=True)
+        return self._replace(candidates=items)
+
     def without(self, items: Indices) -> "Eligible":
         banned = np.concatenate((self.banned, items)) if len(self.banned) else items
         return Eligible(self.blocked, banned, *self[2:])
@@ -94,6 +105,16 @@ class Eligible(NamedTuple):
             blocked |= ~self.ranges.admit(slice(len(blocked)))
         boost = self.boost._replace(gains=self.boost.gains.copy())
         return Eligible(blocked, self.banned, self.candidates, boost, self.products.copy())
+
+    def has(self, item: int) -> bool:
+        """`among`, for one item."""
+        if item >= len(self.blocked) or self.blocked[item]:
+            return False
+        if len(self.banned) and (item in self.banned or self.product_of(item) in self.banned):
+            return False
+        numbers, bounds = self.ranges
+        within = all(least <= numbers[int(row), item] <= most for row, least, most in bounds.tolist())
+        return within and (self.candidates is None or item in self.candidates)
 
     def among(self, items: Indices) -> Mask:
         """Whether each of `items` is eligible."""

@@ -1,12 +1,13 @@
 """Top items and draws from one set of item factors, under any filter."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from lensq.linalg.arrays import Array, Floats, Indices
 from lensq.search.eligibility import Eligible
-from lensq.search.index import ItemIndex
+from lensq.search.index import NORM, ItemIndex
 from lensq.search.kernels import NO_DRAWS, search, smallest
 from lensq.search.scoring import NO_ITEMS, NO_VALUES, Taste, score
 
@@ -41,6 +42,11 @@ class Ranker:
         items, scores = self.scan(taste, eligible)
         drawn = draw_among(scores, count, rng)
         return Picks(items[drawn], scores[drawn])
+
+    def ceiling(self, taste: Taste) -> float:
+        """No item scores more than this before any boost."""
+        longest = self.index.sizes[NORM, 0] if len(self.index) else 0.0
+        return float(longest * math.sqrt(taste.vector @ taste.vector) + taste.bonus.max(initial=0))
 
     def scan(self, taste: Taste, eligible: Eligible) -> Picks:
         """Every eligible item, in order of index."""

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+from lensq import limits
 from lensq.sql.session import Session
 from lensq.store import schema
 from lensq.store.state import State
 
 # The name of the shop's own rules. No placement can have it.
 SHOP = ""
-_KEPT_REVISIONS = 200
 _TABLE = schema.documents.name
 _COLUMNS = "name, revision, time, format, source"
 
@@ -41,7 +41,15 @@ def newest(session: Session, state: State) -> dict[str, StoredText]:
     return {row[0]: StoredText(*row) for row in sorted(found)}
 
 
+def revisions(session: Session, state: State, name: str, count: int, last: int = 2**62) -> list[StoredText]:
+    """So many revisions of one document, from number `last` back."""
+    if state.version < 4:
+        return [text for text in newest(session, state).values() if text.name == name]
+    sql = f"SELECT {_COLUMNS} FROM {_TABLE} WHERE name = ? AND revision <= ? ORDER BY revision DESC LIMIT ?"
+    return [StoredText(*row) for row in session.fetch(sql, name, last, count)]
+
+
 def add(session: Session, text: StoredText) -> None:
     session.insert(schema.documents, **{name: [value] for name, value in text._asdict().items()})
-    forgotten = text.revision - _KEPT_REVISIONS
+    forgotten = text.revision - limits.REVISIONS
     session.run(f"DELETE FROM {_TABLE} WHERE name = ? AND revision <= ?", text.name, forgotten)

@@ -1,6 +1,6 @@
 """Reads all that an answer needs to know of one person, in one statement."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -21,18 +21,17 @@ _JOINS = (
     f"LEFT JOIN {schema.row_pages.name} p ON p.key BETWEEN {_ROOT} AND {_ROOT} + {NODE_MASK}"
 )
 _MEMBER = f"(SELECT m.id FROM {schema.users.name} m WHERE m.slot = l.member)"
+_OWN = f"""
+    w.slot IN (SELECT {_SLOT} UNION ALL SELECT g.slot FROM {schema.links.name} g WHERE g.member = {_SLOT})
+    AND {owner_sql("w.slot", "w.time")} = {_SLOT}
+"""
 _SHOWINGS = f"""
-    SELECT w.time, w.items FROM {schema.showings.name} w
-    WHERE w.slot IN (
-        SELECT {_SLOT} UNION ALL SELECT g.slot FROM {schema.links.name} g WHERE g.member = {_SLOT}
-    ) AND w.time > ? AND {owner_sql("w.slot", "w.time")} = {_SLOT}
+    SELECT w.time, w.items FROM {schema.showings.name} w WHERE w.time > ? AND {_OWN}
     ORDER BY w.time DESC, w.answer LIMIT {_NEWEST_SHOWINGS}
 """
-# One text of times and items, since a row for each showing would repeat the state.
-_AS_TEXT = {
-    "sqlite": "group_concat(time || ' ' || hex(items), ' ')",
-    "postgresql": "string_agg(time || ' ' || encode(items, 'hex'), ' ')",
-}
+# A list comes as one text, since a row for each of its entries would repeat the state.
+_JOINED = {"sqlite": "group_concat({}, ' ')", "postgresql": "string_agg({}, ' ')"}
+_HEX = {"sqlite": "hex(items)", "postgresql": "encode(items, 'hex')"}
 
 
 class Shown(NamedTuple):
@@ -45,7 +44,7 @@ class Shown(NamedTuple):
 class Wanted(NamedTuple):
     """What to read beside the row. `shown_since` is a time, or None for no showings."""
 
-    member: bool = False
+    variants: bool = False
     shown_since: int | None = None
 
 
@@ -54,12 +53,14 @@ class Person(NamedTuple):
 
     Attributes:
         row: In it, a sum whose newest event was a dislike is at most 0.
-        member: If wanted, the id that a guest has logged in as. Otherwise it is the user's own, if any.
+        member: With `variants`, the id that a guest has logged in as. Otherwise it is the user's own, if any.
+        variants: The keys of the variants that they, or their guests, have been shown, the earliest first.
     """
 
     state: State
     row: Row = row_from(b"")
     member: str | None = None
+    variants: Sequence[int] = ()
     shown: Shown = Shown()
 
 
@@ -67,22 +68,35 @@ def read_person(
     read: Callable[..., tuple[State, list[Any]]], dialect: str, user: str, wanted: Wanted
 ) -> Person:
     since = () if wanted.shown_since is None else (wanted.shown_since,)
-    state, found = read(person_join(dialect, wanted.member, bool(since)), *since, user)
+    state, found = read(person_join(dialect, wanted.variants, bool(since)), *since, user)
     row = row_from(b"".join([each[1] or b"" for each in found]), liking=True)
-    member = (wanted.member and found[0][2]) or user
-    if since and (text := next((each[-1] for each in found if each[-1]), None)):
-        return Person(state, row, member, _shown(text))
-    return Person(state, row, member)
+    if not (wanted.variants or since):
+        return Person(state, row, user)
+    member, variants, shown = next((each[2:] for each in found if any(each[2:])), (None, None, None))
+    return Person(state, row, member or user, _variants(variants or ""), _shown(shown) if shown else Shown())
 
 
 @cache
-def person_join(dialect: str, member: bool = False, showings: bool = False) -> Join:
-    """The statement has a row for each page of ratings, whose second column is the page."""
-    columns = ["", "p.data", *[_MEMBER] * member]
-    if showings:
-        shown = f"(SELECT {_AS_TEXT[dialect]} FROM ({_SHOWINGS}) newest)"
-        columns.append(f"CASE WHEN p.key IS NULL OR p.key = {_ROOT} THEN {shown} END")
-    return Join(", ".join(columns), _JOINS)
+def person_join(dialect: str, variants: bool = False, showings: bool = False) -> Join:
+    """The statement has a row for each page of ratings, which is its second column. One row has the rest."""
+    if not (variants or showings):
+        return Join(", p.data", _JOINS)
+    joined = _JOINED[dialect].format
+    exposures, newest = joined("w.time || ' ' || w.variant"), joined(f"time || ' ' || {_HEX[dialect]}")
+    columns = [
+        variants and _MEMBER,
+        variants and f"(SELECT {exposures} FROM {schema.exposures.name} w WHERE {_OWN})",
+        showings and f"(SELECT {newest} FROM ({_SHOWINGS}) newest)",
+    ]
+    once = [
+        f"CASE WHEN p.key IS NULL OR p.key = {_ROOT} THEN {each} END" if each else "NULL" for each in columns
+    ]
+    return Join(", ".join(["", "p.data", *once]), _JOINS)
+
+
+def _variants(text: str) -> list[int]:
+    numbers = list(map(int, text.split()))
+    return [key for _, key in sorted(zip(numbers[::2], numbers[1::2], strict=True))]
 
 
 def _shown(text: str) -> Shown:

@@ -8,8 +8,8 @@ from lensq.errors import NotFoundError
 from lensq.sql.session import Session
 from lensq.store import ended_reports, schema
 from lensq.store.ended_reports import EndedReport
-from lensq.store.showings import Watch
 from lensq.store.state import State
+from lensq.store.watches import Watch
 
 
 class Saved(NamedTuple):

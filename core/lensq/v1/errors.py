@@ -5,6 +5,7 @@ from grpc import StatusCode
 
 from lensq.errors import (
     AccessError,
+    ConflictError,
     InvalidInputError,
     LensqError,
     LimitError,
@@ -20,6 +21,7 @@ LIMIT_TRAILER = ("lensq-error", "limit")
 _CODES: dict[type[LensqError], StatusCode] = {
     InvalidInputError: StatusCode.INVALID_ARGUMENT,
     NotFoundError: StatusCode.NOT_FOUND,
+    ConflictError: StatusCode.ABORTED,
     NotReadyError: StatusCode.FAILED_PRECONDITION,
     UnavailableError: StatusCode.UNAVAILABLE,
     StoreError: StatusCode.DATA_LOSS,

@@ -6,6 +6,7 @@ isort:skip_file
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import struct_pb2 as _struct_pb2
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
@@ -34,9 +35,13 @@ class _GoalEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Goal.ValueType],
     GOAL_TASTE: _Goal.ValueType  # 2
     """What the user likes overall, whatever the time."""
     GOAL_TOGETHER: _Goal.ValueType  # 3
-    """What shares a basket with the history, or with the user's latest basket."""
+    """What shares a basket with the items of about, or else with the history or the user's latest basket."""
     GOAL_TRENDING: _Goal.ValueType  # 4
     """What is popular now. It is the same list for everyone, less what each has seen."""
+    GOAL_SIMILAR: _Goal.ValueType  # 5
+    """Alternatives to the items of about."""
+    GOAL_AGAIN: _Goal.ValueType  # 6
+    """Only items that the user has had before, the likeliest first."""
 
 class Goal(_Goal, metaclass=_GoalEnumTypeWrapper):
     """What the scores predict."""
@@ -48,9 +53,13 @@ GOAL_NEXT: Goal.ValueType  # 1
 GOAL_TASTE: Goal.ValueType  # 2
 """What the user likes overall, whatever the time."""
 GOAL_TOGETHER: Goal.ValueType  # 3
-"""What shares a basket with the history, or with the user's latest basket."""
+"""What shares a basket with the items of about, or else with the history or the user's latest basket."""
 GOAL_TRENDING: Goal.ValueType  # 4
 """What is popular now. It is the same list for everyone, less what each has seen."""
+GOAL_SIMILAR: Goal.ValueType  # 5
+"""Alternatives to the items of about."""
+GOAL_AGAIN: Goal.ValueType  # 6
+"""Only items that the user has had before, the likeliest first."""
 Global___Goal: _TypeAlias = Goal  # noqa: Y015
 
 class _Mode:
@@ -107,7 +116,7 @@ Global___Missing: _TypeAlias = Missing  # noqa: Y015
 
 @_typing.final
 class RecommendRequest(_message.Message):
-    """Whom to recommend to: give either user or history."""
+    """Whom to recommend to: give either user or history. With options.about, neither is needed."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -120,7 +129,7 @@ class RecommendRequest(_message.Message):
     user: _builtins.str
     """A user's id. One who likes nothing that the description knows gets popular items."""
     count: _builtins.int
-    """How many items; 10 if absent. The answer is shorter only when fewer are eligible."""
+    """How many items. If absent, the placement's count, or else 10. The answer is shorter only when fewer are eligible."""
     @_builtins.property
     def history(self) -> Global___History:
         """The ratings of someone who is not stored."""
@@ -170,6 +179,27 @@ class RecommendResponse(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class WhyEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Why: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Why | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ITEMS_FIELD_NUMBER: _builtins.int
     STRATEGY_FIELD_NUMBER: _builtins.int
     DESCRIPTION_FIELD_NUMBER: _builtins.int
@@ -178,8 +208,11 @@ class RecommendResponse(_message.Message):
     PLACEMENT_FIELD_NUMBER: _builtins.int
     EXPERIMENT_FIELD_NUMBER: _builtins.int
     VARIANT_FIELD_NUMBER: _builtins.int
+    TITLE_FIELD_NUMBER: _builtins.int
+    TAG_FIELD_NUMBER: _builtins.int
+    WHY_FIELD_NUMBER: _builtins.int
     strategy: _builtins.str
-    """How they were chosen: "top", "draw", "mixed", "algorithm3" or "popular". Releases may add to these."""
+    """How they were chosen: "top", "draw", "mixed", "algorithm3", "similar" or "popular". Releases may add to these."""
     description: _builtins.int
     """The version of the description used. Absent before the first refit."""
     user: _builtins.str
@@ -195,9 +228,17 @@ class RecommendResponse(_message.Message):
     """The experiment that is running on the placement, if any. A history takes no part in it."""
     variant: _builtins.str
     """The user's variant in that experiment."""
+    title: _builtins.str
+    """The placement's title. Empty if it has none."""
+    tag: _builtins.str
+    """If the placement has rows_by: the tag that all of this row's items have."""
     @_builtins.property
     def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___ScoredItem]:
-        """Top items from the best down, then any draws in the order drawn."""
+        """Top items from the best down, then any draws in the order drawn. Pinned items stand in their places."""
+
+    @_builtins.property
+    def why(self) -> _containers.MessageMap[_builtins.str, Global___Why]:
+        """For each id in options.why."""
 
     def __init__(
         self,
@@ -210,10 +251,13 @@ class RecommendResponse(_message.Message):
         placement: _builtins.str = ...,
         experiment: _builtins.str = ...,
         variant: _builtins.str = ...,
+        title: _builtins.str = ...,
+        tag: _builtins.str = ...,
+        why: _abc.Mapping[_builtins.str, Global___Why] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_user", b"_user", "description", b"description", "user", b"user"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_user", b"_user", "description", b"description", "experiment", b"experiment", "id", b"id", "items", b"items", "placement", b"placement", "strategy", b"strategy", "user", b"user", "variant", b"variant"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_user", b"_user", "description", b"description", "experiment", b"experiment", "id", b"id", "items", b"items", "placement", b"placement", "strategy", b"strategy", "tag", b"tag", "title", b"title", "user", b"user", "variant", b"variant", "why", b"why"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__description: _TypeAlias = _typing.Literal["description"]  # noqa: Y015
     _WhichOneofArgType__description: _TypeAlias = _typing.Literal["_description", b"_description"]  # noqa: Y015
@@ -227,6 +271,138 @@ class RecommendResponse(_message.Message):
 Global___RecommendResponse: _TypeAlias = RecommendResponse  # noqa: Y015
 
 @_typing.final
+class Why(_message.Message):
+    """Where an item stands, or what keeps it out."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PLACE_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    RULE_FIELD_NUMBER: _builtins.int
+    place: _builtins.int
+    """From 1. It may be past the end of the answer. Absent if something keeps the item out."""
+    reason: _builtins.str
+    """The same in words, with the name of the rule or the filter."""
+    rule: _builtins.str
+    """The name of the rule that leaves the item out or pins it, if any."""
+    def __init__(
+        self,
+        *,
+        place: _builtins.int | None = ...,
+        reason: _builtins.str = ...,
+        rule: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_place", b"_place", "_rule", b"_rule", "place", b"place", "rule", b"rule"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_place", b"_place", "_rule", b"_rule", "place", b"place", "reason", b"reason", "rule", b"rule"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__place: _TypeAlias = _typing.Literal["place"]  # noqa: Y015
+    _WhichOneofArgType__place: _TypeAlias = _typing.Literal["_place", b"_place"]  # noqa: Y015
+    _WhichOneofReturnType__rule: _TypeAlias = _typing.Literal["rule"]  # noqa: Y015
+    _WhichOneofArgType__rule: _TypeAlias = _typing.Literal["_rule", b"_rule"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__place) -> _WhichOneofReturnType__place | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rule) -> _WhichOneofReturnType__rule | None: ...
+
+Global___Why: _TypeAlias = Why  # noqa: Y015
+
+@_typing.final
+class PageRequest(_message.Message):
+    """A page for one visitor: give either user or history. With options.about, neither is needed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USER_FIELD_NUMBER: _builtins.int
+    HISTORY_FIELD_NUMBER: _builtins.int
+    PLACEMENTS_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    FILTERS_FIELD_NUMBER: _builtins.int
+    OPTIONS_FIELD_NUMBER: _builtins.int
+    GIVEN_FIELD_NUMBER: _builtins.int
+    user: _builtins.str
+    """A user's id."""
+    count: _builtins.int
+    """How many items in each row. If absent, each placement's count, or else 10."""
+    @_builtins.property
+    def history(self) -> Global___History:
+        """The ratings of someone who is not stored."""
+
+    @_builtins.property
+    def placements(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of saved placements, in the order in which their rows are filled."""
+
+    @_builtins.property
+    def filters(self) -> Global___Filters:
+        """They go over those of every placement."""
+
+    @_builtins.property
+    def options(self) -> Global___RecommendOptions:
+        """They go over those of every placement. Leave out the option placement."""
+
+    @_builtins.property
+    def given(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """As in RecommendRequest."""
+
+    def __init__(
+        self,
+        *,
+        user: _builtins.str | None = ...,
+        history: Global___History | None = ...,
+        placements: _abc.Iterable[_builtins.str] | None = ...,
+        count: _builtins.int | None = ...,
+        filters: Global___Filters | None = ...,
+        options: Global___RecommendOptions | None = ...,
+        given: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "_user", b"_user", "count", b"count", "filters", b"filters", "history", b"history", "options", b"options", "user", b"user"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "_user", b"_user", "count", b"count", "filters", b"filters", "given", b"given", "history", b"history", "options", b"options", "placements", b"placements", "user", b"user"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__count: _TypeAlias = _typing.Literal["count"]  # noqa: Y015
+    _WhichOneofArgType__count: _TypeAlias = _typing.Literal["_count", b"_count"]  # noqa: Y015
+    _WhichOneofReturnType__user: _TypeAlias = _typing.Literal["user"]  # noqa: Y015
+    _WhichOneofArgType__user: _TypeAlias = _typing.Literal["_user", b"_user"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__count) -> _WhichOneofReturnType__count | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__user) -> _WhichOneofReturnType__user | None: ...
+
+Global___PageRequest: _TypeAlias = PageRequest  # noqa: Y015
+
+@_typing.final
+class PageResponse(_message.Message):
+    """The rows of a page."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROWS_FIELD_NUMBER: _builtins.int
+    LEFT_OUT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def rows(self) -> _containers.RepeatedCompositeFieldContainer[Global___RecommendResponse]:
+        """In order. Send an OP_SHOWN event for each, even for an empty one."""
+
+    @_builtins.property
+    def left_out(self) -> _containers.RepeatedCompositeFieldContainer[Global___RecommendResponse]:
+        """An empty answer for each placement that had fewer items than its min_count. Show nothing for it, but
+        send an OP_SHOWN event if it names an experiment.
+        """
+
+    def __init__(
+        self,
+        *,
+        rows: _abc.Iterable[Global___RecommendResponse] | None = ...,
+        left_out: _abc.Iterable[Global___RecommendResponse] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["left_out", b"left_out", "rows", b"rows"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PageResponse: _TypeAlias = PageResponse  # noqa: Y015
+
+@_typing.final
 class RecommendManyRequest(_message.Message):
     """The same question for several users."""
 
@@ -238,7 +414,7 @@ class RecommendManyRequest(_message.Message):
     OPTIONS_FIELD_NUMBER: _builtins.int
     GIVEN_FIELD_NUMBER: _builtins.int
     count: _builtins.int
-    """How many items for each; 10 if absent."""
+    """How many items for each. If absent, the placement's count, or else 10."""
     @_builtins.property
     def users(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The users' ids."""
@@ -457,9 +633,10 @@ class Filters(_message.Message):
     BOOST_FIELD_NUMBER: _builtins.int
     MAX_PER_TAG_FIELD_NUMBER: _builtins.int
     RANGES_FIELD_NUMBER: _builtins.int
+    EXCLUDE_PRODUCTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def exclude(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Never these items. To get a second page, list the first."""
+        """Never these items, though others of their groups may come."""
 
     @_builtins.property
     def allow(self) -> Global___AllowList:
@@ -489,6 +666,10 @@ class Filters(_message.Message):
     def ranges(self) -> _containers.MessageMap[_builtins.str, Global___Range]:
         """Only items whose numbers, such as "price", are in these ranges. An item without the number fails."""
 
+    @_builtins.property
+    def exclude_products(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Never these items, nor any other of their groups. To get a second page, list the first."""
+
     def __init__(
         self,
         *,
@@ -500,10 +681,11 @@ class Filters(_message.Message):
         boost: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         max_per_tag: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         ranges: _abc.Mapping[_builtins.str, Global___Range] | None = ...,
+        exclude_products: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["allow", b"allow"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_tags", b"all_tags", "allow", b"allow", "boost", b"boost", "exclude", b"exclude", "exclude_tags", b"exclude_tags", "max_per_tag", b"max_per_tag", "ranges", b"ranges", "tags", b"tags"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_tags", b"all_tags", "allow", b"allow", "boost", b"boost", "exclude", b"exclude", "exclude_products", b"exclude_products", "exclude_tags", b"exclude_tags", "max_per_tag", b"max_per_tag", "ranges", b"ranges", "tags", b"tags"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -581,6 +763,13 @@ class RecommendOptions(_message.Message):
     GOAL_FIELD_NUMBER: _builtins.int
     NEW_SHARE_FIELD_NUMBER: _builtins.int
     FATIGUE_FIELD_NUMBER: _builtins.int
+    ABOUT_FIELD_NUMBER: _builtins.int
+    CONTEXT_FIELD_NUMBER: _builtins.int
+    FIELDS_FIELD_NUMBER: _builtins.int
+    WHY_FIELD_NUMBER: _builtins.int
+    REORDER_FIELD_NUMBER: _builtins.int
+    VARIANT_FIELD_NUMBER: _builtins.int
+    RERANK_FIELD_NUMBER: _builtins.int
     PLACEMENT_FIELD_NUMBER: _builtins.int
     mode: Global___Mode.ValueType
     """Top items or draws."""
@@ -600,8 +789,32 @@ class RecommendOptions(_message.Message):
     """The chance, from 0 to 1, that a draw is made among the new items."""
     fatigue: _builtins.float
     """From 0 to 1. An item's score is multiplied by it for each recent showing that the user ignored."""
+    variant: _builtins.str
+    """Answer as this variant of the placement's experiment. The answer then names no experiment."""
+    rerank: _builtins.bool
+    """Whether the reranker may reorder the best items. True if absent."""
     placement: _builtins.str
     """The name of a saved set of filters and options. Those of the request go over it."""
+    @_builtins.property
+    def about(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The items that the page is about: a product, or a basket. They and their groups are never in the answer."""
+
+    @_builtins.property
+    def context(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Tags of the moment, such as "country:DE", which rules can test."""
+
+    @_builtins.property
+    def fields(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of the numbers and texts to return with each item. "tags" gives its tags."""
+
+    @_builtins.property
+    def why(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Items whose places to give, or the reasons why they are not shown."""
+
+    @_builtins.property
+    def reorder(self) -> Global___AllowList:
+        """A search's hits. The answer ranks all that no rule or filter forbids, even if seen, unknown or of one group."""
+
     def __init__(
         self,
         *,
@@ -614,24 +827,39 @@ class RecommendOptions(_message.Message):
         goal: Global___Goal.ValueType = ...,
         new_share: _builtins.float = ...,
         fatigue: _builtins.float | None = ...,
+        about: _abc.Iterable[_builtins.str] | None = ...,
+        context: _abc.Iterable[_builtins.str] | None = ...,
+        fields: _abc.Iterable[_builtins.str] | None = ...,
+        why: _abc.Iterable[_builtins.str] | None = ...,
+        reorder: Global___AllowList | None = ...,
+        variant: _builtins.str | None = ...,
+        rerank: _builtins.bool | None = ...,
         placement: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_fatigue", b"_fatigue", "_placement", b"_placement", "_seed", b"_seed", "fatigue", b"fatigue", "placement", b"placement", "seed", b"seed"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_fatigue", b"_fatigue", "_placement", b"_placement", "_rerank", b"_rerank", "_seed", b"_seed", "_variant", b"_variant", "fatigue", b"fatigue", "placement", b"placement", "reorder", b"reorder", "rerank", b"rerank", "seed", b"seed", "variant", b"variant"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fatigue", b"_fatigue", "_placement", b"_placement", "_seed", b"_seed", "draws", b"draws", "explain", b"explain", "fatigue", b"fatigue", "goal", b"goal", "include_seen", b"include_seen", "mode", b"mode", "new_share", b"new_share", "placement", b"placement", "probabilities", b"probabilities", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fatigue", b"_fatigue", "_placement", b"_placement", "_rerank", b"_rerank", "_seed", b"_seed", "_variant", b"_variant", "about", b"about", "context", b"context", "draws", b"draws", "explain", b"explain", "fatigue", b"fatigue", "fields", b"fields", "goal", b"goal", "include_seen", b"include_seen", "mode", b"mode", "new_share", b"new_share", "placement", b"placement", "probabilities", b"probabilities", "reorder", b"reorder", "rerank", b"rerank", "seed", b"seed", "variant", b"variant", "why", b"why"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__fatigue: _TypeAlias = _typing.Literal["fatigue"]  # noqa: Y015
     _WhichOneofArgType__fatigue: _TypeAlias = _typing.Literal["_fatigue", b"_fatigue"]  # noqa: Y015
     _WhichOneofReturnType__placement: _TypeAlias = _typing.Literal["placement"]  # noqa: Y015
     _WhichOneofArgType__placement: _TypeAlias = _typing.Literal["_placement", b"_placement"]  # noqa: Y015
+    _WhichOneofReturnType__rerank: _TypeAlias = _typing.Literal["rerank"]  # noqa: Y015
+    _WhichOneofArgType__rerank: _TypeAlias = _typing.Literal["_rerank", b"_rerank"]  # noqa: Y015
     _WhichOneofReturnType__seed: _TypeAlias = _typing.Literal["seed"]  # noqa: Y015
     _WhichOneofArgType__seed: _TypeAlias = _typing.Literal["_seed", b"_seed"]  # noqa: Y015
+    _WhichOneofReturnType__variant: _TypeAlias = _typing.Literal["variant"]  # noqa: Y015
+    _WhichOneofArgType__variant: _TypeAlias = _typing.Literal["_variant", b"_variant"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__fatigue) -> _WhichOneofReturnType__fatigue | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__placement) -> _WhichOneofReturnType__placement | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rerank) -> _WhichOneofReturnType__rerank | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__seed) -> _WhichOneofReturnType__seed | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__variant) -> _WhichOneofReturnType__variant | None: ...
 
 Global___RecommendOptions: _TypeAlias = RecommendOptions  # noqa: Y015
 
@@ -641,6 +869,27 @@ class ScoredItem(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class FieldsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> _struct_pb2.Value: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _struct_pb2.Value | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ITEM_FIELD_NUMBER: _builtins.int
     SCORE_FIELD_NUMBER: _builtins.int
     TITLE_FIELD_NUMBER: _builtins.int
@@ -648,6 +897,8 @@ class ScoredItem(_message.Message):
     PROBABILITY_FIELD_NUMBER: _builtins.int
     REASONS_FIELD_NUMBER: _builtins.int
     REMAINDER_FIELD_NUMBER: _builtins.int
+    PINNED_FIELD_NUMBER: _builtins.int
+    FIELDS_FIELD_NUMBER: _builtins.int
     item: _builtins.str
     """The item's id."""
     score: _builtins.float
@@ -660,9 +911,15 @@ class ScoredItem(_message.Message):
     """If asked for: the chance that this draw gave this item, given the items before it."""
     remainder: _builtins.float
     """With reasons: the part of the score that they leave unexplained."""
+    pinned: _builtins.bool
+    """Whether a rule put the item in this place."""
     @_builtins.property
     def reasons(self) -> _containers.RepeatedCompositeFieldContainer[Global___Reason]:
         """If asked for: the largest shares of the score."""
+
+    @_builtins.property
+    def fields(self) -> _containers.MessageMap[_builtins.str, _struct_pb2.Value]:
+        """Those of options.fields that the item has: a number, a text, or for "tags" a list of texts."""
 
     def __init__(
         self,
@@ -674,10 +931,12 @@ class ScoredItem(_message.Message):
         probability: _builtins.float | None = ...,
         reasons: _abc.Iterable[Global___Reason] | None = ...,
         remainder: _builtins.float | None = ...,
+        pinned: _builtins.bool = ...,
+        fields: _abc.Mapping[_builtins.str, _struct_pb2.Value] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "_remainder", b"_remainder", "probability", b"probability", "remainder", b"remainder"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "_remainder", b"_remainder", "drawn", b"drawn", "item", b"item", "probability", b"probability", "reasons", b"reasons", "remainder", b"remainder", "score", b"score", "title", b"title"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "_remainder", b"_remainder", "drawn", b"drawn", "fields", b"fields", "item", b"item", "pinned", b"pinned", "probability", b"probability", "reasons", b"reasons", "remainder", b"remainder", "score", b"score", "title", b"title"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__probability: _TypeAlias = _typing.Literal["probability"]  # noqa: Y015
     _WhichOneofArgType__probability: _TypeAlias = _typing.Literal["_probability", b"_probability"]  # noqa: Y015
@@ -2302,3 +2561,784 @@ class StatusResponse(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__trending_ndcg) -> _WhichOneofReturnType__trending_ndcg | None: ...
 
 Global___StatusResponse: _TypeAlias = StatusResponse  # noqa: Y015
+
+@_typing.final
+class Document(_message.Message):
+    """The TOML text of a placement, or of the shop's rules."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    SAVED_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    TITLE_FIELD_NUMBER: _builtins.int
+    PUBLIC_FIELD_NUMBER: _builtins.int
+    EXPERIMENT_FIELD_NUMBER: _builtins.int
+    ENDED_FIELD_NUMBER: _builtins.int
+    RULES_FIELD_NUMBER: _builtins.int
+    FAULT_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The placement's name. Absent for the shop's rules."""
+    revision: _builtins.int
+    """It rises with each save. It is 0 for the shop's rules until they are first saved."""
+    text: _builtins.str
+    """As it was given."""
+    title: _builtins.str
+    """The placement's title. Empty if it has none."""
+    public: _builtins.bool
+    """Whether browsers may ask for it."""
+    experiment: _builtins.str
+    """The name of the running experiment, if any."""
+    fault: _builtins.str
+    """Why this release cannot read the text. Absent if it can."""
+    @_builtins.property
+    def saved(self) -> _timestamp_pb2.Timestamp:
+        """When it was saved. Absent if that is not known."""
+
+    @_builtins.property
+    def ended(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of the experiments that have ended."""
+
+    @_builtins.property
+    def rules(self) -> _containers.RepeatedCompositeFieldContainer[Global___RuleStatus]:
+        """Its rules, and those of its variants."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str | None = ...,
+        revision: _builtins.int = ...,
+        saved: _timestamp_pb2.Timestamp | None = ...,
+        text: _builtins.str = ...,
+        title: _builtins.str = ...,
+        public: _builtins.bool = ...,
+        experiment: _builtins.str | None = ...,
+        ended: _abc.Iterable[_builtins.str] | None = ...,
+        rules: _abc.Iterable[Global___RuleStatus] | None = ...,
+        fault: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_experiment", b"_experiment", "_fault", b"_fault", "_name", b"_name", "experiment", b"experiment", "fault", b"fault", "name", b"name", "saved", b"saved"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_experiment", b"_experiment", "_fault", b"_fault", "_name", b"_name", "ended", b"ended", "experiment", b"experiment", "fault", b"fault", "name", b"name", "public", b"public", "revision", b"revision", "rules", b"rules", "saved", b"saved", "text", b"text", "title", b"title"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__experiment: _TypeAlias = _typing.Literal["experiment"]  # noqa: Y015
+    _WhichOneofArgType__experiment: _TypeAlias = _typing.Literal["_experiment", b"_experiment"]  # noqa: Y015
+    _WhichOneofReturnType__fault: _TypeAlias = _typing.Literal["fault"]  # noqa: Y015
+    _WhichOneofArgType__fault: _TypeAlias = _typing.Literal["_fault", b"_fault"]  # noqa: Y015
+    _WhichOneofReturnType__name: _TypeAlias = _typing.Literal["name"]  # noqa: Y015
+    _WhichOneofArgType__name: _TypeAlias = _typing.Literal["_name", b"_name"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__experiment) -> _WhichOneofReturnType__experiment | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__fault) -> _WhichOneofReturnType__fault | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
+
+Global___Document: _TypeAlias = Document  # noqa: Y015
+
+@_typing.final
+class RuleStatus(_message.Message):
+    """A saved rule."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    ACTION_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
+    PLACEMENT_FIELD_NUMBER: _builtins.int
+    VARIANT_FIELD_NUMBER: _builtins.int
+    INDEX_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    END_FIELD_NUMBER: _builtins.int
+    CONDITIONAL_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The rule's name."""
+    action: _builtins.str
+    """"only", "never", "boost", "pin" or "max_per_tag"."""
+    state: _builtins.str
+    """"active", "coming" or "over"."""
+    placement: _builtins.str
+    """The placement that has it. Absent for a rule of the shop."""
+    variant: _builtins.str
+    """The variant that has it, if any."""
+    index: _builtins.int
+    """Its place in its list, from 0."""
+    conditional: _builtins.bool
+    """Whether it applies only in some contexts, or on pages about some items."""
+    @_builtins.property
+    def start(self) -> _timestamp_pb2.Timestamp:
+        """Its from, if it has one."""
+
+    @_builtins.property
+    def end(self) -> _timestamp_pb2.Timestamp:
+        """Its until, if it has one."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        action: _builtins.str = ...,
+        state: _builtins.str = ...,
+        placement: _builtins.str | None = ...,
+        variant: _builtins.str | None = ...,
+        index: _builtins.int = ...,
+        start: _timestamp_pb2.Timestamp | None = ...,
+        end: _timestamp_pb2.Timestamp | None = ...,
+        conditional: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_placement", b"_placement", "_variant", b"_variant", "end", b"end", "placement", b"placement", "start", b"start", "variant", b"variant"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_placement", b"_placement", "_variant", b"_variant", "action", b"action", "conditional", b"conditional", "end", b"end", "index", b"index", "name", b"name", "placement", b"placement", "start", b"start", "state", b"state", "variant", b"variant"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__placement: _TypeAlias = _typing.Literal["placement"]  # noqa: Y015
+    _WhichOneofArgType__placement: _TypeAlias = _typing.Literal["_placement", b"_placement"]  # noqa: Y015
+    _WhichOneofReturnType__variant: _TypeAlias = _typing.Literal["variant"]  # noqa: Y015
+    _WhichOneofArgType__variant: _TypeAlias = _typing.Literal["_variant", b"_variant"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__placement) -> _WhichOneofReturnType__placement | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__variant) -> _WhichOneofReturnType__variant | None: ...
+
+Global___RuleStatus: _TypeAlias = RuleStatus  # noqa: Y015
+
+@_typing.final
+class Finding(_message.Message):
+    """A fault or a warning about a text."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    LINE_FIELD_NUMBER: _builtins.int
+    PATH_FIELD_NUMBER: _builtins.int
+    message: _builtins.str
+    """The cause, in words."""
+    line: _builtins.int
+    """From 1."""
+    @_builtins.property
+    def path(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The keys that lead to the value, such as "rules", "2", "pin", "place". A rule's index counts from 0."""
+
+    def __init__(
+        self,
+        *,
+        message: _builtins.str = ...,
+        line: _builtins.int = ...,
+        path: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["line", b"line", "message", b"message", "path", b"path"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Finding: _TypeAlias = Finding  # noqa: Y015
+
+@_typing.final
+class SaveResult(_message.Message):
+    """What a change of a document did."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    STARTED_FIELD_NUMBER: _builtins.int
+    ENDED_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The new revision."""
+    started: _builtins.str
+    """The experiment that it started, if any."""
+    ended: _builtins.str
+    """The experiment that it ended, if any."""
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Finding]:
+        """What is allowed, but probably not meant."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        warnings: _abc.Iterable[Global___Finding] | None = ...,
+        started: _builtins.str | None = ...,
+        ended: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ended", b"_ended", "_started", b"_started", "ended", b"ended", "started", b"started"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ended", b"_ended", "_started", b"_started", "ended", b"ended", "revision", b"revision", "started", b"started", "warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__ended: _TypeAlias = _typing.Literal["ended"]  # noqa: Y015
+    _WhichOneofArgType__ended: _TypeAlias = _typing.Literal["_ended", b"_ended"]  # noqa: Y015
+    _WhichOneofReturnType__started: _TypeAlias = _typing.Literal["started"]  # noqa: Y015
+    _WhichOneofArgType__started: _TypeAlias = _typing.Literal["_started", b"_started"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ended) -> _WhichOneofReturnType__ended | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__started) -> _WhichOneofReturnType__started | None: ...
+
+Global___SaveResult: _TypeAlias = SaveResult  # noqa: Y015
+
+@_typing.final
+class Revision(_message.Message):
+    """One save of a document."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    SAVED_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """Its number, from 1."""
+    text: _builtins.str
+    """Absent if it deleted the document."""
+    @_builtins.property
+    def saved(self) -> _timestamp_pb2.Timestamp:
+        """When it was saved. Absent if that is not known."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        saved: _timestamp_pb2.Timestamp | None = ...,
+        text: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_text", b"_text", "saved", b"saved", "text", b"text"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_text", b"_text", "revision", b"revision", "saved", b"saved", "text", b"text"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__text: _TypeAlias = _typing.Literal["text"]  # noqa: Y015
+    _WhichOneofArgType__text: _TypeAlias = _typing.Literal["_text", b"_text"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__text) -> _WhichOneofReturnType__text | None: ...
+
+Global___Revision: _TypeAlias = Revision  # noqa: Y015
+
+@_typing.final
+class ListDocumentsRequest(_message.Message):
+    """Asks for every document."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListDocumentsRequest: _TypeAlias = ListDocumentsRequest  # noqa: Y015
+
+@_typing.final
+class ListDocumentsResponse(_message.Message):
+    """Every document."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DOCUMENTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def documents(self) -> _containers.RepeatedCompositeFieldContainer[Global___Document]:
+        """The shop's rules, and then the placements in order of name."""
+
+    def __init__(
+        self,
+        *,
+        documents: _abc.Iterable[Global___Document] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["documents", b"documents"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListDocumentsResponse: _TypeAlias = ListDocumentsResponse  # noqa: Y015
+
+@_typing.final
+class ReadDocumentRequest(_message.Message):
+    """Which document to read."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """A placement's name. If absent, the shop's own rules."""
+    revision: _builtins.int
+    """If absent, the newest."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str | None = ...,
+        revision: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_name", b"_name", "_revision", b"_revision", "name", b"name", "revision", b"revision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_name", b"_name", "_revision", b"_revision", "name", b"name", "revision", b"revision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__name: _TypeAlias = _typing.Literal["name"]  # noqa: Y015
+    _WhichOneofArgType__name: _TypeAlias = _typing.Literal["_name", b"_name"]  # noqa: Y015
+    _WhichOneofReturnType__revision: _TypeAlias = _typing.Literal["revision"]  # noqa: Y015
+    _WhichOneofArgType__revision: _TypeAlias = _typing.Literal["_revision", b"_revision"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__revision) -> _WhichOneofReturnType__revision | None: ...
+
+Global___ReadDocumentRequest: _TypeAlias = ReadDocumentRequest  # noqa: Y015
+
+@_typing.final
+class ReadDocumentResponse(_message.Message):
+    """One document."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DOCUMENT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def document(self) -> Global___Document:
+        """As it was in the revision."""
+
+    def __init__(
+        self,
+        *,
+        document: Global___Document | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["document", b"document"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["document", b"document"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReadDocumentResponse: _TypeAlias = ReadDocumentResponse  # noqa: Y015
+
+@_typing.final
+class CheckDocumentRequest(_message.Message):
+    """A text to check."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """A placement's name. If absent, the shop's own rules."""
+    text: _builtins.str
+    """The TOML."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str | None = ...,
+        text: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_name", b"_name", "name", b"name"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_name", b"_name", "name", b"name", "text", b"text"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__name: _TypeAlias = _typing.Literal["name"]  # noqa: Y015
+    _WhichOneofArgType__name: _TypeAlias = _typing.Literal["_name", b"_name"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
+
+Global___CheckDocumentRequest: _TypeAlias = CheckDocumentRequest  # noqa: Y015
+
+@_typing.final
+class CheckDocumentResponse(_message.Message):
+    """What saving the text would say."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FAULT_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def fault(self) -> Global___Finding:
+        """The first thing that keeps it from being saved. Absent if nothing does."""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Finding]:
+        """What is allowed, but probably not meant."""
+
+    def __init__(
+        self,
+        *,
+        fault: Global___Finding | None = ...,
+        warnings: _abc.Iterable[Global___Finding] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fault", b"fault"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fault", b"fault", "warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckDocumentResponse: _TypeAlias = CheckDocumentResponse  # noqa: Y015
+
+@_typing.final
+class SaveDocumentRequest(_message.Message):
+    """A text to save."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    EXPECTED_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """A placement's name. If absent, the shop's own rules."""
+    text: _builtins.str
+    """The TOML."""
+    expected: _builtins.int
+    """The revision that you read, or 0 if there must be no such document yet. If absent, any."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str | None = ...,
+        text: _builtins.str = ...,
+        expected: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_expected", b"_expected", "_name", b"_name", "expected", b"expected", "name", b"name"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expected", b"_expected", "_name", b"_name", "expected", b"expected", "name", b"name", "text", b"text"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__expected: _TypeAlias = _typing.Literal["expected"]  # noqa: Y015
+    _WhichOneofArgType__expected: _TypeAlias = _typing.Literal["_expected", b"_expected"]  # noqa: Y015
+    _WhichOneofReturnType__name: _TypeAlias = _typing.Literal["name"]  # noqa: Y015
+    _WhichOneofArgType__name: _TypeAlias = _typing.Literal["_name", b"_name"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__expected) -> _WhichOneofReturnType__expected | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
+
+Global___SaveDocumentRequest: _TypeAlias = SaveDocumentRequest  # noqa: Y015
+
+@_typing.final
+class SaveDocumentResponse(_message.Message):
+    """Says that the text is saved."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def result(self) -> Global___SaveResult:
+        """What was saved."""
+
+    def __init__(
+        self,
+        *,
+        result: Global___SaveResult | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SaveDocumentResponse: _TypeAlias = SaveDocumentResponse  # noqa: Y015
+
+@_typing.final
+class DeleteDocumentRequest(_message.Message):
+    """Which document to delete."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    EXPECTED_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """A placement's name. If absent, the shop's own rules."""
+    expected: _builtins.int
+    """The revision that you read, or 0 if there must be no such document yet. If absent, any."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str | None = ...,
+        expected: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_expected", b"_expected", "_name", b"_name", "expected", b"expected", "name", b"name"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expected", b"_expected", "_name", b"_name", "expected", b"expected", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__expected: _TypeAlias = _typing.Literal["expected"]  # noqa: Y015
+    _WhichOneofArgType__expected: _TypeAlias = _typing.Literal["_expected", b"_expected"]  # noqa: Y015
+    _WhichOneofReturnType__name: _TypeAlias = _typing.Literal["name"]  # noqa: Y015
+    _WhichOneofArgType__name: _TypeAlias = _typing.Literal["_name", b"_name"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__expected) -> _WhichOneofReturnType__expected | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
+
+Global___DeleteDocumentRequest: _TypeAlias = DeleteDocumentRequest  # noqa: Y015
+
+@_typing.final
+class DeleteDocumentResponse(_message.Message):
+    """Says that the document is deleted."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def result(self) -> Global___SaveResult:
+        """What was saved."""
+
+    def __init__(
+        self,
+        *,
+        result: Global___SaveResult | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeleteDocumentResponse: _TypeAlias = DeleteDocumentResponse  # noqa: Y015
+
+@_typing.final
+class ListRevisionsRequest(_message.Message):
+    """Whose revisions to list."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """A placement's name. If absent, the shop's own rules."""
+    count: _builtins.int
+    """At most this many; 100 if absent."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str | None = ...,
+        count: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "_name", b"_name", "count", b"count", "name", b"name"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "_name", b"_name", "count", b"count", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__count: _TypeAlias = _typing.Literal["count"]  # noqa: Y015
+    _WhichOneofArgType__count: _TypeAlias = _typing.Literal["_count", b"_count"]  # noqa: Y015
+    _WhichOneofReturnType__name: _TypeAlias = _typing.Literal["name"]  # noqa: Y015
+    _WhichOneofArgType__name: _TypeAlias = _typing.Literal["_name", b"_name"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__count) -> _WhichOneofReturnType__count | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
+
+Global___ListRevisionsRequest: _TypeAlias = ListRevisionsRequest  # noqa: Y015
+
+@_typing.final
+class ListRevisionsResponse(_message.Message):
+    """A document's revisions."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISIONS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def revisions(self) -> _containers.RepeatedCompositeFieldContainer[Global___Revision]:
+        """From the newest back."""
+
+    def __init__(
+        self,
+        *,
+        revisions: _abc.Iterable[Global___Revision] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["revisions", b"revisions"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRevisionsResponse: _TypeAlias = ListRevisionsResponse  # noqa: Y015
+
+@_typing.final
+class RestoreRevisionRequest(_message.Message):
+    """Which revision to restore."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    EXPECTED_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """A placement's name. If absent, the shop's own rules."""
+    revision: _builtins.int
+    """The one whose text to save again."""
+    expected: _builtins.int
+    """The revision that you read, or 0 if there must be no such document yet. If absent, any."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str | None = ...,
+        revision: _builtins.int = ...,
+        expected: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_expected", b"_expected", "_name", b"_name", "expected", b"expected", "name", b"name"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expected", b"_expected", "_name", b"_name", "expected", b"expected", "name", b"name", "revision", b"revision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__expected: _TypeAlias = _typing.Literal["expected"]  # noqa: Y015
+    _WhichOneofArgType__expected: _TypeAlias = _typing.Literal["_expected", b"_expected"]  # noqa: Y015
+    _WhichOneofReturnType__name: _TypeAlias = _typing.Literal["name"]  # noqa: Y015
+    _WhichOneofArgType__name: _TypeAlias = _typing.Literal["_name", b"_name"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__expected) -> _WhichOneofReturnType__expected | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
+
+Global___RestoreRevisionRequest: _TypeAlias = RestoreRevisionRequest  # noqa: Y015
+
+@_typing.final
+class RestoreRevisionResponse(_message.Message):
+    """Says that the revision is restored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def result(self) -> Global___SaveResult:
+        """What was saved."""
+
+    def __init__(
+        self,
+        *,
+        result: Global___SaveResult | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RestoreRevisionResponse: _TypeAlias = RestoreRevisionResponse  # noqa: Y015
+
+@_typing.final
+class ListRulesRequest(_message.Message):
+    """Which rules to list."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ITEM_FIELD_NUMBER: _builtins.int
+    AT_FIELD_NUMBER: _builtins.int
+    item: _builtins.str
+    """Only those that can leave out, boost, pin or limit this item or group. If absent, all."""
+    @_builtins.property
+    def at(self) -> _timestamp_pb2.Timestamp:
+        """The time that their states are for. If absent, now."""
+
+    def __init__(
+        self,
+        *,
+        item: _builtins.str | None = ...,
+        at: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_item", b"_item", "at", b"at", "item", b"item"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_item", b"_item", "at", b"at", "item", b"item"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__item: _TypeAlias = _typing.Literal["item"]  # noqa: Y015
+    _WhichOneofArgType__item: _TypeAlias = _typing.Literal["_item", b"_item"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__item) -> _WhichOneofReturnType__item | None: ...
+
+Global___ListRulesRequest: _TypeAlias = ListRulesRequest  # noqa: Y015
+
+@_typing.final
+class ListRulesResponse(_message.Message):
+    """Saved rules."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RULES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def rules(self) -> _containers.RepeatedCompositeFieldContainer[Global___RuleStatus]:
+        """The shop's come first."""
+
+    def __init__(
+        self,
+        *,
+        rules: _abc.Iterable[Global___RuleStatus] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["rules", b"rules"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRulesResponse: _TypeAlias = ListRulesResponse  # noqa: Y015
+
+@_typing.final
+class PreviewRequest(_message.Message):
+    """A page to try out."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class DraftsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    PAGE_FIELD_NUMBER: _builtins.int
+    DRAFTS_FIELD_NUMBER: _builtins.int
+    RULES_FIELD_NUMBER: _builtins.int
+    AT_FIELD_NUMBER: _builtins.int
+    rules: _builtins.str
+    """The text to use for the shop's rules. If absent, the saved one."""
+    @_builtins.property
+    def page(self) -> Global___PageRequest:
+        """With no placements, it has one row, as Recommend gives."""
+
+    @_builtins.property
+    def drafts(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """The texts to use for the placements of these names, which need not exist."""
+
+    @_builtins.property
+    def at(self) -> _timestamp_pb2.Timestamp:
+        """The time by which rules start and end, and items expire. If absent, now."""
+
+    def __init__(
+        self,
+        *,
+        page: Global___PageRequest | None = ...,
+        drafts: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        rules: _builtins.str | None = ...,
+        at: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_rules", b"_rules", "at", b"at", "page", b"page", "rules", b"rules"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_rules", b"_rules", "at", b"at", "drafts", b"drafts", "page", b"page", "rules", b"rules"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__rules: _TypeAlias = _typing.Literal["rules"]  # noqa: Y015
+    _WhichOneofArgType__rules: _TypeAlias = _typing.Literal["_rules", b"_rules"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rules) -> _WhichOneofReturnType__rules | None: ...
+
+Global___PreviewRequest: _TypeAlias = PreviewRequest  # noqa: Y015
+
+@_typing.final
+class PreviewResponse(_message.Message):
+    """The page as it would be."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PAGE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def page(self) -> Global___PageResponse:
+        """Its rows have no ids, so they cannot be recorded as shown."""
+
+    def __init__(
+        self,
+        *,
+        page: Global___PageResponse | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["page", b"page"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["page", b"page"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PreviewResponse: _TypeAlias = PreviewResponse  # noqa: Y015

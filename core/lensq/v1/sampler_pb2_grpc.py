@@ -48,6 +48,11 @@ class SamplerServiceStub:
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.RecommendManyRequest.SerializeToString,
                 response_deserializer=lensq_dot_v1_dot_sampler__pb2.RecommendManyResponse.FromString,
                 _registered_method=True)
+        self.Page = channel.unary_unary(
+                '/lensq.v1.SamplerService/Page',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.PageRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.PageResponse.FromString,
+                _registered_method=True)
         self.Similar = channel.unary_unary(
                 '/lensq.v1.SamplerService/Similar',
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.SimilarRequest.SerializeToString,
@@ -113,6 +118,51 @@ class SamplerServiceStub:
                 request_serializer=lensq_dot_v1_dot_sampler__pb2.StatusRequest.SerializeToString,
                 response_deserializer=lensq_dot_v1_dot_sampler__pb2.StatusResponse.FromString,
                 _registered_method=True)
+        self.ListDocuments = channel.unary_unary(
+                '/lensq.v1.SamplerService/ListDocuments',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.ListDocumentsRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.ListDocumentsResponse.FromString,
+                _registered_method=True)
+        self.ReadDocument = channel.unary_unary(
+                '/lensq.v1.SamplerService/ReadDocument',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.ReadDocumentRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.ReadDocumentResponse.FromString,
+                _registered_method=True)
+        self.CheckDocument = channel.unary_unary(
+                '/lensq.v1.SamplerService/CheckDocument',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.CheckDocumentRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.CheckDocumentResponse.FromString,
+                _registered_method=True)
+        self.SaveDocument = channel.unary_unary(
+                '/lensq.v1.SamplerService/SaveDocument',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.SaveDocumentRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.SaveDocumentResponse.FromString,
+                _registered_method=True)
+        self.DeleteDocument = channel.unary_unary(
+                '/lensq.v1.SamplerService/DeleteDocument',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.DeleteDocumentRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.DeleteDocumentResponse.FromString,
+                _registered_method=True)
+        self.ListRevisions = channel.unary_unary(
+                '/lensq.v1.SamplerService/ListRevisions',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.ListRevisionsRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.ListRevisionsResponse.FromString,
+                _registered_method=True)
+        self.RestoreRevision = channel.unary_unary(
+                '/lensq.v1.SamplerService/RestoreRevision',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.RestoreRevisionRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.RestoreRevisionResponse.FromString,
+                _registered_method=True)
+        self.ListRules = channel.unary_unary(
+                '/lensq.v1.SamplerService/ListRules',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.ListRulesRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.ListRulesResponse.FromString,
+                _registered_method=True)
+        self.Preview = channel.unary_unary(
+                '/lensq.v1.SamplerService/Preview',
+                request_serializer=lensq_dot_v1_dot_sampler__pb2.PreviewRequest.SerializeToString,
+                response_deserializer=lensq_dot_v1_dot_sampler__pb2.PreviewResponse.FromString,
+                _registered_method=True)
 
 
 class SamplerServiceServicer:
@@ -131,6 +181,13 @@ class SamplerServiceServicer:
 
     def RecommendMany(self, request, context):
         """Recommend, for many stored users in one call.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Page(self, request, context):
+        """Several rows for one visitor, one for each placement, with no product twice.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -227,6 +284,69 @@ class SamplerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListDocuments(self, request, context):
+        """The shop's rules and every placement. This method and those below need the admin token.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReadDocument(self, request, context):
+        """The text of a placement or of the shop's rules, as it is now or in a revision.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CheckDocument(self, request, context):
+        """What saving a text would say: its first fault, or its warnings. Nothing is saved.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SaveDocument(self, request, context):
+        """Save a text as a new revision. It fails with ABORTED if the expected revision is not the newest.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DeleteDocument(self, request, context):
+        """Remove a placement, with its counts and reports, or empty the shop's rules. The revisions stay.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListRevisions(self, request, context):
+        """A document's revisions.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RestoreRevision(self, request, context):
+        """Save an earlier revision's text as a new one.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListRules(self, request, context):
+        """Which rules are active, coming or over, and which touch an item.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Preview(self, request, context):
+        """A page as it would be with unsaved texts, or at another time.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SamplerServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -239,6 +359,11 @@ def add_SamplerServiceServicer_to_server(servicer, server):
                     servicer.RecommendMany,
                     request_deserializer=lensq_dot_v1_dot_sampler__pb2.RecommendManyRequest.FromString,
                     response_serializer=lensq_dot_v1_dot_sampler__pb2.RecommendManyResponse.SerializeToString,
+            ),
+            'Page': grpc.unary_unary_rpc_method_handler(
+                    servicer.Page,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.PageRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.PageResponse.SerializeToString,
             ),
             'Similar': grpc.unary_unary_rpc_method_handler(
                     servicer.Similar,
@@ -305,6 +430,51 @@ def add_SamplerServiceServicer_to_server(servicer, server):
                     request_deserializer=lensq_dot_v1_dot_sampler__pb2.StatusRequest.FromString,
                     response_serializer=lensq_dot_v1_dot_sampler__pb2.StatusResponse.SerializeToString,
             ),
+            'ListDocuments': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListDocuments,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.ListDocumentsRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.ListDocumentsResponse.SerializeToString,
+            ),
+            'ReadDocument': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReadDocument,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.ReadDocumentRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.ReadDocumentResponse.SerializeToString,
+            ),
+            'CheckDocument': grpc.unary_unary_rpc_method_handler(
+                    servicer.CheckDocument,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.CheckDocumentRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.CheckDocumentResponse.SerializeToString,
+            ),
+            'SaveDocument': grpc.unary_unary_rpc_method_handler(
+                    servicer.SaveDocument,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.SaveDocumentRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.SaveDocumentResponse.SerializeToString,
+            ),
+            'DeleteDocument': grpc.unary_unary_rpc_method_handler(
+                    servicer.DeleteDocument,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.DeleteDocumentRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.DeleteDocumentResponse.SerializeToString,
+            ),
+            'ListRevisions': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListRevisions,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.ListRevisionsRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.ListRevisionsResponse.SerializeToString,
+            ),
+            'RestoreRevision': grpc.unary_unary_rpc_method_handler(
+                    servicer.RestoreRevision,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.RestoreRevisionRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.RestoreRevisionResponse.SerializeToString,
+            ),
+            'ListRules': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListRules,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.ListRulesRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.ListRulesResponse.SerializeToString,
+            ),
+            'Preview': grpc.unary_unary_rpc_method_handler(
+                    servicer.Preview,
+                    request_deserializer=lensq_dot_v1_dot_sampler__pb2.PreviewRequest.FromString,
+                    response_serializer=lensq_dot_v1_dot_sampler__pb2.PreviewResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'lensq.v1.SamplerService', rpc_method_handlers)
@@ -364,6 +534,33 @@ class SamplerService:
             '/lensq.v1.SamplerService/RecommendMany',
             lensq_dot_v1_dot_sampler__pb2.RecommendManyRequest.SerializeToString,
             lensq_dot_v1_dot_sampler__pb2.RecommendManyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Page(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/Page',
+            lensq_dot_v1_dot_sampler__pb2.PageRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.PageResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -715,6 +912,249 @@ class SamplerService:
             '/lensq.v1.SamplerService/Status',
             lensq_dot_v1_dot_sampler__pb2.StatusRequest.SerializeToString,
             lensq_dot_v1_dot_sampler__pb2.StatusResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListDocuments(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/ListDocuments',
+            lensq_dot_v1_dot_sampler__pb2.ListDocumentsRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.ListDocumentsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReadDocument(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/ReadDocument',
+            lensq_dot_v1_dot_sampler__pb2.ReadDocumentRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.ReadDocumentResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CheckDocument(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/CheckDocument',
+            lensq_dot_v1_dot_sampler__pb2.CheckDocumentRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.CheckDocumentResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SaveDocument(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/SaveDocument',
+            lensq_dot_v1_dot_sampler__pb2.SaveDocumentRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.SaveDocumentResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DeleteDocument(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/DeleteDocument',
+            lensq_dot_v1_dot_sampler__pb2.DeleteDocumentRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.DeleteDocumentResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListRevisions(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/ListRevisions',
+            lensq_dot_v1_dot_sampler__pb2.ListRevisionsRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.ListRevisionsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RestoreRevision(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/RestoreRevision',
+            lensq_dot_v1_dot_sampler__pb2.RestoreRevisionRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.RestoreRevisionResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListRules(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/ListRules',
+            lensq_dot_v1_dot_sampler__pb2.ListRulesRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.ListRulesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Preview(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lensq.v1.SamplerService/Preview',
+            lensq_dot_v1_dot_sampler__pb2.PreviewRequest.SerializeToString,
+            lensq_dot_v1_dot_sampler__pb2.PreviewResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -41,6 +41,8 @@ class SamplerServiceStub:
     """The best items, or random draws, for a stored user or an anonymous history."""
     RecommendMany: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.RecommendManyRequest, _sampler_pb2.RecommendManyResponse]
     """Recommend, for many stored users in one call."""
+    Page: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.PageRequest, _sampler_pb2.PageResponse]
+    """Several rows for one visitor, one for each placement, with no product twice."""
     Similar: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.SimilarRequest, _sampler_pb2.SimilarResponse]
     """The items most like a given one."""
     Solve: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.SolveRequest, _sampler_pb2.SolveResponse]
@@ -67,6 +69,24 @@ class SamplerServiceStub:
     """How each variant of a placement is doing, and what can be concluded from its experiment."""
     Status: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.StatusRequest, _sampler_pb2.StatusResponse]
     """What is stored, and which description is active."""
+    ListDocuments: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ListDocumentsRequest, _sampler_pb2.ListDocumentsResponse]
+    """The shop's rules and every placement. This method and those below need the admin token."""
+    ReadDocument: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ReadDocumentRequest, _sampler_pb2.ReadDocumentResponse]
+    """The text of a placement or of the shop's rules, as it is now or in a revision."""
+    CheckDocument: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.CheckDocumentRequest, _sampler_pb2.CheckDocumentResponse]
+    """What saving a text would say: its first fault, or its warnings. Nothing is saved."""
+    SaveDocument: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.SaveDocumentRequest, _sampler_pb2.SaveDocumentResponse]
+    """Save a text as a new revision. It fails with ABORTED if the expected revision is not the newest."""
+    DeleteDocument: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.DeleteDocumentRequest, _sampler_pb2.DeleteDocumentResponse]
+    """Remove a placement, with its counts and reports, or empty the shop's rules. The revisions stay."""
+    ListRevisions: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ListRevisionsRequest, _sampler_pb2.ListRevisionsResponse]
+    """A document's revisions."""
+    RestoreRevision: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.RestoreRevisionRequest, _sampler_pb2.RestoreRevisionResponse]
+    """Save an earlier revision's text as a new one."""
+    ListRules: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.ListRulesRequest, _sampler_pb2.ListRulesResponse]
+    """Which rules are active, coming or over, and which touch an item."""
+    Preview: _grpc.UnaryUnaryMultiCallable[_sampler_pb2.PreviewRequest, _sampler_pb2.PreviewResponse]
+    """A page as it would be with unsaved texts, or at another time."""
 
 @_typing.type_check_only
 class SamplerServiceAsyncStub(SamplerServiceStub):
@@ -81,6 +101,8 @@ class SamplerServiceAsyncStub(SamplerServiceStub):
     """The best items, or random draws, for a stored user or an anonymous history."""
     RecommendMany: _aio.UnaryUnaryMultiCallable[_sampler_pb2.RecommendManyRequest, _sampler_pb2.RecommendManyResponse]  # type: ignore[assignment]
     """Recommend, for many stored users in one call."""
+    Page: _aio.UnaryUnaryMultiCallable[_sampler_pb2.PageRequest, _sampler_pb2.PageResponse]  # type: ignore[assignment]
+    """Several rows for one visitor, one for each placement, with no product twice."""
     Similar: _aio.UnaryUnaryMultiCallable[_sampler_pb2.SimilarRequest, _sampler_pb2.SimilarResponse]  # type: ignore[assignment]
     """The items most like a given one."""
     Solve: _aio.UnaryUnaryMultiCallable[_sampler_pb2.SolveRequest, _sampler_pb2.SolveResponse]  # type: ignore[assignment]
@@ -107,6 +129,24 @@ class SamplerServiceAsyncStub(SamplerServiceStub):
     """How each variant of a placement is doing, and what can be concluded from its experiment."""
     Status: _aio.UnaryUnaryMultiCallable[_sampler_pb2.StatusRequest, _sampler_pb2.StatusResponse]  # type: ignore[assignment]
     """What is stored, and which description is active."""
+    ListDocuments: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ListDocumentsRequest, _sampler_pb2.ListDocumentsResponse]  # type: ignore[assignment]
+    """The shop's rules and every placement. This method and those below need the admin token."""
+    ReadDocument: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ReadDocumentRequest, _sampler_pb2.ReadDocumentResponse]  # type: ignore[assignment]
+    """The text of a placement or of the shop's rules, as it is now or in a revision."""
+    CheckDocument: _aio.UnaryUnaryMultiCallable[_sampler_pb2.CheckDocumentRequest, _sampler_pb2.CheckDocumentResponse]  # type: ignore[assignment]
+    """What saving a text would say: its first fault, or its warnings. Nothing is saved."""
+    SaveDocument: _aio.UnaryUnaryMultiCallable[_sampler_pb2.SaveDocumentRequest, _sampler_pb2.SaveDocumentResponse]  # type: ignore[assignment]
+    """Save a text as a new revision. It fails with ABORTED if the expected revision is not the newest."""
+    DeleteDocument: _aio.UnaryUnaryMultiCallable[_sampler_pb2.DeleteDocumentRequest, _sampler_pb2.DeleteDocumentResponse]  # type: ignore[assignment]
+    """Remove a placement, with its counts and reports, or empty the shop's rules. The revisions stay."""
+    ListRevisions: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ListRevisionsRequest, _sampler_pb2.ListRevisionsResponse]  # type: ignore[assignment]
+    """A document's revisions."""
+    RestoreRevision: _aio.UnaryUnaryMultiCallable[_sampler_pb2.RestoreRevisionRequest, _sampler_pb2.RestoreRevisionResponse]  # type: ignore[assignment]
+    """Save an earlier revision's text as a new one."""
+    ListRules: _aio.UnaryUnaryMultiCallable[_sampler_pb2.ListRulesRequest, _sampler_pb2.ListRulesResponse]  # type: ignore[assignment]
+    """Which rules are active, coming or over, and which touch an item."""
+    Preview: _aio.UnaryUnaryMultiCallable[_sampler_pb2.PreviewRequest, _sampler_pb2.PreviewResponse]  # type: ignore[assignment]
+    """A page as it would be with unsaved texts, or at another time."""
 
 class SamplerServiceServicer(metaclass=_abc_1.ABCMeta):
     """Answers from the stored ratings and the active description, which is one versioned low-rank fit of them.
@@ -130,6 +170,14 @@ class SamplerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_sampler_pb2.RecommendManyResponse, _abc.Awaitable[_sampler_pb2.RecommendManyResponse]]:
         """Recommend, for many stored users in one call."""
+
+    @_abc_1.abstractmethod
+    def Page(
+        self,
+        request: _sampler_pb2.PageRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.PageResponse, _abc.Awaitable[_sampler_pb2.PageResponse]]:
+        """Several rows for one visitor, one for each placement, with no product twice."""
 
     @_abc_1.abstractmethod
     def Similar(
@@ -234,5 +282,77 @@ class SamplerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_sampler_pb2.StatusResponse, _abc.Awaitable[_sampler_pb2.StatusResponse]]:
         """What is stored, and which description is active."""
+
+    @_abc_1.abstractmethod
+    def ListDocuments(
+        self,
+        request: _sampler_pb2.ListDocumentsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.ListDocumentsResponse, _abc.Awaitable[_sampler_pb2.ListDocumentsResponse]]:
+        """The shop's rules and every placement. This method and those below need the admin token."""
+
+    @_abc_1.abstractmethod
+    def ReadDocument(
+        self,
+        request: _sampler_pb2.ReadDocumentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.ReadDocumentResponse, _abc.Awaitable[_sampler_pb2.ReadDocumentResponse]]:
+        """The text of a placement or of the shop's rules, as it is now or in a revision."""
+
+    @_abc_1.abstractmethod
+    def CheckDocument(
+        self,
+        request: _sampler_pb2.CheckDocumentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.CheckDocumentResponse, _abc.Awaitable[_sampler_pb2.CheckDocumentResponse]]:
+        """What saving a text would say: its first fault, or its warnings. Nothing is saved."""
+
+    @_abc_1.abstractmethod
+    def SaveDocument(
+        self,
+        request: _sampler_pb2.SaveDocumentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.SaveDocumentResponse, _abc.Awaitable[_sampler_pb2.SaveDocumentResponse]]:
+        """Save a text as a new revision. It fails with ABORTED if the expected revision is not the newest."""
+
+    @_abc_1.abstractmethod
+    def DeleteDocument(
+        self,
+        request: _sampler_pb2.DeleteDocumentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.DeleteDocumentResponse, _abc.Awaitable[_sampler_pb2.DeleteDocumentResponse]]:
+        """Remove a placement, with its counts and reports, or empty the shop's rules. The revisions stay."""
+
+    @_abc_1.abstractmethod
+    def ListRevisions(
+        self,
+        request: _sampler_pb2.ListRevisionsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.ListRevisionsResponse, _abc.Awaitable[_sampler_pb2.ListRevisionsResponse]]:
+        """A document's revisions."""
+
+    @_abc_1.abstractmethod
+    def RestoreRevision(
+        self,
+        request: _sampler_pb2.RestoreRevisionRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.RestoreRevisionResponse, _abc.Awaitable[_sampler_pb2.RestoreRevisionResponse]]:
+        """Save an earlier revision's text as a new one."""
+
+    @_abc_1.abstractmethod
+    def ListRules(
+        self,
+        request: _sampler_pb2.ListRulesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.ListRulesResponse, _abc.Awaitable[_sampler_pb2.ListRulesResponse]]:
+        """Which rules are active, coming or over, and which touch an item."""
+
+    @_abc_1.abstractmethod
+    def Preview(
+        self,
+        request: _sampler_pb2.PreviewRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_sampler_pb2.PreviewResponse, _abc.Awaitable[_sampler_pb2.PreviewResponse]]:
+        """A page as it would be with unsaved texts, or at another time."""
 
 def add_SamplerServiceServicer_to_server(servicer: SamplerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

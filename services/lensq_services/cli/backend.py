@@ -9,6 +9,7 @@ from lensq_services.cli import flags
 from lensq_services.cli.flags import FILE, flag, switch
 
 if TYPE_CHECKING:
+    from lensq.admin import Admin
     from lensq.client import Client
     from lensq.engine import Sampler
     from lensq.store import Store
@@ -70,3 +71,13 @@ def sampler(db: str, remote: "Client | None") -> "Sampler | Client":
     from lensq.engine import Sampler
 
     return Sampler(store)
+
+
+def admin_of(sampler: Answerer) -> "Admin | Client":
+    from lensq.client import Client
+
+    if isinstance(sampler, Client):
+        return sampler
+    from lensq.admin import Admin
+
+    return Admin(sampler.store, sampler)

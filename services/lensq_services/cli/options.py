@@ -11,9 +11,13 @@ from lensq.requests.options import Option, Range, declared
 from lensq_services.cli.flags import Decorator, Function, flag
 
 
-def request_flags(options: type) -> Decorator:
+def request_flags(options: type, *without: str) -> Decorator:
     """Adds a flag for each option that declares one, and passes the command their values as `options`."""
-    flagged = {name: option for name, option in declared(options).items() if option.about.flag}
+    flagged = {
+        name: option
+        for name, option in declared(options).items()
+        if option.about.flag and name not in without
+    }
 
     def decorate(run: Function) -> Function:
         @functools.wraps(run)
@@ -40,7 +44,7 @@ def _flag(name: str, option: Option) -> Decorator:
     if option.shape in (Sequence, Mapping):
         details |= {"multiple": True, "help": f"{option.about.help} You can repeat this flag."}
     elif option.kind is bool:
-        details["is_flag"] = True
+        details |= {"is_flag": True, "default": option.default}
     else:
         kind = click.Choice(option.kind) if option.shape is Literal else option.kind
         details |= {"type": kind, "default": option.default}

@@ -12,7 +12,13 @@ from google.protobuf.message import DecodeError, Message
 
 from lensq.errors import InvalidInputError
 from lensq.v1.events import events_from_mappings, respelled
-from lensq.v1.sampler_pb2 import RecommendManyRequest, RecommendRequest, RecordRequest
+from lensq.v1.sampler_pb2 import (
+    PageRequest,
+    PreviewRequest,
+    RecommendManyRequest,
+    RecommendRequest,
+    RecordRequest,
+)
 from lensq_services.sampler.screening import screen
 
 Body = bytes | bytearray
@@ -120,7 +126,11 @@ def wrapped_list(message: Any) -> Any:
 
 def _with_given(request: Message, fields: dict[str, Any]) -> Message:
     """A false, a zero or an empty list in JSON overrides a placement too, though protobuf drops it."""
-    if isinstance(request, RecommendRequest | RecommendManyRequest) and request.options.placement:
+    if isinstance(request, PreviewRequest) and request.HasField("page"):
+        _with_given(request.page, fields["page"])
+    if isinstance(request, PageRequest) or (
+        isinstance(request, RecommendRequest | RecommendManyRequest) and request.options.placement
+    ):
         for group in ("filters", "options"):
             written = fields.get(group) or {}
             for field in getattr(request, group).DESCRIPTOR.fields:

@@ -5,6 +5,7 @@ from typing import Any
 
 from google.protobuf.message import Message
 
+from lensq.admin import Admin
 from lensq.engine import Sampler
 from lensq.engine.browsing import page_start
 from lensq.engine.steps import Stepped
@@ -15,7 +16,7 @@ from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.events import event_to_mapping
 from lensq.v1.fields import given_values
-from lensq_services.access import READERS, WRITERS, Caller
+from lensq_services.access import READERS, WRITERS, Caller, Grant
 from lensq_services.sampler import responses
 from lensq_services.sampler.policy import open_to
 
@@ -33,10 +34,15 @@ class Methods:
     def __init__(self, store: Store, sampler: Sampler) -> None:
         self._store = store
         self._sampler = sampler
+        self._admin = Admin(store, sampler)
 
     @open_to(READERS)
     def Recommend(self, request: wire.RecommendRequest, caller: Caller) -> wire.RecommendResponse:
         return responses.recommendation(self._sampler.recommend(**_arguments(request)))
+
+    @open_to(READERS)
+    def Page(self, request: wire.PageRequest, caller: Caller) -> wire.PageResponse:
+        return responses.page(self._sampler.page(**_arguments(request)))
 
     @open_to(READERS, bulk=True)
     def RecommendMany(
@@ -114,6 +120,56 @@ class Methods:
     @open_to(READERS)
     def Status(self, request: wire.StatusRequest, caller: Caller) -> wire.StatusResponse:
         return responses.plain(wire.StatusResponse, self._sampler.status())
+
+    @open_to(Grant.ADMIN)
+    def ListDocuments(self, request: wire.ListDocumentsRequest, caller: Caller) -> wire.ListDocumentsResponse:
+        return wire.ListDocumentsResponse(documents=map(responses.document, self._admin.list_documents()))
+
+    @open_to(Grant.ADMIN)
+    def ReadDocument(self, request: wire.ReadDocumentRequest, caller: Caller) -> wire.ReadDocumentResponse:
+        found = self._admin.read_document(**_arguments(request, name=None))
+        return wire.ReadDocumentResponse(document=responses.document(found))
+
+    @open_to(Grant.ADMIN, bulk=True)
+    def CheckDocument(self, request: wire.CheckDocumentRequest, caller: Caller) -> wire.CheckDocumentResponse:
+        review = self._admin.check_document(**_arguments(request, name=None, text=""))
+        fault = None if review.fault is None else responses.finding(review.fault)
+        return wire.CheckDocumentResponse(fault=fault, warnings=map(responses.finding, review.warnings))
+
+    @open_to(Grant.ADMIN)
+    def SaveDocument(self, request: wire.SaveDocumentRequest, caller: Caller) -> wire.SaveDocumentResponse:
+        result = self._admin.save_document(**_arguments(request, name=None, text=""))
+        return wire.SaveDocumentResponse(result=responses.save_result(result))
+
+    @open_to(Grant.ADMIN)
+    def DeleteDocument(
+        self, request: wire.DeleteDocumentRequest, caller: Caller
+    ) -> wire.DeleteDocumentResponse:
+        result = self._admin.delete_document(**_arguments(request, name=None))
+        return wire.DeleteDocumentResponse(result=responses.save_result(result))
+
+    @open_to(Grant.ADMIN)
+    def ListRevisions(self, request: wire.ListRevisionsRequest, caller: Caller) -> wire.ListRevisionsResponse:
+        found = self._admin.list_revisions(**_arguments(request, name=None))
+        return wire.ListRevisionsResponse(revisions=[responses.plain(wire.Revision, each) for each in found])
+
+    @open_to(Grant.ADMIN)
+    def RestoreRevision(
+        self, request: wire.RestoreRevisionRequest, caller: Caller
+    ) -> wire.RestoreRevisionResponse:
+        result = self._admin.restore_revision(**_arguments(request, name=None, revision=0))
+        return wire.RestoreRevisionResponse(result=responses.save_result(result))
+
+    @open_to(Grant.ADMIN)
+    def ListRules(self, request: wire.ListRulesRequest, caller: Caller) -> wire.ListRulesResponse:
+        found = self._admin.list_rules(**_arguments(request))
+        return wire.ListRulesResponse(rules=[responses.plain(wire.RuleStatus, each) for each in found])
+
+    @open_to(Grant.ADMIN)
+    def Preview(self, request: wire.PreviewRequest, caller: Caller) -> wire.PreviewResponse:
+        arguments = _arguments(request.page) | given_values(request)
+        arguments.pop("page", None)
+        return wire.PreviewResponse(page=responses.page(self._admin.preview(**arguments)))
 
 
 def _arguments(request: Message, **required: object) -> dict[str, Any]:

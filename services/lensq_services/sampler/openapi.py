@@ -100,6 +100,8 @@ class _Schemas:
         self._lenient = True
 
     def message(self, message: Descriptor) -> Schema:
+        if message.full_name == "google.protobuf.Value":
+            return {"type": ["number", "string", "array"], "items": {"type": "string"}}
         if message.full_name == "google.protobuf.Timestamp":
             return {"type": "string", "format": "date-time"}
         if message.name not in self.named:

@@ -1,6 +1,6 @@
 """Turns `Sampler`'s answers into response messages."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import msgspec
 from google.protobuf.internal.containers import RepeatedCompositeFieldContainer
@@ -26,19 +26,52 @@ def _add_items(
             message.probability = item.probability
         if item.remainder is not None:
             message.remainder = item.remainder
+        if item.pinned:
+            message.pinned = True
+        for name, value in item.fields.items():
+            if isinstance(value, str):
+                message.fields[name].string_value = value
+            elif isinstance(value, list):
+                message.fields[name].list_value.SetInParent()
+                message.fields[name].list_value.extend(value)
+            else:
+                message.fields[name].number_value = value
         for reason in item.reasons:
             message.reasons.add(**msgspec.structs.asdict(reason))
 
 
-def recommendation(answer: answers.Recommendation) -> wire.RecommendResponse:
-    message = wire.RecommendResponse(
-        user=answer.user, strategy=answer.strategy, description=answer.description, id=answer.id
-    )
+def recommendation(
+    answer: answers.Recommendation, make: Callable[..., wire.RecommendResponse] = wire.RecommendResponse
+) -> wire.RecommendResponse:
+    message = make(user=answer.user, strategy=answer.strategy, description=answer.description, id=answer.id)
     if answer.placement:
-        message.placement = answer.placement
+        message.placement, message.title, message.tag = answer.placement, answer.title, answer.tag or ""
         message.experiment, message.variant = answer.experiment or "", answer.variant or ""
+    for item, why in answer.why.items():
+        message.why[item].CopyFrom(plain(wire.Why, why))
     _add_items(message.items, answer.items)
     return message
+
+
+def page(answer: answers.Page) -> wire.PageResponse:
+    message = wire.PageResponse()
+    for row in answer.rows:
+        recommendation(row, message.rows.add)
+    for row in answer.left_out:
+        recommendation(row, message.left_out.add)
+    return message
+
+
+def document(answer: answers.Document) -> wire.Document:
+    return plain(wire.Document, answer, rules=[plain(wire.RuleStatus, rule) for rule in answer.rules])
+
+
+def finding(answer: answers.Finding) -> wire.Finding:
+    return plain(wire.Finding, answer, path=list(map(str, answer.path)))
+
+
+def save_result(answer: answers.SaveResult) -> wire.SaveResult:
+    return plain(wire.SaveResult, answer, warnings=list(map(finding, answer.warnings)))
 
 
 def similar(answer: answers.Recommendation) -> wire.SimilarResponse:

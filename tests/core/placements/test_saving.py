@@ -15,7 +15,7 @@ from tests.support.serving import make_shop
 WRONG = {
     'tags = ["a"]\n\ngoal = "best"': "line 3: goal must be one of",
     'tags = ["a"]\ntag = "b"': "line 2: tag is not an option",
-    "# count\ncount = 5": "line 2: count is given by each request",
+    "# about\nabout = ['a']": "line 2: about is given by each request",
     'tags = ["a"\ndraws = 1': "not valid TOML.*line 2",
     "draws = 1\n[boost]\nsale = -1": "line 2: boost",
     "explain = 1\nnew_share = 0.5": "line 2: new_share is a share of the draws",

@@ -57,7 +57,8 @@ def test_an_experiment_runs_on_a_sampler_that_was_already_up(tmp_path, monkeypat
     assert "line 5: outcome has 'buy', but" in run("placements", "save", "home", file).err
     run("types", "--types", "purchase=1,buy=0")
     assert "launch has ended" in run("placements", "save", "home", file).out
-    assert run("placements", "list", "--json").json["placements"] == [
+    listed = run("placements", "list", "--json").json["placements"]
+    assert [{key: each[key] for key in ("name", "experiment", "ended")} for each in listed] == [
         {"name": "home", "experiment": "again", "ended": ["launch"]},
         {"name": "page", "experiment": None, "ended": []},
     ]

@@ -14,6 +14,7 @@ from tests.support.serving import fetch, running_sampler
 LEAST_TOKEN = {
     "Recommend": "read",
     "RecommendMany": "read",
+    "Page": "read",
     "Similar": "read",
     "Solve": "read",
     "Audience": "read",
@@ -27,6 +28,15 @@ LEAST_TOKEN = {
     "Report": "read",
     "Status": "read",
     "Record": "write",
+    "ListDocuments": "admin",
+    "ReadDocument": "admin",
+    "CheckDocument": "admin",
+    "SaveDocument": "admin",
+    "DeleteDocument": "admin",
+    "ListRevisions": "admin",
+    "RestoreRevision": "admin",
+    "ListRules": "admin",
+    "Preview": "admin",
 }
 LADDER = ["read", "write", "admin"]
 REFUSALS = {StatusCode.UNAUTHENTICATED: 401, StatusCode.PERMISSION_DENIED: 403}

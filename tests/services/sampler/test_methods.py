@@ -3,11 +3,13 @@
 import inspect
 import json
 import re
+from unittest.mock import ANY
 
 import msgspec
 import pytest
 from google.protobuf import json_format
 
+from lensq.admin import Admin
 from lensq.client import Client
 from lensq.engine import Sampler
 from lensq.errors import LensqError
@@ -129,13 +131,15 @@ def test_an_error_is_the_same_as_in_process(call, client, local):
 @pytest.mark.parametrize("method", SERVICE.methods_by_name)
 def test_the_client_takes_the_samplers_arguments(method):
     name = {"RecommendMany": "recommend_many"}.get(method, method.removeprefix("List").lower())
+    own = re.sub("(?<=.)(?=[A-Z])", "_", method).lower()
+    name, twin = (own, Admin) if hasattr(Admin, own) else (name, Sampler)
 
     def arguments(owner):
         return [
             (p.name, p.kind, p.default) for p in inspect.signature(getattr(owner, name)).parameters.values()
         ]
 
-    assert arguments(Client) == arguments(Sampler)
+    assert arguments(Client) == arguments(twin)
 
 
 def test_algorithm_3_draws_over_the_wire(shop):
@@ -188,6 +192,16 @@ def test_a_client_that_knows_only_reflection_calls_every_method(shop):
         ),
         "Report": ({"placement": "page"}, "variants", 1),
         "Status": ({}, "users", "41"),
+        "Page": ({"user": "u1", "placements": ["page", "page"]}, "rows", 2),
+        "ListDocuments": ({}, "documents", 2),
+        "ReadDocument": ({}, "document", {}),
+        "CheckDocument": ({"text": "[[rules]]\nnever.tags = ['x']"}, "warnings", 1),
+        "SaveDocument": ({"text": "[[rules]]\nnever.tags = ['odd']"}, "result", {"revision": 1}),
+        "ListRules": ({"item": "i1"}, "rules", 1),
+        "DeleteDocument": ({"expected": 1}, "result", {"revision": 2}),
+        "RestoreRevision": ({"revision": 1}, "result", {"revision": 3}),
+        "ListRevisions": ({}, "revisions", 3),
+        "Preview": ({"page": {"user": "u1", "filters": {"tags": ["odd"]}}}, "page", {"rows": ANY}),
     }
     assert requests.keys() == set(SERVICE.methods_by_name)
 
