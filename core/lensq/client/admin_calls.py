@@ -8,59 +8,63 @@ from google.protobuf.message import Message
 
 from lensq import answers
 from lensq.answers import History, RecommendOptions
-from lensq.client.calls import Call, page_message, read_page, reader
+from lensq.client.calls import Exchange, page_message, read_page, reader
 from lensq.events.rules import check_id
 from lensq.requests.checks import check_text, check_whole
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.fields import to_message
 
 
-def list_documents() -> Call[list[answers.Document]]:
+def list_documents() -> Exchange[list[answers.Document]]:
     """The shop's rules, even if there are none, and then each placement in order of name."""
-    return Call(wire.ListDocumentsRequest(), lambda response: list(map(_document, response.documents)))
+    return Exchange(wire.ListDocumentsRequest(), lambda response: list(map(_document, response.documents)))
 
 
-def read_document(name: str | None, revision: int | None = None) -> Call[answers.Document]:
+def read_document(name: str | None, revision: int | None = None) -> Exchange[answers.Document]:
     """A placement's text, or with None the shop's rules, as it is now or as it was in a revision."""
     request = _request(wire.ReadDocumentRequest, name, revision=revision)
-    return Call(request, lambda response: _document(response.document))
+    return Exchange(request, lambda response: _document(response.document))
 
 
-def check_document(name: str | None, text: str) -> Call[answers.Review]:
+def check_document(name: str | None, text: str) -> Exchange[answers.Review]:
     """What saving this text would say. Nothing is saved."""
     read = reader(answers.Review, fault=lambda fault: fault and _finding(fault), warnings=_findings)
-    return Call(_request(wire.CheckDocumentRequest, name, text), read)
+    return Exchange(_request(wire.CheckDocumentRequest, name, text), read)
 
 
-def save_document(name: str | None, text: str, *, expected: int | None = None) -> Call[answers.SaveResult]:
+def save_document(
+    name: str | None, text: str, *, expected: int | None = None
+) -> Exchange[answers.SaveResult]:
     """Save the text as a new revision. It raises ConflictError if `expected` is not the newest one."""
-    return Call(_request(wire.SaveDocumentRequest, name, text, expected=expected), _result)
+    return Exchange(_request(wire.SaveDocumentRequest, name, text, expected=expected), _result)
 
 
-def delete_document(name: str | None, *, expected: int | None = None) -> Call[answers.SaveResult]:
+def delete_document(name: str | None, *, expected: int | None = None) -> Exchange[answers.SaveResult]:
     """Remove a placement, with its counts and reports, or empty the shop's rules. The revisions stay."""
-    return Call(_request(wire.DeleteDocumentRequest, name, expected=expected), _result)
+    return Exchange(_request(wire.DeleteDocumentRequest, name, expected=expected), _result)
 
 
-def list_revisions(name: str | None, count: int = 100) -> Call[list[answers.Revision]]:
+def list_revisions(name: str | None, count: int = 100) -> Exchange[list[answers.Revision]]:
     """The newest first. A deleted placement has them too."""
     request = _request(wire.ListRevisionsRequest, name, count=count)
-    return Call(request, lambda response: list(map(reader(answers.Revision), response.revisions)))
+    return Exchange(request, lambda response: list(map(reader(answers.Revision), response.revisions)))
 
 
 def restore_revision(
     name: str | None, revision: int, *, expected: int | None = None
-) -> Call[answers.SaveResult]:
+) -> Exchange[answers.SaveResult]:
     """Save an earlier revision's text as a new one."""
-    return Call(_request(wire.RestoreRevisionRequest, name, revision=revision, expected=expected), _result)
+    return Exchange(
+        _request(wire.RestoreRevisionRequest, name, revision=revision, expected=expected), _result
+    )
 
 
 def list_rules(
     item: str | None = None, *, at: datetime | str | None = None
-) -> Call[list[answers.RuleStatus]]:
+) -> Exchange[list[answers.RuleStatus]]:
     """Every document's rules, as they stand now or `at` some time, or only those that touch an item."""
     values = {"item": None if item is None else check_id("item", item), "at": at}
-    return Call(to_message(wire.ListRulesRequest, values), lambda response: _rules(response.rules))
+    return Exchange(to_message(wire.ListRulesRequest, values), lambda response: _rules(response.rules))
 
 
 def preview(
@@ -73,7 +77,7 @@ def preview(
     rules: str | None = None,
     at: datetime | str | None = None,
     **options: Unpack[RecommendOptions],
-) -> Call[answers.Page]:
+) -> Exchange[answers.Page]:
     """`page`, with `drafts` for the placements of those names, `rules` for the shop's, and `at` some time."""
     values = {
         "page": page_message(user, placements, count, history, options),
@@ -84,7 +88,7 @@ def preview(
         "rules": None if rules is None else check_text("a draft", rules),
         "at": at,
     }
-    return Call(to_message(wire.PreviewRequest, values), lambda response: read_page(response.page))
+    return Exchange(to_message(wire.PreviewRequest, values), lambda response: read_page(response.page))
 
 
 def _request(kind: type[Message], name: str | None, text: str = "", **numbers: int | None) -> Message:

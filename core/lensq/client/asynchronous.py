@@ -7,14 +7,14 @@ from typing import Any, Concatenate, ParamSpec, Self
 import grpc
 
 from lensq.client import admin_calls, calls
-from lensq.client.calls import Answer, Call, named_after
+from lensq.client.calls import Answer, Exchange, named_after
 from lensq.client.connection import Connection
 
 Arguments = ParamSpec("Arguments")
 
 
 def _method(
-    build: Callable[Arguments, Call[Answer]],
+    build: Callable[Arguments, Exchange[Answer]],
 ) -> Callable[Concatenate["AsyncClient", Arguments], Coroutine[Any, Any, Answer]]:
     async def method(self: "AsyncClient", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
         return await self._send(build(*args, **kwargs))
@@ -71,7 +71,7 @@ class AsyncClient(Connection):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def _send(self, call: Call[Answer]) -> Answer:
+    async def _send(self, call: Exchange[Answer]) -> Answer:
         for attempt in self._attempts(call.request):
             if attempt.pause:
                 await asyncio.sleep(attempt.pause)

@@ -7,13 +7,15 @@ from typing import Concatenate, ParamSpec, Self
 import grpc
 
 from lensq.client import admin_calls, calls
-from lensq.client.calls import Answer, Call, named_after
+from lensq.client.calls import Answer, Exchange, named_after
 from lensq.client.connection import Connection
 
 Arguments = ParamSpec("Arguments")
 
 
-def _method(build: Callable[Arguments, Call[Answer]]) -> Callable[Concatenate["Client", Arguments], Answer]:
+def _method(
+    build: Callable[Arguments, Exchange[Answer]],
+) -> Callable[Concatenate["Client", Arguments], Answer]:
     def method(self: "Client", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
         return self._send(build(*args, **kwargs))
 
@@ -68,7 +70,7 @@ class Client(Connection):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _send(self, call: Call[Answer]) -> Answer:
+    def _send(self, call: Exchange[Answer]) -> Answer:
         for attempt in self._attempts(call.request):
             if attempt.pause:
                 time.sleep(attempt.pause)

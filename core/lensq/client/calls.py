@@ -23,8 +23,8 @@ Answer = TypeVar("Answer")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-class Call(NamedTuple, Generic[Answer]):
-    """The request's type says which method it is for."""
+class Exchange(NamedTuple, Generic[Answer]):
+    """A request, whose type says which method it is for, and the reader of its response."""
 
     request: Message
     read: Callable[[Any], Answer]
@@ -36,9 +36,9 @@ def recommend(
     *,
     history: History | None = None,
     **options: Unpack[RecommendOptions],
-) -> Call[answers.Recommendation]:
+) -> Exchange[answers.Recommendation]:
     """Top items or draws, for a stored user, for an anonymous history, or only `about` some items."""
-    return Call(wire.RecommendRequest(**_plan(count, options), **_asker(user, history)), _recommendation)
+    return Exchange(wire.RecommendRequest(**_plan(count, options), **_asker(user, history)), _recommendation)
 
 
 def page(
@@ -48,44 +48,44 @@ def page(
     *,
     history: History | None = None,
     **options: Unpack[RecommendOptions],
-) -> Call[answers.Page]:
+) -> Exchange[answers.Page]:
     """A row for each placement, filled in order, with no product twice. The options go for every row."""
-    return Call(page_message(user, placements, count, history, options), read_page)
+    return Exchange(page_message(user, placements, count, history, options), read_page)
 
 
 def recommend_many(
     users: Sequence[str], count: int | None = None, **options: Unpack[RecommendOptions]
-) -> Call[list[answers.Recommendation]]:
+) -> Exchange[list[answers.Recommendation]]:
     """One recommendation for each user, in order, in one round trip."""
     request = wire.RecommendManyRequest(
         **_plan(count, options), users=requests.check_ids("users", users, limits.USERS_PER_CALL)
     )
-    return Call(request, lambda response: [_recommendation(one) for one in response.recommendations])
+    return Exchange(request, lambda response: [_recommendation(one) for one in response.recommendations])
 
 
-def similar(item: str, count: int = 10, **filters: Unpack[Filters]) -> Call[answers.Recommendation]:
+def similar(item: str, count: int = 10, **filters: Unpack[Filters]) -> Exchange[answers.Recommendation]:
     """The items most like this one."""
     request = wire.SimilarRequest(
         item=check_id("item", item),
         count=requests.check_count(count),
         filters=to_message(wire.Filters, check_options(filters, Filters)),
     )
-    return Call(request, _recommendation)
+    return Exchange(request, _recommendation)
 
 
-def solve(labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Call[answers.Solution]:
+def solve(labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Exchange[answers.Solution]:
     """Item weights that predict the users' labels from their ratings. `top=None` gives every weight."""
     values = {
         "labels": requests.check_values("labels", labels, limits.LABELS),
         **requests.check_solve(options),
     }
     read = reader(answers.Solution, weights=_pairs, entries=_pairs, predictions=_pairs)
-    return Call(to_message(wire.SolveRequest, values), read)
+    return Exchange(to_message(wire.SolveRequest, values), read)
 
 
 def audience(
     labels: Mapping[str, float] | None = None, count: int = 10, *, item: str | None = None, auto: bool = True
-) -> Call[answers.Audience]:
+) -> Exchange[answers.Audience]:
     """The unlabelled users with the highest predictions, or the users most likely to want `item`."""
     if (labels is None) == (item is None):
         raise InvalidInputError("labels or item is needed, and only one of them")
@@ -95,39 +95,43 @@ def audience(
         count=requests.check_count(count),
         auto=requests.check_flag("auto", auto),
     )
-    return Call(request, reader(answers.Audience, users=_pairs))
+    return Exchange(request, reader(answers.Audience, users=_pairs))
 
 
-def spectrum() -> Call[answers.Spectrum]:
+def spectrum() -> Exchange[answers.Spectrum]:
     """The top singular values of the rating matrix."""
-    return Call(wire.SpectrumRequest(), reader(answers.Spectrum))
+    return Exchange(wire.SpectrumRequest(), reader(answers.Spectrum))
 
 
-def component(index: int, count: int = 10) -> Call[answers.Component]:
+def component(index: int, count: int = 10) -> Exchange[answers.Component]:
     """The items that weigh most in one right singular vector, counting from 0."""
     values = {"index": requests.check_whole("index", index, 0), "count": requests.check_count(count)}
-    return Call(to_message(wire.ComponentRequest, values), reader(answers.Component, items=_items))
+    return Exchange(to_message(wire.ComponentRequest, values), reader(answers.Component, items=_items))
 
 
-def approximate(user: str, items: Sequence[str], *, rank: int | None = None) -> Call[answers.Approximation]:
+def approximate(
+    user: str, items: Sequence[str], *, rank: int | None = None
+) -> Exchange[answers.Approximation]:
     """Entries of the user's row in the low-rank approximation."""
     values = {
         "user": check_id("user", user),
         "items": requests.check_ids("items", items),
         "rank": requests.check_rank(rank),
     }
-    return Call(to_message(wire.ApproximateRequest, values), reader(answers.Approximation, entries=_pairs))
+    return Exchange(
+        to_message(wire.ApproximateRequest, values), reader(answers.Approximation, entries=_pairs)
+    )
 
 
-def ratings(user: str, count: int = 100) -> Call[list[answers.Rating]]:
+def ratings(user: str, count: int = 100) -> Exchange[list[answers.Rating]]:
     """The user's stored ratings, newest first."""
     request = wire.RatingsRequest(user=check_id("user", user), count=requests.check_count(count))
-    return Call(request, lambda response: list(map(reader(answers.Rating), response.ratings)))
+    return Exchange(request, lambda response: list(map(reader(answers.Rating), response.ratings)))
 
 
 def items(
     ids: Sequence[str] | None = None, count: int = 100, *, search: str = "", page_token: str = ""
-) -> Call[answers.ItemPage]:
+) -> Exchange[answers.ItemPage]:
     """The catalogue's items with these ids, or a page of those that hold every word of `search`."""
     values = {
         "ids": None if ids is None else requests.check_ids("ids", ids, limits.COUNT),
@@ -137,13 +141,13 @@ def items(
     }
     item = reader(answers.Item, numbers=_by_name, texts=_by_name)
     read = reader(answers.ItemPage, items=lambda messages: list(map(item, messages)))
-    return Call(to_message(wire.ListItemsRequest, values), read)
+    return Exchange(to_message(wire.ListItemsRequest, values), read)
 
 
-def names(search: str = "", count: int = 100) -> Call[answers.Names]:
+def names(search: str = "", count: int = 100) -> Exchange[answers.Names]:
     """The commonest tags, numbers and texts whose names hold `search`, and how many items have each."""
     request = wire.ListNamesRequest(search=_text("search", search), count=requests.check_count(count))
-    return Call(request, reader(answers.Names, tags=_commonest, numbers=_commonest, texts=_commonest))
+    return Exchange(request, reader(answers.Names, tags=_commonest, numbers=_commonest, texts=_commonest))
 
 
 def _text(name: str, value: str) -> str:
@@ -159,21 +163,21 @@ def _commonest(uses: Mapping[str, int]) -> dict[str, int]:
     return dict(sorted(uses.items(), key=lambda use: (-use[1], use[0])))
 
 
-def list_users(page_token: str) -> Call[tuple[Sequence[str], str]]:
+def list_users(page_token: str) -> Exchange[tuple[Sequence[str], str]]:
     request = wire.ListUsersRequest(page_token=page_token)
-    return Call(request, lambda page: (page.users, page.next_page_token))
+    return Exchange(request, lambda page: (page.users, page.next_page_token))
 
 
 def record(
     events: Iterable[Mapping[str, object]], *, request_id: str | None = None
-) -> Call[answers.Recorded]:
+) -> Exchange[answers.Recorded]:
     """Apply all of the events or none. With a `request_id`, a retry after any error applies them once."""
     request = wire.RecordRequest(request_id="" if request_id is None else check_id("request_id", request_id))
     request.events.extend(events_from_mappings(events))
-    return Call(request, reader(answers.Recorded))
+    return Exchange(request, reader(answers.Recorded))
 
 
-def report(placement: str, experiment: str | None = None) -> Call[answers.Report]:
+def report(placement: str, experiment: str | None = None) -> Exchange[answers.Report]:
     """How each variant of a placement is doing. Name an `experiment` to read one that has ended."""
     request = wire.ReportRequest(
         placement=check_id("placement", placement),
@@ -187,12 +191,12 @@ def report(placement: str, experiment: str | None = None) -> Call[answers.Report
         notes=tuple,
         together=tuple,
     )
-    return Call(request, read)
+    return Exchange(request, read)
 
 
-def status() -> Call[answers.Status]:
+def status() -> Exchange[answers.Status]:
     """What is stored, and which description is active."""
-    return Call(wire.StatusRequest(), reader(answers.Status))
+    return Exchange(wire.StatusRequest(), reader(answers.Status))
 
 
 def page_message(
