@@ -1,16 +1,18 @@
-"""Writes the catalogue and the event log of an invented shop, for the tutorial."""
+"""Writes the catalogue, the event log and the pages of an invented shop, for the tutorial."""
 
 import csv
 from bisect import bisect
 from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 
 from lensq.errors import InvalidInputError
 from lensq.events.times import format_time, now_micros
 from lensq_services.cli.output import say
+from lensq_services.demo.pages import RULES, placement_texts
 
 # Each department's kinds of product with their usual prices, in pairs that are often bought together.
 DEPARTMENTS = {
@@ -21,6 +23,15 @@ DEPARTMENTS = {
     "cycling": {"helmet": 70, "bell": 10, "tyre": 35, "pump": 25, "rack": 45, "pannier": 60},
 }
 BRANDS = "fjell", "nova", "orbit", "acme", "birch", "tern"
+# A picture has its brand's colour, and its department's outline as an SVG path.
+_COLOURS = "#2f6f8f", "#b5533c", "#5b4b8a", "#8a6d1f", "#3f7d4e", "#9c3f68"
+_OUTLINES = {
+    "camping": "M20 68 50 20 80 68zM50 44 40 68h20z",
+    "clothing": "M40 22 20 34l7 12 8-4v28h30V42l8 4 7-12-20-12q-10 10-20 0z",
+    "kitchen": "M26 38h48v22q0 8-8 8H34q-8 0-8-8zM18 44h8m48 0h8M30 31h40M50 31v-7",
+    "garden": "M50 70V44M50 52Q28 52 26 32q22 0 24 20M50 44q2-22 24-22Q72 44 50 44M36 70h28",
+    "cycling": "M16 56a13 13 0 1 0 0-1zM58 56a13 13 0 1 0 0-1zM29 56l13-22h20l9 22M42 34l10 22 12-28h7",
+}
 _SIZES = "S", "M", "L"
 _CUSTOMERS, _VISITS, _DAYS = 2000, 6000, 60
 _ADA = (
@@ -43,19 +54,40 @@ def write_shop(folder: str) -> None:
     products, events = list(shop_products(rng)), sorted(shop_events(rng, end))
     today = bisect(events, (format_time(end - 24 * _HOUR),))
     ada = [(format_time(end - 25 * _HOUR + at * _MINUTE), "ada", *step) for at, step in enumerate(_ADA)]
+    pictures = [(item, *shop_texts(str(item)).values()) for item, *_ in products]
+    texts = {Path(folder, "placements", f"{name}.toml"): text for name, text in placement_texts().items()}
+    texts[Path(folder, "rules.toml")] = RULES
     files: dict[Path, tuple[str, Sequence[Row]]] = {
         Path(folder, "products.csv"): (PRODUCT_COLUMNS, products),
+        Path(folder, "pictures.csv"): ("item,url,image", pictures),
         Path(folder, "events.csv"): (_EVENT_COLUMNS, sorted(events[:today] + ada)),
         Path(folder, "today.csv"): (_EVENT_COLUMNS, events[today:]),
     }
-    for path in files:
+    for path in (*files, *texts):
         if path.exists():
             raise InvalidInputError(f"{path} exists already. Remove it, or name another folder")
-    Path(folder).mkdir(parents=True, exist_ok=True)
+    Path(folder, "placements").mkdir(parents=True, exist_ok=True)
     for path, (header, rows) in files.items():
         with path.open("x", newline="") as file:
             csv.writer(file, lineterminator="\n").writerows([header.split(","), *rows])
         say(f"Wrote {len(rows):,} generated rows to {path}")
+    for path, text in texts.items():
+        path.write_text(text, encoding="utf-8")
+    say(f"Wrote {Path(folder, 'rules.toml')}, and {len(texts) - 1} files to {Path(folder, 'placements')}")
+
+
+def shop_texts(item: str) -> dict[str, str]:
+    """A product's link, and a picture that needs no network."""
+    kind, brand, *_ = item.split("-")
+    outline = next(_OUTLINES[name] for name, kinds in DEPARTMENTS.items() if kind in kinds)
+    picture = (
+        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 100 100'>"
+        f"<rect width='100' height='100' fill='{_COLOURS[BRANDS.index(brand)]}'/>"
+        f"<path d='{outline}' fill='none' stroke='white' stroke-width='3' stroke-linejoin='round'/>"
+        "<text x='50' y='88' fill='white' font-family='sans-serif' font-size='11' text-anchor='middle'>"
+        f"{kind}</text></svg>"
+    )
+    return {"url": f"/products/{item}", "image": f"data:image/svg+xml,{quote(picture, safe='/:=')}"}
 
 
 def shop_products(rng: np.random.Generator) -> Iterator[Row]:
@@ -65,7 +97,8 @@ def shop_products(rng: np.random.Generator) -> Iterator[Row]:
             for size in _SIZES if department == "clothing" else ("",):
                 title = f"{brand.title()} {kind} {size}".strip()
                 stock = 0 if rng.random() < 0.15 else rng.integers(1, 40)
-                yield f"{group}-{size}".strip("-"), title, f"{department}|brand:{brand}", price, stock, group
+                tags = f"category:{department}|kind:{kind}|brand:{brand}"
+                yield f"{group}-{size}".strip("-"), title, tags, price, stock, group
 
 
 def shop_events(rng: np.random.Generator, end: int) -> Iterator[tuple[str, str, str, str]]:
