@@ -1,11 +1,13 @@
-"""Reads the catalogue for a person or a program: its items, and the names that they use."""
+"""Reads the catalogue for a person or a program: its items, their names, and a user's ratings."""
 
 import heapq
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from lensq import limits, requests
-from lensq.answers import Item, ItemPage, Names
+from lensq.answers import Item, ItemPage, Names, Rating
 from lensq.engine.catalogue import Catalogue
 from lensq.errors import InvalidInputError
 from lensq.events.event import NO_EXPIRY
@@ -55,6 +57,22 @@ def read_names(catalogue: Catalogue, search: str, count: int) -> Names:
         return {name: -items for items, name in heapq.nsmallest(count, found)}
 
     return Names(*map(commonest, catalogue.uses()))
+
+
+def read_ratings(store: Store, user: str, count: int) -> list[Rating]:
+    """The ids come from the store, since a sampler does not hold the retired items."""
+    user, count = check_id("user", user), requests.check_count(count)
+    state, row = store.read_row(user)
+    newest = np.lexsort((row.items, row.times))[::-1][:count]
+    with store.snapshot(era=state.era) as snapshot:
+        found = item_table.read_by(
+            snapshot.session, snapshot.state.version, "slot", row.items[newest].tolist()
+        )
+    items = {each.index: each for each in found}
+    return [
+        Rating(items[item].item, value, format_time(time), items[item].title, seen)
+        for item, value, time, seen in zip(*(column[newest].tolist() for column in row), strict=True)
+    ]
 
 
 def _check_search(search: str) -> str:

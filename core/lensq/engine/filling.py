@@ -152,6 +152,8 @@ class Filler:
         """Every hit that no rule or filter forbids, under its own id. A cap only moves a hit to the end."""
         catalogue, plan, rules = self.catalogue, contest.plan, contest.rules
         members = {hit: catalogue.described(hit).tolist() for hit in hits}
+        for hit in catalogue.numbering.retired([hit for hit, own in members.items() if not own]):
+            del members[hit]
         known = np.array([item for each in members.values() for item in each], np.int64)
         picks = contest.scoring.ranker.scan(contest.scoring.taste, contest.pinnable.only(known))
         scores = dict(zip(picks.items.tolist(), picks.scores.tolist(), strict=True))

@@ -1,6 +1,6 @@
 """Turns the store's slots into a catalogue's indices, which are the columns of the description in use."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
@@ -56,6 +56,16 @@ class Numbering:
         """Of the store, with the catalogue's indices for columns."""
         with self._store.snapshot(era=self._era) as whole:
             yield whole if self._columns is None else NarrowSnapshot(whole, self._columns)
+
+    def retired(self, ids: Sequence[str]) -> dict[str, str]:
+        """Of distinct ids that have no index, those that the store has, with "deleted" or "expired"."""
+        if self._columns is None or not ids:
+            return {}
+        with self._store.snapshot(era=self._era) as whole:
+            found = item_table.read_by(whole.session, whole.state.version, "id", ids)
+        # An item that is newer than the request has no index yet either.
+        ended = (each for each in found if each.deleted or each.expires <= now_micros() or not each.listed)
+        return {each.item: "deleted" if each.deleted else "expired" for each in ended}
 
     def changes(self, whole: Snapshot, revision: int) -> CatalogueChanges:
         """What has changed after `revision`. Call `admit` once the catalogue has room for it."""

@@ -4,8 +4,6 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Self, Unpack
 
-import numpy as np
-
 from lensq import limits, requests
 from lensq.answers import (
     Approximation,
@@ -26,7 +24,7 @@ from lensq.answers import (
     Spectrum,
     Status,
 )
-from lensq.engine.browsing import read_items, read_names
+from lensq.engine.browsing import read_items, read_names, read_ratings
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.model import Model, popularity_ranker
 from lensq.engine.pages import PageBuilder
@@ -36,7 +34,6 @@ from lensq.engine.reloading import Reloader
 from lensq.engine.steps import finish
 from lensq.errors import InvalidInputError, NotFoundError, NotReadyError
 from lensq.events.rules import check_id
-from lensq.events.times import format_time
 from lensq.experiments.reporting import report
 from lensq.fitting import Description
 from lensq.placements.definition import Placement
@@ -68,7 +65,7 @@ class Sampler:
         self.store = store
         self._reloader = Reloader(store, background)
         self._planner = Planner(store)
-        self.regressions = Regressions(store, lambda: self._modelled(store.state()))
+        self.regressions = Regressions(lambda: self._modelled(store.state()))
         self._live_popularity: tuple[State, Ranker] | None = None
         self._popularity_lock = threading.Lock()
 
@@ -200,19 +197,13 @@ class Sampler:
         state, row = self.store.read_row(user)
         catalogue, description = self._described(state)
         linear, columns = queries.truncate(description.linear, rank), catalogue.indices(items)
+        row = catalogue.numbering.translate(row)
         entries = queries.approximate(linear, row.items, row.values, columns)
         return Approximation(user, dict(zip(items, entries.tolist(), strict=True)), description.version)
 
     def ratings(self, user: str, count: int = 100) -> list[Rating]:
         """The user's stored ratings, newest first."""
-        user, count = check_id("user", user), requests.check_count(count)
-        state, row = self.store.read_row(user)
-        catalogue = self._reloader.follow(state).catalogue
-        newest = np.lexsort((row.items, row.times))[::-1][:count]
-        return [
-            Rating(catalogue.ids[item], value, format_time(time), catalogue.titles[item], seen)
-            for item, value, time, seen in zip(*(column[newest].tolist() for column in row), strict=True)
-        ]
+        return read_ratings(self.store, user, count)
 
     def items(
         self, ids: Sequence[str] | None = None, count: int = 100, *, search: str = "", page_token: str = ""

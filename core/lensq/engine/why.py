@@ -27,7 +27,9 @@ class Inquiry:
         members = {name: [i for i in self._catalogue.described(name).tolist() if i < size] for name in ids}
         places = self._places([item for each in members.values() for item in each])
         shown = {each.item: place for place, each in enumerate(self._filled.items, 1)}
-        return {name: self._answer(name, members[name], shown.get(name), places) for name in ids}
+        retired = self._catalogue.numbering.retired([name for name, each in members.items() if not each])
+        found = {name: self._answer(name, members[name], shown.get(name), places) for name in ids}
+        return found | {name: Why(None, f"it is {reason}") for name, reason in retired.items()}
 
     def _places(self, wanted: Sequence[int]) -> dict[int, int]:
         """The row's items, and those that would follow, until each wanted one is placed or ruled out."""

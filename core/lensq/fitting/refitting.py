@@ -17,7 +17,7 @@ from lensq.fitting.gate import objection
 from lensq.fitting.linear import LinearFactors, fit_modfkv, fit_refined
 from lensq.fitting.live import Review, review
 from lensq.fitting.ranges import Workers
-from lensq.fitting.retiring import slots_of
+from lensq.fitting.retiring import slots_of, without_retired
 from lensq.fitting.sample import Earlier, read_data
 from lensq.fitting.settings import FitSettings, saved_settings
 from lensq.linalg.arrays import Floats32, Indices
@@ -98,6 +98,7 @@ def fit_draft(
         if not norm:
             raise NotReadyError("nothing to fit: the store holds no rating other than zero")
         outgoing = _outgoing(store, state)
+        snapshot = without_retired(snapshot, outgoing)
         slots = slots_of(snapshot)
         # Its arrays are of use only while the items keep their columns.
         alike = outgoing if outgoing and outgoing.is_numbered_as(slots) else None

@@ -21,14 +21,13 @@ from lensq.fitting.linear import LinearFactors
 from lensq.fitting.sample import read_rows
 from lensq.linalg.arrays import Floats, Indices
 from lensq.ranking.score import Score
-from lensq.store import Snapshot, Store
+from lensq.store import Snapshot
 
 
 class Regressions:
     """`Sampler`'s methods of the same names, in steps. The first step checks the arguments."""
 
-    def __init__(self, store: Store, described: Callable[[], tuple[Catalogue, Model]]) -> None:
-        self._store = store
+    def __init__(self, described: Callable[[], tuple[Catalogue, Model]]) -> None:
         self._described = described
 
     def solve(self, labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Steps[Solution]:
