@@ -4,6 +4,7 @@ import re
 import ssl
 import sys
 from dataclasses import dataclass, field
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import TYPE_CHECKING
 
 from lensq.errors import InvalidInputError
@@ -51,7 +52,7 @@ class Timers:
 class SamplerSettings:
     listen: str = setting("--listen HOST:PORT", "127.0.0.1:50051", "Serve gRPC here.")
     http: str | None = setting(
-        "--http HOST:PORT", None, "Serve JSON, the dashboard, the probes and /metrics here."
+        "--http HOST:PORT", None, "Serve JSON, the console, the probes and /metrics here."
     )
     public: str | None = setting(
         "--public HOST:PORT", None, "Serve web pages here, with users' tokens or with none."
@@ -87,6 +88,11 @@ class SamplerSettings:
         "--cors-origin URL", (), "Let web pages from this origin call the sampler. You can repeat this flag."
     )
     timers: Timers = field(default_factory=Timers)
+    trusted_proxies: tuple[str, ...] = setting(
+        "--trusted-proxy NETWORK",
+        (),
+        "Let the console save over plain HTTP from this address or network, where your TLS proxy is.",
+    )
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -104,7 +110,16 @@ class SamplerSettings:
             Address.parse(self.public)
         for name in self.public_types:
             check_id("a type in --public-types", name)
+        self.proxy_networks()
         self.credentials()
+
+    def proxy_networks(self) -> list[IPv4Network | IPv6Network]:
+        try:
+            return [ip_network(network, strict=False) for network in self.trusted_proxies]
+        except ValueError as error:
+            raise InvalidInputError(
+                f"--trusted-proxy must be such as 10.0.0.7 or 10.0.0.0/8: {error}"
+            ) from None
 
     def credentials(self) -> "grpc.ServerCredentials | None":
         if self.tls_cert is None and self.tls_key is None and self.tls_client_ca is None:

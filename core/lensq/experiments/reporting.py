@@ -37,12 +37,6 @@ def report(store: Store, placement: str, experiment: str | None = None) -> Repor
     )
 
 
-def running_experiments(store: Store) -> list[Report]:
-    with store.snapshot() as snapshot:
-        saved = placement_table.read(snapshot.session, snapshot.state)
-        return [report_on(snapshot, each) for each in saved if experiment_in(each.source)]
-
-
 def report_on(snapshot: Snapshot, saved: Saved, *, ended: bool = False) -> Report:
     experiment, watch = experiment_in(saved.source), saved.watch
     everything = placement_table.read(snapshot.session, snapshot.state) if experiment else []

@@ -1,4 +1,4 @@
-"""Serves the metrics, the health probes and the dashboard over HTTP."""
+"""Serves the metrics and the health probes over HTTP."""
 
 from lensq_services.monitor.site import serve_monitor
 

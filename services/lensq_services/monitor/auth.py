@@ -1,4 +1,4 @@
-"""Decides who may read the metrics and the dashboard."""
+"""Decides who may read the metrics and the console."""
 
 import base64
 import ipaddress
@@ -17,14 +17,16 @@ WRONG_HOST = "without a token, reach this server as localhost or by its IP addre
 def refusal(access: Access, headers: Mapping[str, str]) -> web.Response | None:
     if is_rebound(access, headers):
         return reply(HTTPStatus.FORBIDDEN, f"{WRONG_HOST}\n")
-    if access.grant(_token(headers.get("Authorization", ""))) is Grant.NOTHING:
-        return reply(
-            HTTPStatus.UNAUTHORIZED,
-            "the read token is needed: as the password, with any user name, or as a bearer token\n",
-            # A browser answers this with its own sign-in box, which keeps the token out of URLs and cookies.
-            headers={"WWW-Authenticate": 'Basic realm="lensq: the password is the read token"'},
-        )
-    return None
+    return challenge("the read token") if access.grant(offered_token(headers)) is Grant.NOTHING else None
+
+
+def challenge(token: str) -> web.Response:
+    return reply(
+        HTTPStatus.UNAUTHORIZED,
+        f"{token} is needed: as the password, with any user name, or as a bearer token\n",
+        # A browser answers this with its own sign-in box, which keeps the token out of URLs and cookies.
+        headers={"WWW-Authenticate": 'Basic realm="lensq: the password is your token"'},
+    )
 
 
 def is_rebound(access: Access, headers: Mapping[str, str]) -> bool:
@@ -35,7 +37,8 @@ def is_rebound(access: Access, headers: Mapping[str, str]) -> bool:
     return not (access.has_token or access.insecure or _is_local(headers.get("Host", "")))
 
 
-def _token(authorization: str) -> str:
+def offered_token(headers: Mapping[str, str]) -> str:
+    authorization = headers.get("Authorization", "")
     scheme, _, encoded = authorization.partition(" ")
     if scheme.lower() != "basic":
         return bearer_token(authorization)

@@ -1,4 +1,4 @@
-"""Reads the rate of events and the Kafka lag from the store, for the dashboard and the metrics."""
+"""Reads the rate of events and the Kafka lag from the store, for the console and the metrics."""
 
 import json
 import threading

@@ -1,4 +1,4 @@
-"""Forwards requests for the dashboard to the first worker, which is the only one that knows them all."""
+"""Forwards requests for the metrics and the probes to the first worker, which alone knows them all."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager

@@ -1,10 +1,9 @@
-"""Routes requests to the probes, the metrics and the dashboard."""
+"""Routes requests to the probes and the metrics."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from http import HTTPStatus
-from typing import TYPE_CHECKING
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, REGISTRY, CollectorRegistry, generate_latest
@@ -13,7 +12,6 @@ from prometheus_client.registry import Collector
 from lensq.store import Store
 from lensq_services.access import Access
 from lensq_services.monitor.auth import refusal
-from lensq_services.monitor.dashboard import Dashboard
 from lensq_services.monitor.metrics import StoreMetrics
 from lensq_services.net.http import reply, serve_http
 from lensq_services.net.loop import Loop
@@ -21,9 +19,6 @@ from lensq_services.net.port import Address, bind
 from lensq_services.net.thread_pool import ThreadPool
 from lensq_services.settings import Timers
 from lensq_stream.health import Health
-
-if TYPE_CHECKING:
-    from lensq.engine import Sampler
 
 _log = logging.getLogger(__name__)
 
@@ -44,19 +39,14 @@ class Site:
         for collector in (REGISTRY, self._stored, metrics):
             if collector is not None:
                 self._registry.register(collector)
-        self._dashboard: Dashboard | None = None
         self._pool = ThreadPool("pages", _PAGES_AT_ONCE)
 
-    def watch(self, store: Store, sampler: "Sampler | None" = None) -> None:
-        """Add the store's figures to the metrics, and with a sampler the dashboard at /."""
+    def watch(self, store: Store) -> None:
+        """Add the store's figures to the metrics."""
         self._stored.store = store
-        if sampler is not None:
-            self._dashboard = Dashboard(store, sampler)
 
     def close(self) -> None:
         self._pool.close()
-        if self._dashboard is not None:
-            self._dashboard.close()
 
     async def respond(self, request: web.BaseRequest) -> web.Response:
         if request.method not in ("GET", "HEAD"):
@@ -72,10 +62,6 @@ class Site:
         if request.path == "/metrics":
             text = await self._pool.run(lambda _: generate_latest(self._registry))
             return reply(HTTPStatus.OK, text, CONTENT_TYPE_PLAIN_0_0_4)
-        if request.path == "/" and (dashboard := self._dashboard):
-            return await self._pool.run(lambda _: dashboard.page(request.query.get("user") or None))
-        if request.path == "/" and self._stored.store is None:
-            return reply(HTTPStatus.SERVICE_UNAVAILABLE, "waiting for the database\n")
         return reply(HTTPStatus.NOT_FOUND, "not found; try /metrics, /healthz or /readyz\n")
 
 

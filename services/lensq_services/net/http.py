@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 
 from aiohttp import web
 
+from lensq.errors import InvalidInputError, LimitError
 from lensq_services.settings import Timers
 
 if sys.platform != "win32":
@@ -49,6 +50,26 @@ def reply(
     return web.Response(
         status=status, body=content, headers={**_HEADERS, "Content-Type": content_type, **(headers or {})}
     )
+
+
+async def read_body(request: web.BaseRequest, most: int) -> bytearray:
+    """The body, which aiohttp decompresses a piece at a time. Past `most` bytes it raises LimitError."""
+    _check_size(request.content_length or 0, most)
+    if request.headers.get("Expect", "").lower() == "100-continue":
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+    body = bytearray()
+    try:
+        while piece := await request.content.readany():
+            body += piece
+            _check_size(len(body), most)
+    except (web.RequestPayloadError, ConnectionError):
+        raise InvalidInputError("the request's body is cut short, or is not in its stated encoding") from None
+    return body
+
+
+def _check_size(size: int, most: int) -> None:
+    if size > most:
+        raise LimitError(f"the request is larger than the limit of {most} bytes")
 
 
 @asynccontextmanager

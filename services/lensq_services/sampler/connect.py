@@ -13,9 +13,9 @@ from aiohttp import web
 from grpc import StatusCode
 
 from lensq import limits
-from lensq.errors import InvalidInputError
+from lensq.errors import InvalidInputError, LimitError
 from lensq_services.monitor.auth import WRONG_HOST, is_rebound, refusal
-from lensq_services.net.http import Respond, reply
+from lensq_services.net.http import Respond, read_body, reply
 from lensq_services.net.rates import network_of
 from lensq_services.sampler.calls import NAMES, Admitted, CallError, Calls, failure_of
 from lensq_services.sampler.codecs import BINARY, JSON, json_of
@@ -175,24 +175,10 @@ def _preflight(request: web.BaseRequest) -> dict[str, str]:
 
 
 async def _read(request: web.BaseRequest, most: int) -> bytearray:
-    """The body, which aiohttp decompresses a piece at a time."""
-    _check_size(request.content_length or 0, most)
-    if request.headers.get("Expect", "").lower() == "100-continue":
-        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-    body = bytearray()
     try:
-        while piece := await request.content.readany():
-            body += piece
-            _check_size(len(body), most)
-    except (web.RequestPayloadError, ConnectionError):
-        raise InvalidInputError("the request's body is cut short, or is not in its stated encoding") from None
-    return body
-
-
-def _check_size(size: int, most: int) -> None:
-    if size > most:
-        problem = f"the request is larger than the limit of {most} bytes"
-        raise CallError(StatusCode.RESOURCE_EXHAUSTED, problem)
+        return await read_body(request, most)
+    except LimitError as error:
+        raise CallError(StatusCode.RESOURCE_EXHAUSTED, str(error)) from None
 
 
 def _failed(error: CallError, status: int | None = None, **headers: str) -> web.Response:

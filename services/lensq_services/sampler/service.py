@@ -38,7 +38,7 @@ def run_sampler(db: str, settings: SamplerSettings, *, stop: threading.Event, re
         site = worker.enter_context(closing(Site(ready, settings.access, metrics)))
         if http is not None:
             worker.serve_http(http, site.respond)
-            _log.info("serving JSON and the dashboard on http://%s", http)
+            _log.info("serving JSON and the console on http://%s", http)
         if public is not None:
             worker.serve_http(public, site.respond, public=True)
             _log.info("serving web pages on http://%s", public)
@@ -46,7 +46,7 @@ def run_sampler(db: str, settings: SamplerSettings, *, stop: threading.Event, re
             ports = ports._replace(pages=worker.enter_context(worker.loop.hold(relay_from(site.respond))))
         store, sampler = worker.open(db)
         if http is not None:
-            site.watch(store, sampler)
+            site.watch(store)
         children = worker.enter_context(closing(ChildProcesses(ready)))
         # Again, since the wait for the database may have been long.
         rounds = worker.enter_context(worker.serving_grpc(vacant(ports.grpc), sampler))

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from lensq.engine import Sampler
 from lensq.sql.sqlite import Sqlite
 from lensq.store import Store
+from lensq_services.console.app import Console
 from lensq_services.net.http import Respond, serve_http
 from lensq_services.net.loop import Loop
 from lensq_services.net.port import Address, bind
@@ -41,9 +42,14 @@ class Worker(ExitStack):
         self._health = health
         self.loop = self.enter_context(Loop())
         self._calls = self.enter_context(closing(Calls(settings, meter)))
+        self._console: Console | None = None
 
     def serve_http(self, address: Address, pages: Respond, *, public: bool = False) -> None:
         settings = self._settings
+        if not public:
+            # Each worker has its own, since only the one that took a connection knows where it came from.
+            self._console = self.enter_context(closing(Console(settings, pages)))
+            pages = self._console.respond
         respond = (PublicConnect if public else Connect)(settings, self._calls, pages).respond
         bound, tls = bind(address, shared=settings.workers > 1), settings.tls_context(public=public)
         self.enter_context(self.loop.hold(serve_http(bound, respond, settings.timers, tls, public=public)))
@@ -58,6 +64,8 @@ class Worker(ExitStack):
         # This ends any query in flight, which the sampler's own thread would otherwise wait for.
         self.callback(store.close)
         self._calls.open(Methods(store, sampler), remote=not isinstance(store.database, Sqlite))
+        if self._console is not None:
+            self._console.open(store, sampler)
         return store, sampler
 
     @contextmanager

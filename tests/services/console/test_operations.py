@@ -1,12 +1,10 @@
-"""The dashboard, in headless Chromium."""
+"""The operator's page, the customers' page and a running experiment, in headless Chromium."""
 
 import json
-import shutil
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from lensq.client import Client
 from lensq.decoding.decoder import Decoder
@@ -19,43 +17,13 @@ from lensq_services.access import Access
 from lensq_services.monitor import serve_monitor
 from lensq_services.reasons import in_words
 from lensq_stream.health import Health
+from tests.support.browser import MARKUP, visit
 from tests.support.experiments import HOME, START, launch, showing
 from tests.support.serving import ITEMS, fetch, make_shop, metric, running_sampler
 
-MARKUP = '"></td></style><script>document.title="run"</script><img src=x onerror="document.title=`run`">&amp;'
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        pytest.skip("install Chromium to test the dashboard: apt-get install chromium")
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=chromium, args=QUIET) as opened,
-    ):
-        yield opened
-
-
-@contextmanager
-def visit(browser, server, **options):
-    """The page. It may ask nothing of another server, break no policy and raise no error."""
-    with browser.new_context(**options) as context:
-        page, urls, problems = context.new_page(), [], []
-        page.on("request", lambda request: urls.append(request.url))
-        page.on("pageerror", problems.append)
-        page.on("console", lambda message: "Policy" in message.text and problems.append(message.text))
-        page.goto(f"http://{server.http}/")
-        yield page
-    assert problems == []
-    assert all(url.startswith(f"http://{server.http}/") for url in urls)
-
 
 def show(page, user):
-    page.get_by_label("User id").fill(user)
+    page.get_by_label("Customer's id").fill(user)
     with page.expect_navigation():
         page.get_by_role("button", name="Show").click()
 
@@ -70,29 +38,30 @@ def test_a_signed_in_visitor_sees_a_users_history_beside_their_answer(browser, t
         with Client(server.address, token="secret") as client:
             ratings, answer, spectrum = (
                 client.ratings("u1"),
-                client.recommend("u1", 6, explain=2),
+                client.recommend("u1", 8, explain=2),
                 client.spectrum(),
             )
 
-        with visit(browser, server, http_credentials={"username": "anyone", "password": "secret"}) as page:
-            show(page, "u1")
+        signed_in = {"username": "anyone", "password": "secret"}
+        with visit(browser, server, "/operations", http_credentials=signed_in) as page:
+            expect(page.locator("#spectrum rect")).to_have_count(len(spectrum.singular_values))
+            page.goto("/?user=u1")
 
             expect(page.locator("#history td:first-child")).to_have_text([rating.title for rating in ratings])
-            expect(page.locator("#recommendations td:first-child")).to_contain_text(
-                [f"{item.title}{in_words(item.reasons[0])} (" for item in answer.items]
+            expect(page.locator("#recommendations bdi")).to_have_text([item.title for item in answer.items])
+            expect(page.locator("#recommendations small")).to_contain_text(
+                [in_words(item.reasons[0]) for item in answer.items]
             )
-            expect(page.locator("#spectrum rect")).to_have_count(len(spectrum.singular_values))
             history, items = (page.locator(name).bounding_box() for name in ("#history", "#recommendations"))
             assert history["y"] == items["y"]
             assert history["x"] + history["width"] < items["x"]
 
 
-def test_the_page_follows_the_store_from_empty_without_disturbing_the_user_box(browser, tmp_path):
+def test_the_page_follows_the_store_from_empty(browser, tmp_path):
     db = tmp_path / "new.db"
-    with running_sampler(db) as server, Store(db) as store, visit(browser, server) as page:
+    with running_sampler(db) as server, Store(db) as store, visit(browser, server, "/operations") as page:
         expect(figure(page, "Description")).to_contain_text("no refit yet")
         expect(figure(page, "Kafka lag")).to_contain_text("no agent has reported")
-        page.get_by_label("User id").fill("half typed")
 
         make_shop(db)
         refit(store)
@@ -105,14 +74,17 @@ def test_the_page_follows_the_store_from_empty_without_disturbing_the_user_box(b
         expect(figure(page, "Kafka lag")).to_contain_text("≥ 1,234no agent on 1 of 2 partitions")
         expect(page.locator("#descriptions td:first-child")).to_have_text(["v2active", "v1"])
         page.locator("#ingest polyline").wait_for(state="attached")
-        expect(page.get_by_label("User id")).to_have_value("half typed")
 
         server.stop.set()
-        expect(page.locator("body")).to_have_class("stale")
+        expect(page.get_by_role("alert")).to_contain_text("lensq does not answer")
 
 
 def test_live_quality_and_ignored_events_show_on_the_page_and_in_the_metrics(browser, lived_in):
-    with running_sampler(lived_in) as server, Store(lived_in) as store, visit(browser, server) as page:
+    with (
+        running_sampler(lived_in) as server,
+        Store(lived_in) as store,
+        visit(browser, server, "/operations") as page,
+    ):
         history = store.descriptions()[0].summary["live_history"]
         assert len(history) == 3
         for key, line, name in (
@@ -148,16 +120,17 @@ def test_an_experiment_appears_with_its_counts_its_interval_and_its_conclusion(b
         return np.array([bar["left"], dot["x"] + dot["width"] / 2, bar["right"]]) - zero["x"]
 
     db = tmp_path / "new.db"
-    with running_sampler(db) as server, Store(db) as store, visit(browser, server) as page:
+    with running_sampler(db) as server, Store(db) as store, visit(browser, server, "/experiments") as page:
         panel = page.locator("#experiments")
-        expect(panel).to_be_hidden()
+        expect(panel).to_contain_text("None is running")
         save_placement(store, MARKUP, HOME)
         launch(store)
         arrive("control", 50, 5), arrive("personal", 150, 18)
+        page.reload()
         expect(panel).to_contain_text("more users are needed")
         low, _, high = drawn("unproven")
         assert low < 0 < high and page.locator("img").count() == 0
-        expect(panel.locator(".badge")).to_have_text([MARKUP, "home"])
+        expect(panel.locator("h2 .badge")).to_have_text([MARKUP, "home"])
 
         arrive("control", 450, 45), arrive("personal", 1350, 282)
         pixels, found = drawn("better"), report(store, "home")
@@ -195,19 +168,48 @@ def test_a_page_of_a_named_origin_reads_but_cannot_write_and_any_other_does_neit
 
 def test_users_text_stays_text(browser, tmp_path):
     db = make_shop(tmp_path / "shop.db")
+    links = {
+        "url": "javascript:document.title=`run`",
+        "image": "javascript:1",
+        "manual": "https://a.example/b",
+    }
     with Store(db) as store:
-        store.record({"op": "item", "item": item, "title": MARKUP} for item in ITEMS)
+        odd = {"op": "item", "title": MARKUP, "tags": [MARKUP], "texts": links | {"note": MARKUP}}
+        store.record(odd | {"item": item} for item in [*ITEMS, MARKUP])
         store.record([{"user": MARKUP, "item": "i1", "value": 5}])
         store.apply(Decoder().decode(MARKUP, [(0, 0, 0, MARKUP.encode() + b"\xff")]))
+        quoted = json.dumps(MARKUP)
+        rule = f"[[rules]]\nname = {quoted}\nboost = {{tags = [{quoted}], factor = 2}}"
+        save_placement(store, MARKUP, f"title = {quoted}\n# </textarea>{MARKUP}\n{rule}")
 
-    with running_sampler(db) as server, visit(browser, server) as page:
+    def is_text(place):
+        expect(page.locator(place).first).to_contain_text(MARKUP)
+        assert page.title().endswith("lensq")
+        assert (page.locator("img").count(), page.locator("script").count()) == (0, 1)
+
+    with running_sampler(db) as server, visit(browser, server, "/customers") as page:
         show(page, MARKUP)
+        expect(page.get_by_label("Customer's id")).to_have_value(MARKUP)
+        is_text("#history td"), is_text("#recommendations")
+        page.locator("#recommendations a").first.click()
+        is_text("#facts"), is_text("#rules")
+        followed = page.locator("#facts a").evaluate_all("links => links.map(link => link.protocol)")
+        assert followed == ["http:", "https:"]
 
-        expect(page.get_by_label("User id")).to_have_value(MARKUP)
-        expect(page.locator("#history td").first).to_have_text(MARKUP)
-        expect(page.locator("#recommendations")).to_contain_text(MARKUP)
-        expect(page.locator("#dead-letters td")).to_contain_text([MARKUP, MARKUP])
-        assert (page.title(), page.locator("img").count(), page.locator("script").count()) == ("lensq", 0, 1)
+        page.locator("#rules a").click()
+        is_text("#preview"), is_text(".rule .chip")
+        page.get_by_label("These products").fill("script")
+        is_text("[role=option]")
+        page.get_by_role("button", name="TOML").click()
+        is_text("textarea")
+        for path, place in (
+            ("/operations", "#dead-letters td"),
+            ("/", "#by-placement"),
+            ("/placements", "td"),
+        ):
+            page.goto(path)
+            is_text(place)
 
+        page.goto("/customers")
         show(page, "x" * 600)
-        expect(page.locator("#user .problem")).to_contain_text("longer than the limit")
+        expect(page.get_by_role("alert")).to_contain_text("longer than the limit")
