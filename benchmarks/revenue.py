@@ -20,16 +20,19 @@ from harness.postgres import Postgres
 from harness.processes import service
 from lensq.store import Store, revenue
 
+# Whether each backlog of a run has revenue. In this order, a drift or a vacuum falls on both kinds alike.
+_PAID = False, True, True, False
 
-def purchase(run: int, at: int, paid: bool) -> str:
-    money = f', "revenue": {at % 9973 / 100 + 1:.2f}, "currency": "EUR", "event_id": "order-{run}-{at}"'
+
+def purchase(backlog: int, at: int, paid: bool) -> str:
+    money = f', "revenue": {at % 9973 / 100 + 1:.2f}, "currency": "EUR", "event_id": "order-{backlog}-{at}"'
     return '"type": "buy"' + money * paid
 
 
 def measure(
     name: str, db: str, kafka: Kafka, topics: list[str], events: int, log: Path, *servers: int
 ) -> None:
-    """The `topics` come in pairs: one without revenue, and one with."""
+    """The first topic warms the database up. The others come in the order of _PAID."""
     rates = []
     with Store(db) as store:
         for topic in topics:
@@ -40,7 +43,9 @@ def measure(
             started = time.process_time()
             lines = len(revenue.read(snapshot.session).users)
             seconds = time.process_time() - started
-    without, paid = np.reshape(rates, (-1, 2)).T
+    runs = np.reshape(rates[1:], (-1, len(_PAID)))
+    # Over a run's equal backlogs, the rate is the harmonic mean.
+    without, paid = (1 / np.mean(1 / runs[:, np.equal(_PAID, kind)], axis=1) for kind in (False, True))
     print(
         f"| Kafka → tree with revenue and ids, {name} | {spread(paid, ',.0f')}/CPU second "
         f"| without: {spread(without, ',.0f')} | {spread(paid / without, '.2f')} |\n"
@@ -52,15 +57,14 @@ def measure(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--users", type=int, default=500_000)
-    parser.add_argument("--events", type=int, default=200_000, help="in each backlog")
+    parser.add_argument("--events", type=int, default=150_000, help="in each backlog")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
     population, events = Population(arguments.users, ratings_per_user=5), arguments.events
     with tempfile.TemporaryDirectory() as name, Kafka() as kafka, Postgres() as postgres:
         topics = [
-            produce(kafka, population, events, 2 * run + paid, partial(purchase, run, paid=paid))
-            for run in range(arguments.runs)
-            for paid in (False, True)
+            produce(kafka, population, events, backlog, partial(purchase, backlog, paid=paid))
+            for backlog, paid in enumerate((False, *_PAID * arguments.runs))
         ]
         for database, db in (("SQLite", f"{name}/lensq.db"), ("Postgres", postgres.create_database())):
             with Store(db) as store:

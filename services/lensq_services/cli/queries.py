@@ -78,6 +78,7 @@ def previewing(draft: Sequence[str], draft_rules: str | None, at: str | None) ->
 @request_flags(RecommendOptions)
 @previewing
 @flag("--output", "path", type=FILE, help="Write a row for each item to this CSV or Parquet file.")
+@switch("--answer-ids", help="With --output, add each answer's id, placement, experiment and variant.")
 @backend.sampler
 @flags.as_json
 def recommend(
@@ -90,6 +91,7 @@ def recommend(
     options: Any,
     preview: dict[str, Any],
     path: str | None,
+    answer_ids: bool,
     sampler: Answerer,
     as_json: bool,
 ) -> None:
@@ -122,7 +124,7 @@ def recommend(
         from lensq.engine.bulk import as_tables
         from lensq.files import write_table
 
-        rows = write_table(path, as_tables(answers, probabilities=options.get("probabilities", False)))
+        rows = write_table(path, as_tables(answers, answer_ids, **options))
         output.note(f"Wrote {rows:,} recommendations to {path}")
         return
     for answer in answers:
