@@ -55,6 +55,3 @@ class Fields(_Paths):  # type: ignore[misc]
                 if fields.setdefault(key, {}).setdefault(name, path) != path:
                     raise InvalidInputError(f"{flag_of(key)} gives two {key} the name {name!r}")
         return fields
-
-    def number_paths(self) -> dict[str, str]:
-        return self.named_paths().get("numbers", {})

@@ -178,7 +178,7 @@ def _check_named(check: Callable[[str, Any], Any], most: int, name: str, named: 
     }
 
 
-def _check_key(name: str, value: object) -> str:
+def check_key(name: str, value: object) -> str:
     """If every order were called "undefined", all but the first would be taken for repeats."""
     if (key := check_id(name, value)) in _NO_KEYS:
         raise InvalidInputError(f"{name} is {key!r}, which stands for a missing id")
@@ -232,7 +232,7 @@ def _check_of(field: Field) -> Callable[[str, Any], Any]:
     checks: dict[Form, Callable[[str, Any], Any]] = {
         Form.ID: check_id,
         Form.PERSON: check_person,
-        Form.KEY: _check_key,
+        Form.KEY: check_key,
         Form.NAME: lambda name, value: value if value == "" else check_id(name, value),
         Form.TYPE: lambda _, value: None if value == "" else type_name(value),
         Form.TEXT: partial(_check_string, field.most),

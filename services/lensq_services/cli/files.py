@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lensq.errors import NotFoundError
+from lensq.events.event import DETAILS, FIELDS_OF
 from lensq_services.cli import flags, output
 from lensq_services.cli.flags import command, flag, switch
 from lensq_services.cli.reading import READING_FLAGS, read_options
@@ -36,7 +37,7 @@ items = flag(
     *READING_FLAGS,
     flags.op,
     flag("--event-type", metavar="TYPE", help="Give this type to every event that has none of its own."),
-    *flags.field_flags("context", "revenue", "currency", "event_id"),
+    *flags.field_flags(*DETAILS),
     flag("--price-field", metavar="NAME", help="Take the revenue from this price, times the quantity."),
     flag("--quantity-field", metavar="NAME", help="Multiply the price by this column."),
     flag(
@@ -52,7 +53,9 @@ items = flag(
         metavar="NAME,...",
         help="Make tags such as brand:acme from these columns, with each one's name as the prefix.",
     ),
-    *flags.field_flags("numbers", "texts", "available", "group", "expires", "vector"),
+    *flags.field_flags(
+        *(name for name in FIELDS_OF["item"] if name not in ("item", "title", "tags", "hidden"))
+    ),
 )
 def _read(**values: Any) -> "ReadOptions":
     return read_options(values)
