@@ -16,7 +16,7 @@ from lensq.events.types import TypeMap
 from lensq.files.options import ReadOptions
 from lensq.files.packages import Data
 from lensq.files.ratings import CheckedFiles, read_ratings
-from lensq.files.reimport import File, claim, is_claimed, key_of
+from lensq.files.reimport import File, claim, claim_revenue, lacks_revenue
 from lensq.files.report import ImportReport, Progress, Reported
 from lensq.files.sanity_checks import unmatched
 from lensq.store import Store
@@ -25,7 +25,7 @@ from lensq.store.item_differences import Differences
 
 class _Written(NamedTuple):
     """Ratings are `refused` if their sum grows too large, and `misfits` are fields that an item could
-    not take. Revenue is `unloaded` if its file's adds were counted before without it.
+    not take. Revenue is `unloaded` if its file's adds were counted before with none, or with another.
     """
 
     refused: int = 0
@@ -87,7 +87,7 @@ def import_file(
     if written.late > ratings.replaced:
         note(f"warning: {written.late:,} rows changed nothing, since the store has newer events for them")
     if written.unloaded:
-        note("warning: its revenue was not loaded, since its rows were imported before without it")
+        note("warning: its revenue was not loaded, since its rows were imported before with other flags")
     if written.misfits:
         refused = f"the store refused a field of {written.misfits:,} items, and took their other fields"
         note(f"warning: {refused}; `lensq dead-letters list` says why")
@@ -146,7 +146,7 @@ def _match_catalogue(ratings: CheckedFiles, store: Store | None) -> None:
 
 def _past_time(value: object, options: ReadOptions) -> int:
     with suppress(ValueError):
-        value = datetime.fromisoformat(value) if isinstance(value, str) else value
+        value = datetime.fromisoformat(value) if isinstance(value, str) and not value.isdigit() else value
     if isinstance(value, datetime) and value.tzinfo is None:
         value = value.replace(tzinfo=options.zone)
     with suppress(InvalidInputError):
@@ -193,11 +193,11 @@ def _write(
     with store.write(chain([described(files)], spool.in_order("")), types=types) as transaction:
         firsts = claim(transaction, files, reweighs=types is not None, again=again)
         spool.left_out = {at for at, file in enumerate(files) if file.adds and not (firsts[at] or again)}
-        # Revenue counts once even where the rows set their ratings, and so may be applied again.
-        paying = [at for at, file in enumerate(files) if file.has_revenue]
-        loaded = [at for at in paying if at not in spool.left_out]
-        spool.unpaid = {at for at in loaded if not (transaction.claim(_revenue_key(files[at])) or again)}
-        unloaded = any(not is_claimed(transaction, _revenue_key(files[at])) for at in {*paying} - {*loaded})
+        paying = [
+            at for at, file in enumerate(files) if file.revenue is not None and at not in spool.left_out
+        ]
+        spool.unpaid = {at for at in paying if not claim_revenue(transaction, files[at], again=again)}
+        unloaded = any(lacks_revenue(transaction, files[at]) for at in spool.left_out)
         catalogue = described([file for at, file in enumerate(files) if at not in spool.left_out])
         transaction.indices("item", list(dict.fromkeys(event.item for event in catalogue.catalogue)))
         transaction.apply(_gathered((), list(compress(files, firsts))))
@@ -213,10 +213,6 @@ def _write(
     return _Written(
         sum(each.refused for each in results), sum(each.late for each in results), misfits, unloaded
     )
-
-
-def _revenue_key(file: File) -> str:
-    return key_of(file.content, "revenue")
 
 
 def _counted(batches: Iterator[Batch], stage: str, total: int, progress: Progress | None) -> Iterator[Batch]:

@@ -142,7 +142,9 @@ class ItemReader:
         else:
             # A feed's brand may hold a comma. Its category is a path, and the product is in each level.
             names = (text.startswith('["') and parse_list(text)) or [text]
-            paths = [[level.strip() for level in name.split(">") if level.strip()] for name in names]
+            paths = [
+                [" ".join(level.split()) for level in name.split(">") if level.strip()] for name in names
+            ]
             tags = [f"{prefix}:{' > '.join(path[: at + 1])}" for path in paths for at in range(len(path))]
         checked: tuple[str, ...] = check_fields("item", {"item": "-", "tags": tags})["tags"]
         return checked

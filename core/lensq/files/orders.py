@@ -24,6 +24,7 @@ from lensq.files.layouts.explode import parse_tags
 from lensq.files.numbers import NumberReader
 from lensq.files.prices import codes_of, split_prices
 from lensq.files.reading import FileReader
+from lensq.files.repeats import checksum, hash_pairs
 from lensq.files.table import Cells, Chunk, role_of
 from lensq.linalg.arrays import Array, Floats, Mask
 
@@ -31,10 +32,10 @@ _STATUS_NAMES = re.compile(r"(order|financial|payment|post)?(status|state)|cance
 
 
 class OrderReader:
-    """`has_revenue` says whether any row so far had some."""
+    """`revenue` is a checksum of the rows' money and ids, and None while no row has had any."""
 
     def __init__(self, reader: FileReader) -> None:
-        self.has_revenue = False
+        self.revenue: int | None = None
         self._reader, self._table, self._options = reader, reader.table, reader.options
         self._money = NumberReader(self._table, self._options.decimal, ("revenue", "price"))
         self._quantities = NumberReader(self._table, self._options.decimal, ("quantity",))
@@ -73,7 +74,6 @@ class OrderReader:
         role = "price" if "price" in cells else "revenue"
         if role not in cells or not (paid := rated & ~is_missing(cells[role])).any():
             return found
-        self.has_revenue = True
         amounts = self._amounts(chunk, role, paid)
         self._counts["gains"] += int((self._subtracts(types) & (amounts > 0)).sum())
         found["revenue"] = pa.array(amounts, mask=~paid)
@@ -86,11 +86,14 @@ class OrderReader:
         )
         found["currency"] = pc.if_else(pc.equal(found["currency"], ""), None, found["currency"])
         if "event_id" in cells:
-            ids = self._read(chunk, "event_id", cells["event_id"], paid, partial(check_id, "event_id"))
-            found["event_id"] = pa.array(ids, pa.string())
+            read = self._read(chunk, "event_id", cells["event_id"], paid, partial(check_id, "event_id"))
+            found["event_id"] = pa.array(read, pa.string())
             named = [found["event_id"], cells["user"], cells["item"], types, amounts < 0]
             lines = pa.table(named, list("abcde")).filter(found["event_id"].is_valid())
             self._counts["repeats"] += len(lines) - len(lines.group_by(lines.column_names).aggregate([]))
+        ids = found.get("event_id", pa.nulls(len(paid), pa.string()))
+        hashes = hash_pairs(found["currency"].fill_null(""), ids.fill_null(""), paid)[paid]
+        self.revenue = ((self.revenue or 0) + checksum(hashes, amounts[paid].view(np.uint64))) % 2**64
         return found
 
     def judge(self) -> None:
@@ -117,7 +120,7 @@ class OrderReader:
     def _judge_columns(self) -> None:
         table, options = self._table, self._options
         guessed = options.fields.value is None and plain_name(table.taken.get("value", "")) == "value"
-        if guessed and "currency" in table.taken and not self.has_revenue:
+        if guessed and "currency" in table.taken and self.revenue is None:
             money = f"{table.taken['value']!r} stands beside a currency, so it may be money and no rating"
             table.grid.warn(f"{money}; if so, pass --value-field none")
         if "status" in table.taken or options.status_field:

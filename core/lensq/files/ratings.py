@@ -148,8 +148,8 @@ def _read(reader: FileReader, ratings: CheckedFiles, types: Counter[str]) -> Fil
         such = f", such as {listed(others)}" if others else ""
         reader.notes.append(f"each row counts as 1; to read values from a column{such}, pass --value-field")
     unused = [] if options.types or options.fields.type else ["type"]
-    has_revenue = converter.orders.has_revenue
-    report = reader.report(preview, unused + ["currency", "event_id"] * (not has_revenue))
+    revenue = converter.orders.revenue
+    report = reader.report(preview, unused + ["currency", "event_id"] * (revenue is None))
     types.update(converter.types)
     ratings.skipped += converter.skipped
     ratings.typed |= bool(converter.types)
@@ -163,7 +163,7 @@ def _read(reader: FileReader, ratings: CheckedFiles, types: Counter[str]) -> Fil
     digest = reader.source.digest()
     content, keys = key_of(digest, options.sheet, reader.constants), counting_keys(reader, digest, unused)
     file = File(report.name, converter.catalogue, reader.letters, content, outcome, weights, adds, keys)
-    ratings.files.append(replace(file, has_revenue=has_revenue))
+    ratings.files.append(replace(file, revenue=revenue))
     return report
 
 

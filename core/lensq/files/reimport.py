@@ -22,7 +22,7 @@ class File:
 
     `content` is the same under any flags. `outcome` covers what another import could not overwrite, and
     `weights` the type map. `counted` has the keys of a file of ratings: as it is read, and as plain sets.
-    A catalogue has a `scope`.
+    A catalogue has a `scope`, and `revenue` is a checksum of a file's money.
     """
 
     name: str
@@ -34,7 +34,7 @@ class File:
     adds: bool = False
     counted: Sequence[str] = ()
     scope: Scope | None = None
-    has_revenue: bool = False
+    revenue: int | None = None
 
 
 def counting_keys(reader: FileReader, digest: str, unused: Sequence[str]) -> list[str]:
@@ -57,10 +57,6 @@ def key_of(*parts: object) -> str:
     return "import:" + hashlib.sha256(" ".join(map(str, parts)).encode()).hexdigest()
 
 
-def is_claimed(transaction: Transaction, key: str) -> bool:
-    return bool(transaction.session.fetch_by(schema.requests, "id", "id", [key]))
-
-
 def claim(transaction: Transaction, files: Sequence[File], *, reweighs: bool, again: bool) -> list[bool]:
     """Whether each file is new to the store. One that was read in another way is refused, unless `again`.
 
@@ -79,10 +75,34 @@ def claim(transaction: Transaction, files: Sequence[File], *, reweighs: bool, ag
             first = transaction.claim(as_read) and first
             clashes |= first and file.adds and as_read != as_sets and not transaction.claim(as_sets)
         if clashes and not again:
-            raise InvalidInputError(
-                f"{file.name} was imported before with other flags, and this import cannot undo that one, so "
-                "nothing was written. To correct it, run this command with --db and a new database. Only if "
-                "you want the results of both imports mixed in this database, pass --again"
-            )
+            raise _clash(file)
         firsts.append(first)
     return firsts
+
+
+def claim_revenue(transaction: Transaction, file: File, *, again: bool) -> bool:
+    """Whether to load the file's revenue, which counts once even if its rows may be applied again."""
+    try:
+        return transaction.claim(_revenue_key(file), str(file.revenue).encode()) or again
+    except InvalidInputError:
+        if not again:
+            raise _clash(file) from None
+    return True
+
+
+def lacks_revenue(transaction: Transaction, file: File) -> bool:
+    """Whether the store does not have the file's revenue as it is read now."""
+    found = transaction.session.fetch_by(schema.requests, "digest", "id", [_revenue_key(file)])
+    return file.revenue is not None and [bytes(digest) for (digest,) in found] != [str(file.revenue).encode()]
+
+
+def _revenue_key(file: File) -> str:
+    return key_of(file.content, "revenue")
+
+
+def _clash(file: File) -> InvalidInputError:
+    return InvalidInputError(
+        f"{file.name} was imported before with other flags, and this import cannot undo that one, so "
+        "nothing was written. To correct it, run this command with --db and a new database. Only if "
+        "you want the results of both imports mixed in this database, pass --again"
+    )

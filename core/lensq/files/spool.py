@@ -66,7 +66,9 @@ class Spool:
         self._people = self._people or events["op"].to_numpy().max() > Op.DELETE
 
     def items(self) -> list[str]:
-        found = [part["item"].unique() for part in self._parts()]
+        found = [
+            part["item"].filter(pc.less_equal(part["op"], int(Op.DELETE))).unique() for part in self._parts()
+        ]
         return list(filter(None, pa.chunked_array(found, pa.string()).unique().to_pylist()))
 
     def in_order(self, source: str) -> Iterator[Batch]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from lensq import limits
 from lensq.events.event import FIELDS_OF, NAMED, ItemEvent
 from lensq.store import item_table, schema
 from lensq.store.item_table import CatalogueItem
@@ -169,4 +170,4 @@ def _merged(held: tuple[str, ...], stated: tuple[str, ...], scope: Scope) -> tup
     """Unless the catalogue is whole, an empty cell keeps the tags of its prefix too."""
     replaced = tuple(p for p in scope.prefixes if scope.whole or any(tag.startswith(p) for tag in stated))
     tags = (*(tag for tag in held if not tag.startswith(replaced)), *stated)
-    return held if set(tags) == set(held) else tags
+    return held if set(tags) == set(held) else tags[-limits.TAGS_PER_ITEM :]

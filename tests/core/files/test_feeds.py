@@ -47,6 +47,7 @@ FORMS = {
         <entry><id>urn:1</id><link rel="edit" href="/edit"/><link href="{LINK}"/>{TENT}</entry>
         <entry>{STOVE}</entry></feed>""",
     "Facebook's template": f"# Required | The id; unique,# Required | The title\n{NAMES}\n{ROWS}",
+    "a space that does not break": f"{NAMES}\n{ROWS}".replace("Fjell, ", "Fjell,\u00a0"),
     "names with spaces": f"{NAMES.replace('_', ' ').title()}\n{ROWS}",
     "names with a prefix": f"g:{NAMES.replace(',', ',g:')}\n{ROWS}",
 }

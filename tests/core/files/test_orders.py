@@ -191,3 +191,14 @@ def test_a_frames_times_keep_their_own_zone():
     assert times == ["2024-01-31T04:30:00Z", "2024-01-31T09:00:00Z"]
     with pytest.raises(InvalidInputError, match="--timezone must be a name"):
         ReadOptions(timezone="New York")
+
+
+@pytest.mark.parametrize(
+    "other", [{"quantity_field": "n"}, {"fields": Fields(event_id="order")}, {"price_field": "n"}]
+)
+def test_revenue_that_is_read_in_another_way_cannot_undo_the_first(sqlite_store, tmp_path, other):
+    path = write(tmp_path, "user,item,price,n,order\nann,a,7,2,o1\n")
+    import_file(sqlite_store, path, ReadOptions(price_field="price"))
+    with pytest.raises(InvalidInputError, match="imported before with other flags"):
+        import_file(sqlite_store, path, ReadOptions(**{"price_field": "price"} | other))
+    assert amounts(sqlite_store) == [7]

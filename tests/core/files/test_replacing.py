@@ -146,9 +146,9 @@ def test_the_last_of_two_rows_counts_though_it_is_what_is_stored(sqlite_store, r
 
 
 def test_items_of_ratings_that_come_with_a_whole_catalogue_must_be_in_it(sqlite_store, tmp_path):
-    orders = write(tmp_path, "user,item\nu,hat\nu,old\n", "orders.csv")
+    orders = write(tmp_path, "user,item,op,into\nu,hat,,\nu,old,,\nu,,merge_user,ann\n", "orders.csv")
     import_file(sqlite_store, orders, items=write(tmp_path, FULL), replace=True)
-    assert available(sqlite_store) == {"hat", "pan", "mat"}
+    assert available(sqlite_store) == {"hat", "pan", "mat"} == items(sqlite_store).keys() - {"old"}
 
 
 def test_answers_follow_the_feed(sqlite_store, run):
