@@ -105,7 +105,7 @@ def _favourites(events: pd.DataFrame, users: Iterable[str], count: int) -> dict[
 
 
 @contextmanager
-def _store(source: object, **options: Any) -> Iterator[Store]:
+def loaded(source: object, **options: Any) -> Iterator[Store]:
     with tempfile.TemporaryDirectory() as folder, Store(Path(folder, "lensq.db")) as store:
         load(store, source, **options)
         yield store
@@ -120,7 +120,7 @@ def replayed(run: Run, name: str) -> Iterator[str]:
 def next_item(run: Run, name: str) -> Iterator[str]:
     """Fit to `train`, add `valid` with no refit, and guess `test`."""
     for label, items in (("without tags", None), ("with tags", run.folder / name / "items.csv.gz")):
-        with _store(run.folder / name / "train.csv.gz", items=items) as store:
+        with loaded(run.folder / name / "train.csv.gz", items=items) as store:
             refit(store, rng=run.rng())
             load(store, run.folder / name / "valid.csv.gz", layout="table")
             yield f"{run.ndcg(store, run.table(f'{name}/test'), 10)} | {label}"
@@ -129,7 +129,7 @@ def next_item(run: Run, name: str) -> Iterator[str]:
 def stars(run: Run) -> Iterator[str]:
     train, test = run.fifths("ml-latest-small")
     liked, disliked = test[test.value >= 4], test[test.value <= 2]
-    with _store(train) as store:
+    with loaded(train) as store:
         for label, settings in (("defaults", FitSettings()), ("--likes positive, taste alone", _TASTE_ALONE)):
             refit(store, settings, run.rng())
             tops = run.ask(store, liked, 20)
@@ -139,7 +139,7 @@ def stars(run: Run) -> Iterator[str]:
 
 def purchases(run: Run) -> Iterator[str]:
     types = {"types": {"view": 1, "cart": 2, "buy": 4}, "seen_types": ["buy"]}
-    with _store(run.folder / "taobao" / "events.csv.gz", type_field="event", **types) as store:
+    with loaded(run.folder / "taobao" / "events.csv.gz", type_field="event", **types) as store:
         refit(store, rng=run.rng())
         events, test = run.table("taobao/events"), run.table("taobao/test")
         tops = run.ask(store, test, 10)
@@ -155,7 +155,7 @@ def visits(run: Run, name: str) -> Iterator[str]:
     """Guess the next click of anonymous visits, none of which the store has."""
     test = run.table(f"{name}/test")
     test = test.iloc[run.rng().permutation(len(test))[: run.users]]
-    with _store(run.table(f"{name}/train"), op="add") as store:
+    with loaded(run.table(f"{name}/train"), op="add") as store:
         refit(store, rng=run.rng())
         sampler, places = Sampler(store), []
         for history, target in zip(test.history, test.target, strict=True):
@@ -170,7 +170,7 @@ def next_basket(run: Run, name: str) -> Iterator[str]:
     train, later = run.baskets(name)
     test = later[later.timestamp == later.groupby("user").timestamp.transform("min")]
     for op in ("add", "set"):
-        with _store(train, op=op) as store:
+        with loaded(train, op=op) as store:
             refit(store, rng=run.rng())
             tops = run.ask(store, test, 10, include_seen=True)
         own = _favourites(train.assign(weight=1), tops, 10)
@@ -184,7 +184,7 @@ def rest_of_basket(run: Run, name: str) -> Iterator[str]:
     later = later.iloc[run.rng().permutation(len(later))]
     given = later.groupby("user").cumcount() < 3
     histories, test = later[given].groupby("user").item.agg(list), later[~given]
-    with _store(train, op="add") as store:
+    with loaded(train, op="add") as store:
         refit(store, rng=run.rng())
         sampler = Sampler(store)
         for goal in ("together", "next"):
@@ -199,7 +199,7 @@ def rest_of_basket(run: Run, name: str) -> Iterator[str]:
 def new_items(run: Run) -> Iterator[str]:
     """All the tags arrive after the refit, and only the items with no rating compete."""
     unrated = sorted(set(run.table("citeulike/items").item) - set(run.table("citeulike/train").item))
-    with _store(run.folder / "citeulike" / "train.csv.gz") as store:
+    with loaded(run.folder / "citeulike" / "train.csv.gz") as store:
         refit(store, rng=run.rng())
         load(store, items=run.folder / "citeulike" / "items.csv.gz")
         yield run.ndcg(store, run.table("citeulike/test"), 20, allow=unrated)
@@ -210,7 +210,7 @@ def taste(run: Run, name: str) -> Iterator[str]:
     train, test = (
         (run.table(f"{name}/train"), run.table(f"{name}/test")) if name == "gowalla" else run.fifths(name)
     )
-    with _store(train[["user", "item"]]) as store:
+    with loaded(train[["user", "item"]]) as store:
         yield f"{run.ndcg(store, test, 20)} | popular"
         for label, settings in (
             ("modfkv", _PAPER),

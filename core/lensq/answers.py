@@ -334,6 +334,8 @@ class Status(Struct, frozen=True):
     untyped: int = 0
     placeholders: dict[str, int] = {}
     ignored: dict[str, int] = {}
+    # Whether the active description has a reranker, and how it did or why there is none.
+    reranker: str | None = None
 
 
 class Finding(Struct, frozen=True):

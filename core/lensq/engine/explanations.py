@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from lensq.answers import Reason, ScoredItem
 from lensq.engine.catalogue import Catalogue
+from lensq.engine.reranking import RERANK
 from lensq.linalg.arrays import Floats, Indices
 from lensq.ranking.terms.own import Own
 from lensq.ranking.weights import REPEAT_TERMS
@@ -37,10 +38,18 @@ def explain(
             terms[rule] = np.maximum(scores, 0) * (gains - 1)
         for at, item in enumerate(part):
             found = _reasons({term: shares[at] for term, shares in terms.items()}, row, catalogue, most)
-            reasons = tuple(sorted(found, key=lambda reason: -reason.contribution)[:most])
+            reasons = _largest(found, most)
             remainder = item.score - sum(reason.contribution for reason in reasons)
             explained.append(replace(item, reasons=reasons, remainder=remainder))
     return explained
+
+
+def _largest(found: Iterator[Reason], most: int) -> tuple[Reason, ...]:
+    """The reranker's share tells a shopper nothing, so it never pushes the last of their items out."""
+    ranked = sorted(found, key=lambda reason: -reason.contribution)
+    if len(ranked) > most and not any(reason.item for reason in ranked[:most]):
+        ranked = [reason for reason in ranked if reason.term != RERANK]
+    return tuple(ranked[:most])
 
 
 def _reasons(terms: Mapping[str, Floats], row: Row, catalogue: Catalogue, most: int) -> Iterator[Reason]:

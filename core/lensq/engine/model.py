@@ -1,5 +1,6 @@
 """A fitted model, made ready to serve. All that is derived from it lives here, and is freed with it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -34,6 +35,14 @@ class Model(Personaliser):
         super().__init__(description.ranking)
         self.description = description
         self.popular = popularity_ranker(description.ranking.trending)
+
+    def trend_in(self, context: Sequence[str]) -> Taste:
+        """The taste that ranks the `popular` items for a stranger with these tags."""
+        ranking = self.description.ranking
+        if (lift := ranking.contexts.lift(context)) is None:
+            return EVERYONE
+        items = ranking.contexts.items.copy()
+        return Taste(EVERYONE.vector, items, self.popular.index.factors[items, 0] * (lift - 1))
 
     @cached_property
     def new_items(self) -> Picks:

@@ -219,8 +219,15 @@ class PageBuilder(Filler):
                 visitor.tastes[goal, task] = model.taste(ratings, task, content)
             if found := visitor.tastes[goal, task]:
                 shares = partial(model.contributions, ratings, task, content)
-                return Scoring(*found, _strategy(plan), ratings, shares)
-        return Scoring(self.popular, EVERYONE, "popular")
+                ranker, taste = found
+                if options["rerank"] is not False and (
+                    reranked := model.reranked(ratings, task, taste, candidates)
+                ):
+                    ranker, shares = reranked, partial(reranked.shares, shares)
+                return Scoring(ranker, taste, _strategy(plan), ratings, shares)
+        return Scoring(
+            self.popular, model.trend_in(visitor.subject.context) if model else EVERYONE, "popular"
+        )
 
     def _best_tags(self, visitor: _Visitor, plan: Plan, prefix: str) -> Iterator[str]:
         """The tags that the user has liked most often of late, and then those of the best items."""

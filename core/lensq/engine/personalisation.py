@@ -75,28 +75,21 @@ class Personaliser:
                     self._linked = _Linked(content, self._ranking.link_content(content, links), {})
         return self._linked
 
-    def taste(
-        self, row: Row, task: Task, content: Content, among: Eligible | None = None
-    ) -> tuple[Ranker, Taste] | None:
-        """None if these ratings say nothing about any other item.
-
-        If the task has a network, the ranker reorders the best of `among`, which must have no boost.
-        """
+    def taste(self, row: Row, task: Task, content: Content) -> tuple[Ranker, Taste] | None:
+        """None if these ratings say nothing about any other item."""
         score, tally = self._score(task, content), self._tally()
-        profile = self._profile(score.score, row)
-        vector, near, bonus, linked, informed, placed = score.of(profile, tally)
+        vector, near, bonus, linked, informed, placed = score.of(self._profile(task, row), tally)
         self._tallies.append(tally)
         if not informed and placed:
             informed = not (self._links_tell and (linked or self._is_lone(row.items)))
-        if not informed:
+        return (self.plain, Taste(vector, near, bonus)) if informed else None
+
+    def reranked(self, row: Row, task: Task, taste: Taste, among: Eligible) -> Reranked | None:
+        """The ranker that reorders the best of `among` for this row's taste, if the task has a network."""
+        if task not in self._networks:
             return None
-        taste = Taste(vector, near, bonus)
-        if among is None or task not in self._networks:
-            return self.plain, taste
-        network, inputs = self._networks[task]
-        return Reranked(
-            self.plain, taste, among, lambda *best: network(inputs.of(profile, row.times, *best))
-        ), taste
+        (network, inputs), profile = self._networks[task], self._profile(task, row)
+        return Reranked(self.plain, taste, among, lambda *best: network(inputs.of(profile, row.times, *best)))
 
     def repeated(self, values: Floats, counts: Indices) -> Floats:
         """Where values are amounts, a plain like that comes n times is n typical amounts."""
@@ -112,7 +105,7 @@ class Personaliser:
     def contributions(self, row: Row, task: Task, content: Content, targets: Indices) -> dict[str, Floats]:
         """What each term adds to each target's score: as targets × ratings, unless it is the same for all."""
         score = self.score(task, content)
-        return score.shares(self._profile(score, row), targets)
+        return score.shares(self._profile(task, row), targets)
 
     def related(self, item: int, content: Content) -> Taste | None:
         """Likeness by content and item-item links, up to 1, for an item that the factors cannot place."""
@@ -140,8 +133,8 @@ class Personaliser:
             scores[task] = RowScore(self._ranking.score(task, links).active())
         return scores[task]
 
-    def _profile(self, score: Score, row: Row) -> Profile:
-        return profile_of(np.array((0, len(row.items))), *row, self._ranking.likes, score.task)
+    def _profile(self, task: Task, row: Row) -> Profile:
+        return profile_of(np.array((0, len(row.items))), *row, self._ranking.likes, task)
 
     def _is_lone(self, items: Indices) -> bool:
         popularity = self._ranking.popularity

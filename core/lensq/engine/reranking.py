@@ -1,37 +1,41 @@
 """Serves the reranker: one row's best candidates get each other's scores, in the network's order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from lensq.linalg.arrays import Floats, Floats32, Indices
 from lensq.ranking.reranker import CANDIDATES
-from lensq.search.eligibility import Eligible
+from lensq.search.eligibility import Boost, Eligible
 from lensq.search.ranker import Picks, Ranker
 from lensq.search.scoring import Taste
+
+# The term that a reason names.
+RERANK = "rerank"
 
 
 class Reranked(Ranker):
     """Searches and draws as the `plain` ranker would with the new scores, so both stay exact.
 
-    It serves one answer. The candidates are the best of `among`, and it may be asked about any part of that.
-    `merits` is given the candidates and their scores, as one row.
+    It serves one answer. The candidates are the best of `among` before any boost, and it may be asked about
+    any part of `among`. `merits` is given the candidates and their scores, as one row.
     """
 
     def __init__(
         self, plain: Ranker, taste: Taste, among: Eligible, merits: Callable[[Indices, Floats], Floats32]
     ) -> None:
         self.index, self._plain, self._taste, self._among = plain.index, plain, taste, among
-        items, scores = plain.top(taste, among, CANDIDATES)
+        boosted = len(among.boost.gains) or len(among.boost.tired)
+        items, scores = plain.top(taste, among._replace(boost=Boost()) if boosted else among, CANDIDATES)
         if len(scores) and scores[-1] <= 0:
             items, scores = items[scores > 0], scores[scores > 0]
         self._order = (-merits(items[None], scores[None])[0]).argsort(kind="stable")
         self._head = Picks(items[self._order], scores)
         self._moved: tuple[Taste, Taste] | None = None
 
-    def changes(self, items: Indices) -> Floats:
-        """What the new order adds to these items' scores."""
-        return np.asarray((items[:, None] == self._head.items) @ self._changes())
+    def shares(self, plain: Callable[[Indices], Mapping[str, Floats]], items: Indices) -> dict[str, Floats]:
+        """The `plain` shares of these items' scores, and what the new order adds as one more."""
+        return {**plain(items), RERANK: (items[:, None] == self._head.items) @ self._changes()}
 
     def top(self, taste: Taste, eligible: Eligible, count: int) -> Picks:
         items, scores = self._head
@@ -40,7 +44,8 @@ class Reranked(Ranker):
             beyond = scores[-1] * eligible.boost.most
             if eligible is not self._among:
                 kept = eligible.among(items)
-                items, scores = items[kept], eligible.boosted(items[kept], scores[kept])
+                items, scores = items[kept], scores[kept]
+            scores = eligible.boosted(items, scores)
             best = np.lexsort((items, -scores))[:count]
             if len(best) == count and scores[best[-1]] > beyond:
                 return Picks(items[best], scores[best])

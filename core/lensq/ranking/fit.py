@@ -13,6 +13,7 @@ from lensq.linalg.parts import Parts, Whole
 from lensq.ranking.cases import Cases, basket_cases, cases_before, cases_without, newest_events, random_events
 from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.content.projection import fit_projection
+from lensq.ranking.contexts import TaggedEvents, fit_contexts
 from lensq.ranking.decomposition import Decomposition, decompose
 from lensq.ranking.fold_in import Unsampled, fold_in
 from lensq.ranking.judge import Judge, reweighed
@@ -52,6 +53,7 @@ class Data(NamedTuple):
         unsampled: What places the items that a budget's sample lacks.
         events: The sample's events, if the store has a log of them.
         meaning: What "auto" takes the values to mean, if that has been decided.
+        in_context: Those of the sample's events that came with a context.
     """
 
     sample: Rows
@@ -61,6 +63,7 @@ class Data(NamedTuple):
     unsampled: Unsampled | None = None
     events: Timeline | None = None
     meaning: Likes | None = None
+    in_context: TaggedEvents | None = None
 
     @classmethod
     def of(cls, ratings: "Data | Rows | Sparse") -> "Data":
@@ -80,10 +83,6 @@ class Data(NamedTuple):
         kept[held] = False
         rest = self.timeline.select(kept)
         return self._replace(sample=rest.ratings(), parts=None, unsampled=None, events=rest)
-
-    def take(self, users: Indices) -> "Data":
-        """With only these rows of the sample."""
-        return self._replace(sample=self.sample.take(users), events=self.events and self.events.take(users))
 
     def likes(self, settings: RankingSettings) -> Likes:
         return decide(self.sample.values, settings, self.typed, self.meaning)
@@ -114,6 +113,8 @@ def fit_ranking(
         unsampled = data.unsampled._replace(rows=data.unsampled.rows.map(_liked, likes))
         decomposition = fold_in(decomposition, settings, sample, unsampled)
     ranking = assemble(decomposition, settings, likes, sample, chosen, parts, data.events)
+    if data.in_context is not None:
+        ranking = replace(ranking, contexts=fit_contexts(data.in_context, sample, ranking.trending))
     reranker = reranker or learned or Reranker()
     traits = traits_of(data.timeline, likes) if reranker.networks else None
     return replace(_projected(ranking, data, sample), reranker=reranker._replace(traits=traits))

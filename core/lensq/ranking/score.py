@@ -10,6 +10,7 @@ import numpy as np
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Sparse
 from lensq.linalg.jit import simd_kernel
 from lensq.ranking.content import NO_CONTENT, NO_LINKS, Content, ContentLinks
+from lensq.ranking.contexts import Contexts
 from lensq.ranking.likes import Likes, stated
 from lensq.ranking.links import Feed, Links, Step, Tally
 from lensq.ranking.profile import Profile, profile_of
@@ -42,6 +43,8 @@ class RankingFactors:
         projection: From an embedding to its directions, if any item had one. The last row is an offset.
         newness: From 1 for an item that nobody likes yet, down to 0. None stands for only those two values.
         counts_repeats: Whether a like that a history has n times is worth n typical amounts.
+        reranker: The networks that reorder the best items, if any has won.
+        contexts: What the tags of a request's context do to the trend.
     """
 
     settings: RankingSettings
@@ -57,6 +60,7 @@ class RankingFactors:
     newness: Floats32 | None = None
     counts_repeats: bool = True
     reranker: Reranker = Reranker()  # noqa: RUF009
+    contexts: Contexts = Contexts()  # noqa: RUF009
 
     @classmethod
     def from_linear(cls, vectors: Array, popularity: Array) -> Self:
@@ -123,7 +127,7 @@ class RankingFactors:
         for term in self.terms:
             if term.links is not None:
                 arrays |= zip((f"{term.prefix}_{name}" for name in _LINK_ARRAYS), term.links[:3], strict=True)
-        return arrays | self.reranker.to_arrays()
+        return arrays | self.reranker.to_arrays() | self.contexts.to_arrays()
 
     @classmethod
     def from_arrays(
@@ -143,7 +147,18 @@ class RankingFactors:
         unit = float(arrays["unit"][0]) if "unit" in arrays else 1.0
         inputs, popularity = arrays["input_weights"], arrays["popularity"]
         optional: dict[str, Any] = {name: arrays.get(name) for name in _OPTIONAL_ARRAYS}
-        return cls(settings, likes, factors, inputs, popularity, tuple(terms), weights, unit, **optional)
+        return cls(
+            settings,
+            likes,
+            factors,
+            inputs,
+            popularity,
+            tuple(terms),
+            weights,
+            unit,
+            contexts=Contexts.from_arrays(arrays),
+            **optional,
+        )
 
 
 class Summand(NamedTuple):

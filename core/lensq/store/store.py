@@ -121,6 +121,7 @@ class Store:
             trending_ndcg=live.get("trending_ndcg"),
             refusal=refusal or None,
             likes=summary.get("likes"),
+            reranker=summary.get("reranker"),
             **asdict(Doubts.from_json(doubts)),
         )
 

@@ -2469,6 +2469,7 @@ class StatusResponse(_message.Message):
     UNTYPED_FIELD_NUMBER: _builtins.int
     PLACEHOLDERS_FIELD_NUMBER: _builtins.int
     IGNORED_FIELD_NUMBER: _builtins.int
+    RERANKER_FIELD_NUMBER: _builtins.int
     users: _builtins.int
     """Users with a rating."""
     items: _builtins.int
@@ -2501,6 +2502,8 @@ class StatusResponse(_message.Message):
     """What the active description takes the values of ratings to mean, such as "stars out of 5"."""
     untyped: _builtins.int
     """Sets and adds that had no type, though the database has weights for types."""
+    reranker: _builtins.str
+    """Whether the active description has a reranker, and how it did or why there is none."""
     @_builtins.property
     def placeholders(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """Sets and adds from an id that often stands for a missing one, by names such as "user 0" or "item undefined"."""
@@ -2530,10 +2533,11 @@ class StatusResponse(_message.Message):
         untyped: _builtins.int = ...,
         placeholders: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         ignored: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        reranker: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_likes", b"_likes", "_live_ndcg", b"_live_ndcg", "_refusal", b"_refusal", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "likes", b"likes", "live_ndcg", b"live_ndcg", "refusal", b"refusal", "trending_ndcg", b"trending_ndcg"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_likes", b"_likes", "_live_ndcg", b"_live_ndcg", "_refusal", b"_refusal", "_reranker", b"_reranker", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "likes", b"likes", "live_ndcg", b"live_ndcg", "refusal", b"refusal", "reranker", b"reranker", "trending_ndcg", b"trending_ndcg"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_likes", b"_likes", "_live_ndcg", b"_live_ndcg", "_refusal", b"_refusal", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "events", b"events", "events_since_refit", b"events_since_refit", "ignored", b"ignored", "items", b"items", "late", b"late", "likes", b"likes", "live_ndcg", b"live_ndcg", "pinned", b"pinned", "placeholders", b"placeholders", "ratings", b"ratings", "refusal", b"refusal", "rejected", b"rejected", "skipped", b"skipped", "trending_ndcg", b"trending_ndcg", "untyped", b"untyped", "users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_description", b"_description", "_description_age_seconds", b"_description_age_seconds", "_likes", b"_likes", "_live_ndcg", b"_live_ndcg", "_refusal", b"_refusal", "_reranker", b"_reranker", "_trending_ndcg", b"_trending_ndcg", "description", b"description", "description_age_seconds", b"description_age_seconds", "events", b"events", "events_since_refit", b"events_since_refit", "ignored", b"ignored", "items", b"items", "late", b"late", "likes", b"likes", "live_ndcg", b"live_ndcg", "pinned", b"pinned", "placeholders", b"placeholders", "ratings", b"ratings", "refusal", b"refusal", "rejected", b"rejected", "reranker", b"reranker", "skipped", b"skipped", "trending_ndcg", b"trending_ndcg", "untyped", b"untyped", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__description: _TypeAlias = _typing.Literal["description"]  # noqa: Y015
     _WhichOneofArgType__description: _TypeAlias = _typing.Literal["_description", b"_description"]  # noqa: Y015
@@ -2545,6 +2549,8 @@ class StatusResponse(_message.Message):
     _WhichOneofArgType__live_ndcg: _TypeAlias = _typing.Literal["_live_ndcg", b"_live_ndcg"]  # noqa: Y015
     _WhichOneofReturnType__refusal: _TypeAlias = _typing.Literal["refusal"]  # noqa: Y015
     _WhichOneofArgType__refusal: _TypeAlias = _typing.Literal["_refusal", b"_refusal"]  # noqa: Y015
+    _WhichOneofReturnType__reranker: _TypeAlias = _typing.Literal["reranker"]  # noqa: Y015
+    _WhichOneofArgType__reranker: _TypeAlias = _typing.Literal["_reranker", b"_reranker"]  # noqa: Y015
     _WhichOneofReturnType__trending_ndcg: _TypeAlias = _typing.Literal["trending_ndcg"]  # noqa: Y015
     _WhichOneofArgType__trending_ndcg: _TypeAlias = _typing.Literal["_trending_ndcg", b"_trending_ndcg"]  # noqa: Y015
     @_typing.overload
@@ -2557,6 +2563,8 @@ class StatusResponse(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__live_ndcg) -> _WhichOneofReturnType__live_ndcg | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__refusal) -> _WhichOneofReturnType__refusal | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__reranker) -> _WhichOneofReturnType__reranker | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__trending_ndcg) -> _WhichOneofReturnType__trending_ndcg | None: ...
 

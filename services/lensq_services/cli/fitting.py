@@ -24,7 +24,7 @@ _LINEAR_RANK_FOLLOWS_TO = 64
 # What `refit --json` prints of a summary.
 _FACTS = (
     *("method", "settings", "rank", "linear_rank", "users", "ratings_share", "items_share", "frobenius_norm"),
-    *("likes", "weights", "live", "warnings"),
+    *("likes", "weights", "live", "warnings", "reranker"),
 )
 
 
@@ -187,6 +187,8 @@ def refit(
         if summary.settings.ranking.likes == "auto":
             meaning = description.ranking.likes.explained()
             output.say(f"The values were read as {meaning}. Use --likes or --scale to override this.")
+        if summary.verdicts:
+            output.say(f"Reranker: {summary.reranker}.")
     for warning in summary.warnings:
         output.note(warning)
 

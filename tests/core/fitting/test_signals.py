@@ -7,6 +7,12 @@ from msgspec.structs import replace
 from lensq import FitSettings, RankingSettings, Sampler, refit
 from lensq.errors import InvalidInputError
 from lensq.files import load
+from lensq.linalg.parts import Whole
+from lensq.ranking import Rows
+from lensq.ranking.likes import Likes
+from lensq.ranking.reranker.traits import ALL_TIME, traits_of
+from lensq.ranking.terms.trend import recent_likes
+from lensq.ranking.timeline import Timeline
 
 SMALL = FitSettings(linear_rank=2, ranking=RankingSettings(rank=6))
 START, HOUR = 1_600_000_000, 3600
@@ -154,3 +160,26 @@ def test_an_item_that_one_user_has_leads_to_none_of_that_users_history(sqlite_st
     assert [each.item for each in Sampler(sqlite_store).similar("secret").items] == popular
     for goal in ("next", "taste", "together"):
         assert top(sqlite_store, history=["secret"], goal=goal) == popular
+
+
+@pytest.mark.parametrize(("accounts", "each"), [(30, 1), (300, 1), (30, 3)])
+def test_new_accounts_do_not_lift_a_film_for_strangers(data_dir, accounts, each):
+    """MovieLens has so few ratings a day that thirty at a twentieth of the weight were enough for a trend."""
+    users, films, stars, times = np.loadtxt(
+        data_dir / "ml-latest-small/ratings.csv", delimiter=",", skiprows=1
+    ).T
+    bots = users.max() + 1 + np.arange(accounts).repeat(each)
+    users, films = np.append(users, bots), np.append(films, np.tile([4518, 1, 2][:each], accounts))
+    stars, times = (
+        np.append(stars, np.full(len(bots), 5)),
+        np.append(times, times.max() + np.arange(len(bots))),
+    )
+    names, items = np.unique(films, return_inverse=True)
+    shape, seen = (int(users.max()) + 1, len(names)), np.ones(len(items), np.bool_)
+    rows = Rows.gather(users, items, stars, (times * 10**6).astype(np.int64), seen, shape)
+    likes, film = Likes("stars", 5), names.searchsorted(4518)
+    recent = recent_likes(likes.of(rows), Whole(likes.of(rows)))
+    assert np.count_nonzero(recent > recent[film]) > 200
+    # Nor does the reranker see a rise, over any of its half-lives.
+    traits = traits_of(Timeline.of(rows), likes).table[:, : ALL_TIME + 1]
+    assert (np.count_nonzero(traits > traits[film], axis=0) > 100).all()

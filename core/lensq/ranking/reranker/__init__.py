@@ -15,7 +15,7 @@ from lensq.ranking.tasks import TASKS, Task
 CANDIDATES = 64
 # A network knows its inputs by their places. If those change, so must this, and old networks then go unread.
 _PREFIX = "network"
-_ASKED = {"next": "unseen items", "repeat": "with seen items"}
+_ASKED = {"next": "unseen items", "repeat": "include_seen"}
 
 
 class Verdict(msgspec.Struct, frozen=True):
@@ -55,11 +55,9 @@ class Reranker(NamedTuple):
 
     def __str__(self) -> str:
         """For `status`."""
-        return (
-            "; ".join(
-                f"{_ASKED[task]}: {'on' if verdict.used else 'off, with no clear gain'} (NDCG@10 "
-                f"{verdict.reranked:.3f} against {verdict.plain:.3f} on {verdict.cases:,} cases)"
-                for task, verdict in self.verdicts.items()
-            )
-            or "none: too few events in order of time to train one"
-        )
+        said = [
+            f"{'on' if verdict.used else 'off, for lack of a clear gain,'} for {_ASKED[task]} "
+            f"(NDCG@10 {verdict.reranked:.3f} against {verdict.plain:.3f} on {verdict.cases:,} cases)"
+            for task, verdict in self.verdicts.items()
+        ]
+        return "; ".join(said) or "none, since there are too few cases in order of time to train one"
