@@ -64,3 +64,45 @@ def test_an_experiment_runs_on_a_sampler_that_was_already_up(tmp_path, monkeypat
     ]
     assert run("report", "home", "--experiment", "launch", "--json").json == report | {"ended": True}
     assert run("placements", "delete", "home").code == 0 and run("report", "home").code == 1
+
+
+def test_rules_are_checked_previewed_saved_and_taken_back(tmp_path, monkeypatch):
+    def items(*arguments):
+        return [[each["item"] for each in row["items"]] for row in run(*arguments, "--json").json["rows"]]
+
+    monkeypatch.chdir(tmp_path)
+    rules, row = tmp_path / "rules.toml", tmp_path / "row.toml"
+    rules.write_text('[[rules]]\nname = "Odd"\nfrom = 2020-01-01T00:00:00Z\nnever.tags = ["odd", "old"]')
+    row.write_text('count = 2\ntitle = "Two"\nallow = ["i1", "i2"]\nfields = ["price"]')
+    with running_sampler(make_shop("lensq.db")) as server:
+        warning = "Warning: rules.toml, line 4: rule 'Odd': the catalogue has no tag 'old'.\n"
+        assert run("rules", "check", rules.name).err == warning
+        assert "line 1: the shop's file has only" in run("rules", "check", row.name).err
+        preview = "page", "--anonymous", "row", "row", "--draft", row, "--draft-rules", rules
+        assert items(*preview) == items(*preview, "--server", server.address) == [["i2"], []]
+        assert len(items(*preview, "--at", "2019-01-01")[0]) == 2
+        assert len(run("recommend", "new", "--draft", row, "--json").json["items"]) == 2
+        assert "no row is called row" in run("page", "new", "page", "--draft", row).err
+
+        assert run("placements", "save", "row", row, LENSQ_SERVER="127.0.0.1:1").code == 0
+        assert run("rules", "save", rules.name, "--server", server.address).err == warning
+        printed = run("page", "new", "row", "--why", "i1").out
+        assert "row, Two" in printed and "price" in printed
+        assert 'i1 is not shown: the rule "Odd" leaves it out.' in printed
+        assert [each["state"] for each in run("rules", "list", "--item", "i1", "--json").json["rules"]] == [
+            "active"
+        ]
+
+        rules.write_text("")
+        assert "is at revision 1, not 2" in run("rules", "save", rules, "--expect-revision", 2).err
+        assert (
+            run("rules", "save", rules, "--expect-revision", 1).code == 0
+            and len(items("page", "new", "row")[0]) == 2
+        )
+        assert run("rules", "restore", 1).code == 0 and items("page", "new", "row") == [["i2"]]
+        assert [each["revision"] for each in run("rules", "revisions", "--json").json["revisions"]] == [
+            3,
+            2,
+            1,
+        ]
+        assert run("rules", "show", "--revision", 2).out == "" != run("rules", "show").out

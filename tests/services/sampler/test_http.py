@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import subprocess
 from contextlib import ExitStack
 from http.client import HTTPConnection
@@ -18,6 +19,7 @@ from harness.processes import wait_until
 from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq.store import Store
+from lensq.v1 import sampler_pb2 as wire
 from lensq_services.access import Access
 from lensq_services.sampler import SamplerSettings
 from lensq_services.sampler.lanes import WRITES_AT_ONCE
@@ -27,6 +29,7 @@ from tests.support.serving import ITEMS, USERS, connect, fetch, metric, running_
 
 LABELS = {user: at % 3 for at, user in enumerate(USERS)}
 EVENTS = {"events": [{"user": "é", "item": "i1", "value": 2, "timestamp": "2024-01-02T03:04:05Z"}]}
+RULED = '[[rules]]\nfrom = 2020-01-01T00:00:00Z\npin = { item = "i1", place = 2 }'
 REQUESTS = {
     "Recommend": {
         "user": "u1",
@@ -47,6 +50,20 @@ REQUESTS = {
     "Record": EVENTS,
     "Report": {"placement": "page"},
     "Status": {},
+    "Page": {
+        "user": "u1",
+        "placements": ["page", "ruled"],
+        "options": {"fields": ["price", "tags"], "why": ["i1"]},
+    },
+    "ListDocuments": {},
+    "ReadDocument": {"name": "ruled"},
+    "CheckDocument": {"text": "[[rules]]\nnever = 1"},
+    "SaveDocument": {"name": "other", "text": RULED.replace("i1", "unknown")},
+    "DeleteDocument": {},
+    "ListRevisions": {"name": "ruled"},
+    "RestoreRevision": {"name": "page", "revision": 1},
+    "ListRules": {"at": "2001-01-01T00:00:00Z"},
+    "Preview": {"page": {"user": "u1", "placements": ["new"]}, "drafts": {"new": RULED}},
 }
 SHOP = "https://shop.example"
 
@@ -73,6 +90,13 @@ def openapi(server):
 
 @pytest.mark.parametrize("method", list(SERVICE.methods), ids=lambda method: method.name)
 def test_curl_gets_what_grpc_gets_in_the_shape_that_openapi_gives(method, server, stub, openapi):
+    def lasting(message):
+        """Without what differs from one call to the next."""
+        text = json.dumps(message | {"descriptionAgeSeconds": 0})
+        own = {"Page": '"id": "[^"]+"'}.get(method.name, '"revision": [0-9]+' if "result" in message else "$")
+        return json.loads(re.sub(own, lambda found: found[0] and '"varies": 0', text))
+
+    stub.SaveDocument(wire.SaveDocumentRequest(name="ruled", text=RULED))
     request = REQUESTS[method.name]
     expected = json_format.MessageToDict(
         getattr(stub, method.name)(json_format.ParseDict(request, GetMessageClass(method.input_type)()))
@@ -80,7 +104,7 @@ def test_curl_gets_what_grpc_gets_in_the_shape_that_openapi_gives(method, server
     status, body, _ = curl(server, method.name, request)
     assert status == 200
     assert body.keys() == expected.keys() != set()
-    assert body | {"descriptionAgeSeconds": 0} == expected | {"descriptionAgeSeconds": 0}
+    assert lasting(body) == lasting(expected)
     assert metric(server.http, "lensq_requests_total", method=method.name, code="OK") >= 2
 
     operation = openapi["paths"][f"/{SERVICE.full_name}/{method.name}"]["post"]

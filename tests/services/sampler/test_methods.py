@@ -10,9 +10,10 @@ import pytest
 from google.protobuf import json_format
 
 from lensq.admin import Admin
+from lensq.answers import SaveResult
 from lensq.client import Client
 from lensq.engine import Sampler
-from lensq.errors import LensqError
+from lensq.errors import ConflictError, LensqError
 from lensq.fitting import FitSettings, refit
 from lensq.requests.options import Filters, RecommendOptions, declared
 from lensq.store import Store
@@ -20,6 +21,7 @@ from lensq.v1 import sampler_pb2 as wire
 from lensq_services.sampler.codecs import JSON
 from lensq_services.sampler.methods import SERVICE
 from tests.support.buf import ROOT, buf
+from tests.support.experiments import HOME
 from tests.support.serving import USERS, running_sampler
 
 LABELS = {user: float(at % 5) for at, user in enumerate(sorted(USERS))}
@@ -79,6 +81,13 @@ CALLS = {
     "approximate": lambda s: s.approximate("u4", ["i7", "i0"], rank=2),
     "ratings": lambda s: s.ratings("u5", 3),
     "placement": lambda s: s.recommend("u1", 3, placement="page", explain=0).items,
+    "product": lambda s: s.recommend(
+        about=["i3"], goal="similar", fields=["price", "tags"], why=["i1", "i3"]
+    ),
+    "again": lambda s: s.recommend("u1", goal="again", exclude_products=["i1"], rerank=False),
+    "hits": lambda s: s.recommend("u1", reorder=["i1", "unknown", "i2"]),
+    "no hits": lambda s: s.recommend("u1", reorder=[]),
+    "page": lambda s: [row.items for row in s.page("u1", ["page"] * 2, 3, explain=0, context=["app"]).rows],
     "report": lambda s: s.report("page"),
     "users": lambda s: list(s.users()),
     "status": lambda s: msgspec.structs.replace(s.status(), description_age_seconds=None),
@@ -103,6 +112,9 @@ MISTAKES = {
     "audience of no labels": lambda s: s.audience({}),
     "audience of no item": lambda s: s.audience(item="nothing"),
     "no such component": lambda s: s.component(500),
+    "no rows": lambda s: s.page("u1", []),
+    "unknown row": lambda s: s.page(history=[], placements=["page", "nothing"]),
+    "no variants": lambda s: s.page("u1", ["page"], variant="a"),
     "bad event": lambda s: s.record([{"user": "a", "item": "b"}, {"user": "a"}]),
 }
 
@@ -140,6 +152,33 @@ def test_the_client_takes_the_samplers_arguments(method):
         ]
 
     assert arguments(Client) == arguments(twin)
+
+
+def test_the_admins_calls_are_the_same_as_in_process(shop):
+    rule = '[[rules]]\nuntil = 2001-01-01T00:00:00Z\nwhen.context = ["app"]\nnever.tags = ["odd", "old"]'
+    text = f'count = 2\nmin_count = 2\ntitle = "Hi"\nrows_by = "o"\n{HOME}{rule}'
+    with running_sampler(shop) as server, Client(server.address) as client, Store(shop) as store:
+        saved, admin = client.save_document("home", text, expected=0), Admin(store)
+        assert (
+            saved == SaveResult(1, admin.check_document("home", text).warnings, "launch") and saved.warnings
+        )
+        with pytest.raises(ConflictError, match="exists already"):
+            client.save_document("home", text, expected=0)
+        assert client.delete_document(None).revision == 1 and client.restore_revision("home", 1).revision == 2
+        for call in (
+            lambda s: s.list_documents(),
+            lambda s: s.read_document("home", 1),
+            lambda s: s.check_document(None, "[[rules]]\npin.item = 'a'"),
+            lambda s: s.list_revisions(None),
+            lambda s: s.list_rules("i1", at="2000-01-01"),
+            lambda s: s.preview("u1", ["home"], variant="control", why=["i2"]),
+            lambda s: s.preview(
+                history=[], placements=["x"], drafts={"x": text}, at="2000-01-01", context=["app"]
+            ),
+            lambda s: s.preview("u1", rules="[[rules]]\nonly.tags = ['odd']"),
+        ):
+            assert call(client) == call(admin) != []
+        assert len(client.recommend("u1", placement="home").items) == 2
 
 
 def test_algorithm_3_draws_over_the_wire(shop):
