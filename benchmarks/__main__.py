@@ -14,6 +14,7 @@ SPEED = (
     "writers",
     "answering",
     "catalogue",
+    "pages",
     "rpc",
     "latency",
     "release",
