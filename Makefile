@@ -5,10 +5,13 @@ BIN := .venv/bin
 INSTALL = $(BIN)/uv pip install --quiet --system-certs --compile-bytecode --python $(BIN)/python -c constraints.txt $(1) \
 	|| $(BIN)/python -m pip install --quiet -c constraints.txt $(1)
 
-.PHONY: demo install test lint docs reference kafka soak bench docker-check cdc-check versions-check constraints
+.PHONY: demo console install test lint docs reference kafka soak bench docker-check cdc-check versions-check constraints
 
 demo: install
 	$(BIN)/lensq demo
+
+console: install
+	$(BIN)/lensq demo --console $(ARGS)
 
 install: .venv/installed
 

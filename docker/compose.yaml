@@ -97,6 +97,7 @@ services:
       LENSQ_WRITE_TOKEN: ${LENSQ_WRITE_TOKEN:?set it in docker/.env}
       # An empty one is not set, and then allows nothing.
       LENSQ_ADMIN_TOKEN: ${LENSQ_ADMIN_TOKEN:-}
+      LENSQ_TRUSTED_PROXY: ${LENSQ_TRUSTED_PROXY:-}
       LENSQ_SIGNING_KEY: ${LENSQ_SIGNING_KEY:-}
       LENSQ_PREVIOUS_SIGNING_KEY: ${LENSQ_PREVIOUS_SIGNING_KEY:-}
       LENSQ_CORS_ORIGIN: ${LENSQ_CORS_ORIGIN:-}

@@ -1,1 +1,1 @@
-"""The refitter, the gRPC sampler, the dashboard and the command line."""
+"""The refitter, the gRPC sampler, the console and the command line."""

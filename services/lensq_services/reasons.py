@@ -1,4 +1,4 @@
-"""A reason in the words that the command line and the dashboard show."""
+"""A reason in the words that the command line and the console show."""
 
 from lensq.answers import Reason
 

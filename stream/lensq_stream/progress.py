@@ -1,4 +1,4 @@
-"""Tells Prometheus, the dashboard and the log how far the agent has come, and what it left out."""
+"""Tells Prometheus, the console and the log how far the agent has come, and what it left out."""
 
 import json
 import logging

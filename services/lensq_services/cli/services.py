@@ -159,9 +159,10 @@ def serve(
     "lensq demo --publish --kafka 127.0.0.1:9092 --topic ratings",
 )
 @running
-@switch("--serve", "stay", help="Keep running afterwards, and serve the dashboard while ratings trickle in.")
+@switch("--serve", "stay", help="Keep running afterwards, and serve the console while ratings trickle in.")
+@switch("--console", help="Only serve the console, on a generated shop with an experiment under way.")
 @flag("--listen", metavar="HOST:PORT", help="Serve gRPC here.  [default: a free port on 127.0.0.1]")
-@flag("--http", metavar="HOST:PORT", default="127.0.0.1:8080", help="With --serve, serve the dashboard here.")
+@flag("--http", metavar="HOST:PORT", default="127.0.0.1:8080", help="Serve any console here.")
 @switch("--publish", help="Only produce the demo's events to --kafka, for your own agent.")
 @flag(
     "--write-shop", "shop", metavar="FOLDER", help="Only write the tutorial's generated shop, as CSV files."
@@ -170,6 +171,7 @@ def serve(
 def demo(
     run: Runner,
     stay: bool,
+    console: bool,
     listen: str | None,
     http: str,
     publish: bool,
@@ -185,11 +187,13 @@ def demo(
         from lensq_services.demo.shop import write_shop
 
         return write_shop(shop)
-    from lensq_services.demo.tour import feed_kafka, run_demo
+    from lensq_services.demo.tour import feed_kafka, run_demo, serve_shop
 
     # LENSQ_KAFKA alone must not put invented ratings in a real topic.
     if publish:
         return run(partial(feed_kafka, flags.require_kafka(kafka)))
+    if console:
+        return run(partial(serve_shop, listen, http))
     return run(partial(run_demo, listen, http if stay else None))
 
 

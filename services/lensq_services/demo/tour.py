@@ -25,7 +25,8 @@ from lensq_services.cli.output import print_table, say
 from lensq_services.cli.queries import print_items
 from lensq_services.demo.cinema import GENRES, Cinema, genre_of
 from lensq_services.demo.experiment import compare_with_bargains, compare_with_trending
-from lensq_services.sampler import SamplerSettings
+from lensq_services.demo.fortnight import fill_store
+from lensq_services.sampler import SamplerSettings, run_sampler
 from lensq_services.serve import on_store, refitter_work, run_beside_sampler
 from lensq_services.settings import RefitterSettings
 from lensq_stream.health import Health
@@ -37,7 +38,7 @@ _HERO, _SCI_FI, _WESTERNS = "ada", 6, 3
 
 
 def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, ready: Health) -> None:
-    """Show the loop. With `http`, stay up afterwards and serve the dashboard there."""
+    """Show the loop. With `http`, stay up afterwards and serve the console there."""
     logs.set_levels(logging.WARNING)
     settings = SamplerSettings(listen or _free_address(), http)
     cinema = Cinema(np.random.default_rng(0))
@@ -64,12 +65,23 @@ def run_demo(listen: str | None, http: str | None, *, stop: threading.Event, rea
                 compare_with_bargains(db, client, cinema)
                 if http:
                     say("")
-                    say(f"Dashboard: http://{http}/?user={_HERO}  gRPC: {settings.listen}  Ctrl-C ends it.")
+                    say(f"Console: http://{http}/?user={_HERO}  gRPC: {settings.listen}  Ctrl-C ends it.")
                     while not stop.wait(0.5):
                         client.record(cinema.ratings(10))
         finally:
             stop.set()
             services.result()
+
+
+def serve_shop(listen: str | None, http: str, *, stop: threading.Event, ready: Health) -> None:
+    """Serve the console on the invented shop until `stop` is set. What is saved there is not kept."""
+    settings = SamplerSettings(listen or _free_address(), http)
+    say("Generating a shop and two weeks of its visits. The first run also compiles lensq's kernels.")
+    with tempfile.TemporaryDirectory(prefix="lensq-demo-") as folder:
+        with Store(db := str(Path(folder, "shop.db"))) as store:
+            fill_store(store)
+        say(f"Console: http://{http}/  gRPC: {settings.listen}  Ctrl-C ends it.")
+        run_sampler(db, settings, stop=stop, ready=ready)
 
 
 def feed_kafka(kafka: KafkaSettings, *, stop: threading.Event, ready: Health) -> None:
