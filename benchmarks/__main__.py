@@ -10,6 +10,7 @@ SPEED = (
     "formats",
     "freshness",
     "importing",
+    "feeds",
     "first_run",
     "writers",
     "answering",

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq.events.event import NO_CURRENCY
-from lensq.events.rules import check_id
+from lensq.events.rules import check_id, check_key
 from lensq.files.cells import Fault, Faults, as_mask, is_missing, is_one_of, read_distinct
 from lensq.files.columns import is_count, plain_name
 from lensq.files.dates import is_date
@@ -86,7 +86,7 @@ class OrderReader:
         )
         found["currency"] = pc.if_else(pc.equal(found["currency"], ""), None, found["currency"])
         if "event_id" in cells:
-            read = self._read(chunk, "event_id", cells["event_id"], paid, partial(check_id, "event_id"))
+            read = self._read(chunk, "event_id", cells["event_id"], paid, partial(check_key, "event_id"))
             found["event_id"] = pa.array(read, pa.string())
             named = [found["event_id"], cells["user"], cells["item"], types, amounts < 0]
             lines = pa.table(named, list("abcde")).filter(found["event_id"].is_valid())

@@ -105,6 +105,13 @@ def test_bad_money_never_costs_the_rating(tmp_path):
     assert (report.rows, report.bad_cells) == (6, 2)
 
 
+def test_orders_whose_id_stands_for_none_are_no_repeats(sqlite_store, tmp_path):
+    import_file(
+        sqlite_store, write(tmp_path, "user,item,revenue,event_id\nu,a,2,(not set)\nu,a,3,(not set)\n")
+    )
+    assert amounts(sqlite_store) == [2, 3]
+
+
 def test_revenue_counts_once_however_often_its_file_is_imported(store, tmp_path):
     path, options = (
         write(tmp_path, "user,item,total\nann,a,7\nbob,a,5\n"),
