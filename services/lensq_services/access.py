@@ -1,13 +1,14 @@
-"""Decides on which addresses a service may listen, and who a caller is."""
+"""Decides on which addresses a service may listen, who a caller is, and who may call a method."""
 
 import hashlib
 import hmac
 import ipaddress
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Flag, auto
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from lensq.errors import AccessError, InvalidInputError, WrongTokenError
 from lensq.settings import setting
@@ -17,6 +18,8 @@ from lensq_services.net.port import Address
 
 # The clock of a token's signer may be ahead of ours.
 _SKEW_SECONDS = 60
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Grant(Flag):
@@ -42,6 +45,28 @@ class Caller(NamedTuple):
     grant: Grant
     user: str | None = None
     guest: bool = False
+
+
+class Policy(NamedTuple):
+    """What a method states about itself."""
+
+    callers: Grant = Grant.NOTHING
+    bulk: bool = False
+
+
+def open_to(callers: Grant, *, bulk: bool = False) -> Callable[[Method], Method]:
+    """State who may call a method. Mark it `bulk` if it reads for longer than a page can wait."""
+
+    def state(method: Method) -> Method:
+        method.policy = Policy(callers, bulk)  # type: ignore[attr-defined]
+        return method
+
+    return state
+
+
+def policy_of(method: object) -> Policy:
+    """A method that states nothing is open to nobody."""
+    return getattr(method, "policy", Policy())
 
 
 @dataclass(frozen=True)

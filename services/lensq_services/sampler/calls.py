@@ -16,14 +16,13 @@ from grpc import StatusCode
 from lensq import limits
 from lensq.errors import LensqError, LimitError, StoreError, UnavailableError
 from lensq.v1.errors import LIMIT_TRAILER, code_of
-from lensq_services.access import PUBLIC, Caller, Grant, bearer_token
+from lensq_services.access import PUBLIC, Caller, Grant, bearer_token, policy_of
 from lensq_services.net.rates import Rates
 from lensq_services.net.thread_pool import Step, ThreadPool
 from lensq_services.sampler.codecs import Body, Codec, compile_screening
 from lensq_services.sampler.lanes import READS_AT_ONCE, Lane, Lanes
 from lensq_services.sampler.meter import Meter
 from lensq_services.sampler.methods import SERVICE, Methods
-from lensq_services.sampler.policy import policy_of
 from lensq_services.settings import SamplerSettings
 
 _log = logging.getLogger(__name__)

@@ -16,9 +16,9 @@ from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.events import event_to_mapping
 from lensq.v1.fields import given_values
-from lensq_services.access import READERS, WRITERS, Caller, Grant
+from lensq_services.access import PUBLIC, READERS, WRITERS, Caller, Grant, open_to
 from lensq_services.sampler import responses
-from lensq_services.sampler.policy import open_to
+from lensq_services.sampler.public import PublicGuard
 
 SERVICE = wire.DESCRIPTOR.services_by_name["SamplerService"]
 
@@ -31,18 +31,25 @@ class Methods:
     A long method yields its response in parts, so that it can be dropped as soon as its caller goes.
     """
 
-    def __init__(self, store: Store, sampler: Sampler) -> None:
+    def __init__(self, store: Store, sampler: Sampler, guard: PublicGuard) -> None:
+        self._guard = guard
         self._store = store
         self._sampler = sampler
         self._admin = Admin(store, sampler)
 
-    @open_to(READERS)
+    @open_to(READERS | PUBLIC)
     def Recommend(self, request: wire.RecommendRequest, caller: Caller) -> wire.RecommendResponse:
-        return responses.recommendation(self._sampler.recommend(**_arguments(request)))
+        self._guard.admit_question(request, caller)
+        response = responses.recommendation(self._sampler.recommend(**_arguments(request)))
+        self._guard.release([response], caller)
+        return response
 
-    @open_to(READERS)
+    @open_to(READERS | PUBLIC)
     def Page(self, request: wire.PageRequest, caller: Caller) -> wire.PageResponse:
-        return responses.page(self._sampler.page(**_arguments(request)))
+        self._guard.admit_question(request, caller)
+        response = responses.page(self._sampler.page(**_arguments(request)))
+        self._guard.release([*response.rows, *response.left_out], caller)
+        return response
 
     @open_to(READERS, bulk=True)
     def RecommendMany(
@@ -103,8 +110,9 @@ class Methods:
             users=users, next_page_token="" if following is None else str(following)
         )
 
-    @open_to(WRITERS)
+    @open_to(WRITERS | Grant.USER)
     def Record(self, request: wire.RecordRequest, caller: Caller) -> wire.RecordResponse:
+        self._guard.admit_events(request, caller)
         answer = self._sampler.record(
             map(event_to_mapping, request.events), request_id=request.request_id or None
         )

@@ -26,12 +26,15 @@ _ENTRIES = {
     "Filters.boost": limits.RULES,
     "Filters.max_per_tag": limits.RULES,
     "Filters.ranges": limits.RULES,
+    "RecommendOptions.about": limits.ABOUT,
+    "RecommendOptions.fields": limits.FIELDS,
+    "RecommendOptions.why": limits.WHY,
     "Event.numbers": limits.NUMBERS_PER_ITEM,
     "Event.items": limits.COUNT,
     "Tags.values": limits.TAGS_PER_ITEM,
     "Vector.values": limits.VECTOR_LENGTH,
 }
-# A text in a list is an id, a tag or a title. One outside any list may be a placement's whole file.
+# A text in a list is an id, a tag or a title. Any other, also in a map, may be a placement's whole file.
 _LISTED_BYTES, _LONE_BYTES = limits.TITLE_BYTES, 4 * limits.PLACEMENT_LENGTH
 # A long text costs little in a request up to this size, so there it is left to the exact checks.
 _SMALL_BYTES = 2**20
@@ -93,16 +96,17 @@ def _fields(request: Descriptor) -> _Fields:
             most = (
                 _ENTRIES.get(f"{message.name}.{field.name}", limits.LIST_LENGTH) if field.is_repeated else 0
             )
-            longest = _LISTED_BYTES if listed or most else _LONE_BYTES
+            in_map = message.GetOptions().map_entry
+            longest = _LISTED_BYTES if listed or most or (in_map and field.name == "key") else _LONE_BYTES
             names = (_hash(np.frombuffer(name.encode(), np.uint8)) for name in (field.name, field.json_name))
             at = len(rows)
             rows.append([field.number, *names, 0, most, kind, longest])
             # A map's entries, and a list that a message only wraps, have no names of their own.
-            wrapped = message.GetOptions().map_entry or (len(message.fields) == 1 and most and prefix)
+            wrapped = in_map or (len(message.fields) == 1 and most and prefix)
             places.append(prefix if wrapped else f"{prefix}.{field.name}".lstrip("."))
             if inner is not None and inner not in within:
                 index = f"[{{{at}}}]" if most and kind == _MESSAGE else ""
-                add(inner, places[at] + index, bool(listed or most), (*within, inner))
+                add(inner, places[at] + index, listed or bool(index), (*within, inner))
             rows[at][_END] = len(rows)
 
     add(request, "", False, (request,))
@@ -201,8 +205,10 @@ def _walk_json(data: np.ndarray, table: np.ndarray, counts: np.ndarray) -> tuple
                 while row < table[holder, _END] and name not in (table[row, _NAME], table[row, _JSON_NAME]):
                     row = table[row, _END]
                 row = row if row < table[holder, _END] else unknown
-            elif size > table[row, _LONGEST] and len(data) > _SMALL_BYTES:
-                return _TOO_LONG, row
+            elif len(data) > _SMALL_BYTES:
+                text = holder + 1 if key_is_next and table[holder, _KIND] == _MAP else row
+                if size > table[text, _LONGEST]:
+                    return _TOO_LONG, text
             at, key_is_next = end + 1, False
         elif byte in (_OPEN_LIST, _OPEN_OBJECT):
             if depth == _DEEPEST:

@@ -19,6 +19,7 @@ from lensq_services.sampler.connect import Connect, PublicConnect
 from lensq_services.sampler.health_check import HealthCheck
 from lensq_services.sampler.meter import Meter
 from lensq_services.sampler.methods import Methods
+from lensq_services.sampler.public import PublicGuard
 from lensq_services.sampler.rpc import serve_grpc
 from lensq_services.settings import SamplerSettings
 from lensq_stream.health import Health
@@ -63,7 +64,8 @@ class Worker(ExitStack):
         sampler = self.enter_context(wait(partial(Sampler, store, background=True)))
         # This ends any query in flight, which the sampler's own thread would otherwise wait for.
         self.callback(store.close)
-        self._calls.open(Methods(store, sampler), remote=not isinstance(store.database, Sqlite))
+        guard = PublicGuard(store, sampler, self._settings.access.signing_keys, self._settings.public_types)
+        self._calls.open(Methods(store, sampler, guard), remote=not isinstance(store.database, Sqlite))
         if self._console is not None:
             self._console.open(store, sampler)
         return store, sampler

@@ -1,13 +1,12 @@
-"""Every method against every kind of caller."""
+"""Every method against every kind of caller. test_public.py has those of the public port."""
 
 import grpc
 import pytest
 from grpc import StatusCode
 
-from lensq_services.access import Access, Grant
+from lensq_services.access import Access, Grant, Policy, policy_of
 from lensq_services.sampler.calls import POLICIES, WRITES
 from lensq_services.sampler.methods import SERVICE
-from lensq_services.sampler.policy import Policy, policy_of
 from tests.support.serving import fetch, running_sampler
 
 # Written out apart from the server's own statements, so that opening a method to someone takes two edits.

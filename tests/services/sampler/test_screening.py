@@ -98,6 +98,9 @@ def test_texts_are_measured_as_they_will_be_read():
     assert verdicts(wire.RecordRequest, {"events": titled}) == [None, None]
     for refusal in verdicts(wire.RecordRequest, {"events": [*titled, {"user": "u" * 10 * limits.ID_BYTES}]}):
         assert refusal.startswith("events[300].user has a text of over")
+    assert verdicts(wire.PreviewRequest, {"drafts": {"home": "é" * limits.PLACEMENT_LENGTH}}) == [None, None]
+    for refusal in verdicts(wire.SolveRequest, {"labels": {"u" * 2**20: 1}}):
+        assert refusal.startswith("labels has a text of over")
 
 
 def test_other_spellings_do_not_get_round_a_limit():
