@@ -45,7 +45,7 @@ def ingest(store: Store, batches: Sequence[list[Record]], logged: bool, server: 
 
 
 class _NoLog(event_log.LogWriter):
-    def add(self, events: object) -> None:
+    def add(self, *events: object) -> None:
         pass
 
 

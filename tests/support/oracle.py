@@ -1,6 +1,7 @@
 """What events mean, written with dicts and one event at a time: the plain twin of the store."""
 
 import math
+from collections import defaultdict
 from decimal import Decimal
 
 from lensq import limits
@@ -28,6 +29,7 @@ class Oracle:
         self.ratings, self.newest, self.floors = {}, {}, {}
         # A blank rating has had nothing but adds of zero since its floor.
         self.seen, self.blank = set(), set()
+        self.history = defaultdict(list)
         self.refused = self.late = self.skipped = 0
 
     def apply(self, event):
@@ -38,10 +40,23 @@ class Oracle:
                 return
             op, value, seen = "add", value * self.weights[kind], kind in self.seen_types
         key, time = (event["user"], event["item"]), parse_time(event["timestamp"])
-        newest, floor = self.newest.get(key, NEVER), self.floors.get(key, NEVER)
-        if time < (floor if op == "add" or (op == "set" and key in self.blank) else newest):
+        if time < self.floors.get(key, NEVER):
             self.late += 1
-        elif op == "add":
+        elif op == "add" or time >= self.newest.get(key, NEVER) or (op == "set" and key in self.blank):
+            self._apply(key, time, op, value, seen)
+        else:
+            # Adds have overtaken it, so the rating is worked out again in order of time.
+            events = sorted([*self.history.pop(key), (time, op, value, seen)], key=lambda event: event[0])
+            for held in (self.ratings, self.newest, self.floors):
+                held.pop(key, None)
+            self.seen.discard(key)
+            self.blank.discard(key)
+            for each in events:
+                self._apply(key, *each)
+
+    def _apply(self, key, time, op, value, seen):
+        refused = self.refused
+        if op == "add":
             self._add(key, value, time, seen)
         else:
             self.newest[key] = self.floors[key] = time
@@ -51,6 +66,7 @@ class Oracle:
             if op == "delete":
                 del self.ratings[key]
                 self.seen.remove(key)
+        self.history[key] += [(time, op, value, seen)] * (self.refused == refused)
 
     def _add(self, key, value, time, seen):
         if abs(self.ratings.get(key, 0.0) + value) > limits.VALUE_MAGNITUDE:

@@ -49,7 +49,8 @@ class Batch:
     These columns are None when nothing uses them, not even a dead letter. `types` indexes `type_names`,
     with -1 for an event that has none. `unseen` marks a set or an add that leaves its item free to be
     recommended. `into` indexes `user_ids` for a MERGE_USER, and is -1 elsewhere. `dislikes` marks an add
-    whose type has a negative weight. `bare` marks an event that stated neither an op nor a value.
+    whose type has a negative weight. Once the type map has been applied, `types` is None, and
+    `weighed_types` has what it had. `bare` marks an event that stated neither an op nor a value.
 
     `details` has a column for each of the DETAILS that some event states, such as `revenue`, with None for
     the other events. `ignored` counts the lenient fields that had the wrong form, by name. `skipped`
@@ -73,6 +74,7 @@ class Batch:
     unseen: NDArray[np.bool_] | None = None
     into: Indices | None = None
     dislikes: NDArray[np.bool_] | None = None
+    weighed_types: Indices | None = None
     showings: Sequence[Showing] = ()
     details: Mapping[str, NDArray[np.object_]] = field(default_factory=dict)
     ignored: Mapping[str, int] = field(default_factory=dict)

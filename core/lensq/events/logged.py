@@ -1,5 +1,6 @@
 """The recent events, as the store reads them from its log and the ranking learns from them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ class LoggedEvents(NamedTuple):
     """Events in order of arrival. `users` are the rows that own them now, and `values` follow the type map.
 
     An event whose `sequence` is at least the `logged` of some state had not been applied in that state.
+    `types` indexes `type_names` and `contexts` indexes `context_tags`, each with -1 for none.
     """
 
     users: Indices
@@ -20,6 +22,10 @@ class LoggedEvents(NamedTuple):
     times: Indices
     seen: Mask
     sequence: Indices
+    types: Array
+    contexts: Array
+    type_names: Sequence[str] = ()
+    context_tags: Sequence[tuple[str, ...]] = ()
 
     def of_rows(self, users: Indices) -> "LoggedEvents":
         """The events of these users, who are in rising order and are numbered anew from 0."""
@@ -29,4 +35,4 @@ class LoggedEvents(NamedTuple):
         return self._replace(users=rows).select(np.flatnonzero(rows >= 0))
 
     def select(self, events: Indices) -> "LoggedEvents":
-        return LoggedEvents._make(column[events] for column in self)
+        return LoggedEvents._make((*(column[events] for column in self[:-2]), *self[-2:]))

@@ -97,8 +97,8 @@ class TypeMap:
             values=batch.values * weights[types],
             unseen=unseen[types] if batch.unseen is None else unseen[types] | batch.unseen,
             dislikes=weights[types] < 0,
-            type_names=(),
             types=None,
+            weighed_types=batch.types,
             rejected=[
                 letter for letter in batch.rejected if letter.type is None or letter.type in self.weights
             ],

@@ -12,7 +12,6 @@ from lensq.experiments.money import Amounts
 from lensq.linalg.arrays import Floats, Indices, Mask
 from lensq.store import Snapshot, event_log, schema
 from lensq.store.people import tables
-from lensq.store.people.timeline import NEVER
 from lensq.store.placement_table import Saved
 from lensq.store.watches import misnamed_key
 
@@ -78,8 +77,9 @@ def recent_showings(snapshot: Snapshot, saved: Saved) -> Recent:
         saved.watch.first,
         limits.CLICK_SHOWINGS,
     )
-    numbers, slots, times, keys, ids = (np.array([row[at] for row in found], np.int64) for at in range(5))
-    users = tables.read_timeline(session, slots).owners_at(slots, times, NEVER)
+    numbers, users, times, keys, ids = (np.array([row[at] for row in found], np.int64) for at in range(5))
+    if (version := snapshot.state.version) < 4:
+        users = tables.read_ownership(session, users, times, version).owners_at(users, times)
     # The answer's id breaks ties of time, so that the order of arrival does not.
     order = np.lexsort((ids, times, users))
     order = order[users[order] >= 0]
@@ -158,7 +158,7 @@ def _products(snapshot: Snapshot, items: Indices) -> Indices:
 
 def _events(snapshot: Snapshot, watched: Mask, since: int) -> tuple[Indices, Indices, Indices]:
     """The watched users' positive events. Where the log has ended, a rating stands for its latest."""
-    log = event_log.read(snapshot.session, since_time=since)
+    log = event_log.read(snapshot.session, since_time=since, version=snapshot.state.version)
     theirs = watched[log.users]
     positive = theirs & (log.ops <= Op.ADD) & (log.values > 0)
     parts = [(log.users[positive], log.items[positive], log.times[positive])]

@@ -9,7 +9,6 @@ from sqlalchemy import Table
 from lensq.linalg.arrays import Array, Indices, Mask
 from lensq.store import Snapshot, schema
 from lensq.store.people import tables
-from lensq.store.people.timeline import NEVER
 from lensq.store.watches import Outcome
 
 DAY = 86_400 * 10**6
@@ -76,8 +75,10 @@ def find_participants(
 
 
 def had_outcome(snapshot: Snapshot, outcome: Outcome, participants: Participants) -> Mask:
-    users, _, times = _read(snapshot, schema.outcomes, f"kind = {outcome.key}")
-    return _marked(snapshot.state.user_slots, users[participants.covers(users, times)])
+    last = "last" if snapshot.state.version >= 4 else "time"
+    users, _, *times = _read(snapshot, schema.outcomes, f"kind = {outcome.key}", last)
+    covered = participants.covers(users, times[0]) | participants.covers(users, times[1])
+    return _marked(snapshot.state.user_slots, users[covered])
 
 
 def _marked(size: int, users: Indices) -> Mask:
@@ -89,10 +90,17 @@ def _marked(size: int, users: Indices) -> Mask:
 def _read(snapshot: Snapshot, table: Table, condition: str, *columns: str) -> list[Array]:
     """The rows' present owners, stored users, times and `columns`, less the rows that have been erased."""
     session, source = snapshot.session, f"{table.name} WHERE {condition} AND slot >= ? AND slot < ?"
+    version = snapshot.state.version
     parts = [
-        session.fetch_integers(("slot", "time", *columns), source, start, start + _USERS_AT_ONCE)
+        session.fetch_integers(
+            ("slot", "sender" if version >= 4 else "slot", "time", *columns),
+            source,
+            start,
+            start + _USERS_AT_ONCE,
+        )
         for start in range(0, snapshot.state.user_slots + 1, _USERS_AT_ONCE)
     ]
-    slots, times, *rest = map(np.concatenate, zip(*parts, strict=True))
-    owners = tables.read_timeline(session).owners_at(slots, times, NEVER)
-    return [column[owners >= 0] for column in (owners, slots, times, *rest)]
+    owners, senders, times, *rest = map(np.concatenate, zip(*parts, strict=True))
+    if version < 4:
+        owners = tables.read_ownership(session, senders, times, version).owners_at(senders, times)
+    return [column[owners >= 0] for column in (owners, senders, times, *rest)]

@@ -147,6 +147,6 @@ def sweep(store: Store) -> None:
         if len(users):
             with store.write([], era=state.era) as transaction:
                 # The same locks as any writer of these rows, in the same order.
-                transaction.hold_people(users, users[:0])
+                transaction.hold_users(users)
                 transaction.lock()
                 showings.delete_unwatched(transaction.session, users)

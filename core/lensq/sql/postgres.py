@@ -13,7 +13,7 @@ from psycopg.conninfo import conninfo_to_dict
 from lensq.errors import AccessError, InvalidInputError, LensqError, StoreError, UnavailableError
 from lensq.sql.database import Database, Use, configured
 from lensq.sql.errors import OverdueError, ReadOnlyError
-from lensq.sql.postgres_session import WRITER_LOCKS, Connection, PostgresSession, rows_of
+from lensq.sql.postgres_session import WRITER_LOCKS, PostgresSession, WatchedConnection, rows_of
 from lensq.sql.session import Session
 from lensq.sql.vacuum import Vacuum
 
@@ -80,7 +80,7 @@ class Postgres(Database):
         self._places["write"] = _ConnectionLimit(self, most // 2, self._places["transaction"])
         self.vacuum = Vacuum(self)
 
-    def _connect(self) -> Connection:
+    def _connect(self) -> WatchedConnection:
         driver, closings = self._dial(), self.closings
         driver.timeout, driver.abandoned = self._brief, lambda: closings != self.closings
         try:
@@ -100,7 +100,7 @@ class Postgres(Database):
             raise
         return driver
 
-    def _dial(self) -> Connection:
+    def _dial(self) -> WatchedConnection:
         # By default psycopg waits 130 s for each host, and a firewall forgets a snapshot that idles.
         options: dict[str, Any] = {"connect_timeout": round(max(self._brief, 2)), "keepalives_idle": 60}
         options |= self._stated
@@ -108,8 +108,8 @@ class Postgres(Database):
         if "," in _hosts(self._stated) and "target_session_attrs" not in options:
             # The primary if there is one. Failing that, a standby can still serve reads.
             with suppress(psycopg.OperationalError):
-                return Connection.connect(**options, target_session_attrs="read-write")
-        return Connection.connect(**options)
+                return WatchedConnection.connect(**options, target_session_attrs="read-write")
+        return WatchedConnection.connect(**options)
 
     def _session(self, connection: sa.Connection) -> Session:
         return PostgresSession(connection)

@@ -1,5 +1,6 @@
 """One connection to Postgres: its deadline, its statements and its locks."""
 
+import re
 import time
 import zlib
 from collections.abc import Callable, Generator, Sequence
@@ -8,14 +9,14 @@ from typing import Any
 import psycopg
 import sqlalchemy as sa
 
-from lensq.sql.session import Session
+from lensq.sql.session import ROWS_AT_ONCE, Session
 
 _COMMON_LOCK = int.from_bytes(b"lensq")
 _NAME_LOCKS = int.from_bytes(b"lens")
 WRITER_LOCKS = _NAME_LOCKS + 1
 
 
-class Connection(psycopg.Connection[Any]):
+class WatchedConnection(psycopg.Connection[Any]):
     """Gives up on a server that sends nothing for `timeout` seconds, which TCP alone may never notice."""
 
     timeout: float
@@ -52,6 +53,30 @@ class PostgresSession(Session):
         if not parameters:
             return int(self.driver.execute(sql, prepare=False).rowcount)
         return int(self.driver.execute(sql.replace("?", "%s"), parameters).rowcount)
+
+    # OFFSET 0 keeps a subquery apart, so that it is run by key whatever the planner expects of the table.
+    def fetch_each(self, sql: str, keys: Sequence[Sequence[int]]) -> list[Any]:
+        return self._for_each("SELECT found.* FROM {}", sql, keys)
+
+    def delete_each(self, table: sa.Table, columns: Sequence[str], keys: Sequence[Sequence[int]]) -> None:
+        same = " AND ".join(f"{name} = ?{at}" for at, name in enumerate(columns, 1))
+        outer = f"DELETE FROM {table.name} WHERE ctid = ANY(ARRAY(SELECT found.ctid FROM {{}}))"
+        self._for_each(outer, f"SELECT ctid FROM {table.name} WHERE {same}", keys)
+
+    def _for_each(self, outer: str, inner: str, keys: Sequence[Sequence[int]]) -> list[Any]:
+        rows: list[Any] = []
+        inner = re.sub(r"\?(\d)", r"given.p\1", inner)
+        for start in range(0, len(keys), ROWS_AT_ONCE):
+            columns = list(map(list, zip(*keys[start : start + ROWS_AT_ONCE], strict=True)))
+            arrays = ", ".join(["%b::bigint[]"] * len(columns))
+            names = ", ".join(f"p{at + 1}" for at in range(len(columns)))
+            source = f"unnest({arrays}) given({names}), LATERAL (SELECT * FROM ({inner}) q OFFSET 0) found"
+            rows += rows_of(self.driver.execute(outer.format(source), columns, binary=True))
+        return rows
+
+    def _step(self, table: sa.Table, source: str, target: str) -> str:
+        inner = f"SELECT {target} FROM {table.name} WHERE {source} = way.key OFFSET 0"
+        return f"SELECT t.{target} FROM way, LATERAL ({inner}) t"
 
     def export_snapshot(self) -> str:
         # This transaction now only waits, for as long as the others work.

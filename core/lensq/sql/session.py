@@ -36,6 +36,18 @@ class Session(ABC):
         """Returns the number of rows that the statement changed."""
 
     @abstractmethod
+    def fetch_each(self, sql: str, keys: Sequence[Sequence[int]]) -> list[Any]:
+        """All the rows that a query gives for each key. Its parameters are `?1`, `?2` and so on."""
+
+    @abstractmethod
+    def delete_each(self, table: sa.Table, columns: Sequence[str], keys: Sequence[Sequence[int]]) -> None:
+        """Delete the rows that have one of these keys in these columns."""
+
+    @abstractmethod
+    def _step(self, table: sa.Table, source: str, target: str) -> str:
+        """The query for the `target` of each row whose `source` is a `key` of the table `way`."""
+
+    @abstractmethod
     def export_snapshot(self) -> str: ...
 
     @abstractmethod
@@ -63,9 +75,20 @@ class Session(ABC):
     def lock_common(self) -> None:  # noqa: B027
         pass
 
-    def fetch_by(self, table: sa.Table, columns: str, key: str, wanted: Sequence[int | str]) -> list[Any]:
+    def fetch_by(
+        self, table: sa.Table, columns: str, key: str, wanted: Sequence[int | str], condition: str = "TRUE"
+    ) -> list[Any]:
         """The rows whose `key` is among the distinct `wanted`, in no order."""
-        return self._for_keys(f"SELECT {columns} FROM {table.name} WHERE {key} {{}}", wanted)
+        return self._for_keys(f"SELECT {columns} FROM {table.name} WHERE {key} {{}} AND {condition}", wanted)
+
+    def fetch_reached(
+        self, table: sa.Table, columns: str, source: str, target: str, starts: Sequence[int]
+    ) -> list[Any]:
+        """Each row is an arrow from its `source` to its `target`. These are the ones that `starts` reach."""
+        first = f"SELECT {source} FROM {table.name} WHERE {source} {{}}"
+        step = self._step(table, source, target)
+        sql = f"WITH RECURSIVE way(key) AS ({first} UNION {step}) SELECT key FROM way"
+        return self.fetch_by(table, columns, source, list({key for (key,) in self._for_keys(sql, starts)}))
 
     def fetch_span(self, table: sa.Table, column: str, key: str, first: int, end: int) -> list[Any]:
         """One column of the rows from key `first` up to `end`, in order. It travels as one value."""

@@ -45,6 +45,16 @@ class _Session(Session):
     def run(self, sql: str, *parameters: object) -> int:
         return int(self.driver.execute(sql, parameters).rowcount)
 
+    def fetch_each(self, sql: str, keys: Sequence[Sequence[int]]) -> list[Any]:
+        return [row for key in keys for row in self.driver.execute(sql, key)]
+
+    def delete_each(self, table: sa.Table, columns: Sequence[str], keys: Sequence[Sequence[int]]) -> None:
+        same = " AND ".join(f"{name} = ?" for name in columns)
+        self.driver.executemany(f"DELETE FROM {table.name} WHERE {same}", keys)
+
+    def _step(self, table: sa.Table, source: str, target: str) -> str:
+        return f"SELECT t.{target} FROM way CROSS JOIN {table.name} t WHERE t.{source} = way.key"
+
     def export_snapshot(self) -> str:
         raise InvalidInputError(_NO_SHARING)
 
@@ -76,7 +86,7 @@ class Sqlite(Database):
         self._door = Path(f"{path.resolve()}-wait")
 
     def _connect(self) -> sqlite3.Connection:
-        driver = sqlite3.connect(self.address, self.lock_wait, check_same_thread=False)
+        driver = sqlite3.connect(self.address, timeout=self.lock_wait, check_same_thread=False)
         for statement in _SETUP:
             driver.execute(statement)
         return driver

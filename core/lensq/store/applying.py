@@ -1,5 +1,7 @@
 """Applies a batch of events to the tree and the log, and turns refused events into dead letters."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,91 +14,112 @@ from lensq.linalg.arrays import Array, Indices
 from lensq.sql.session import Session
 from lensq.store import ids, schema
 from lensq.store.event_log import LogWriter
-from lensq.store.people import tables
-from lensq.store.people.reassigning import change_people
-from lensq.store.people.timeline import HIDDEN, PURGED, Timeline
-from lensq.store.tree.fold import LATE, REFUSED
-from lensq.store.tree.page_format import BLANK, DISLIKED, UNSEEN, Events, union
+from lensq.store.people import personal, tables
+from lensq.store.people.ownership import Ownership
+from lensq.store.people.reassigning import Moves, Reassigner
+from lensq.store.people.revising import Revision
+from lensq.store.tree.fold import BEHIND, LATE, REFUSED
+from lensq.store.tree.page_format import UNSEEN, Events
 from lensq.store.tree.rows import apply_events
 from lensq.store.tree.totals import Totals
 
 _TOO_LARGE = f"would take the sum beyond the limit of ±{limits.VALUE_MAGNITUDE:g}"
 
 
-def events_of(batch: Batch, rows: Indices, columns: Indices, first: int, now: int) -> Events:
-    """`rows` and `columns` are the indices of the batch's ids, and `first` is its first sequence number."""
-    # A batch of nothing but deletions and merges of users names no item.
-    items = columns[batch.items] if len(columns) else batch.items
-    if batch.into is not None:
-        items = np.where(batch.ops == Op.MERGE_USER, rows[batch.into], items)
-    marks = np.zeros(len(batch), np.uint8)
-    for mark, marked in ((UNSEEN, batch.unseen), (DISLIKED, batch.dislikes), (BLANK, batch.values == 0)):
-        if marked is not None:
-            marks |= marked * np.uint8(mark)
-    # An event from the future would win over every honest one, and outlive an erasure.
-    times = np.minimum(batch.times, now)
-    return Events(
-        rows[batch.users], items, batch.ops, batch.values, times, marks, first + np.arange(len(batch))
-    )
-
-
 class Applier(NamedTuple):
-    """It needs the locks of the events' users, and of all who own their events or are merged with them."""
+    """It needs the locks of the events' users, and of all who own their events or are merged with them.
+
+    `postpone` takes what must be done under the common lock.
+    """
 
     session: Session
     log: LogWriter
     totals: Totals
     now: int
+    postpone: Callable[[Callable[[], None]], None]
 
-    def apply(self, batch: Batch, events: Events, timeline: Timeline) -> list[DeadLetter]:
-        """`timeline` is that of the batch's users. Merges and erasures go first, since they change it."""
+    def apply(
+        self, batch: Batch, events: Events, ownership: Ownership, revision: Revision | None
+    ) -> list[DeadLetter]:
+        """`revision` has the batch's merges and erasures. They go first, since they change `ownership`."""
         rating, letters = events.ops <= Op.DELETE, []
         places = np.flatnonzero(rating)
         ratings = events if rating.all() else events.take(places)
-        owners = timeline.owners_at(ratings.rows, ratings.times, ratings.sequence)
+        owners = ownership.owners_at(ratings.rows, ratings.times, ratings.sequence)
         late = owners < 0
-        if not rating.all():
-            letters = self._change_people(batch, events, np.flatnonzero(~rating))
-            timeline = tables.read_timeline(self.session, ratings.rows)
-            owners = timeline.owners_at(ratings.rows, ratings.times, ratings.sequence)
+        if revision:
+            letters = self._change_people(batch, events, np.flatnonzero(~rating), revision)
+            ownership = tables.read_ownership(self.session, ratings.rows, ratings.times)
+            owners = ownership.owners_at(ratings.rows, ratings.times, ratings.sequence)
             # An event is not late if the erasure that drops it may have arrived after it.
             late = (owners < 0) & (late | (places > np.flatnonzero(~rating)[-1]))
 
         fates, live = LATE * late.astype(np.int8), owners >= 0
         owned = ratings._replace(rows=owners)
         fates[live] = self._rate(owned if live.all() else owned.take(live))
-        logged = (fates != REFUSED) & (owners != PURGED)
-        self.log.add(ratings if logged.all() else ratings.take(logged))
-        if (hidden := owners == HIDDEN).any():
-            tables.await_purge(self.session, union(ratings.rows[hidden]), self.now)
+        logged = (fates != REFUSED) & ~tables.are_gone(self.session, owners, ratings.times)
+        self.log.add(ratings if logged.all() else ratings.take(logged), batch, places[logged])
+        lost, too_old = self._replay(owned.take(fates == BEHIND), int(events.sequence[-1]))
+        behind = places[fates == BEHIND]
+        letters += self._lost(
+            batch, lost, behind, owners[fates == BEHIND], f"timestamp is before an add that {_TOO_LARGE}"
+        )
 
         refused = places[fates == REFUSED].tolist()
-        self.totals.count(events=len(batch) - len(refused), late=np.count_nonzero(fates == LATE))
+        self.totals.count(events=len(batch) - len(refused), late=np.count_nonzero(fates == LATE) + too_old)
         return [
             *(_letter(batch, at, f"value {_TOO_LARGE}", encode_event(batch, at)) for at in refused),
             *letters,
         ]
 
     def _rate(self, events: Events) -> Array:
-        """What became of each event: 0, LATE or REFUSED."""
+        """What became of each event: 0, LATE, BEHIND or REFUSED."""
         if not len(events.ops):
             return np.zeros(0, np.int8)
         change, fates = apply_events(self.session, events)
         self.totals.add(change)
         return fates
 
-    def _change_people(self, batch: Batch, events: Events, places: Indices) -> list[DeadLetter]:
-        changes = events.take(places)
-        moved = change_people(self.session, changes, self.log, self.totals, self.now)
-        adds = moved.take(self._rate(moved) == REFUSED)
+    def _replay(self, behind: Events, sequence: int) -> tuple[Events, int]:
+        """Apply sets and deletes among the adds that have overtaken them.
+
+        Returns the adds that no longer fit their sum, and how many of `behind` are too old for the log.
+        """
+        if not len(behind.ops):
+            return behind, 0
+        events = Reassigner(self.session, self.log, self.totals, sequence, self.now).replay(behind)
+        fates = self._rate(events)
+        ignored = np.isin(behind.sequence, events.sequence[fates == BEHIND])
+        return events.take(fates == REFUSED), int(np.count_nonzero(ignored))
+
+    def _change_people(
+        self, batch: Batch, events: Events, places: Indices, revision: Revision
+    ) -> list[DeadLetter]:
+        changes, moves = events.take(places), Moves(revision)
+        reassigner = Reassigner(self.session, self.log, self.totals, int(changes.sequence[0]) - 1, self.now)
+        moved = reassigner.reassign(revision, moves)
+        revision.write()
+        tables.await_purge(self.session, moves.erased, self.now)
+        self.postpone(partial(personal.follow, self.session, moves.disturbed))
+        fates = self._rate(moved)
+        lost, _ = self._replay(moved.take(fates == BEHIND), int(changes.sequence[-1]))
+        lost = Events.join(moved.take(fates == REFUSED), lost)
+        reason = f"into has a rating to which the guest's {_TOO_LARGE}"
+        return self._lost(batch, lost, places, changes.items, reason)
+
+    def _lost(
+        self, batch: Batch, adds: Events, places: Indices, rows: Indices, reason: str
+    ) -> list[DeadLetter]:
+        """Dead letters for stored adds, each blamed on the event among `places` that touched its row."""
+        if not len(adds.ops):
+            return []
         named = (
             ids.names(self.session, schema.users, adds.rows),
             ids.names(self.session, schema.items, adds.items),
         )
         each = np.arange(len(adds.ops))
         lost = Batch(*named, adds.ops, each, each, adds.values, adds.times, unseen=adds.marks & UNSEEN > 0)
-        reason = f"into has a rating to which the guest's {_TOO_LARGE}"
-        causes = (places[np.argmax(changes.items == row)] for row in adds.rows)
+        causes = (places[np.argmax(rows == row)] for row in adds.rows)
         return [_letter(batch, cause, reason, encode_event(lost, at)) for at, cause in enumerate(causes)]
 
 

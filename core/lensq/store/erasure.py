@@ -1,63 +1,139 @@
-"""Purges erased people from the tables that only hid them: the event log, the showings and the merges."""
+"""Purges erased people from where they were only hidden: the log, revenue, showings and merges."""
 
-import secrets
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from lensq.events.times import now_micros
 from lensq.linalg.arrays import Indices
-from lensq.store import event_log, revenue, schema, showings
-from lensq.store.people import tables
-from lensq.store.people.timeline import PURGED, Change, History
+from lensq.sql.session import Session
+from lensq.store import event_log, ids, revenue, schema
+from lensq.store.people import personal, tables
+from lensq.store.people.lives import ERASED, FOREVER, NEVER, STAND_IN, UserChange, row_of, stand_in_name
+from lensq.store.people.ownership import hidden_under
+from lensq.store.people.revising import Revision, changes_reaching
 from lensq.store.store import Store
+from lensq.store.transaction import Transaction
 
 # For this long, a late merge can still give an erased member's events on a shared device to someone else.
 GRACE_SECONDS = 3600
 # A purge reads the whole log, so it waits until the oldest erasure is this much overdue, and takes several.
 _GATHER_SECONDS = 600
+_PURGES = schema.purges
 
 
-def purge_due(store: Store) -> None:
+class _Story(NamedTuple):
+    """An erased life's erasure, the stored changes that reached it, and those merges that counted."""
+
+    erasure: UserChange
+    changes: list[UserChange]
+    merges: list[UserChange]
+
+
+def purge_due(store: Store, *, gather: bool = True) -> None:
     """Purge the erasures whose grace period is over."""
     state = store.state()
-    if state.outdated:
+    if state.version < 4:
         return
     due = now_micros() - GRACE_SECONDS * 10**6
-    found = store.database.fetch(f"SELECT slot, time FROM {schema.deleted_users.name} WHERE time < ?", due)
-    if any(time < due - _GATHER_SECONDS * 10**6 for _, time in found):
-        purge(store, np.array([slot for slot, _ in found], np.int64), state.era)
+    found = store.database.fetch(f"SELECT life, time FROM {_PURGES.name} WHERE time < ?", due)
+    if any(time < due - gather * _GATHER_SECONDS * 10**6 for _, time in found):
+        _purge(store, [life for life, _ in found], state.era, spare=False)
 
 
-def purge(store: Store, users: Indices, era: int) -> int:
-    """Make final the erasures of these users and all who are merged with them. Counts the logged events."""
+def purge(store: Store, users: Indices, era: int, *, spare: bool = False) -> int:
+    """Make final the erasures that cover any events of these users. Counts the logged events that go.
+
+    With `spare`, what a guest sent in its last hour, after it logged in, stays hidden for the grace period.
+    """
+    with store.snapshot(era=era) as snapshot:
+        session, ever = snapshot.session, np.tile([NEVER, FOREVER], len(users))
+        theirs = tables.read_ownership(session, users.repeat(2), ever).rows().tolist()
+        rows = {*theirs, *users.tolist()}
+        lives = [
+            life for (life,) in session.fetch(f"SELECT life FROM {_PURGES.name}") if row_of(life) in rows
+        ]
+    return _purge(store, lives, era, spare) if lives else 0
+
+
+def is_waiting(store: Store, users: Indices) -> bool:
+    """Whether the log has events of these users that are erased, and hidden until the grace period ends."""
+    with store.snapshot() as snapshot:
+        events = event_log.LogWriter(snapshot.session, 0).events_of(users, NEVER)
+        ownership = tables.read_ownership(snapshot.session, events.rows, events.times)
+        return bool((ownership.owners_at(events.rows, events.times, events.sequence) < 0).any())
+
+
+def _purge(store: Store, lives: list[int], era: int, spare: bool) -> int:
     with store.write([], era=era) as transaction:
-        session = transaction.session
-        transaction.hold_people(users, users)
-        connected, stored = tables.read_connected(session, users)
-        wanted = _nameless(stored)
-        history = History(wanted)
-        timeline = history.timeline()
-        tables.write_changes(session, stored, wanted)
-        tables.write_derived(session, connected, history, timeline)
-        session.delete_by(schema.deleted_users, "slot", connected.tolist())
+        session, rows = transaction.session, row_of(np.array(lives, np.int64))
+        names = ids.names(session, schema.users, rows)
+        named = [life for life, name in zip(lives, names, strict=True) if not name.startswith(STAND_IN)]
+        changes = [change for story in _stories(session, named) for change in story.changes]
+        transaction.hold_people(rows, np.full(len(rows), FOREVER), removed=changes)
+        last_logins = _make_nameless(transaction, named)
         size = transaction.state.log_size
-        showings.purge(session, connected)
-        revenue.purge(session, timeline)
-        return event_log.purge(session, timeline, size)
+        session.delete_by(_PURGES, "life", named if spare else lives)
+        if spare:
+            _spare(session, last_logins)
+        personal.purge(session)
+        revenue.purge(session)
+        return event_log.purge(session, size)
     raise AssertionError("a purge is never abandoned")
 
 
-def _nameless(changes: set[Change]) -> set[Change]:
-    """The same timeline, with no trace of which devices an erased member used.
+def _make_nameless(transaction: Transaction, lives: Collection[int]) -> list[UserChange]:
+    """Leave no trace of which guests these erased lives had. Returns each guest's last merge, as it is now.
 
-    A late event from such a device must still be dropped, so the device is merged into a stand-in instead.
+    A late event from such a guest must still be dropped, so the guest is merged into a stand-in instead, who
+    is erased at the same moment.
     """
-    history, wanted = History(changes), set(changes)
-    for erasure, member, merges in history.erasures:
-        wanted -= {erasure, *merges}
-        stand_ins: dict[int, int] = {}
-        for merge in set(merges) - history.ignored:
-            stand_in = member if member < 0 else PURGED - 1 - secrets.randbits(62)
-            wanted.add(merge._replace(member=stand_ins.setdefault(merge.user, stand_in)))
-        wanted |= {erasure._replace(user=user, member=PURGED) for user in (member, *stand_ins.values())}
-    return wanted
+    session = transaction.session
+    stories = _stories(session, lives)
+    guests = [{merge.user for merge in merges} for _, _, merges in stories]
+    stand_ins = iter(transaction.indices("user", [stand_in_name() for each in guests for _ in each]).tolist())
+    added, last_logins = [], {}
+    for (erasure, _, merges), users in zip(stories, guests, strict=True):
+        members = {user: next(stand_ins) for user in users}
+        added += (logins := sorted(merge._replace(member=members[merge.user]) for merge in merges))
+        added += [erasure._replace(user=user) for user in (erasure.user, *members.values())]
+        last_logins |= {login.member: login for login in logins}
+    removed = {change for _, changes, _ in stories for change in changes}
+    revision = Revision(session, set(added) - removed, removed - set(added))
+    revision.write()
+    transaction.lock()
+    # So that `follow` keeps what it moves, until the caller has said what is spared.
+    tables.await_purge(session, hidden_under(np.array(list(last_logins), np.int64)), now_micros())
+    personal.follow(session, dict.fromkeys(hidden_under(np.array(list(lives), np.int64)).tolist(), NEVER))
+    session.delete_by(_PURGES, "life", list(last_logins))
+    return list(last_logins.values())
+
+
+def _stories(session: Session, lives: Collection[int]) -> list[_Story]:
+    """Of those lives that were erased, and had guests."""
+    excerpt = tables.Excerpt(session)
+    excerpt.gather(lives)
+    known, story_of, stories = excerpt.lives(), {}, []
+    for end in (known.ends[life] for life in lives if life in known.ends):
+        if end.next == ERASED:
+            stories.append(_Story(UserChange(end.time, end.sequence, row_of(end.life), ERASED), [], []))
+            story_of |= dict.fromkeys(known.merged_into(end.life, end[1:3]), stories[-1])
+    for change, target in changes_reaching(session, story_of).items():
+        story_of[target].changes.append(change)
+        if change.member != ERASED and change.user != row_of(target):
+            story_of[target].merges.append(change)
+    return [story for story in stories if story.merges]
+
+
+def _spare(session: Session, logins: list[UserChange]) -> None:
+    """A login that is late by less than the grace period can still claim what came after these."""
+    events = event_log.LogWriter(session, 0).events_of(
+        np.array([each.user for each in logins], np.int64), NEVER
+    )
+    newest = {user: last for user, _, last in tables.windows_of(events.rows, events.times).tolist()}
+    rows, now = [], now_micros()
+    for login in logins:
+        last_use = newest[login.user] if newest.get(login.user, NEVER) > login.time else now
+        rows.append((login.member, now, max(login.time, last_use - GRACE_SECONDS * 10**6)))
+    tables.insert_rows(session, _PURGES, "life, time, since", rows)

@@ -17,6 +17,7 @@ from lensq.sql.database import Database
 from lensq.sql.errors import RewoundError
 from lensq.sql.session import Session
 from lensq.store import migrations, schema, state
+from lensq.store.people.tables import CHAINED_MEMBER
 from lensq.store.state import State
 
 # A reader that sleeps while this many writers come and go takes that for a rewind, which is safe.
@@ -153,11 +154,11 @@ def _parse(text: str, known: _Mark) -> tuple[State, _Mark]:
 @cache
 def _statement(join: Join, outdated: str | None) -> str:
     reached = f"coalesce((SELECT commits FROM {_WRITERS} WHERE id = ?), -1)"
-    guise = _guise(int(outdated)) if outdated else ""
-    return (
-        f"{guise}SELECT {state.AS_TEXT} || ' ' || {reached}{join.columns} "
-        f"FROM {'outdated' if outdated else schema.state.name} s {join.joins} WHERE s.id = 1"
-    )
+    select = f"SELECT {state.AS_TEXT} || ' ' || {reached}{join.columns}"
+    if not outdated:
+        return f"{select} FROM {schema.state.name} s {join.joins} WHERE s.id = 1"
+    joins = join.joins.replace(CHAINED_MEMBER, "NULL")
+    return f"{_guise(int(outdated))}{select} FROM outdated s {joins} WHERE s.id = 1"
 
 
 def _guise(version: int) -> str:

@@ -9,24 +9,17 @@ import numpy as np
 from lensq.linalg.arrays import Indices
 from lensq.store import schema
 from lensq.store.lineage import Join
-from lensq.store.people.tables import owner_sql
+from lensq.store.people.tables import MEMBER_JOIN
 from lensq.store.state import State
 from lensq.store.tree.page_format import NODE_MASK, ROW_SHIFT, Row, row_from
 
 _NEWEST_SHOWINGS = 200
-_SLOT = "coalesce(l.member, u.slot)"
-_ROOT = f"({_SLOT} << {ROW_SHIFT})"
+_ROOT = f"(m.slot << {ROW_SHIFT})"
 _JOINS = (
-    f"LEFT JOIN {schema.users.name} u ON u.id = ? LEFT JOIN {schema.links.name} l ON l.slot = u.slot "
-    f"LEFT JOIN {schema.row_pages.name} p ON p.key BETWEEN {_ROOT} AND {_ROOT} + {NODE_MASK}"
+    f"{MEMBER_JOIN} LEFT JOIN {schema.row_pages.name} p ON p.key BETWEEN {_ROOT} AND {_ROOT} + {NODE_MASK}"
 )
-_MEMBER = f"(SELECT m.id FROM {schema.users.name} m WHERE m.slot = l.member)"
-_OWN = f"""
-    w.slot IN (SELECT {_SLOT} UNION ALL SELECT g.slot FROM {schema.links.name} g WHERE g.member = {_SLOT})
-    AND {owner_sql("w.slot", "w.time")} = {_SLOT}
-"""
 _SHOWINGS = f"""
-    SELECT w.time, w.items FROM {schema.showings.name} w WHERE w.time > ? AND {_OWN}
+    SELECT w.time, w.items FROM {schema.showings.name} w WHERE w.time > ? AND w.slot = m.slot
     ORDER BY w.time DESC, w.answer LIMIT {_NEWEST_SHOWINGS}
 """
 # A list comes as one text, since a row for each of its entries would repeat the state.
@@ -84,8 +77,8 @@ def person_join(dialect: str, variants: bool = False, showings: bool = False) ->
     joined = _JOINED[dialect].format
     exposures, newest = joined("w.time || ' ' || w.variant"), joined(f"time || ' ' || {_HEX[dialect]}")
     columns = [
-        variants and _MEMBER,
-        variants and f"(SELECT {exposures} FROM {schema.exposures.name} w WHERE {_OWN})",
+        variants and "m.id",
+        variants and f"(SELECT {exposures} FROM {schema.exposures.name} w WHERE w.slot = m.slot)",
         showings and f"(SELECT {newest} FROM ({_SHOWINGS}) newest)",
     ]
     once = [

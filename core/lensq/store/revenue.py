@@ -19,7 +19,7 @@ from lensq.linalg.arrays import Array, Floats, Indices, Mask
 from lensq.sql.session import Session
 from lensq.store import schema
 from lensq.store.people import tables
-from lensq.store.people.timeline import NEVER, PURGED, Timeline
+from lensq.store.people.lives import NEVER
 
 DAYS_KEY = "revenue_days"
 # The storage format: a change here needs a migration. A type and a currency index the block's names.
@@ -93,15 +93,15 @@ def block_of(batch: Batch, chosen: Indices, users: Indices, items: Indices, now:
 
 def add(session: Session, block: Block) -> None:
     """This needs the common lock, so that no purge can pass the lines by."""
-    timeline = tables.read_timeline(session, block.entries["user"].astype(np.int64))
-    _write(session, block.take(_owners(timeline, block) != PURGED))
+    _write(session, block.take(~_gone(session, block)))
     tidy(session)
 
 
 def read(session: Session, since_time: int | None = None) -> Lines:
     """The lines that count, from a time on. An earlier line still makes a later one its repeat."""
     block = _join(list(map(_unpack, session.fetch(f"SELECT data, names, event_ids FROM {_TABLE.name}"))))
-    owners = _owners(tables.read_timeline(session), block)
+    senders = block.entries["user"].astype(np.int64), block.entries["time"]
+    owners = tables.read_ownership(session, *senders).owners_at(*senders)
     entries, times = block.entries, block.entries["time"]
     kept = np.flatnonzero((owners >= 0) & (times > _horizon(session, int(times.max(initial=NEVER // 2)))))
     kept = _first_of_repeats(block, owners, kept)
@@ -171,11 +171,11 @@ def tidy(session: Session) -> None:
             _replace(session, ids, block)
 
 
-def purge(session: Session, timeline: Timeline) -> int:
-    """Remove the lines that are erased in this timeline, and count them. This needs the common lock."""
+def purge(session: Session) -> int:
+    """Remove the lines that are erased for good, and count them. This needs the common lock."""
     removed = 0
     for ids, block in _blocks(session, "TRUE", 1):
-        if (erased := _owners(timeline, block) < 0).any():
+        if (erased := _gone(session, block)).any():
             _replace(session, ids, block.take(~erased))
             removed += int(erased.sum())
     return removed
@@ -191,8 +191,8 @@ def _horizon(session: Session, newest: int) -> int:
     return newest - days(session) * _DAY
 
 
-def _owners(timeline: Timeline, block: Block) -> Indices:
-    return timeline.owners_at(block.entries["user"].astype(np.int64), block.entries["time"], NEVER)
+def _gone(session: Session, block: Block) -> Mask:
+    return tables.erased_for_good(session, block.entries["user"].astype(np.int64), block.entries["time"])
 
 
 def _blocks(session: Session, condition: str, at_once: int) -> Iterator[tuple[list[int], Block]]:

@@ -32,7 +32,7 @@ state = Table(
     _key("id"),
     *_numbers("events", "users", "items", "ratings", "rejected", "user_slots", "item_slots", "catalogue"),
     *_numbers("last_dead_letter", "late", "skipped", "erasures", "commits", "writer"),
-    *_numbers("logged", "log_size", "showings", "placements", "fence", "version"),
+    *_numbers("logged", "log_size", "log_start", "showings", "placements", "fence", "version"),
     Column("description", BigInteger),
     Column("pinned", Boolean, nullable=False),
 )
@@ -69,39 +69,60 @@ vectors = Table(
     _blob("data"),
 )
 
-# Blocks of recent events, with each one's last sequence number and newest time. See event_log.py.
+# Blocks of recent events, with each one's last sequence number and span of time. See event_log.py.
 log = Table(
     "lensq_log",
     metadata,
     _key("id"),
-    *_numbers("last", "newest", "size"),
+    *_numbers("last", "oldest", "newest", "size"),
     _blob("data"),
+    Column("labels", LargeBinary),
     Index("ix_lensq_log_last", "last", "size", "id"),
     Index("ix_lensq_log_newest", "newest"),
 )
 
-# Every merge and erasure. `owners` and `links` follow from these. See people/timeline.py.
+# Every merge and erasure, and the life that it reached. The next four follow from these. See people/lives.py.
 user_changes = Table(
     "lensq_user_changes",
     metadata,
-    *_numbers("slot", "time", "sequence", "member"),
-    Index("ix_lensq_user_changes_slot", "slot"),
-    Index("ix_lensq_user_changes_member", "member"),
+    *_numbers("slot", "time", "sequence", "member", "target"),
+    Column("repeated", Boolean),
+    *(
+        Index(f"ix_lensq_user_changes_{name}", name, "time", "sequence")
+        for name in ("slot", "member", "target")
+    ),
 )
 
-owners = Table("lensq_owners", metadata, *_numbers("slot", "time", "sequence", "owner", keys=3))
+# The periods. `owner` is the life's row, which samplers of release 0.3 read during an upgrade.
+owners = Table(
+    "lensq_owners",
+    metadata,
+    *_numbers("slot", "time", "sequence", "owner", "life", keys=3),
+    Index("ix_lensq_owners_life", "life", "slot"),
+)
 
-# Erased users whose events are hidden but not yet purged, and when that came about.
-deleted_users = Table("lensq_deleted_users", metadata, _key("slot"), *_numbers("time"))
+ends = Table(
+    "lensq_ends",
+    metadata,
+    _key("life"),
+    *_numbers("time", "sequence", "next"),
+    Index("ix_lensq_ends_next", "next"),
+)
 
-# Each guest's present member, who is never a guest. `time` is that of the merge.
+# The life that each guest last merged into, with its row and the time. That life may have merged since.
 links = Table(
     "lensq_links",
     metadata,
     _key("slot"),
     Column("member", BigInteger, nullable=False, index=True),
-    *_numbers("time"),
+    *_numbers("time", "life"),
 )
+
+# Erased lives whose events from `since` on are hidden but not yet purged, and when that came about.
+purges = Table("lensq_purges", metadata, _key("life"), *_numbers("time", "since"))
+
+# Empty. Refitters of release 0.3 read it during an upgrade.
+deleted_users = Table("lensq_deleted_users", metadata, _key("slot"), *_numbers("time"))
 
 # The number of each writer's latest commit. See lineage.py.
 writers = Table("lensq_writers", metadata, _key("id"), *_numbers("commits"))
@@ -176,21 +197,27 @@ showings = Table(
     metadata,
     _key("number"),
     Column("answer", BigInteger, nullable=False, unique=True),
-    *_numbers("slot", "time", "variant"),
+    *_numbers("slot", "sender", "time", "variant"),
     _blob("items"),
     Index("ix_lensq_showings_slot", "slot", "time"),
 )
 
-# When each user first saw each variant, and how many of its answers they have seen.
+# When each user first and last saw each variant, and how many of its answers they have seen.
 exposures = Table(
     "lensq_exposures",
     metadata,
-    *_numbers("slot", "variant", "time", "answers", keys=2),
+    *_numbers("slot", "variant", "sender", "time", "last", "answers", keys=3),
     Index("ix_lensq_exposures_variant", "variant"),
 )
 
-# When each user last had each kind of outcome.
-outcomes = Table("lensq_outcomes", metadata, *_numbers("slot", "kind", "time", keys=2))
+# When each user first and last had each kind of outcome. `period` is the time if each one is kept, or else 0.
+outcomes = Table(
+    "lensq_outcomes", metadata, *_numbers("slot", "kind", "sender", "period", "time", "last", keys=4)
+)
+
+# The tables whose rows follow merges and erasures. A table of sums names the one that has its single rows,
+# and comes before it. See people/personal.py.
+PERSONAL: dict[Table, Table | None] = {exposures: showings, outcomes: None, showings: None}
 
 # Blocks of revenue lines, with the times of each one's oldest and newest. See revenue.py.
 revenue = Table(

@@ -164,7 +164,9 @@ class Snapshot:
 
     def recent_events(self, since: int = 0) -> LoggedEvents:
         """The log's events from a sequence number on. Older events are known only by the ratings."""
-        return event_log.NO_EVENTS if self.state.outdated else event_log.read(self.session, since)
+        if self.state.outdated:
+            return event_log.NO_EVENTS
+        return event_log.read(self.session, since, version=self.state.version)
 
     def popularity(self) -> Indices:
         """Each item's number of positive ratings."""
@@ -176,16 +178,16 @@ class Snapshot:
     def user_indices(self, users: Sequence[str]) -> Indices:
         """Each user's row, or -1. A guest who was merged has the member's."""
         rows = ids.look_up(self.session, schema.users, users)
-        return members(self.session, rows) if self.state.has_links else rows
+        return members(self.session, rows, self.state.version)
 
     def links(self) -> list[tuple[str, str, int]]:
         """Each merged guest, its member and the time of the merge, in order of guest."""
         if not self.state.has_links:
             return []
-        named = (
-            f"JOIN {schema.users.name} g ON g.slot = l.slot JOIN {schema.users.name} m ON m.slot = l.member"
-        )
-        return sorted(self.session.fetch(f"SELECT g.id, m.id, l.time FROM {schema.links.name} l {named}"))
+        found = self.session.fetch(f"SELECT slot, time FROM {schema.links.name}")
+        guests, times = np.array(found, np.int64).reshape(-1, 2).T
+        rows = members(self.session, guests, self.state.version)
+        return sorted(zip(self.user_ids(guests), self.user_ids(rows), times.tolist(), strict=True))
 
     def item_ids(self) -> list[str]:
         return [item for (item,) in self.session.fetch(f"SELECT id FROM {schema.items.name} ORDER BY slot")]

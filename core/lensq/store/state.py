@@ -30,6 +30,8 @@ class State(NamedTuple):
     # The sequence number of the next event, and the most events that the log keeps.
     logged: int
     log_size: int
+    # The time of the newest event that has left the log.
+    log_start: int
     # How many showings were counted, and a number that rises with each change of the placements.
     showings: int
     placements: int

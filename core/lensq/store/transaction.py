@@ -1,7 +1,7 @@
 """One write to the store. All that is done through a transaction commits together, or not at all."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -31,9 +31,11 @@ from lensq.store import (
 from lensq.store.ids import IdCache
 from lensq.store.lineage import Lineage, check_era
 from lensq.store.people import tables
-from lensq.store.people.timeline import Timeline
+from lensq.store.people.lives import UserChange
+from lensq.store.people.ownership import Ownership
+from lensq.store.people.revising import Revision, changes_of
 from lensq.store.state import State
-from lensq.store.tree.page_format import Events, union
+from lensq.store.tree.page_format import BLANK, DISLIKED, UNSEEN, Events, union
 from lensq.store.tree.totals import Totals
 
 SELECT_OFFSETS = f"SELECT partition, next_offset FROM {schema.offsets.name} WHERE topic = ?"
@@ -59,6 +61,17 @@ class Applied(NamedTuple):
     late: int
     ratings: int
     doubts: Doubts
+
+
+class _Survey(NamedTuple):
+    """Who owns some users' events, and what some merges and erasures would do."""
+
+    users: Indices
+    ownership: Ownership
+    revision: Revision | None
+
+    def rows(self) -> Indices:
+        return union(self.users, self.ownership.rows(), *([self.revision.rows()] if self.revision else []))
 
 
 class AbandonedError(Exception):
@@ -94,28 +107,41 @@ class Transaction:
         self._claimed: set[str] = set()
         self._abandoned = False
 
-    def hold(self, rows: Indices, changing: Indices) -> bool:
+    def hold(self, users: Indices, times: Indices, changes: Collection[UserChange]) -> bool:
         """Lock the users that a write needs. False if a merge slipped in, and another order is needed.
 
-        Events of `rows` need their owners. A merge or an erasure of `changing` needs all who are connected.
+        Events of `users` at `times` need their owners. `changes` need all whom they read or alter.
         """
-        self._lock_users(self._needed(rows, changing)[0])
-        return self._holds(self._needed(rows, changing)[0])
+        self._lock_users(self._survey(users, times, changes).rows())
+        return self._holds(self._survey(users, times, changes).rows())
 
-    def hold_people(self, rows: Indices, changing: Indices) -> Timeline:
-        """`hold`, in whatever order it takes. Returns the timeline of `rows`, which now cannot change."""
-        if not self.session.locks_rows:
-            return tables.read_timeline(self.session, rows)
+    def hold_people(
+        self,
+        users: Indices,
+        times: Indices,
+        added: Collection[UserChange] = (),
+        removed: Collection[UserChange] = (),
+    ) -> _Survey:
+        """`hold`, in whatever order it takes. What it returns can now not change."""
         while True:
-            needed, timeline = self._needed(rows, changing)
-            if self._holds(needed):
-                return timeline
-            self._lock_users(needed)
+            survey = self._survey(users, times, added, removed)
+            if not self.session.locks_rows or self._holds(survey.rows()):
+                return survey
+            self._lock_users(survey.rows())
 
-    def _needed(self, rows: Indices, changing: Indices) -> tuple[Indices, Timeline]:
-        timeline = tables.read_timeline(self.session, rows)
-        connected, _ = tables.read_connected(self.session, changing)
-        return union(rows, timeline.owners[timeline.owners >= 0], connected), timeline
+    def hold_users(self, rows: Indices) -> None:
+        if self.session.locks_rows:
+            self._lock_users(union(rows))
+
+    def _survey(
+        self,
+        users: Indices,
+        times: Indices,
+        added: Collection[UserChange],
+        removed: Collection[UserChange] = (),
+    ) -> _Survey:
+        revision = Revision(self.session, added, removed) if added or removed else None
+        return _Survey(users, tables.read_ownership(self.session, users, times), revision)
 
     def _lock_users(self, rows: Indices) -> None:
         self.session.lock_rows(schema.users, rows.tolist())
@@ -168,8 +194,10 @@ class Transaction:
             # So that the loss of a commit whose ids were just looked up will be noticed.
             self._before = self._state = self._read_state()
         elif self._state != self._before:
+            dropped = [self._state.log_start, self._log.dropped]
             if event_log.is_due(self._before, self._state):
-                event_log.tidy(self.session, self._state.log_size)
+                dropped.append(event_log.tidy(self.session, self._state.log_size))
+            self._state = self._state._replace(log_start=max(dropped))
             self._state = self._lineage.stamp(self.session, self._state)
             state.write(self.session, self._state)
         return partial(self._committed, self._before)
@@ -246,23 +274,27 @@ class Transaction:
 
     def _update_tree(self, batch: Batch, now: int) -> tuple[list[DeadLetter], Events]:
         # Imported here, so that a process that only reads never loads the compiler.
-        from lensq.store.applying import Applier, events_of
+        from lensq.store.applying import Applier
 
-        rows = self.indices("user", batch.user_ids)
-        timeline = self.hold_people(rows, merged_or_erased(batch, rows))
-        columns = self.indices("item", batch.item_ids)
-        events = events_of(batch, rows, columns, self._state.logged + self._numbered, now)
+        rows, columns = self.indices("user", batch.user_ids), self.indices("item", batch.item_ids)
+        while True:
+            # Waiting for a lock may move the sequence numbers on.
+            events = events_of(batch, rows, columns, first := self._state.logged + self._numbered, now)
+            _, ownership, revision = self.hold_people(events.rows, events.times, changes_of(events))
+            if first == self._state.logged + self._numbered:
+                break
         self._numbered += len(batch)
         self._totals.count(logged=len(batch))
-        return Applier(self.session, self._log, self._totals, now).apply(batch, events, timeline), events
+        applier = Applier(self.session, self._log, self._totals, now, self._postponed.append)
+        return applier.apply(batch, events, ownership, revision), events
 
     def _add_outcomes(self, batch: Batch, now: int) -> None:
         weights = {} if batch.types is None else dict(self._types().weights)
         for outcome in showings.watched(self.session)[0]:
             if len(found := batch.take(outcome.among(batch, weights))):
                 users = self.indices("user", found.user_ids)[found.users]
-                self.hold_people(users, users[:0])
-                showings.add_outcomes(self.session, outcome, users, np.minimum(found.times, now))
+                self.hold_people(users, times := np.minimum(found.times, now))
+                showings.add_outcomes(self.session, outcome, users, times)
 
     def _add_revenue(self, batch: Batch, paid: Indices, events: Events | None, now: int) -> None:
         """A line counts even if its type is skipped. If none was, `events` has the batch's indices."""
@@ -389,7 +421,18 @@ def shown_to(shown: Sequence[Showing]) -> list[str]:
     return list(dict.fromkeys(each.user for each in shown))
 
 
-def merged_or_erased(batch: Batch, rows: Indices) -> Indices:
-    """Those of the batch's `rows` that a merge or an erasure names."""
-    named = batch.users[batch.ops >= Op.DELETE_USER]
-    return rows[named if batch.into is None else np.append(named, batch.into[batch.into >= 0])]
+def events_of(batch: Batch, rows: Indices, columns: Indices, first: int, now: int) -> Events:
+    """`rows` and `columns` are the indices of the batch's ids, and `first` is its first sequence number."""
+    # A batch of nothing but deletions and merges of users names no item.
+    items = columns[batch.items] if len(columns) else batch.items
+    if batch.into is not None:
+        items = np.where(batch.ops == Op.MERGE_USER, rows[batch.into], items)
+    marks = np.zeros(len(batch), np.uint8)
+    for mark, marked in ((UNSEEN, batch.unseen), (DISLIKED, batch.dislikes), (BLANK, batch.values == 0)):
+        if marked is not None:
+            marks |= marked * np.uint8(mark)
+    # An event from the future would win over every honest one, and outlive an erasure.
+    times = np.minimum(batch.times, now)
+    return Events(
+        rows[batch.users], items, batch.ops, batch.values, times, marks, first + np.arange(len(batch))
+    )

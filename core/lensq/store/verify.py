@@ -9,6 +9,7 @@ from lensq.errors import StoreError
 from lensq.linalg.arrays import Array, Floats, Indices, Mask
 from lensq.sql.session import Session
 from lensq.store import descriptions, event_log, revenue, schema
+from lensq.store.people.lives import Lives, UserChange, row_of
 from lensq.store.state import State
 from lensq.store.store import Store
 from lensq.store.tree import counts, norms, pages
@@ -63,8 +64,8 @@ def _problems(session: Session, state: State) -> Iterator[str]:
     for name, count in counted.items():
         if getattr(state, name) != count:
             yield f"the counter of {name} says {getattr(state, name)}, but there are {count}"
-    if state.has_links:
-        yield from _check_links(session)
+    if state.version >= 4:
+        yield from _check_people(session)
     if not state.outdated:
         yield from event_log.problems(session, state)
     if state.version >= 4:
@@ -76,10 +77,19 @@ def _problems(session: Session, state: State) -> Iterator[str]:
             yield str(error)
 
 
-def _check_links(session: Session) -> Iterator[str]:
+def _check_people(session: Session) -> Iterator[str]:
+    played = Lives()
+    for change in sorted(
+        session.fetch(f"SELECT time, sequence, slot, member FROM {schema.user_changes.name}")
+    ):
+        played.play(UserChange._make(change))
+    periods = set(session.fetch(f"SELECT slot, time, sequence, life FROM {schema.owners.name}"))
+    ends = set(session.fetch(f"SELECT life, time, sequence, next FROM {schema.ends.name}"))
+    for row in sorted(
+        {row_of(each[0]) for each in (periods ^ played.periods) | (ends ^ set(played.ends.values()))}
+    ):
+        yield f"the stored owners of row {row} do not follow from its merges and erasures"
     links = f"SELECT l.slot FROM {schema.links.name} l"
-    for (guest,) in session.fetch(f"{links} JOIN {schema.links.name} m ON m.slot = l.member"):
-        yield f"row {guest} is merged into a row that is itself merged"
     for (guest,) in session.fetch(f"{links} JOIN {schema.row_pages.name} p ON p.key = l.slot << {ROW_SHIFT}"):
         yield f"row {guest} is merged into another, but still has ratings"
 

@@ -6,22 +6,25 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from lensq.events.batch import Batch
+from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
 from lensq.linalg.arrays import Indices
 from lensq.sql.database import Database
 from lensq.store import ids
 from lensq.store.ids import IdCache
 from lensq.store.lineage import Lineage, check_era
+from lensq.store.people.lives import UserChange
+from lensq.store.people.revising import changes_of
+from lensq.store.people.tables import windows_of
 from lensq.store.transaction import (
     AbandonedError,
     Axis,
     Transaction,
     described,
-    merged_or_erased,
+    events_of,
     shown_to,
     weigh,
 )
-from lensq.store.tree.page_format import union
 
 # How many new ids are numbered under one hold of the common lock.
 _IDS_AT_ONCE = 10_000
@@ -49,19 +52,22 @@ class Writer:
 
         # 1. Number the new users and items, in short transactions of their own. An id that no rating
         #    follows does no harm.
-        era = check_era(self._lineage.read(self._database.fetch)[0], era).era
-        rows = changing = np.empty(0, np.int64)
+        begun = check_era(self._lineage.read(self._database.fetch)[0], era)
+        era = begun.era
+        windows, changes, first = np.empty((0, 3), np.int64), set[UserChange](), begun.logged
         for batch in batches:
             batch, _ = weigh(batch, types)
             self._indices("item", described(batch), era)
-            self._indices("item", batch.item_ids, era)
+            items = self._indices("item", batch.item_ids, era)
             self._indices("user", shown_to(batch.showings), era)
-            users = self._indices("user", batch.user_ids, era)
-            rows, changing = union(rows, users), union(changing, merged_or_erased(batch, users))
+            events = events_of(batch, self._indices("user", batch.user_ids, era), items, first, now_micros())
+            users, times = np.append(events.rows, windows[:, [0, 0]]), np.append(events.times, windows[:, 1:])
+            windows, first = windows_of(users, times), first + len(batch)
+            changes |= changes_of(events)
         while True:
             with self._transaction(types, era, polite) as transaction:
                 # 2. Lock all the users at once, in order of index, so that no two writers deadlock.
-                if transaction.hold(rows, changing):
+                if transaction.hold(windows[:, 0].repeat(2), windows[:, 1:].ravel(), changes):
                     # 3. The caller writes their rows. That is most of the work.
                     yield transaction
                     # 4. Under the common lock: the norms, counts, counters and offsets, and the commit.

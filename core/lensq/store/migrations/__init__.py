@@ -71,13 +71,18 @@ def upgrade(database: Database) -> None:
     from alembic import command
     from alembic.config import Config
 
+    from lensq.store.people.upgrading import rebuild
+
     try:
         with _one_at_a_time, database.writing() as session:
             session.lock_common()
             # Another process may have got here first.
-            if _revision(database, session) != REVISIONS[-1]:
+            if (found := _revision(database, session)) != REVISIONS[-1]:
                 config = Config(attributes={"connection": session.connection})
                 config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
                 command.upgrade(config, "head")
+                # What only follows from other tables is worked out by today's code, on today's schema.
+                if found in ("1", "2", "3"):
+                    rebuild(session)
     except AccessError as error:
         raise AccessError(f"{error}. Its owner must open it once, with `lensq status` say") from error

@@ -1,6 +1,12 @@
-"""Moves stored ratings to their new owners, after merges and erasures have changed a timeline."""
+"""Moves stored ratings to their new owners, after merges and erasures.
+
+A row usually goes whole to its heir. Where that would be wrong for any of its events, the row is taken apart:
+its logged events are applied again one by one. What has left the log is settled, and moves only as a sum.
+"""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,122 +14,192 @@ from lensq.events.event import Op
 from lensq.linalg.arrays import Indices, Mask
 from lensq.sql.session import Session
 from lensq.store.event_log import LogWriter
-from lensq.store.people import tables
-from lensq.store.people.timeline import HIDDEN, NEVER, Change, History, Timeline
-from lensq.store.tree.page_format import BLANK, Events, union
-from lensq.store.tree.rows import take_rows
+from lensq.store.people.lives import FOREVER, NEVER
+from lensq.store.people.ownership import Ownership
+from lensq.store.people.revising import Revision
+from lensq.store.tree.page_format import BLANK, ROW_SHIFT, Events, union
+from lensq.store.tree.rows import read_rows, take_rows
 from lensq.store.tree.totals import Totals
 
-# Some producers repeat a merge with every page view, so only a guest's newest repeats are kept.
-_KEPT_REPEATS = 100
 _RESIDUE = 1e-9
 
 
-def change_people(session: Session, changes: Events, log: LogWriter, totals: Totals, now: int) -> Events:
-    """Take in merges and erasures, and take out the ratings that they affect.
+class Moves:
+    """Compares the owners before and after a revision, at the start and the end of every period.
 
-    Returns the events that rebuild those ratings in the rows that now own them, in order of time.
+    Attributes:
+        strays: The ids that may have events whose new owner is not the heir of the old one, and since when.
+        disturbed: The owners who may lose events, each with the time of the earliest.
+        erased: The owners under which events are newly hidden.
     """
-    erasing = changes.ops == Op.DELETE_USER
-    named = union(changes.rows, changes.items[~erasing])
-    users, stored = tables.read_connected(session, named)
-    columns = changes.times, changes.sequence, changes.rows, np.where(erasing, HIDDEN, changes.items)
-    wanted = stored | set(map(Change._make, np.stack(columns, axis=1).tolist()))
-    history = History(wanted)
-    wanted.difference_update(*(repeats[:-_KEPT_REPEATS] for repeats in history.repeats.values()))
-    old, new = tables.read_timeline(session, users), history.timeline()
-    moves = _Moves(users, old, new)
 
-    tables.write_changes(session, stored, wanted)
-    tables.write_derived(session, union(named, moves.users[moves.old != moves.new]), history, new)
-    erased = moves.users[(moves.new < 0) & (moves.old != moves.new)]
-    tables.await_purge(session, union(changes.rows[erasing], erased), now)
+    def __init__(self, revision: Revision) -> None:
+        self._heirs = np.array([*sorted(revision.heirs.items()), (FOREVER, FOREVER)], np.int64).T
+        periods = revision.old.periods | revision.new.periods
+        starts = [*(period[:3] for period in periods), *((user, NEVER, NEVER) for user in revision.old.users)]
+        users, times, sequence = np.array(starts, np.int64).reshape(-1, 3).T
+        old, new = (
+            np.append(
+                each.owners_at(users, times, sequence), each.owners_of(each.lives_at(users, times, sequence))
+            )
+            for each in (revision.old.ownership(), revision.ownership())
+        )
+        users, times, astray, moved = (
+            np.tile(users, 2),
+            np.tile(times, 2),
+            new != self.heirs_of(old),
+            new != old,
+        )
+        self.strays = union(users[astray]), int(times[astray].min(initial=FOREVER))
+        latest_first = np.flatnonzero(moved)[np.argsort(times[moved])[::-1]]
+        self.disturbed = dict(zip(old[latest_first].tolist(), times[latest_first].tolist(), strict=True))
+        self.disturbed |= dict.fromkeys(revision.heirs, NEVER)
+        self.erased = union(new[moved & (new < 0)])
 
-    # A stored rating has no sequence number of its own, but it arrived before these changes.
-    sequence = int(changes.sequence.min()) - 1
-    rebuilt, logged = _misplaced(moves, log, sequence)
-    left = (moves.old == moves.users) & (moves.old != moves.new)
-    change, cells = take_rows(session, union(moves.users[left], rebuilt), sequence)
-    totals.add(change)
-    events = Events.join(_unexplained(cells, logged._replace(rows=_owners(old, logged))), logged)
-    # Release 0.2 stored times that were still to come. Those ratings too came before this change.
-    owners = _owners(new, events._replace(times=np.where(events.times > now, now - 10**6, events.times)))
-    totals.count(erasures=np.count_nonzero(erasing) or (owners < 0).any())
-    events = events._replace(rows=owners).take(owners >= 0)
+    def heirs_of(self, owners: Indices) -> Indices:
+        rows, heirs = self._heirs
+        at = rows.searchsorted(owners)
+        return np.where(rows[at] == owners, heirs[at], owners)
+
+
+class Reassigner(NamedTuple):
+    """Takes ratings out of the tree, and returns the events that put them back, in the order to apply them.
+
+    A stored rating has no sequence number of its own. It gets `sequence`, which is before all new events.
+    """
+
+    session: Session
+    log: LogWriter
+    totals: Totals
+    sequence: int
+    now: int
+
+    def reassign(self, revision: Revision, moves: Moves) -> Events:
+        """Call this before the revision is written."""
+        shaken = np.array(sorted(revision.altered_users()), np.int64)
+        cells = read_rows(self.session, shaken, self.sequence)
+        with revision.reading_more() as excerpt:
+            excerpt.read_windows((row, FOREVER, FOREVER) for row in union(cells.rows).tolist())
+        old, new = revision.old.ownership(), revision.ownership()
+
+        # When events arrive in order none strays, and the log's times show that without reading it.
+        logged = self.log.events_of(*moves.strays)
+        before = _owners(old, logged)
+        astray = _owners(new, logged) != moves.heirs_of(before)
+        heirs = moves.heirs_of(cells.rows)
+        split = union(
+            before[astray & (before >= 0)],
+            cells.rows[self._owners_of_sums(new, cells) != heirs],
+            self._interleaved(cells.take((heirs != cells.rows) & (heirs >= 0)), moves),
+        )
+        revived = logged.take(astray & (before < 0))
+        revived = revived._replace(rows=_owners(new, revived))
+        whole = cells.rows[heirs != cells.rows]
+        return self._take_apart(revision, split, whole, revived.take(revived.rows >= 0))
+
+    def replay(self, behind: Events) -> Events:
+        """Make room for sets and deletes that are older than some adds. Their `rows` are their owners."""
+        rows = union(behind.rows)
+        return self._take_apart(Revision(self.session, ()), rows, rows[:0], behind)
+
+    def _take_apart(self, revision: Revision, split: Indices, whole: Indices, waiting: Events) -> Events:
+        """Empty the rows `split` and `whole`. `waiting` has events, under their owners, that no sum holds."""
+        with revision.reading_more() as excerpt:
+            excerpt.read_windows((row, FOREVER, FOREVER) for row in split.tolist())
+            forever = np.full(len(split), FOREVER)
+            excerpt.gather(excerpt.ownership().lives_at(split, forever, forever).tolist())
+        old, new = revision.old.ownership(), revision.ownership()
+        logged = self.log.events_of(np.array(sorted(excerpt.users) if len(split) else [], np.int64), NEVER)
+        logged = logged.take(np.isin(_owners(old, logged), split))
+        logged = logged.take(~_among(logged._replace(rows=_owners(new, logged)), waiting))
+
+        change, cells = take_rows(self.session, union(split, whole), self.sequence)
+        self.totals.add(change)
+        sums = _settled(cells, logged._replace(rows=_owners(old, logged)), self.log)
+        sums = sums._replace(rows=self._owners_of_sums(new, sums))
+        logged = Events.join(logged._replace(rows=_owners(new, logged)), waiting)
+        events = Events.join(_in_order(sums), _in_order(logged))
+        self.totals.count(erasures=len(union(events.rows[events.rows < 0])))
+        return events.take(events.rows >= 0)
+
+    def _owners_of_sums(self, ownership: Ownership, sums: Events) -> Indices:
+        # Release 0.2 stored times that were still to come. Those ratings too came before this change.
+        return _owners(
+            ownership, sums._replace(times=np.where(sums.times > self.now, self.now - 10**6, sums.times))
+        )
+
+    def _interleaved(self, moving: Events, moves: Moves) -> Indices:
+        """The rows whose sums cannot be joined, since one has adds from after another's set or delete."""
+        staying = np.setdiff1d(moves.heirs_of(moving.rows), moving.rows)
+        cells = Events.join(moving, read_rows(self.session, staying, self.sequence))
+        _, rating = np.unique(moves.heirs_of(cells.rows) << ROW_SHIFT | cells.items, return_inverse=True)
+        floors = np.flatnonzero(cells.ops != Op.ADD)
+        floors = floors[np.argsort(cells.times[floors])]
+        newest_floor = np.full(len(rating), -1)
+        newest_floor[rating[floors]] = floors
+        floor = newest_floor[rating]
+        clash = (floor >= 0) & (cells.rows != cells.rows[floor]) & (cells.times >= cells.times[floor])
+        return cells.rows[np.isin(rating, rating[clash])]
+
+
+def _owners(ownership: Ownership, events: Events) -> Indices:
+    return ownership.owners_at(events.rows, events.times, events.sequence)
+
+
+def _in_order(events: Events) -> Events:
     return events.take(np.lexsort((events.sequence, events.times)))
 
 
-class _Moves:
-    """The periods in which a user's events have one owner under the old timeline, and one under the new."""
+def _among(events: Events, others: Events) -> Mask:
+    def keys(of: Events) -> list[tuple[int, ...]]:
+        return list(map(tuple, np.stack([of.rows, of.items, of.times, of.sequence], axis=1).tolist()))
 
-    def __init__(self, users: Indices, old: Timeline, new: Timeline) -> None:
-        never = np.full(len(users), NEVER)
-        starts = [np.concatenate(parts) for parts in zip((users, never, never), old, new, strict=False)]
-        order = np.lexsort(starts[::-1])
-        self.users, self.times, sequence = (column[order] for column in starts)
-        self.before, self.after = old, new
-        self.old, self.new = (each.owners_at(self.users, self.times, sequence) for each in (old, new))
-        own = np.flatnonzero(self.old == self.users)
-        self._rows, first = np.unique(self.users[own], return_index=True)
-        self._heirs = self.new[own[first]]
-
-    def strays(self, old: Indices, new: Indices) -> Mask:
-        """Whether events go elsewhere than the oldest of the row that held them."""
-        heirs = np.append(self._heirs, HIDDEN)[np.where(old < 0, -1, self._rows.searchsorted(old))]
-        return np.asarray(np.maximum(heirs, HIDDEN) != np.maximum(new, HIDDEN))
+    found, wanted = np.isin(events.sequence, others.sequence), set(keys(others))
+    found[found] = [key in wanted for key in keys(events.take(found))]
+    return found
 
 
-def _misplaced(moves: _Moves, log: LogWriter, sequence: int) -> tuple[Indices, Events]:
-    """The rows whose sums must be taken apart, and the logged events that need to be applied again.
-
-    When events arrive in order there are none, and the log's times show that without reading it.
-    """
-
-    def read(periods: Mask, since: int) -> tuple[Events, Indices, Mask]:
-        events = log.events_of(moves.users[periods], since)
-        old, new = _owners(moves.before, events), _owners(moves.after, events)
-        as_rating = moves.after.owners_at(old, events.times, sequence)
-        return events, old, moves.strays(old, new) | moves.strays(old, as_rating)
-
-    periods = moves.strays(moves.old, moves.new)
-    events, old, stray = read(periods, int(moves.times[periods].min(initial=-(NEVER + 1))))
-    rebuilt = union(old[stray & (old >= 0)])
-    if len(rebuilt):
-        events, old, stray = read(periods | np.isin(moves.old, rebuilt), NEVER)
-    return rebuilt, events.take(stray | np.isin(old, rebuilt))
+class _Logged(NamedTuple):
+    time: int
+    op: int
+    value: float
 
 
-def _owners(timeline: Timeline, events: Events) -> Indices:
-    return timeline.owners_at(events.rows, events.times, events.sequence)
-
-
-def _unexplained(cells: Events, logged: Events) -> Events:
+def _settled(cells: Events, logged: Events, log: LogWriter) -> Events:
     """What is left of stored cells without the logged events. It came from events that have left the log."""
     if not len(logged.ops):
         return cells
-    by_cell: dict[tuple[int, int], list[tuple[int, int, float]]] = defaultdict(list)
-    in_order = logged.take(np.lexsort((logged.sequence, logged.times)))
-    for row, item, op, value, time in zip(*(column.tolist() for column in in_order[:5]), strict=True):
-        by_cell[row, item].append((time, op, value))
+    by_cell: dict[tuple[int, int], list[_Logged]] = defaultdict(list)
+    for row, item, op, value, time in zip(
+        *(column.tolist() for column in _in_order(logged)[:5]), strict=True
+    ):
+        by_cell[row, item].append(_Logged(time, op, value))
     kept, values, times = np.ones(len(cells.ops), np.bool_), cells.values.copy(), cells.times.copy()
     floors: dict[tuple[int, int], int] = {}
+    start = log.start()
     for at, (row, item, op, value, time) in enumerate(zip(*(c.tolist() for c in cells[:5]), strict=True)):
         if not (events := by_cell.get((row, item))):
             continue
         if op != Op.ADD:
             floors[row, item] = time
-            kept[at] = not any(when == time and kind != Op.ADD for when, kind, _ in events)
+            kept[at] = not any(each.time == time and each.op != Op.ADD for each in events)
             continue
-        floor, total = floors.get((row, item), NEVER), 0.0
-        for when, kind, amount in events:
-            if kind == Op.ADD and when >= floor:
-                total += amount
-            elif when == floor:
-                total = amount
-        rest, latest_logged = value - total, any(when == time for when, _, _ in events)
-        empty = abs(rest) <= _RESIDUE * max(abs(value), *(abs(amount) for _, _, amount in events))
+        floor = floors.get((row, item), NEVER)
+        total, latest_is_logged = _sum_since(events, floor), any(each.time == time for each in events)
+        empty = abs(value - total) <= _RESIDUE * max(abs(value), *(abs(each.value) for each in events))
         # Rounding undoes the error of the subtraction, so that decimals go on summing exactly.
-        values[at] = 0.0 if empty else float(f"{rest:.12g}") if total else value
-        kept[at] = not (empty and (latest_logged or not cells.marks[at] & BLANK))
-        times[at] = max(events[0][0], floor) if latest_logged else time
+        values[at] = 0.0 if empty else float(f"{value - total:.12g}") if total else value
+        kept[at] = not (empty and (latest_is_logged or not cells.marks[at] & BLANK))
+        if latest_is_logged:
+            times[at] = max(min(events[0].time, start), floor)
     return cells._replace(values=values, times=times).take(kept)
+
+
+def _sum_since(events: Sequence[_Logged], floor: int) -> float:
+    total = 0.0
+    for time, op, value in events:
+        if op == Op.ADD and time >= floor:
+            total += value
+        elif time == floor:
+            total = value if op == Op.SET else 0.0
+    return total

@@ -11,8 +11,9 @@ from lensq.store.tree.page_format import ADDED, BLANK, DISLIKED, FLOOR, SET, UNS
 
 _ADD, _DELETE = int(Op.ADD), int(Op.DELETE)
 _NEVER = np.iinfo(np.int64).min
-# What became of an event that did not count.
-REFUSED, LATE = 1, 2
+# What became of an event that did not count. A set or a delete is BEHIND if only adds are newer than it: the
+# sum cannot tell which of them came after it, but the log can.
+REFUSED, LATE, BEHIND = 1, 2, 3
 # The powers of ten that a float64 holds exactly.
 _POWERS = np.array([float(10**power) for power in range(23)])
 _DIGITS = 15
@@ -37,7 +38,7 @@ def fold(
     """Merge each leaf's cells with its events, which are in order of item and then arrival, into `out`.
 
     Row e of `effects` gets event e's change to the number of ratings, its change to the number of positive
-    ones, and LATE, or REFUSED if it would take a sum beyond `largest`.
+    ones, and LATE, BEHIND, or REFUSED if it would take a sum beyond `largest`.
     """
     size = 0
     for leaf in range(len(cell_spans)):
@@ -64,7 +65,7 @@ def fold(
                 was_rated, was_positive, time, op = kind != FLOOR, value > 0, times[event], ops[event]
                 sees = not marks[event] & UNSEEN
                 if time < (floor if op == _ADD or (op != _DELETE and mark == BLANK) else newest):
-                    effects[event, 2] = LATE
+                    effects[event, 2] = LATE if time < floor else BEHIND
                 elif op != _ADD:
                     kind, value = (FLOOR, 0.0) if op == _DELETE else (SET, values[event])
                     seen = kind == SET and (sees or (seen and time < newest))

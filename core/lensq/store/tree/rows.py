@@ -23,7 +23,6 @@ from lensq.store.tree.page_format import (
     Pages,
     child_keys,
     digits,
-    is_rating,
     parent_keys,
     runs,
 )
@@ -42,7 +41,7 @@ class Sums(NamedTuple):
     counts: Indices
 
 
-class Change(NamedTuple):
+class TreeChange(NamedTuple):
     """What a write did: the new sums at the roots, and the steps in counts, each for a row and an item."""
 
     roots: Sums
@@ -52,8 +51,8 @@ class Change(NamedTuple):
     positive: Array
 
 
-def apply_events(session: Session, events: Events) -> tuple[Change, Array]:
-    """Apply sets, adds and deletes. Also returns what became of each: 0, LATE or REFUSED."""
+def apply_events(session: Session, events: Events) -> tuple[TreeChange, Array]:
+    """Apply sets, adds and deletes. Also returns what became of each: 0, LATE, BEHIND or REFUSED."""
     effects = np.zeros((len(events.ops), 3), np.int8)
     roots = events.rows << ROW_SHIFT
     order = np.argsort(roots | events.items, kind="stable")
@@ -62,28 +61,43 @@ def apply_events(session: Session, events: Events) -> tuple[Change, Array]:
     sums = _join(
         *(_descend(session, 0, roots[part], part, events, effects) for part in np.split(order, cuts))
     )
-    return Change(sums, events.rows, events.items, effects[:, 0], effects[:, 1]), effects[:, 2]
+    return TreeChange(sums, events.rows, events.items, effects[:, 0], effects[:, 1]), effects[:, 2]
 
 
-def take_rows(session: Session, rows: Indices, sequence: int) -> tuple[Change, Events]:
+def read_rows(session: Session, rows: Indices, sequence: int) -> Events:
+    """The events that would build these distinct, sorted rows again."""
+    return _as_events(_read_tries(session, rows), sequence)
+
+
+def take_rows(session: Session, rows: Indices, sequence: int) -> tuple[TreeChange, Events]:
     """Empty these distinct, sorted rows. Also returns the events that would build them again."""
+    levels = _read_tries(session, rows)
+    for level in levels:
+        session.delete_by(schema.row_pages, "key", level.keys[level.sizes > 0].tolist())
+    gone = _as_events(levels, sequence)
+    steps = -(gone.ops != Op.DELETE).astype(np.int8)
+    sums = Sums(rows << ROW_SHIFT, np.zeros(len(rows)), np.zeros(len(rows), np.int64))
+    return TreeChange(sums, gone.rows, gone.items, steps, steps * (gone.values > 0)), gone
+
+
+def _read_tries(session: Session, rows: Indices) -> list[Pages]:
     keys = rows << ROW_SHIFT
     levels = [Pages.unpack(keys[:0], [])]
     while len(keys):
         levels.append(level := pages.read_row_pages(session, keys))
-        session.delete_by(schema.row_pages, "key", keys[level.sizes > 0].tolist())
         keys = child_keys(keys[level.inner(), None], np.arange(FANOUT)).ravel()
+    return levels
+
+
+def _as_events(levels: list[Pages], sequence: int) -> Events:
     cells = np.concatenate([level.cells for level in levels])
     owners = np.concatenate([np.repeat(level.keys >> ROW_SHIFT, level.sizes) for level in levels])
     order = np.argsort((owners << ROW_SHIFT) | cells["item"], kind="stable")
     order = order[cells["kind"][order] != CHILD]
     cells, owners = cells[order], owners[order]
-
-    items, kinds, steps = cells["item"].astype(np.int64), cells["kind"], -is_rating(cells).astype(np.int8)
+    items, kinds = cells["item"].astype(np.int64), cells["kind"]
     ops, marks = _OP_OF_KIND[kinds % UNSEEN], kinds - kinds % UNSEEN
-    gone = Events(owners, items, ops, cells["value"], cells["time"], marks, np.full(len(ops), sequence))
-    sums = Sums(rows << ROW_SHIFT, np.zeros(len(rows)), np.zeros(len(rows), np.int64))
-    return Change(sums, owners, items, steps, steps * (cells["value"] > 0)), gone
+    return Events(owners, items, ops, cells["value"], cells["time"], marks, np.full(len(ops), sequence))
 
 
 @cache

@@ -12,7 +12,7 @@ from lensq.store.tree import counts, norms
 from lensq.store.tree.page_format import ROW_SHIFT
 
 if TYPE_CHECKING:
-    from lensq.store.tree.rows import Change
+    from lensq.store.tree.rows import TreeChange
 
 _LOOSE_PARTS = 32
 
@@ -31,7 +31,7 @@ class Totals:
     def count(self, **steps: SupportsInt) -> None:
         self.steps.update({name: int(step) for name, step in steps.items()})
 
-    def add(self, change: "Change") -> None:
+    def add(self, change: "TreeChange") -> None:
         if not len(change.roots.keys):
             return
         order = np.argsort(change.roots.keys)

@@ -4,6 +4,7 @@ Each step is a function of its own, and `upgrade` calls them in order.
 """
 
 import json
+import time
 
 import sqlalchemy as sa
 from alembic import op
@@ -16,6 +17,9 @@ down_revision = "3"
 
 def upgrade() -> None:
     _refuse_older_writers()
+    _keep_lives()
+    _follow_people()
+    _label_log()
     _keep_revisions()
     _widen_catalogue()
     _keep_revenue()
@@ -74,6 +78,50 @@ def _keep_revenue() -> None:
     )
     for name in indexed:
         op.create_index(f"ix_lensq_revenue_{name}", "lensq_revenue", [name])
+
+
+def _keep_lives() -> None:
+    """`people/upgrading.py` fills these afterwards."""
+    for table, name in (("owners", "life"), ("links", "life"), ("user_changes", "target")):
+        op.add_column(f"lensq_{table}", sa.Column(name, sa.BigInteger, nullable=False, server_default="0"))
+    op.add_column("lensq_user_changes", sa.Column("repeated", sa.Boolean))
+    op.create_index("ix_lensq_owners_life", "lensq_owners", ["life", "slot"])
+    for name in ("slot", "member"):
+        op.drop_index(f"ix_lensq_user_changes_{name}")
+    for name in ("slot", "member", "target"):
+        op.create_index(f"ix_lensq_user_changes_{name}", "lensq_user_changes", [name, "time", "sequence"])
+    _create_table("lensq_ends", _key("life"), *_numbers("time", "sequence", "next"))
+    op.create_index("ix_lensq_ends_next", "lensq_ends", ["next"])
+    _create_table("lensq_purges", _key("life"), *_numbers("time", "since"))
+
+
+def _follow_people() -> None:
+    """Version 3 kept only the owner at the time of writing, which now stands for the sender."""
+    op.add_column("lensq_showings", sa.Column("sender", sa.BigInteger, nullable=False, server_default="0"))
+    op.execute("UPDATE lensq_showings SET sender = slot")
+    for table, names, keys, values in (
+        (
+            "lensq_exposures",
+            "slot variant sender time last answers",
+            3,
+            "slot, variant, slot, time, time, answers",
+        ),
+        ("lensq_outcomes", "slot kind sender period time last", 4, "slot, kind, slot, 0, time, time"),
+    ):
+        op.execute(f"CREATE TEMPORARY TABLE lensq_former AS SELECT * FROM {table}")
+        _create_table(table, *_numbers(*names.split(), keys=keys))
+        op.execute(f"INSERT INTO {table} SELECT {values} FROM lensq_former")
+        op.execute("DROP TABLE lensq_former")
+    op.create_index("ix_lensq_exposures_variant", "lensq_exposures", ["variant"])
+
+
+def _label_log() -> None:
+    """Nothing says how far back an older log is whole, or how old a block's oldest event is."""
+    never = -(2**63)
+    _add_counter("log_start", never)
+    op.execute(f"UPDATE lensq_state SET log_start = {time.time_ns() // 1000} WHERE events > 0")
+    op.add_column("lensq_log", sa.Column("oldest", sa.BigInteger, nullable=False, server_default=str(never)))
+    op.add_column("lensq_log", sa.Column("labels", sa.LargeBinary))
 
 
 def _on_postgres() -> bool:

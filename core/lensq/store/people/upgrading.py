@@ -1,0 +1,43 @@
+"""Works out the periods, ends and links of a database from before version 4, from its merges and erasures."""
+
+from lensq.events.times import now_micros
+from lensq.sql.session import Session
+from lensq.store import schema
+from lensq.store.people import personal, tables
+from lensq.store.people.lives import ERASED, NEVER, UserChange, row_of, stand_in_name
+from lensq.store.people.revising import Revision
+
+# Version 3 marked a purged erasure with this member, and numbered its stand-ins below it.
+_PURGED = -2
+
+
+def rebuild(session: Session) -> None:
+    stored = session.fetch(f"SELECT time, sequence, slot, member FROM {schema.user_changes.name}")
+    waiting = [slot for (slot,) in session.fetch(f"SELECT slot FROM {schema.deleted_users.name}")]
+    for table in (schema.user_changes, schema.owners, schema.links, schema.deleted_users):
+        session.run(f"DELETE FROM {table.name}")
+    rows = _number(session, {user for change in stored for user in change[2:] if user < _PURGED})
+    rows[_PURGED] = ERASED
+    changes = {
+        UserChange(time, sequence, rows.get(user, user), rows.get(into, into))
+        for time, sequence, user, into in stored
+    }
+    revision = Revision(session, [change for change in changes if change.user != change.member])
+    revision.write()
+
+    unpurged = {(time, sequence) for time, sequence, _, member in stored if member == ERASED}
+    lives = {end.life for end in revision.new.ends.values() if end.next == ERASED and end[1:3] in unpurged}
+    # A purge removes all that is erased for good, so a life that hides nothing is enough to bring one about.
+    lives |= set(waiting) - set(map(row_of, lives))
+    tables.insert_rows(
+        session, schema.purges, "life, time, since", [(life, now_micros(), NEVER) for life in lives]
+    )
+    personal.follow(session, dict.fromkeys(revision.old.users, NEVER))
+
+
+def _number(session: Session, stand_ins: set[int]) -> dict[int, int]:
+    ((first,),) = session.fetch(f"SELECT user_slots FROM {schema.state.name}")
+    rows = {user: row for row, user in enumerate(stand_ins, first)}
+    session.insert(schema.users, slot=list(rows.values()), id=[stand_in_name() for _ in rows])
+    session.run(f"UPDATE {schema.state.name} SET user_slots = ?", first + len(rows))
+    return rows
