@@ -38,6 +38,7 @@ def oversized() -> Iterator[tuple[str, str, bytes, bytes]]:
     labels = 10 * limits.LABELS
     # Written out, since only repeated keys leave this within the limit on bytes.
     yield "labels", "Solve", b"\x0a\x03\x0a\x01u" * labels, b'{"labels": {%s"u":1}}' % (b'"u":1,' * labels)
+    yield "bytes", "Status", (spaces := b" " * 10 * limits.REQUEST_BYTES), spaces
 
 
 def _json(fields: object) -> bytes:
@@ -64,8 +65,10 @@ def refusal(db: Path, method: str, body: bytes, protocol: str) -> str:
         memory, cpu = _memory(process, "VmRSS"), sum(process.cpu_times()[:2])
         if protocol == "JSON":
             connection = HTTPConnection(http, timeout=600)
-            connection.request("POST", path, body, {"Content-Type": "application/json"})
-            connection.getresponse().read()
+            # The server may hang up before it has all been sent.
+            with suppress(ConnectionError):
+                connection.request("POST", path, body, {"Content-Type": "application/json"})
+                connection.getresponse().read()
         else:
             with suppress(grpc.RpcError):
                 channel.unary_unary(path)(body)

@@ -45,7 +45,8 @@ class Timers:
         most=_LONGEST_SECONDS,
     )
 
-    __post_init__ = check_settings
+    def __post_init__(self) -> None:
+        check_settings(self)
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,8 @@ class RefitterSettings:
         most=86_400,
     )
 
-    __post_init__ = check_settings
+    def __post_init__(self) -> None:
+        check_settings(self)
 
     def is_due(self, status: "Status") -> bool:
         if status.pinned or not status.ratings or status.events_since_refit <= 0:

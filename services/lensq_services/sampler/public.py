@@ -64,7 +64,7 @@ class PublicGuard:
         if caller.user is not None and not request.HasField("history"):
             request.user = caller.user
         names = request.placements if isinstance(request, wire.PageRequest) else [request.options.placement]
-        for name in names:
+        for name in dict.fromkeys(names):
             # The same words for one that does not exist, so that its names cannot be found by trying.
             if not (name and self._sampler.is_public(name)):
                 raise AccessError(

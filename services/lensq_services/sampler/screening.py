@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from google.protobuf.descriptor import Descriptor, FieldDescriptor
+from google.protobuf.descriptor import FieldDescriptor
 
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
@@ -62,7 +62,8 @@ class _Fields(NamedTuple):
     places: list[str]
 
 
-def screen(request: Descriptor, body: bytes | bytearray, *, json: bool) -> None:
+def screen(request: Any, body: bytes | bytearray, *, json: bool) -> None:
+    """Raise if the body is past a limit of the message whose descriptor is `request`."""
     table, places = _fields(request)
     counts = np.zeros(len(table), np.int64)
     data = np.frombuffer(memoryview(body).toreadonly(), np.uint8)
@@ -84,7 +85,7 @@ def screen(request: Descriptor, body: bytes | bytearray, *, json: bool) -> None:
 
 
 @cache
-def _fields(request: Descriptor) -> _Fields:
+def _fields(request: Any) -> _Fields:
     rows: list[list[int]] = [[0, 0, 0, 0, 0, _MESSAGE, limits.REQUEST_BYTES]]
     places = ["the request"]
 
