@@ -1,4 +1,4 @@
-"""Fills a store with the invented shop, a fit, and two weeks of visits with an experiment under way."""
+"""Fills a store with the invented shop, its pages, a fit, and two weeks of visits under an experiment."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from lensq import Sampler, Store, refit, save_placement
-from lensq.answers import Recommendation
+from lensq.answers import Page
 from lensq.events.times import format_time, now_micros
-from lensq_services.demo.shop import PRODUCT_COLUMNS, shop_events, shop_products
+from lensq_services.demo.pages import PAGES, save_pages
+from lensq_services.demo.shop import PRODUCT_COLUMNS, shop_events, shop_products, shop_texts
 
 PLACEMENTS = {
     "home": """\
-ranges.stock.min = 1
+count = 4
 
 [experiment]
 name = "low-prices"
@@ -28,14 +29,20 @@ share = 0.5
 ranges.price.max = 20
 """,
     "email": """\
-ranges.stock.min = 1
+count = 4
 goal = "taste"
 """,
 }
 _MINUTE, _DAY = 60 * 10**6, 86_400 * 10**6
-_DAYS, _SHOWN = 14, 4
-# A day's visits to each placement. Half of them are by new guests.
-_VISITS = {"home": 400, "email": 100}
+_DAYS = 14
+# Each page's placements, its visits in a day, and whether it is about a product. Half the visitors are new.
+_VISITS = (
+    (["home"], 400, False),
+    (["email"], 60, False),
+    (PAGES["home"], 60, False),
+    (PAGES["product"], 60, True),
+    (PAGES["basket"], 20, True),
+)
 # The chance that a visitor looks at a product. One at this price is then bought as often as not.
 _LOOKS, _EVEN_PRICE = 0.6, 40
 
@@ -55,24 +62,30 @@ def fill_store(store: Store) -> None:
     store.record(_event(*row, prices) for row in history)
     refit(store, rng=rng)
 
+    save_pages(store)
     for name, source in PLACEMENTS.items():
         save_placement(store, name, source)
     sampler, customers = Sampler(store), sorted({user for _, user, _, _ in history})
     for day in range(_DAYS):
         events: list[Event] = []
-        for placement, usual in _VISITS.items():
+        for placements, usual, on_product in _VISITS:
             count = int(usual * rng.uniform(0.8, 1.2)) // 2
-            guests = [f"guest-{placement}-{day}-{number}" for number in range(count)]
-            visitors = rng.choice(customers, count, replace=False).tolist() + guests
-            for answer in sampler.recommend_many(visitors, _SHOWN, placement=placement):
+            guests = [f"guest-{rng.bytes(4).hex()}" for _ in range(count)]
+            for user in rng.choice(customers, count, replace=False).tolist() + guests:
+                about = [products[rng.integers(len(products))]["item"]] if on_product else []
                 time = start + day * _DAY + int(rng.integers(_DAY - 5 * _MINUTE))
-                events += _visit(rng, answer, time, prices)
+                events += _visit(rng, user, sampler.page(user, placements, about=about), time, prices)
         store.record(events)
 
 
 def _item_event(product: Event) -> Event:
     numbers = {name: float(product[name]) for name in ("price", "stock")}
-    return product | {"op": "item", "tags": product["tags"].split("|"), "numbers": numbers}
+    return product | {
+        "op": "item",
+        "tags": product["tags"].split("|"),
+        "numbers": numbers,
+        "texts": shop_texts(product["item"]),
+    }
 
 
 def _event(time: str, user: str, item: str, kind: str, prices: Mapping[str, float]) -> Event:
@@ -81,11 +94,12 @@ def _event(time: str, user: str, item: str, kind: str, prices: Mapping[str, floa
 
 
 def _visit(
-    rng: np.random.Generator, answer: Recommendation, time: int, prices: Mapping[str, float]
+    rng: np.random.Generator, user: str, page: Page, time: int, prices: Mapping[str, float]
 ) -> Iterator[Event]:
-    yield answer.shown() | {"timestamp": format_time(time)}
-    if answer.items and rng.random() < _LOOKS:
-        item = answer.items[rng.integers(len(answer.items))].item
-        bought = rng.random() < 1 / (1 + (prices[item] / _EVEN_PRICE) ** 0.5)
+    yield from (shown | {"timestamp": format_time(time)} for shown in page.shown())
+    items = [each.item for row in page.rows for each in row.items]
+    if items and rng.random() < _LOOKS:
+        item = items[rng.integers(len(items))]
+        bought = rng.random() < 1 / (1 + (prices[item] / _EVEN_PRICE) ** 0.75)
         for step, kind in enumerate(("view", "cart", "buy") if bought else ("view",), 1):
-            yield _event(format_time(time + step * _MINUTE), str(answer.user), item, kind, prices)
+            yield _event(format_time(time + step * _MINUTE), user, item, kind, prices)
