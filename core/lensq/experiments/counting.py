@@ -55,7 +55,7 @@ def find_participants(
     # One small number for the key, which is much quicker to send.
     code = f"CASE variant {' '.join(f'WHEN {key} THEN {at}' for at, key in enumerate(numbers))} END"
     wanted = f"variant IN ({', '.join(map(str, numbers))})"
-    users, shown_as, times, codes, answers = _read(snapshot, schema.exposures, wanted, code, "answers")
+    users, senders, times, codes, answers = _read(snapshot, schema.exposures, wanted, code, "answers")
     variants, size = np.array(list(numbers.values()))[codes], snapshot.state.user_slots
 
     start = np.full(size, _FOR_EVER)
@@ -69,7 +69,7 @@ def find_participants(
         start,
         _FOR_EVER if window_days is None else round(window_days * DAY),
         _marked(size, users[assigned[users] != variants]),
-        _marked(size, users[first & (shown_as != users)]),
+        _marked(size, users[first & (senders != users) & (_first_logins(snapshot)[senders] >= times)]),
         [int(total) for total in np.bincount(codes, answers, len(own))[: len(own)]],
     )
 
@@ -87,20 +87,27 @@ def _marked(size: int, users: Indices) -> Mask:
     return marks
 
 
+def _first_logins(snapshot: Snapshot) -> Indices:
+    """When each id was first merged into another."""
+    users, times = _scan(snapshot, schema.user_changes, "member >= 0", "slot", "time")
+    first = np.full(snapshot.state.user_slots, _FOR_EVER)
+    np.minimum.at(first, users, times)
+    return first
+
+
 def _read(snapshot: Snapshot, table: Table, condition: str, *columns: str) -> list[Array]:
-    """The rows' present owners, stored users, times and `columns`, less the rows that have been erased."""
-    session, source = snapshot.session, f"{table.name} WHERE {condition} AND slot >= ? AND slot < ?"
-    version = snapshot.state.version
+    """The rows' present owners, the ids that sent them, their times and `columns`, less the erased rows."""
+    if (version := snapshot.state.version) >= 4:
+        return _scan(snapshot, table, condition, "slot", "sender", "time", *columns)
+    senders, times, *rest = _scan(snapshot, table, condition, "slot", "time", *columns)
+    owners = tables.read_ownership(snapshot.session, senders, times, version).owners_at(senders, times)
+    return [column[owners >= 0] for column in (owners, senders, times, *rest)]
+
+
+def _scan(snapshot: Snapshot, table: Table, condition: str, *columns: str) -> list[Array]:
+    source = f"{table.name} WHERE {condition} AND slot >= ? AND slot < ?"
     parts = [
-        session.fetch_integers(
-            ("slot", "sender" if version >= 4 else "slot", "time", *columns),
-            source,
-            start,
-            start + _USERS_AT_ONCE,
-        )
+        snapshot.session.fetch_integers(columns, source, start, start + _USERS_AT_ONCE)
         for start in range(0, snapshot.state.user_slots + 1, _USERS_AT_ONCE)
     ]
-    owners, senders, times, *rest = map(np.concatenate, zip(*parts, strict=True))
-    if version < 4:
-        owners = tables.read_ownership(session, senders, times, version).owners_at(senders, times)
-    return [column[owners >= 0] for column in (owners, senders, times, *rest)]
+    return list(map(np.concatenate, zip(*parts, strict=True)))

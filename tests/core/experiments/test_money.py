@@ -1,5 +1,8 @@
 """The revenue in a report."""
 
+import random
+
+import msgspec
 import numpy as np
 import pytest
 
@@ -89,6 +92,23 @@ def test_money_with_no_rate_and_bad_money_are_left_out_and_named(sqlite_store):
     assert control(store) == (4, 3, 23 + 4 + 100) and len(report(store, "home").warnings) == 1
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_only_what_follows_within_the_window_counts(store, order):
+    lensq.save_placement(store, "home", with_settings("window_days = 14"))
+    events = [
+        *shown("ada", "bo", "cy"),
+        *(paid("ada", 10, second) for second in (-1, 14 * DAY, 90 * DAY)),
+        *(paid("bo", 20, second) for second in (-1, 14 * DAY + 1)),
+        # A later showing opens no new window.
+        *shown("cy", second=80 * DAY),
+        paid("cy", 40, 90 * DAY),
+    ]
+    for event in events[::order]:
+        store.record([event])
+    assert control(store) == (3, 1, 10)
+    assert "counts for 14 days" in report(store, "home").notes[0]
+
+
 @pytest.mark.parametrize("metric", ["conversion", "revenue"])
 def test_a_variant_that_converts_more_and_earns_less_is_said_to_and_never_wins(sqlite_store, metric):
     lensq.save_placement(sqlite_store, "home", with_settings(f'metric = "{metric}"'))
@@ -125,6 +145,37 @@ def test_earlier_spending_narrows_the_interval(sqlite_store):
     widths = [each.variants[1].revenue_high - each.variants[1].revenue_low for each in (wide, narrow)]
     assert widths[1] < widths[0] / 3 and narrow.variants[1].revenue == wide.variants[1].revenue
     assert len(wide.notes) == 1 and "spent in the 180 days before" in narrow.notes[1]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_spending_that_only_a_later_login_reveals_does_not_explain_the_lift_away(sqlite_store, order):
+    """Guests log in as they buy, so the better variant seems to have had the heavier spenders."""
+    launch(sqlite_store)
+    events = list(shoppers(np.random.default_rng(0), (0.1, 0.4), (20, 20), 600))
+    buyers = [each["user"] for each in events if "revenue" in each]
+    logins = [each for user in buyers for each in (login(user, f"m{user}", 1), paid(f"m{user}", 20, -DAY))]
+    for part in (events, logins)[::order]:
+        sqlite_store.record(part)
+    dull, good = report(sqlite_store, "home").variants
+    assert good.revenue_lift == pytest.approx(good.revenue - dull.revenue, rel=0.02) and good.revenue_low > 0
+
+
+def test_the_report_is_the_same_in_any_order_through_logins_and_erasures(sqlite_store, tmp_path):
+    events = list(shoppers(np.random.default_rng(0), (0.5, 0.5), (20, 20), 120))
+    for number in range(0, 120, 3):
+        user, member = f"u{number}", f"m{number % 50}"
+        events += [login(user, member, 5 - 10 * (number % 2)), paid(member, 7.1, 9), paid(member, 3.3, -DAY)]
+        if number % 30 == 0:
+            events.append({"op": "delete_user", "user": member, "timestamp": START + 20})
+    reports = []
+    with lensq.Store(tmp_path / "other.db") as other:
+        for store in (sqlite_store, other):
+            launch(store)
+            for start in range(0, len(events), 25):
+                store.record(events[start : start + 25])
+            reports.append(msgspec.to_builtins(report(store, "home")))
+            random.Random(0).shuffle(events)
+    assert reports[0] == reports[1] and reports[0]["variants"][1]["revenue_lift"]
 
 
 def test_a_shop_that_sends_no_revenue_gets_none_and_is_told_if_it_asked_for_it(sqlite_store):
