@@ -11,6 +11,7 @@ from lensq.errors import LensqError
 from lensq_services.cli import (
     admin,
     catalogue,
+    export,
     files,
     fitting,
     placements,
@@ -41,7 +42,19 @@ def lensq() -> None:
     """
 
 
-for module in (files, fitting, replay, queries, catalogue, placements, report, regression, services, admin):
+for module in (
+    files,
+    export,
+    fitting,
+    replay,
+    queries,
+    catalogue,
+    placements,
+    report,
+    regression,
+    services,
+    admin,
+):
     for command in module.COMMANDS:
         lensq.add_command(command)
 offer_config(lensq)

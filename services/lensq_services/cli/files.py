@@ -1,7 +1,6 @@
 """Commands that move ratings between files, the store and Kafka."""
 
 import dataclasses
-import sys
 from contextlib import ExitStack, nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -144,20 +143,6 @@ def import_(
         )
 
 
-@command("export", "lensq export > ratings.csv")
-@flags.db
-def export(db: str) -> None:
-    """Print every rating as CSV, which import reads back unchanged."""
-    from lensq.files import export_ratings
-    from lensq.store import Store
-
-    with (
-        Store(db, create=False) as store,
-        nullcontext() if sys.stdout.isatty() else output.progress() as progress,
-    ):
-        export_ratings(store, sys.stdout.buffer, progress=progress)
-
-
 @command("publish", "lensq publish ratings.csv --kafka 127.0.0.1:9092 --topic ratings")
 @click.argument("files", type=DATA, nargs=-1, required=True, metavar="FILE...")
 @flags.kafka
@@ -201,4 +186,4 @@ def publish(
         output.say(f"Published {events:,} events to {kafka.topic}.")
 
 
-COMMANDS = (import_, export, publish)
+COMMANDS = (import_, publish)
