@@ -37,6 +37,17 @@ def sqlite_store(tmp_path):
 
 
 @pytest.fixture(scope="session")
+def fortnight(tmp_path_factory):
+    """The file of the demo's shop, after two weeks of visits. Copy it before you change it."""
+    from lensq.store import Store
+    from lensq_services.demo.fortnight import fill_store
+
+    with Store(db := tmp_path_factory.mktemp("fortnight") / "shop.db") as store:
+        fill_store(store)
+    return db
+
+
+@pytest.fixture(scope="session")
 def data_dir():
     folder = os.environ.get("LENSQ_DATA")
     if not folder or not Path(folder).is_dir():

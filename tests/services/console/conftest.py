@@ -3,7 +3,6 @@ import shutil
 import pytest
 
 from lensq import Store
-from lensq_services.demo.fortnight import fill_store
 from tests.support.browser import chromium
 from tests.support.serving import ITEMS, make_shop, running_sampler
 
@@ -23,13 +22,6 @@ def server(tmp_path):
         store.record({"op": "item", "item": item, "texts": {"image": PICTURE}} for item in ITEMS)
     with running_sampler(db) as running:
         yield running
-
-
-@pytest.fixture(scope="session")
-def fortnight(tmp_path_factory):
-    with Store(db := tmp_path_factory.mktemp("fortnight") / "shop.db") as store:
-        fill_store(store)
-    return db
 
 
 @pytest.fixture

@@ -1,7 +1,12 @@
 // The server draws every page. This script swaps in the parts that change, and drives the search fields.
 const TYPING_MS = 250;
 const clock = new Intl.DateTimeFormat(undefined, {
-  year: "numeric", month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", timeZoneName: "short",
+  year: "numeric",
+  month: "short",
+  day: "numeric",
+  hour: "2-digit",
+  minute: "2-digit",
+  timeZoneName: "short",
 });
 
 /** Shows times in the reader's zone, and offers that zone for times that are yet to be typed. */
@@ -65,7 +70,10 @@ async function preview() {
   swapLiveParts(page);
   document.getElementById("preview").removeAttribute("aria-busy");
   for (const control of editor().querySelectorAll("[aria-invalid]")) {
-    control.setAttribute("aria-invalid", page.getElementById(control.id)?.getAttribute("aria-invalid") ?? "false");
+    control.setAttribute(
+      "aria-invalid",
+      page.getElementById(control.id)?.getAttribute("aria-invalid") ?? "false",
+    );
   }
 }
 
@@ -144,7 +152,9 @@ function choose(input, value, label) {
   edited(input);
 }
 
-document.addEventListener("input", ({ target }) => (target.dataset.suggest ? suggest(target) : edited(target)));
+document.addEventListener("input", ({ target }) =>
+  target.dataset.suggest ? suggest(target) : edited(target),
+);
 
 document.addEventListener("keydown", (event) => {
   const { target, key } = event;
