@@ -38,6 +38,7 @@ _TESTS = (
     "tests/services/cli/test_config.py",
     "tests/services/sampler/test_methods.py",
     "tests/services/sampler/test_http.py",
+    "tests/services/sampler/test_public.py",
     "tests/services/test_user_tokens.py",
     "tests/stream/test_producer.py",
     "tests/stream/test_security.py",
