@@ -49,7 +49,7 @@ class Catalogue:
         # Why each item that an event took out of the answers is out, and the items that no event describes.
         self._reasons: dict[int, str] = {}
         self._unlisted: Mask = np.zeros(0, np.bool_)
-        self._groups = Groups()
+        self.groups = Groups()
         # As JSON, which takes half the memory of a dict.
         self._texts: dict[int, bytes] = {}
         self._text_uses: Counter[str] = Counter()
@@ -114,7 +114,7 @@ class Catalogue:
         self._hidden[changed] = [self.why_hidden(item) is not None for item in changed]
         if described or vectors or self.content.vectors:
             self.content = Content(self.content.tags.updated(described), vectors, self.content.revision + 1)
-        self.visible = Eligible(self._hidden[:size], products=self._groups.products)
+        self.visible = Eligible(self._hidden[:size], products=self.groups.products)
         self.selections.note(changed)
         # Last, so that any index that a request can find is within the arrays.
         self._indices.update((change.item, change.index) for change in changes)
@@ -128,12 +128,12 @@ class Catalogue:
 
     def _regroup(self, changes: Sequence[CatalogueItem], size: int) -> list[int]:
         """Returns the changed items, and those whose ids have become or ceased to be a group's name."""
-        names = [name for change in changes for name in self._groups.move(change.index, change.group)]
+        names = [name for change in changes for name in self.groups.move(change.index, change.group)]
         changed = [change.index for change in changes]
         changed += {self._indices[name] for name in names if name in self._indices}.difference(changed)
-        self._groups.grow(size)
+        self.groups.grow(size)
         for item in changed:
-            self._groups.place(item, self.ids[item])
+            self.groups.place(item, self.ids[item], not self._unlisted[item])
         return changed
 
     def _expire(self) -> None:
@@ -164,19 +164,19 @@ class Catalogue:
 
     def named(self, name: str) -> Indices:
         """The item with this id, if there is one, and the members of the group of this name."""
-        own, members = self._indices.get(name), self._groups.members(name)
+        own, members = self._indices.get(name), self.groups.members(name)
         # A member that is still being added is not within the arrays yet.
         known = [item for item in members if item != own and item < len(self.visible.blocked)]
         return np.array(known if own is None else [own, *known], np.int64)
 
     def __contains__(self, name: object) -> bool:
         """Whether an item or a group has this name."""
-        return isinstance(name, str) and (name in self._indices or name in self._groups)
+        return isinstance(name, str) and (name in self._indices or name in self.groups)
 
     def described(self, name: str) -> Indices:
         """The item with this id. If the name is only a group's, its members."""
         own = self._indices.get(name)
-        if own is not None and not (name in self._groups and self._unlisted[own]):
+        if own is not None and not (name in self.groups and self._unlisted[own]):
             return np.array([own])
         return self.named(name)[own is not None :]
 
@@ -184,7 +184,7 @@ class Catalogue:
         def number(name: str) -> float:
             return math.nan if (value := self._numbers.get(item, name)) is None else value
 
-        return Facts((self.ids[item], self._groups.name_of(item)), self.tags_of(item), number)
+        return Facts((self.ids[item], self.groups.name_of(item)), self.tags_of(item), number)
 
     def facts_of(self, name: str) -> list[Facts]:
         """Those of the items that a name describes. Of an unknown one, only the name is known."""
@@ -196,7 +196,7 @@ class Catalogue:
             return self._reasons[item]
         if item in self._expiries and self._expiries[item] <= now_micros():
             return "expired"
-        return "only a group's name" if self.ids[item] in self._groups and self._unlisted[item] else None
+        return "only a group's name" if self.ids[item] in self.groups and self._unlisted[item] else None
 
     def numbers_of(self, item: int) -> dict[str, float]:
         with self._lock:

@@ -212,7 +212,7 @@ def _upgraded(summary: Summary, arrays: Mapping[str, Array]) -> tuple[Summary, R
         for task in (TASKS if stored else ())
     }
     if weights != stored or summary.reranker is None:
-        summary = msgspec.structs.replace(summary, weights=weights, validated=0)
+        summary = msgspec.structs.replace(summary, weights=weights or None, validated=0)
     ranking = RankingFactors.from_arrays(arrays, summary.settings.ranking, summary.weights)
     reranker = Reranker.from_arrays(arrays, summary.verdicts)
     return summary, replace(ranking, counts_repeats="repeat" in stored, reranker=reranker)
