@@ -78,6 +78,9 @@ def _keep_revenue() -> None:
     )
     for name in indexed:
         op.create_index(f"ix_lensq_revenue_{name}", "lensq_revenue", [name])
+    # Postgres would otherwise compress every block, while the writer holds the common lock.
+    for name in ("data", "event_ids") if _on_postgres() else ():
+        op.execute(f"ALTER TABLE lensq_revenue ALTER {name} SET STORAGE EXTERNAL")
 
 
 def _keep_lives() -> None:
