@@ -6,6 +6,7 @@ import sys
 SPEED = (
     "ingest",
     "event_log",
+    "logins",
     "revenue",
     "formats",
     "freshness",

@@ -1,4 +1,4 @@
-"""Households that share a device. Their views, logins and erasures go to three topics, out of step.
+"""Households that share a device. Their views, chained logins and erasures go to three topics, out of step.
 
 Nothing here imports lensq.
 """
@@ -47,11 +47,18 @@ class Households:
 
     def _story(self, home: str) -> list[Event]:
         device, members = f"{home}/device", [f"{home}/ann", f"{home}/bob"]
-        story = []
-        for op in self._random.choices(_OPS, (10, 4, 1), k=12):
+        visits, story = [f"{home}/visit0"], []
+        for op in self._random.choices(_OPS, (10, 6, 1), k=14):
             self._time += 1
-            user = device if op == "merge_user" else self._random.choice([device, device, *members])
-            rest = {"item": f"i{self._random.randrange(5)}", "into": self._random.choice(members)}
+            user, into = self._random.choice([device, *visits, *members]), self._random.choice(members)
+            if op == "merge_user":
+                # The device logs in, or the latest visit merges into the next one or into the device.
+                following = f"{home}/visit{len(visits)}"
+                user, into = self._random.choice(
+                    [(device, into), (visits[-1], following), (visits[-1], device)]
+                )
+                visits += [following] * (into == following)
+            rest = {"item": f"i{self._random.randrange(5)}", "into": into}
             story.append({"op": op, "user": user, "timestamp": self._time} | rest)
         return story
 

@@ -15,10 +15,8 @@ from lensq.events.batch import DeadLetter
 from lensq.events.rules import is_placeholder
 from lensq.events.times import now_micros
 from lensq.fitting import refit
-from lensq.linalg.arrays import Indices
 from lensq.requests import check_ids, check_whole
 from lensq.store import Snapshot, Store, dead_letters, descriptions, erasure, ids, schema
-from lensq.store.idle import idle_users
 from lensq.store.people import tables
 
 # A shorter id may be in a record by chance, as a number or as part of something else.
@@ -32,8 +30,8 @@ _ALWAYS_LEFT = (
     "The old description in each running sampler's memory, until it loads the new one in a few seconds.",
 )
 _ON_DEVICES = (
-    "What a guest id of theirs sent in its last hour of use, hidden for an hour. If a late login shows that "
-    "it was someone else's, that person gets it. Otherwise the refitter, or this command, then purges it."
+    "Anything that a guest id of theirs sent in its last hour, hidden for an hour. If a late login shows "
+    "that it was someone else's, that person gets it. Otherwise the refitter or this command purges it."
 )
 _IN_POSTGRES = (
     "Deleted bytes in Postgres's files and write-ahead log, until it reuses that space. "
@@ -63,9 +61,8 @@ class Forgotten(msgspec.Struct, frozen=True):
 
 
 class _People(NamedTuple):
-    """`rows` and `names` have the asked ids, their members, and those members' guests."""
+    """`names` has the asked ids, their members, and those members' guests."""
 
-    rows: Indices
     names: set[str]
     unknown: list[str]
     ratings: int
@@ -85,7 +82,7 @@ def erase_users(store: Store, users: Sequence[str], *, vacuum: bool = True) -> E
         removed = _replace_descriptions(store)
     letters, left = _remove_letters(store, people.names)
     left += _requests_left(store, people.names)
-    if erasure.is_waiting(store, people.rows):
+    if known and erasure.is_sparing(store):
         left.append(_ON_DEVICES)
     if pinned and removed:
         left.append("No pinned description: it was removed too, so the refitter will publish again.")
@@ -100,7 +97,7 @@ def forget_idle_users(store: Store, days: int, *, dry_run: bool = False) -> Forg
     """Erase everyone who has been idle for so many days. What they send meanwhile is kept."""
     since = now_micros() - check_whole("the number of idle days", days, 1, _MOST_IDLE_DAYS) * 86_400 * 10**6
     with store.snapshot() as snapshot:
-        rows, era = idle_users(_current(snapshot), since), snapshot.state.era
+        rows, era = erasure.idle_users(_current(snapshot), since), snapshot.state.era
         forgotten = Forgotten(len(rows), int(snapshot.row_lengths(rows).sum()))
     for start in range(0, 0 if dry_run else len(rows), limits.EVENTS_PER_RECORD):
         some = rows[start : start + limits.EVENTS_PER_RECORD]
@@ -117,9 +114,7 @@ def _find(store: Store, users: list[str]) -> _People:
         members = np.unique(found[found >= 0])
         rows = tables.with_guests(snapshot.session, members)
         unknown = [user for user, row in zip(users, found, strict=True) if row < 0]
-        return _People(
-            rows, {*users, *snapshot.user_ids(rows)}, unknown, len(snapshot.ratings(members).items)
-        )
+        return _People({*users, *snapshot.user_ids(rows)}, unknown, len(snapshot.ratings(members).items))
 
 
 def _current(snapshot: Snapshot) -> Snapshot:

@@ -15,9 +15,9 @@ from lensq.sql.session import Session
 from lensq.store import ids, schema
 from lensq.store.event_log import LogWriter
 from lensq.store.people import personal, tables
+from lensq.store.people.amending import Amendment
 from lensq.store.people.ownership import Ownership
 from lensq.store.people.reassigning import Moves, Reassigner
-from lensq.store.people.revising import Revision
 from lensq.store.tree.fold import BEHIND, LATE, REFUSED
 from lensq.store.tree.page_format import UNSEEN, Events
 from lensq.store.tree.rows import apply_events
@@ -39,16 +39,16 @@ class Applier(NamedTuple):
     postpone: Callable[[Callable[[], None]], None]
 
     def apply(
-        self, batch: Batch, events: Events, ownership: Ownership, revision: Revision | None
+        self, batch: Batch, events: Events, ownership: Ownership, amendment: Amendment | None
     ) -> list[DeadLetter]:
-        """`revision` has the batch's merges and erasures. They go first, since they change `ownership`."""
+        """`amendment` has the batch's merges and erasures. They go first, since they change `ownership`."""
         rating, letters = events.ops <= Op.DELETE, []
         places = np.flatnonzero(rating)
         ratings = events if rating.all() else events.take(places)
         owners = ownership.owners_at(ratings.rows, ratings.times, ratings.sequence)
         late = owners < 0
-        if revision:
-            letters = self._change_people(batch, events, np.flatnonzero(~rating), revision)
+        if amendment:
+            letters = self._change_people(batch, events, np.flatnonzero(~rating), amendment)
             ownership = tables.read_ownership(self.session, ratings.rows, ratings.times)
             owners = ownership.owners_at(ratings.rows, ratings.times, ratings.sequence)
             # An event is not late if the erasure that drops it may have arrived after it.
@@ -93,12 +93,12 @@ class Applier(NamedTuple):
         return events.take(fates == REFUSED), int(np.count_nonzero(ignored))
 
     def _change_people(
-        self, batch: Batch, events: Events, places: Indices, revision: Revision
+        self, batch: Batch, events: Events, places: Indices, amendment: Amendment
     ) -> list[DeadLetter]:
-        changes, moves = events.take(places), Moves(revision)
+        changes, moves = events.take(places), Moves(amendment)
         reassigner = Reassigner(self.session, self.log, self.totals, int(changes.sequence[0]) - 1, self.now)
-        moved = reassigner.reassign(revision, moves)
-        revision.write()
+        moved = reassigner.reassign(amendment, moves)
+        amendment.write()
         tables.await_purge(self.session, moves.erased, self.now)
         self.postpone(partial(personal.follow, self.session, moves.disturbed))
         fates = self._rate(moved)

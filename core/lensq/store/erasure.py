@@ -1,4 +1,4 @@
-"""Purges erased people from where they were only hidden: the log, revenue, showings and merges."""
+"""Finds idle users, and purges erased ones from where they were only hidden, such as the log."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -10,17 +10,21 @@ from lensq.linalg.arrays import Indices
 from lensq.sql.session import Session
 from lensq.store import event_log, ids, revenue, schema
 from lensq.store.people import personal, tables
+from lensq.store.people.amending import Amendment, changes_reaching
 from lensq.store.people.lives import ERASED, FOREVER, NEVER, STAND_IN, UserChange, row_of, stand_in_name
 from lensq.store.people.ownership import hidden_under
-from lensq.store.people.revising import Revision, changes_reaching
+from lensq.store.snapshot import Snapshot
 from lensq.store.store import Store
 from lensq.store.transaction import Transaction
+from lensq.store.tree import pages
+from lensq.store.tree.page_format import CHILD, ROW_SHIFT
 
 # For this long, a late merge can still give an erased member's events on a shared device to someone else.
 GRACE_SECONDS = 3600
 # A purge reads the whole log, so it waits until the oldest erasure is this much overdue, and takes several.
 _GATHER_SECONDS = 600
 _PURGES = schema.purges
+_ROWS_AT_ONCE = 16_384
 
 
 class _Story(NamedTuple):
@@ -57,12 +61,33 @@ def purge(store: Store, users: Indices, era: int, *, spare: bool = False) -> int
     return _purge(store, lives, era, spare) if lives else 0
 
 
-def is_waiting(store: Store, users: Indices) -> bool:
-    """Whether the log has events of these users that are erased, and hidden until the grace period ends."""
-    with store.snapshot() as snapshot:
-        events = event_log.LogWriter(snapshot.session, 0).events_of(users, NEVER)
-        ownership = tables.read_ownership(snapshot.session, events.rows, events.times)
-        return bool((ownership.owners_at(events.rows, events.times, events.sequence) < 0).any())
+def is_sparing(store: Store) -> bool:
+    """Whether some purge has spared a guest's last hour, and its grace period is still to be ended."""
+    return bool(store.database.fetch(f"SELECT life FROM {_PURGES.name} WHERE since > ? LIMIT 1", NEVER))
+
+
+def idle_users(snapshot: Snapshot, since: int) -> Indices:
+    """The rows that hold something, but no rating, event, login, showing or revenue from a time on."""
+    session, slots = snapshot.session, snapshot.state.user_slots
+    latest = np.full(slots, NEVER)
+
+    def note(rows: Indices, times: Indices) -> None:
+        np.maximum.at(latest, rows, times)
+
+    for first in range(0, slots, _ROWS_AT_ONCE):
+        end = first + _ROWS_AT_ONCE
+        stored = pages.read_whole_rows(session, first, end)
+        dated = stored.cells["kind"] != CHILD
+        note((stored.keys >> ROW_SHIFT)[stored.owners()][dated], stored.cells["time"][dated])
+        within = "WHERE slot >= ? AND slot < ?"
+        for table in schema.PERSONAL:
+            columns = "slot", personal.last_time(table)
+            note(*session.fetch_integers(columns, f"{table.name} {within}", first, end))
+        guests, logins = session.fetch_integers(("slot", "time"), f"{schema.links.name} {within}", first, end)
+        note(tables.members(session, guests), logins)
+    for events in (snapshot.recent_events(), revenue.read(session)):
+        note(events.users, events.times)
+    return np.flatnonzero((latest > NEVER) & (latest < since))
 
 
 def _purge(store: Store, lives: list[int], era: int, spare: bool) -> int:
@@ -93,15 +118,16 @@ def _make_nameless(transaction: Transaction, lives: Collection[int]) -> list[Use
     stories = _stories(session, lives)
     guests = [{merge.user for merge in merges} for _, _, merges in stories]
     stand_ins = iter(transaction.indices("user", [stand_in_name() for each in guests for _ in each]).tolist())
-    added, last_logins = [], {}
+    added: list[UserChange] = []
+    last_logins: dict[int, UserChange] = {}
     for (erasure, _, merges), users in zip(stories, guests, strict=True):
         members = {user: next(stand_ins) for user in users}
         added += (logins := sorted(merge._replace(member=members[merge.user]) for merge in merges))
         added += [erasure._replace(user=user) for user in (erasure.user, *members.values())]
         last_logins |= {login.member: login for login in logins}
     removed = {change for _, changes, _ in stories for change in changes}
-    revision = Revision(session, set(added) - removed, removed - set(added))
-    revision.write()
+    amendment = Amendment(session, set(added) - removed, removed - set(added))
+    amendment.write()
     transaction.lock()
     # So that `follow` keeps what it moves, until the caller has said what is spared.
     tables.await_purge(session, hidden_under(np.array(list(last_logins), np.int64)), now_micros())
@@ -114,7 +140,8 @@ def _stories(session: Session, lives: Collection[int]) -> list[_Story]:
     """Of those lives that were erased, and had guests."""
     excerpt = tables.Excerpt(session)
     excerpt.gather(lives)
-    known, story_of, stories = excerpt.lives(), {}, []
+    known, stories = excerpt.lives(), []
+    story_of: dict[int, _Story] = {}
     for end in (known.ends[life] for life in lives if life in known.ends):
         if end.next == ERASED:
             stories.append(_Story(UserChange(end.time, end.sequence, row_of(end.life), ERASED), [], []))

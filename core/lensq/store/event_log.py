@@ -63,8 +63,8 @@ class _Labels(NamedTuple):
 
     def pack(self) -> tuple[list[Any], bytes]:
         """Only the names in use, so that none outlives its events."""
-        used = np.flatnonzero(np.bincount(self.codes + 1)[1:]) if self.names else []
-        if not len(used):
+        used: list[int] = np.flatnonzero(np.bincount(self.codes + 1)[1:]).tolist() if self.names else []
+        if not used:
             return [], b""
         renamed = np.zeros(len(self.names) + 1, _code_type(len(used)))
         renamed[used] = np.arange(1, len(used) + 1)

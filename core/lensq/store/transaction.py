@@ -31,9 +31,9 @@ from lensq.store import (
 from lensq.store.ids import IdCache
 from lensq.store.lineage import Lineage, check_era
 from lensq.store.people import tables
+from lensq.store.people.amending import Amendment, changes_of
 from lensq.store.people.lives import UserChange
 from lensq.store.people.ownership import Ownership
-from lensq.store.people.revising import Revision, changes_of
 from lensq.store.state import State
 from lensq.store.tree.page_format import BLANK, DISLIKED, UNSEEN, Events, union
 from lensq.store.tree.totals import Totals
@@ -68,10 +68,10 @@ class _Survey(NamedTuple):
 
     users: Indices
     ownership: Ownership
-    revision: Revision | None
+    amendment: Amendment | None
 
     def rows(self) -> Indices:
-        return union(self.users, self.ownership.rows(), *([self.revision.rows()] if self.revision else []))
+        return union(self.users, self.ownership.rows(), *([self.amendment.rows()] if self.amendment else []))
 
 
 class AbandonedError(Exception):
@@ -140,8 +140,8 @@ class Transaction:
         added: Collection[UserChange],
         removed: Collection[UserChange] = (),
     ) -> _Survey:
-        revision = Revision(self.session, added, removed) if added or removed else None
-        return _Survey(users, tables.read_ownership(self.session, users, times), revision)
+        amendment = Amendment(self.session, added, removed) if added or removed else None
+        return _Survey(users, tables.read_ownership(self.session, users, times), amendment)
 
     def _lock_users(self, rows: Indices) -> None:
         self.session.lock_rows(schema.users, rows.tolist())
@@ -280,13 +280,13 @@ class Transaction:
         while True:
             # Waiting for a lock may move the sequence numbers on.
             events = events_of(batch, rows, columns, first := self._state.logged + self._numbered, now)
-            _, ownership, revision = self.hold_people(events.rows, events.times, changes_of(events))
+            _, ownership, amendment = self.hold_people(events.rows, events.times, changes_of(events))
             if first == self._state.logged + self._numbered:
                 break
         self._numbered += len(batch)
         self._totals.count(logged=len(batch))
         applier = Applier(self.session, self._log, self._totals, now, self._postponed.append)
-        return applier.apply(batch, events, ownership, revision), events
+        return applier.apply(batch, events, ownership, amendment), events
 
     def _add_outcomes(self, batch: Batch, now: int) -> None:
         weights = {} if batch.types is None else dict(self._types().weights)

@@ -13,8 +13,8 @@ from lensq.sql.database import Database
 from lensq.store import ids
 from lensq.store.ids import IdCache
 from lensq.store.lineage import Lineage, check_era
+from lensq.store.people.amending import changes_of
 from lensq.store.people.lives import UserChange
-from lensq.store.people.revising import changes_of
 from lensq.store.people.tables import windows_of
 from lensq.store.transaction import (
     AbandonedError,

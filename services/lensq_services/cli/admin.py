@@ -125,6 +125,29 @@ def erase(users: Sequence[str], db: str, no_vacuum: bool, as_json: bool) -> None
         output.say(f"- {line}")
 
 
+@command("forget", "lensq forget --idle-days 730 --dry-run", "lensq forget --idle-days 730")
+@flags.db
+@flag("--idle-days", type=int, required=True, metavar="DAYS", help="How long a user must have been idle.")
+@flag("--dry-run", is_flag=True, help="Only count the users.")
+@flags.as_json
+def forget(db: str, idle_days: int, dry_run: bool, as_json: bool) -> None:
+    """Erase every user who has been idle for some days.
+
+    A user is idle if neither they nor their guests have an event, a login or a showing from that time. The
+    descriptions (the fitted models) are left for the next refits to replace.
+    """
+    from lensq.engine.erasing import forget_idle_users
+    from lensq.store import Store
+
+    with Store(db, create=False) as store:
+        forgotten = forget_idle_users(store, idle_days, dry_run=dry_run)
+    if as_json:
+        output.print_json(forgotten)
+        return
+    verb = "Would forget" if dry_run else "Forgot"
+    output.say(f"{verb} {forgotten.users:,} users with {forgotten.ratings:,} ratings.")
+
+
 @command("event-log", "lensq event-log", "lensq event-log --size 5000000")
 @flags.db
 @flag("--size", type=int, metavar="EVENTS", help="Keep this many of the newest events. 0 turns the log off.")
@@ -313,4 +336,4 @@ def replay(
         raise InvalidInputError(f"dead letter {number} is still refused: {reason}")
 
 
-COMMANDS = (status, record, event_types, erase, log_of_events, verify, descriptions, dead_letters)
+COMMANDS = (status, record, event_types, erase, forget, log_of_events, verify, descriptions, dead_letters)

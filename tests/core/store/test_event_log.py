@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pytest
 
 from lensq.events.builder import batch_of
@@ -44,6 +45,50 @@ def test_a_large_write_leaves_its_newest_events_by_time(store):
     assert sorted(logged_seconds(store)) == list(range(85, 101))
 
 
+@pytest.mark.parametrize("beside_today", [False, True])
+def test_an_old_history_does_not_push_out_today(store, beside_today):
+    store.set_log_size(400)
+    today = list(range(10_000, 10_200))
+    store.record(plays(today))
+    for first in range(1, 2001, 40):
+        fresh = [today[-1] + 1] * beside_today
+        store.record(plays([*range(first, first + 40), *fresh]))
+        today += fresh
+    kept = sorted(logged_seconds(store))
+    assert kept == [*range(kept[0], 2001), *today] and len(kept) >= 350
+    assert (store.state().log_start, verify(store)) == ((kept[0] - 1) * 10**6, [])
+
+
+@pytest.mark.parametrize("weights", [{}, {"view": 1, "buy": 4}])
+def test_the_log_keeps_types_and_contexts_as_blocks_are_joined_and_cut(store, weights):
+    store.set_types(weights)
+    store.set_log_size(512)
+    sent = {}
+    for first in range(0, 700, 7):
+        events = plays(at * 37 % 701 + 1 for at in range(first, first + 7))
+        for event in events:
+            at = event["timestamp"]
+            sent[at] = ["view", "buy", None][at % 3], (f"shop:{at}", "web") if at % 4 else None
+            event |= {"type": sent[at][0], "context": sent[at][1] and list(sent[at][1])}
+        store.record([{"user": "u", "item": "i", "type": "unlisted"}] * bool(weights) + events)
+    with store.snapshot() as snapshot:
+        log = snapshot.recent_events()
+    types, contexts = [*log.type_names, None], [*log.context_tags, None]
+    found = {
+        at // 10**6: (types[a], contexts[b])
+        for at, a, b in zip(log.times, log.types, log.contexts, strict=True)
+    }
+    assert found.items() <= sent.items() and 448 <= len(found) < 600
+    assert found.keys() >= set(sorted(sent)[-448:])
+    assert len(log.context_tags) == np.count_nonzero(log.contexts >= 0)
+
+
+def test_a_refused_event_is_not_logged(sqlite_store):
+    large = [event | {"value": 9e8} for event in plays([35, 70])]
+    assert sqlite_store.apply(batch_of(large)).refused == 1
+    assert logged_seconds(sqlite_store) == [35]
+
+
 def test_the_log_commits_with_the_ratings_or_not_at_all(store):
     batch = batch_of(plays([1]))
     with pytest.raises(ZeroDivisionError), store.write([batch]) as transaction:
@@ -58,6 +103,7 @@ def test_the_log_commits_with_the_ratings_or_not_at_all(store):
     [
         ("UPDATE lensq_log SET size = size + 1", "does not match its header"),
         ("UPDATE lensq_log SET data = substr(data, 2)", "is damaged"),
+        ("UPDATE lensq_log SET labels = x'00'", "is damaged"),
         ("UPDATE lensq_state SET logged = 1", "never applied"),
         ("UPDATE lensq_state SET log_size = 2", "its size is set to 2"),
     ],

@@ -11,9 +11,11 @@ from harness.households import in_order_of_time
 from lensq import Store
 from lensq.decoding.decoder import Decoder
 from lensq.errors import InvalidInputError
+from lensq.experiments.reporting import report
 from lensq.store import erasure
 from lensq.store.tree import rows
 from lensq.store.verify import verify
+from tests.support.experiments import START, counted, launch, showing
 from tests.support.oracle import Oracle, contents, seen, values
 
 
@@ -42,7 +44,7 @@ def timed(events):
 
 
 def renamed(event, prefix):
-    return event | {key: f"{prefix}:{event[key]}" for key in event.keys() & {"user", "into"}}
+    return event | {key: f"{prefix}:{event[key]}" for key in event.keys() & {"user", "into", "answer"}}
 
 
 def links(store):
@@ -330,6 +332,35 @@ def test_only_an_erasure_that_removes_something_is_counted(sqlite_store):
     for user, count in (("nobody", 0), ("nobody", 0), ("ann", 1), ("ann", 1)):
         sqlite_store.record([erase(user)])
         assert sqlite_store.state().erasures == count
+
+
+def show(user, answer):
+    return showing(user, answer, ["x"], 0, "control")
+
+
+BUY = {"user": "ann", "item": "x", "type": "buy"}
+# Events in order of time, and the report's users, conversions, answers and clicks.
+SHOWN = {
+    "erased between showings": (
+        [show("ann", "a"), erase("ann"), show("ann", "b"), BUY, show("ann", "c")],
+        [1, 1, 2, 1],
+    ),
+    "a device changes hands": (
+        [login("d", "ann"), show("d", "a"), login("d", "bob"), show("d", "b"), BUY],
+        [2, 1, 2, 1],
+    ),
+}
+
+
+@pytest.mark.parametrize(("events", "each"), SHOWN.values(), ids=SHOWN)
+def test_showings_and_outcomes_follow_their_person_in_every_order(store, events, each):
+    launch(store)
+    orders = list(
+        itertools.permutations(event | {"timestamp": START + at} for at, event in enumerate(events))
+    )
+    for step in zip(*orders, strict=True):
+        store.record(renamed(event, number) for number, event in enumerate(step))
+    assert counted(report(store, "home"))["control"] == [count * len(orders) for count in each]
 
 
 def test_verify_plays_the_merges_again(sqlite_store):

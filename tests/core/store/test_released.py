@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import random
 import re
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from lensq import Sampler, Store, refit
 from lensq.errors import AccessError, UnavailableError
 from lensq.store.verify import verify
 from tests.core.store.released.make import HERE, REQUEST, observe
+from tests.core.store.test_people import WEIGHTS, assert_as_in_order_of_time, random_story
 from tests.support.clone import release
 from tests.support.oracle import contents, values
 from tests.support.postgres import role
@@ -154,3 +156,33 @@ def test_guests_and_erasures_of_the_second_version_go_on_under_the_new_rule(db_u
             ("bob", "i21"): 1
         }
         assert verify(store) == []
+
+
+OLD_PEOPLE = """
+import json, sys
+import numpy as np
+from lensq import Store
+from lensq.store import erasure
+with Store(sys.argv[1]) as store:
+    weights, purged, hidden = json.load(sys.stdin)
+    store.set_types(weights, ["buy"])
+    store.record(purged)
+    erasure.purge(store, np.arange(store.state().user_slots), 0)
+    store.record(hidden)
+"""
+
+
+def test_the_merges_and_erasures_of_the_third_release_go_on_in_any_order(db_url, tmp_path):
+    code, rng = release(THIRD_RELEASE, tmp_path) / "core", random.Random(3)
+    earlier, late = ([], []), []
+    for number in range(60):
+        # That release could not mix sets and adds, and a purged erasure is final.
+        for event in (each for each in random_story(rng, number) if "star" not in str(each)):
+            may_be_late = "item" in event or number % 2
+            (late if may_be_late and rng.random() < 0.3 else earlier[number % 2]).append(event)
+    given, env = json.dumps([WEIGHTS, *earlier]).encode(), environment({"PYTHONPATH": str(code)})
+    subprocess.run([sys.executable, "-c", OLD_PEOPLE, db_url], input=given, env=env, check=True)
+    with Store(db_url) as store:
+        assert_as_in_order_of_time(store, [*earlier[0], *earlier[1]])
+        store.record(late)
+        assert_as_in_order_of_time(store, [*earlier[0], *earlier[1], *late])

@@ -59,7 +59,8 @@ def machine(db):
 
         @rule(user=st.sampled_from(USERS), time=st.integers(1, 6), stride=st.sampled_from([1, 3, 8]))
         def rate_many(self, user, time, stride):
-            self.apply([{"user": user, "item": item, "timestamp": time} for item in ITEMS[::stride]], 0)
+            rating = {"user": user, "value": 1, "timestamp": time}
+            self.apply([rating | {"item": item} for item in ITEMS[::stride]], 0)
 
         @rule(batch=st.lists(events, min_size=1, max_size=5))
         def fail_before_commit(self, batch):

@@ -1,15 +1,18 @@
 """`lensq erase` leaves nothing of a user in the database's bytes, the log or any description."""
 
+import json
 import struct
+import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from lensq import Sampler, Store, refit
 from lensq.decoding.decoder import Decoder
 from lensq.engine.erasing import erase_users
 from lensq.fitting import load_description, roll_back
-from lensq.store import erasure, schema
+from lensq.store import erasure, event_log, revenue, schema
 from lensq.store.verify import verify
 from tests.support.commands import run
 from tests.support.oracle import values
@@ -90,10 +93,96 @@ def test_a_delete_user_event_is_purged_after_its_grace_period(sqlite_store, monk
     sqlite_store.record([{"op": "delete_user", "user": "ada"}])
     erasure.purge_due(sqlite_store)
     assert logged() == 2
-    later = erasure.now_micros() + 71 * 60 * 10**6
-    monkeypatch.setattr(erasure, "now_micros", lambda: later)
+    move_clock(monkeypatch, 71)
     erasure.purge_due(sqlite_store)
     assert logged() == 1
+
+
+def tablet(start):
+    """The manual's tablet, without Bob's login, and that login."""
+    events = [
+        {"user": "tablet", "item": "x"},
+        {"op": "merge_user", "user": "tablet", "into": "ann"},
+        {"user": "tablet", "item": "y"},
+        {"op": "merge_user", "user": "tablet", "into": "bob"},
+        {"user": "tablet", "item": "z", "type": "buy", "revenue": 5},
+        {"user": "ann", "item": "her own"},
+    ]
+    events = [event | {"timestamp": start + at} for at, event in enumerate(events)]
+    return events, events.pop(3)
+
+
+def stored(store):
+    with store.snapshot() as snapshot:
+        return event_log.length(snapshot.session), revenue.length(snapshot.session)
+
+
+def move_clock(monkeypatch, minutes):
+    later = erasure.now_micros() + minutes * 60 * 10**6
+    monkeypatch.setattr(erasure, "now_micros", lambda: later)
+
+
+@pytest.mark.parametrize("bob_logs_in", [True, False])
+def test_the_command_leaves_a_devices_last_hour_for_a_late_login(store, monkeypatch, bob_logs_in):
+    events, login = tablet(time.time() - 60)
+    store.record(events)
+    erased = erase_users(store, ["ann"], vacuum=False)
+    assert (erased.events, stored(store), values(store)) == (2, (2, 1), {})
+    assert any("hidden for an hour" in line for line in erased.left)
+    store.record([login] * bob_logs_in)
+    move_clock(monkeypatch, 61)
+    assert not any("hidden" in line for line in erase_users(store, ["ann"], vacuum=False).left)
+    expected = ({("bob", "z"): 1}, (1, 1)) if bob_logs_in else ({}, (0, 0))
+    assert (values(store), stored(store), verify(store)) == (*expected, [])
+
+
+def test_the_purge_of_an_earlier_user_of_a_device_leaves_a_later_one_its_hour(sqlite_store):
+    earlier = [{"op": "merge_user", "user": "tablet", "into": "cy"}, {"op": "delete_user", "user": "cy"}]
+    sqlite_store.record(event | {"timestamp": WHEN + at} for at, event in enumerate(earlier))
+    sqlite_store.database.fetch("UPDATE lensq_purges SET time = time - 71 * 60 * 1000000")
+    events, login = tablet(WHEN + 10)
+    sqlite_store.record([*events, {"op": "delete_user", "user": "ann"}])
+    erasure.purge_due(sqlite_store)
+    sqlite_store.record([login])
+    assert values(sqlite_store) == {("bob", "z"): 1}
+
+
+def test_an_id_in_an_odd_place_is_removed_or_listed(sqlite_store):
+    sqlite_store.record([{"user": "ada@shop", "item": "i"}], "order of ada@shop")
+    letters = [{"user": {"id": "ada@shop"}}, {"user": ["ada@shop"]}, {"user": "", "email": "ada@shop"}]
+    letters += [{"user": "bob", "gift for": "ada@shop"}]
+    sqlite_store.apply(
+        Decoder().decode("topic", [(0, 0, 1000, json.dumps(each).encode()) for each in letters])
+    )
+    erased = erase_users(sqlite_store, ["ada@shop"], vacuum=False)
+    assert (erased.dead_letters, len(sqlite_store.dead_letters(9))) == (3, 1)
+    assert erased.left[0].startswith("The dead letters numbered 4,")
+    assert erased.left[1].startswith("The request ids that contain the id (1)")
+
+
+def test_idle_users_are_forgotten(store, db_url):
+    old, new = {"timestamp": time.time() - 40 * 86_400}, {"timestamp": time.time() - 20 * 86_400}
+    active = ["rates", "is shown", "logs in", "has an impression", "has a busy guest"]
+    store.record({"op": "add", "user": user, "item": "i"} | old for user in (*active, "idle", "idle's phone"))
+    store.record(
+        [
+            {"op": "merge_user", "user": "idle's phone", "into": "idle"} | old,
+            {"op": "shown", "user": "only shown", "answer": "a", "items": ["i"]} | old,
+            {"user": "rates", "item": "j"} | new,
+            {"op": "shown", "user": "is shown", "answer": "b", "items": ["i"]} | new,
+            {"op": "merge_user", "user": "a phone", "into": "logs in"} | new,
+            {"op": "add", "user": "has an impression", "item": "i", "value": 0} | new,
+            {"op": "merge_user", "user": "busy", "into": "has a busy guest"} | old,
+            {"user": "busy", "item": "j"} | new,
+        ]
+    )
+    forget, before = ("forget", "--idle-days", 30, "--db", db_url), values(store)
+    assert run(*forget, "--dry-run").out == "Would forget 2 users with 1 ratings.\n"
+    assert values(store) == before
+    assert run(*forget, "--json").json == {"users": 2, "ratings": 1}
+    assert values(store) == {key: value for key, value in before.items() if key[0] in active}
+    assert (stored(store)[0], store.database.fetch("SELECT count(*) FROM lensq_showings")) == (8, [(1,)])
+    assert (run(*forget, "--json").json["users"], verify(store)) == (0, [])
 
 
 def test_erasing_the_only_user_removes_the_descriptions_and_names_a_doubtful_letter(tmp_path):
@@ -115,7 +204,8 @@ def test_erasing_the_only_user_removes_the_descriptions_and_names_a_doubtful_let
 def test_a_mistyped_id_costs_no_description(sqlite_store):
     fill(sqlite_store)
     refit(sqlite_store)
-    before = sqlite_store.descriptions()
-    lines = run("erase", "nobody", "--db", sqlite_store.location).out.splitlines()
-    assert "never had a user 'nobody'" in lines[0] and lines[2] == "What is left:"
-    assert sqlite_store.descriptions() == before
+    before = sqlite_store.descriptions(), sqlite_store.state()
+    for _ in range(2):
+        lines = run("erase", "nobody", "--db", sqlite_store.location).out.splitlines()
+        assert "never had a user 'nobody'" in lines[0] and lines[2] == "What is left:"
+    assert (sqlite_store.descriptions(), sqlite_store.state()) == before

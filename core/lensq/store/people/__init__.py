@@ -4,6 +4,6 @@ The rule is that the store ends as if all events had arrived in order of time. O
 time, the one that arrived first counts as earlier.
 
 `lives` says what one merge or erasure does, and `ownership` reads the result for many events at once.
-`revising` fits new changes in among the stored ones. `reassigning` then moves the ratings, and `personal` the
+`amending` fits new changes in among the stored ones. `reassigning` then moves the ratings, and `personal` the
 rows of other tables.
 """

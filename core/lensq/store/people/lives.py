@@ -109,7 +109,7 @@ class Lives:
     def person(self, user: int, moment: Moment) -> int:
         """The life that an id stood for just before a moment."""
         life, reached = self.life_before(user, moment), (NEVER, NEVER)
-        # Ends follow each other in time. Checking that keeps a half-revised history from making a loop.
+        # Ends follow each other in time. Checking that keeps a half-amended history from making a loop.
         while (end := self.ends.get(life)) and end.next != ERASED and reached < end[1:3] < moment:
             life, reached = end.next, end[1:3]
         return life
@@ -141,7 +141,7 @@ class Lives:
             insort(self._by_user[period.user], period)
             self._periods_in[period.life].append(period)
         for end in ends:
-            # In a half-revised history a life may end twice. The earlier end shows that it is altered.
+            # In a half-amended history a life may end twice. The earlier end shows that it is altered.
             self.ends[end.life] = min(end, self.ends.get(end.life, end))
             self._ends_in[end.next].append(end)
 

@@ -14,9 +14,9 @@ from lensq.events.event import Op
 from lensq.linalg.arrays import Indices, Mask
 from lensq.sql.session import Session
 from lensq.store.event_log import LogWriter
+from lensq.store.people.amending import Amendment
 from lensq.store.people.lives import FOREVER, NEVER
 from lensq.store.people.ownership import Ownership
-from lensq.store.people.revising import Revision
 from lensq.store.tree.page_format import BLANK, ROW_SHIFT, Events, union
 from lensq.store.tree.rows import read_rows, take_rows
 from lensq.store.tree.totals import Totals
@@ -25,7 +25,7 @@ _RESIDUE = 1e-9
 
 
 class Moves:
-    """Compares the owners before and after a revision, at the start and the end of every period.
+    """Compares the owners before and after an amendment, at the start and the end of every period.
 
     Attributes:
         strays: The ids that may have events whose new owner is not the heir of the old one, and since when.
@@ -33,16 +33,19 @@ class Moves:
         erased: The owners under which events are newly hidden.
     """
 
-    def __init__(self, revision: Revision) -> None:
-        self._heirs = np.array([*sorted(revision.heirs.items()), (FOREVER, FOREVER)], np.int64).T
-        periods = revision.old.periods | revision.new.periods
-        starts = [*(period[:3] for period in periods), *((user, NEVER, NEVER) for user in revision.old.users)]
+    def __init__(self, amendment: Amendment) -> None:
+        self._heirs = np.array([*sorted(amendment.heirs.items()), (FOREVER, FOREVER)], np.int64).T
+        periods = amendment.old.periods | amendment.new.periods
+        starts = [
+            *(period[:3] for period in periods),
+            *((user, NEVER, NEVER) for user in amendment.old.users),
+        ]
         users, times, sequence = np.array(starts, np.int64).reshape(-1, 3).T
         old, new = (
             np.append(
                 each.owners_at(users, times, sequence), each.owners_of(each.lives_at(users, times, sequence))
             )
-            for each in (revision.old.ownership(), revision.ownership())
+            for each in (amendment.old.ownership(), amendment.ownership())
         )
         users, times, astray, moved = (
             np.tile(users, 2),
@@ -53,7 +56,7 @@ class Moves:
         self.strays = union(users[astray]), int(times[astray].min(initial=FOREVER))
         latest_first = np.flatnonzero(moved)[np.argsort(times[moved])[::-1]]
         self.disturbed = dict(zip(old[latest_first].tolist(), times[latest_first].tolist(), strict=True))
-        self.disturbed |= dict.fromkeys(revision.heirs, NEVER)
+        self.disturbed |= dict.fromkeys(amendment.heirs, NEVER)
         self.erased = union(new[moved & (new < 0)])
 
     def heirs_of(self, owners: Indices) -> Indices:
@@ -74,13 +77,13 @@ class Reassigner(NamedTuple):
     sequence: int
     now: int
 
-    def reassign(self, revision: Revision, moves: Moves) -> Events:
-        """Call this before the revision is written."""
-        shaken = np.array(sorted(revision.altered_users()), np.int64)
+    def reassign(self, amendment: Amendment, moves: Moves) -> Events:
+        """Call this before the amendment is written."""
+        shaken = np.array(sorted(amendment.altered_users()), np.int64)
         cells = read_rows(self.session, shaken, self.sequence)
-        with revision.reading_more() as excerpt:
+        with amendment.reading_more() as excerpt:
             excerpt.read_windows((row, FOREVER, FOREVER) for row in union(cells.rows).tolist())
-        old, new = revision.old.ownership(), revision.ownership()
+        old, new = amendment.old.ownership(), amendment.ownership()
 
         # When events arrive in order none strays, and the log's times show that without reading it.
         logged = self.log.events_of(*moves.strays)
@@ -95,20 +98,20 @@ class Reassigner(NamedTuple):
         revived = logged.take(astray & (before < 0))
         revived = revived._replace(rows=_owners(new, revived))
         whole = cells.rows[heirs != cells.rows]
-        return self._take_apart(revision, split, whole, revived.take(revived.rows >= 0))
+        return self._take_apart(amendment, split, whole, revived.take(revived.rows >= 0))
 
     def replay(self, behind: Events) -> Events:
         """Make room for sets and deletes that are older than some adds. Their `rows` are their owners."""
         rows = union(behind.rows)
-        return self._take_apart(Revision(self.session, ()), rows, rows[:0], behind)
+        return self._take_apart(Amendment(self.session, ()), rows, rows[:0], behind)
 
-    def _take_apart(self, revision: Revision, split: Indices, whole: Indices, waiting: Events) -> Events:
+    def _take_apart(self, amendment: Amendment, split: Indices, whole: Indices, waiting: Events) -> Events:
         """Empty the rows `split` and `whole`. `waiting` has events, under their owners, that no sum holds."""
-        with revision.reading_more() as excerpt:
+        with amendment.reading_more() as excerpt:
             excerpt.read_windows((row, FOREVER, FOREVER) for row in split.tolist())
             forever = np.full(len(split), FOREVER)
             excerpt.gather(excerpt.ownership().lives_at(split, forever, forever).tolist())
-        old, new = revision.old.ownership(), revision.ownership()
+        old, new = amendment.old.ownership(), amendment.ownership()
         logged = self.log.events_of(np.array(sorted(excerpt.users) if len(split) else [], np.int64), NEVER)
         logged = logged.take(np.isin(_owners(old, logged), split))
         logged = logged.take(~_among(logged._replace(rows=_owners(new, logged)), waiting))

@@ -4,8 +4,8 @@ from lensq.events.times import now_micros
 from lensq.sql.session import Session
 from lensq.store import schema
 from lensq.store.people import personal, tables
+from lensq.store.people.amending import Amendment
 from lensq.store.people.lives import ERASED, NEVER, UserChange, row_of, stand_in_name
-from lensq.store.people.revising import Revision
 
 # Version 3 marked a purged erasure with this member, and numbered its stand-ins below it.
 _PURGED = -2
@@ -22,17 +22,17 @@ def rebuild(session: Session) -> None:
         UserChange(time, sequence, rows.get(user, user), rows.get(into, into))
         for time, sequence, user, into in stored
     }
-    revision = Revision(session, [change for change in changes if change.user != change.member])
-    revision.write()
+    amendment = Amendment(session, [change for change in changes if change.user != change.member])
+    amendment.write()
 
     unpurged = {(time, sequence) for time, sequence, _, member in stored if member == ERASED}
-    lives = {end.life for end in revision.new.ends.values() if end.next == ERASED and end[1:3] in unpurged}
+    lives = {end.life for end in amendment.new.ends.values() if end.next == ERASED and end[1:3] in unpurged}
     # A purge removes all that is erased for good, so a life that hides nothing is enough to bring one about.
     lives |= set(waiting) - set(map(row_of, lives))
     tables.insert_rows(
         session, schema.purges, "life, time, since", [(life, now_micros(), NEVER) for life in lives]
     )
-    personal.follow(session, dict.fromkeys(revision.old.users, NEVER))
+    personal.follow(session, dict.fromkeys(amendment.old.users, NEVER))
 
 
 def _number(session: Session, stand_ins: set[int]) -> dict[int, int]:

@@ -43,7 +43,7 @@ def changes_reaching(session: Session, lives: Collection[int]) -> dict[UserChang
     return {UserChange._make(row[:4]): row[4] for row in found}
 
 
-class Revision:
+class Amendment:
     """What adding some changes, and removing some stored ones, would do. Only `write` alters the database.
 
     Attributes:
@@ -151,7 +151,7 @@ class Revision:
         return Ownership(self.new.periods, self.new.ends.values())
 
     def rows(self) -> Indices:
-        """The users who must be locked for this revision to hold."""
+        """The users who must be locked for this amendment to hold."""
         lives = {period.life for period in self.old.periods} | {end.next for end in self.old.ends.values()}
         return np.array(sorted(self.old.users | set(map(row_of, lives - {ERASED}))), np.int64)
 
