@@ -94,12 +94,14 @@ def search(folder: Path, db: str | None, size: int = 500_000) -> None:
             "tag names": lambda: sampler.names("maker 19"),
         }
         for label, call in calls.items():
-            seconds = []
+            waited, worked = [], []
             for _ in range(7):
-                started = time.perf_counter()
+                started, used = time.perf_counter(), time.process_time()
                 call()
-                seconds.append(1000 * (time.perf_counter() - started))
-            print(f"| search of {size:,}: {label} | {spread(seconds, '.0f')} ms |", flush=True)
+                waited.append(1000 * (time.perf_counter() - started))
+                worked.append(1000 * (time.process_time() - used))
+            times = f"{spread(waited, '.0f')} ms | this process's CPU {spread(worked, '.0f')} ms"
+            print(f"| search of {size:,}: {label} | {times} |", flush=True)
 
 
 def main() -> None:

@@ -49,7 +49,7 @@ class Numbering:
             return entries
         indices = self._columns.of(entries.items)
         kept = np.flatnonzero(indices >= 0)
-        return entries._make(column[kept] for column in entries._replace(items=indices))
+        return type(entries)._make(column[kept] for column in entries._replace(items=indices))
 
     @contextmanager
     def snapshot(self) -> Iterator[Snapshot]:

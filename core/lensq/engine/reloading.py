@@ -99,7 +99,7 @@ class Reloader:
             elif state.description != active:
                 version, era = state.description, state.era
                 model = self._load(version, era) or model or self._load_older(version, era)
-            catalogue = self._catalogue_for(model and model.description, catalogue, state)
+            catalogue = self._catalogue_for(model.description if model else None, catalogue, state)
             if model and self._background:
                 _ = model.directions, model.prepare(catalogue.content)
             self._edition = ServingState(catalogue, model, state.description)

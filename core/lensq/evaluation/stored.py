@@ -129,9 +129,9 @@ def _held_out(
         if split == "time":
             return np.asarray(found.times > moment)
         keys, untested, theirs = found.users << 32 | found.items, ~np.isin(found.users, users), ours[:0]
-        others, places = np.unique(found.users[untested], return_inverse=True)
-        items, values, times, seen = (column[untested] for column in found[1:])
-        rows = Rows.gather(places, items, values, times, seen, (len(others), tested.rows.width))
+        rest = Ratings._make(column[untested] for column in found)
+        others, places = np.unique(rest.users, return_inverse=True)
+        rows = Rows.gather(places, *rest[1:], (len(others), tested.rows.width))
         # Some rows may have no times, though others have.
         with suppress(InvalidInputError):
             theirs = _keys(others, _split(rows, split, share, rng).test)

@@ -254,6 +254,13 @@ def test_another_database_is_no_replica(shared, tmp_path):
         refit(shared, ALL, replica=str(tmp_path / "other.db"))
 
 
+def test_the_workers_leave_out_retired_items_too(cluster, shared):
+    shared.record({"op": "delete_item", "item": f"i{item}"} for item in range(0, 300, 3))
+    local, spread = draft(shared), draft(shared, cluster=cluster.address)
+    assert len(spread.columns) <= 200
+    assert_same_factors(spread, local, 1e-3)
+
+
 def test_a_budgets_missing_items_are_placed_by_the_workers(cluster, shared):
     local, spread = (
         refit(shared, replace(ALL, budget=20), rng(), cluster=at) for at in (None, cluster.address)

@@ -2,6 +2,7 @@
 
 import time
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -154,6 +155,13 @@ def test_the_gate_judges_a_draft_whose_items_are_numbered_anew(sqlite_store):
         {"user": f"u{user}", "item": f"i{3 * n + user % 3}"} for user in range(80) for n in (17, 18, 19)
     )
     assert fit_draft(store, SMALL, rng(), warm=True).objection is None
+
+
+def test_the_settings_of_release_0_3_refuse_a_description_that_leaves_items_out(sqlite_store):
+    """Its samplers may still run, and would take columns for slots."""
+    refit(stock(sqlite_store), SMALL, rng())
+    with pytest.raises(msgspec.ValidationError, match="unknown field"):
+        msgspec.convert(sqlite_store.descriptions()[0].summary["settings"], FitSettings)
 
 
 def test_with_nothing_live_the_last_description_stays(sqlite_store):

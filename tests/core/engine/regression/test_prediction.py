@@ -199,6 +199,13 @@ def test_a_new_item_finds_an_audience_by_its_tags(sampler, sqlite_store, tribes)
     assert "u2" not in users
 
 
+def test_an_items_audience_does_not_link_the_catalogue_again(sampler, tribes, monkeypatch):
+    sampler.record({"op": "item", "item": f"i{j}", "tags": [f"kind {j % 3}"]} for j in range(45))
+    sampler.recommend("u1")
+    monkeypatch.setattr("lensq.ranking.content.TagLinks", lambda *_: pytest.fail("linked anew"))
+    assert len(sampler.audience(item="i4").users) == 10
+
+
 def test_the_pages_examples_run(sampler, tribes, capsys):
     page = Path(__file__).parents[4] / "docs/tasks/regression.md"
     names = {"sampler": sampler}
