@@ -25,7 +25,7 @@ from lensq.events.builder import batch_of
 from lensq.events.event import ItemEvent
 
 _ITEMS, _BRANDS, _CATEGORIES, _COUNTRIES = 200_000, 300, 60, 10
-_CALLS = 300
+_CALLS = 200
 _PAGE = {
     "again": 'goal = "again"',
     "for-you": "",
@@ -117,20 +117,23 @@ def page(store: Store, db: Path, folder: Path) -> None:
         def cpu(ask: Callable[[str], object], callers: int, first: int) -> float:
             before = sum(served.process.cpu_times()[:2])
             with ThreadPoolExecutor(callers) as pool:
-                list(pool.map(ask, (f"u{number}" for number in range(first, first + 2 * _CALLS))))
-            return 1e6 * (sum(served.process.cpu_times()[:2]) - before) / (2 * _CALLS)
+                list(pool.map(ask, (f"u{number}" for number in range(first, first + _CALLS))))
+            return 1e6 * (sum(served.process.cpu_times()[:2]) - before) / (_CALLS)
 
         asks = (
             partial(client.page, placements=list(_PAGE)),
-            lambda u: [client.recommend(u, placement=p) for p in _PAGE],
+            lambda user, rerank: [client.recommend(user, placement=name, rerank=rerank) for name in _PAGE],
         )
         asks[0]("u0")
         row("the server's CPU", "a page of five rows, µs", "five calls, µs", "ratio")
-        for callers in (1, THREADS):
-            times = [[cpu(ask, callers, 2 * _CALLS * turn) for ask in asks] for turn in range(ROUNDS)]
+        for callers, rerank in ((1, True), (THREADS, True), (1, False)):
+            times = [
+                [cpu(partial(ask, rerank=rerank), callers, _CALLS * turn) for ask in asks]
+                for turn in range(ROUNDS)
+            ]
             ours, apart = np.array(times).T
             row(
-                f"callers: {callers}",
+                f"callers: {callers}, rerank={rerank}",
                 spread(ours, ",.0f"),
                 spread(apart, ",.0f"),
                 spread(ours / apart, ".2f"),

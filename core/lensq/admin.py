@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import TYPE_CHECKING, Unpack
 
@@ -103,8 +104,11 @@ class Admin:
 
         A rule touches the items that it can leave out, boost, pin or limit. `item` may be a group's name.
         """
-        time, texts = now_micros() if at is None else parse_time(at), self._newest()[0].values()
-        found = [each for text in texts for each in _rules(text.name, load(text), time)]
+        time, found = now_micros() if at is None else parse_time(at), list[tuple[Rule, RuleStatus]]()
+        for text in self._newest()[0].values():
+            # `list_documents` has the fault of one that this release cannot read.
+            with suppress(StoreError):
+                found += _rules(text.name, load(text), time)
         if item is None:
             return [status for _, status in found]
         facts = self._answerer().live_catalogue().facts_of(check_id("item", item))

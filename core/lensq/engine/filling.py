@@ -11,7 +11,7 @@ from lensq.answers import ScoredItem
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.draws import Draws, sift_algorithm3
 from lensq.engine.model import Model
-from lensq.engine.selections import RowRules, failed_filter
+from lensq.engine.selections import RowRules, filter_test
 from lensq.engine.slate import Slate
 from lensq.linalg.arrays import Floats, Indices
 from lensq.requests.rules import Facts
@@ -74,7 +74,7 @@ class Filler:
         plan, taste = contest.plan, contest.scoring.taste
         if plan.options["reorder"] is not None:
             return self._reorder(contest, plan.options["reorder"])
-        if contest.eligible.boost.most == 1 or contest.scoring.strategy == "similar":
+        if contest.eligible.boost.most == 1 or plan.options["goal"] == "similar":
             return self._fill(contest, taste, rng)
         if not (plan.draws or plan.options["why"]):
             # Lifting costs a second search, and seldom lifts anything as high as the row's last item.
@@ -158,10 +158,11 @@ class Filler:
         picks = contest.scoring.ranker.scan(contest.scoring.taste, contest.pinnable.only(known))
         scores = dict(zip(picks.items.tolist(), picks.scores.tolist(), strict=True))
         best: dict[str, int] = {}
+        failed_filter = filter_test(plan.options)
         for hit, own in members.items():
             if eligible := [item for item in own if item in scores]:
                 best[hit] = max(eligible, key=scores.__getitem__)
-            elif not (own or failed_filter(plan.options, Facts([hit])) or rules.forbidding(Facts([hit]))):
+            elif not (own or failed_filter(Facts([hit])) or rules.forbidding(Facts([hit]))):
                 best[hit] = -1
         ranked = sorted(best, key=lambda hit: -scores.get(best[hit], 0.0))
 

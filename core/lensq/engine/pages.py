@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from lensq import limits
 from lensq.answers import Page, Recommendation, ScoredItem, Why
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.draws import generator
@@ -40,6 +41,13 @@ _DAY = 86_400 * 10**6
 _TAGGED_LIKES, _TAGGED_ITEMS, _SPARE_TAGS = 200, 100, 8
 _NO_RULES = RowRules()
 _SEEN = "already bought: the user has had or seen it, or another item of its group"
+
+
+class _Filtered(NamedTuple):
+    """What a plan's filters and rules leave. `excluded` has the ids to take from that, by their reason."""
+
+    eligible: Eligible
+    excluded: dict[str, Indices]
 
 
 class _Visitor(NamedTuple):
@@ -75,7 +83,7 @@ class PageBuilder(Filler):
     ) -> None:
         super().__init__(catalogue, model, popular)
         self._expired = None if at is None else catalogue.expired_by(at)
-        self._filtered: list[tuple[object, Eligible]] = []
+        self._filtered: list[tuple[object, _Filtered]] = []
 
     def answer(self, subject: Subject, person: Person, plans: Sequence[Plan]) -> Page:
         visitor, page = self._visitor(subject, person), Page([], [])
@@ -132,8 +140,8 @@ class PageBuilder(Filler):
         bans: dict[str, Indices] = {}
 
         # 1. The items that the row may have at all: the filters, `only` and `never`.
-        rules = RowRules.on_page(plan.rules, visitor.facts) if plan.rules else _NO_RULES
-        pinnable = self._filter(plan, rules, tag)
+        rules = catalogue.selections.rules_on_page(plan.rules, visitor.facts) if plan.rules else _NO_RULES
+        pinnable, excluded = self._filter(plan, rules, tag)
         if options["probabilities"]:
             pinnable = pinnable.frozen()
         if goal == "again":
@@ -157,13 +165,7 @@ class PageBuilder(Filler):
         scoring = self._scoring(visitor, ratings, plan, eligible)
 
         # 3. Exclusions, earlier rows and fatigue. The search applies these, and the boosts.
-        gone: dict[str, Indices] = {}
-        if options["exclude"]:
-            excluded = catalogue.indices(options["exclude"])
-            gone["the filter exclude leaves it out"] = excluded[excluded >= 0]
-        if options["exclude_products"]:
-            named = np.concatenate([catalogue.named(name) for name in options["exclude_products"]])
-            gone["the filter exclude_products leaves it out"] = pinnable.products_of(named)
+        gone = dict(excluded)
         if visitor.taken:
             gone["an earlier row has it, or another item of its group"] = np.concatenate(visitor.taken)
         if options["fatigue"] not in (None, 1):
@@ -174,16 +176,22 @@ class PageBuilder(Filler):
             eligible = pinnable.without(seen)
         return Contest(plan, rules, eligible, pinnable, scoring, own, tag), bans | {_SEEN: seen} | gone
 
-    def _filter(self, plan: Plan, rules: RowRules, tag: str | None) -> Eligible:
+    def _filter(self, plan: Plan, rules: RowRules, tag: str | None) -> _Filtered:
         """The users of one call share a few plans, whose lists of ids may be long."""
-        selections = self.catalogue.selections
-        key = selections.changes, tag, plan
-        for known, eligible in self._filtered:
+        catalogue, options = self.catalogue, plan.options
+        key = catalogue.selections.changes, tag, plan.placement, plan
+        for known, found in self._filtered:
             if known == key:
-                return eligible
-        eligible = selections.eligible(plan.options, rules, tag)
-        self._filtered = [(key, eligible), *self._filtered[:16]]
-        return eligible
+                return found
+        found = eligible, excluded = _Filtered(catalogue.selections.eligible(options, rules, tag), {})
+        if options["exclude"]:
+            items = catalogue.indices(options["exclude"])
+            excluded["the filter exclude leaves it out"] = items[items >= 0]
+        if options["exclude_products"]:
+            items = np.concatenate([catalogue.named(name) for name in options["exclude_products"]])
+            excluded["the filter exclude_products leaves it out"] = eligible.products_of(items)
+        self._filtered = [(key, found), *self._filtered[: limits.VARIANTS]]
+        return found
 
     def _ratings(self, visitor: _Visitor, goal: str) -> Row:
         """The ratings that the score reads. The whole row still says what has been seen."""
@@ -293,7 +301,8 @@ def _likeness(model: Model, items: Indices, catalogue: Catalogue) -> Taste | Non
     if len(found) < 2:
         return next(iter(found), None)
     vectors, near, bonus = zip(*found, strict=True)
-    return Taste(np.mean(vectors, axis=0)).plus(np.concatenate(near), np.concatenate(bonus) / len(found))
+    items, which = np.unique(np.concatenate(near), return_inverse=True)
+    return Taste(np.mean(vectors, axis=0), items, np.bincount(which, np.concatenate(bonus)) / len(found))
 
 
 def _strategy(plan: Plan) -> str:

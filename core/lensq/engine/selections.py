@@ -7,7 +7,7 @@ have changed when it is next used, so a change costs the same however many there
 import math
 import threading
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -26,7 +26,8 @@ _MOST_GAIN = 1e30
 # With more changed items than this, an array is quicker made anew than updated.
 _FEW_CHANGES = 256
 # A mask takes a byte for each item, and gains take eight.
-_CACHED_MASKS, _CACHED_GAINS = 32, 16
+_CACHED_MASKS, _CACHED_GAINS = 128, 16
+_CACHED_LISTS = 256
 
 # Whether an item must be in the set or outside it, and the set.
 _Test = tuple[bool, ItemSet]
@@ -47,19 +48,14 @@ class RowRules(NamedTuple):
     caps: Sequence[tuple[str, int]] = ()
 
     @classmethod
-    def on_page(cls, rules: Sequence[Rule], about: Sequence[Facts]) -> "RowRules":
+    def of(cls, rules: Sequence[Rule], about: Sequence[Facts]) -> "RowRules":
         applied, pins, caps = [], [], list[tuple[str, int]]()
         tests: tuple[list[_Test], list[_Test]] = [], []
         gains: tuple[list[Gain], list[Gain]] = [], []
         for rule in rules:
-            when, items = rule.when, rule.items
-            if when and when.about and not any(map(when.about.has, about)):
-                continue
-            situational = when is not None or items.same is not None
-            if items.same is not None:
-                if not about:
-                    continue
-                rule = rule._replace(items=(items := items.near(about)))
+            items = rule.items.near(about)
+            situational = rule.when is not None or items is not rule.items
+            rule = rule if items is rule.items else rule._replace(items=items)
             applied.append(rule)
             if rule.action == "boost":
                 gains[situational].append(Gain(items, rule.factor, rule.slope))
@@ -79,23 +75,24 @@ class RowRules(NamedTuple):
         return None
 
 
-def failed_filter(filters: Filters, item: Facts) -> str | None:
-    """The name of the first filter that leaves the item out."""
-    tags, own = set(item.tags), item.names[0]
-    ends = [(item.number(name), *each) for name, each in filters["ranges"].items()]
-    failed = {
-        "exclude": own in filters["exclude"],
-        "exclude_products": any(name in filters["exclude_products"] for name in item.names),
-        "allow": filters["allow"] is not None and own not in filters["allow"],
-        "tags": filters["tags"] and tags.isdisjoint(filters["tags"]),
-        "all_tags": not tags.issuperset(filters["all_tags"]),
-        "exclude_tags": not tags.isdisjoint(filters["exclude_tags"]),
-        "ranges": any(
-            math.isnan(value) or (least is not None and value < least) or (most is not None and value > most)
-            for value, least, most in ends
-        ),
+def filter_test(filters: Filters) -> Callable[[Facts], str | None]:
+    """Makes a function that names the first filter to leave an item out, if any does."""
+    exclude, products = frozenset(filters["exclude"]), frozenset(filters["exclude_products"])
+    allow = None if filters["allow"] is None else frozenset(filters["allow"])
+    ranges = [
+        (name, -math.inf if least is None else least, math.inf if most is None else most)
+        for name, (least, most) in filters["ranges"].items()
+    ]
+    passes: dict[str, Callable[[Facts], bool]] = {
+        "exclude": lambda item: item.names[0] not in exclude,
+        "exclude_products": lambda item: products.isdisjoint(item.names),
+        "allow": lambda item: allow is None or item.names[0] in allow,
+        "tags": ItemSet(tags=frozenset(filters["tags"])).has,
+        "all_tags": ItemSet(all_tags=frozenset(filters["all_tags"])).has,
+        "exclude_tags": ItemSet(exclude_tags=frozenset(filters["exclude_tags"])).has,
+        "ranges": ItemSet(ranges=tuple(ranges)).has,
     }
-    return next((name for name, fails in failed.items() if fails), None)
+    return lambda item: next((name for name, test in passes.items() if not test(item)), None)
 
 
 class _Sieve:
@@ -104,8 +101,7 @@ class _Sieve:
     def __init__(self, catalogue: "Catalogue", tests: Sequence[_Test], base: "_Sieve | None") -> None:
         self.seen, self._tests = 0, tests
         blocked = (base.eligible if base else catalogue.visible).blocked
-        self._blocked = with_room(blocked, len(blocked) + 1, True)
-        blocked = self._blocked[: len(blocked)]
+        blocked = self._blocked = blocked.copy()
         for wanted, items in tests[len(base._tests) if base else 0 :]:
             blocked |= ~_mask(catalogue, items) if wanted else _mask(catalogue, items)
         few = len(blocked) - np.count_nonzero(blocked) <= RARE * len(blocked)
@@ -192,6 +188,7 @@ class Selections:
         self.changes = 0
         self._catalogue, self._lock = catalogue, lock
         self._journal: deque[int] = deque(maxlen=_FEW_CHANGES)
+        self._sorted: dict[tuple[int, ...], RowRules] = {}
         self._sieves: dict[Any, _Sieve] = {}
         self._gains: dict[Any, _Gains] = {}
 
@@ -199,6 +196,24 @@ class Selections:
         """Call it under the lock, with every item that is new or has changed."""
         self._journal.extend(changed[-_FEW_CHANGES:])
         self.changes += len(changed)
+
+    def rules_on_page(self, rules: Sequence[Rule], about: Sequence[Facts]) -> RowRules:
+        """Those of a plan's rules that apply to a page about these items."""
+        rules = [
+            rule
+            for rule in rules
+            if (about or rule.items.same is None)
+            and (rule.when is None or rule.when.about is None or any(map(rule.when.about.has, about)))
+        ]
+        if about and any(rule.items.same for rule in rules):
+            return RowRules.of(rules, about)
+        # By identity, which is far quicker. The cached value keeps its rules, so their ids stay theirs.
+        key = tuple(map(id, rules))
+        if (found := self._sorted.get(key)) is None:
+            if len(self._sorted) >= _CACHED_LISTS:
+                self._sorted.clear()
+            found = self._sorted[key] = RowRules.of(rules, ())
+        return found
 
     def eligible(self, filters: Filters, rules: RowRules, tag: str | None = None) -> Eligible:
         """What the checked filters and the rules leave, among the items with `tag`. It excludes no ids.

@@ -46,7 +46,9 @@ class Slate:
 
         Passing over those leaves a top list in order, and draws in proportion among the items left.
         """
-        size = 4 * wanted if self._caps or len(self._eligible.products) else wanted
+        size = wanted
+        if self._caps or len(self._eligible.products):
+            size *= 4 if self._eligible.is_mostly_grouped() else 2
         while True:
             items, scores = source(self.eligible(), size)
             products = self._eligible.products_of(items).tolist()

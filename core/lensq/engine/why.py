@@ -7,7 +7,7 @@ from lensq import limits
 from lensq.answers import Why
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.filling import Contest, Filled
-from lensq.engine.selections import failed_filter
+from lensq.engine.selections import filter_test
 from lensq.linalg.arrays import Indices
 from lensq.requests.rules import Facts
 
@@ -19,6 +19,7 @@ class Inquiry:
         self, catalogue: Catalogue, contest: Contest, filled: Filled, bans: Mapping[str, Indices]
     ) -> None:
         self._catalogue, self._contest, self._filled = catalogue, contest, filled
+        self._failed_filter = filter_test(contest.plan.options)
         self._bans = {reason: set(banned.tolist()) for reason, banned in bans.items()}
 
     def answers(self, ids: Sequence[str]) -> dict[str, Why]:
@@ -86,7 +87,7 @@ class Inquiry:
         contest = self._contest
         if rule := contest.rules.forbidding(item):
             return Why(None, f'the rule "{rule.name}" leaves it out', rule.name)
-        if name := failed_filter(contest.plan.options, item):
+        if name := self._failed_filter(item):
             return Why(None, f"the filter {name} leaves it out")
         if contest.tag is not None and contest.tag not in item.tags:
             return Why(None, f"the row has only items with the tag {contest.tag}")

@@ -10,6 +10,7 @@ from lensq.search.scoring import NO_ITEMS, NO_VALUES
 # Below this share of the catalogue, scoring every eligible item beats searching for them.
 RARE = 1 / 32
 _SAMPLED_ITEMS = 256
+_FEW_ITEMS = 2048
 
 
 class Boost(NamedTuple):
@@ -67,6 +68,11 @@ class Eligible(NamedTuple):
     def product_of(self, item: int) -> int:
         return int(self.products[item]) if len(self.products) else item
 
+    def is_mostly_grouped(self) -> bool:
+        """Whether a list of items is likely to have many of one product, as far as a sample shows."""
+        sample = self.products[: len(self.blocked) : len(self.blocked) // _SAMPLED_ITEMS | 1]
+        return 2 * np.count_nonzero(sample < -1) > len(sample)
+
     def only(self, items: Indices) -> "Eligible":
         """Those among these items, which may repeat or be unknown."""
         # Another request may have grown the catalogue meanwhile.
@@ -119,7 +125,7 @@ class Eligible(NamedTuple):
     def among(self, items: Indices) -> Mask:
         """Whether each of `items` is eligible."""
         eligible = self._passes(items)
-        return eligible if self.candidates is None else eligible & np.isin(items, self.candidates)
+        return eligible if self.candidates is None else eligible & _listed(items, self.candidates)
 
     def items(self) -> Indices:
         """All of them, in order of index."""
@@ -145,7 +151,16 @@ class Eligible(NamedTuple):
         return scores
 
     def _passes(self, items: Indices) -> Mask:
-        passes = ~self.blocked[items] & np.isin(items, self.banned, invert=True)
-        if len(self.products):
-            passes &= np.isin(self.products[items], self.banned, invert=True)
+        passes, banned = ~self.blocked[items], np.sort(self.banned)
+        if len(banned):
+            passes &= ~_listed(items, banned)
+        if len(banned) and len(self.products):
+            passes &= ~_listed(self.products[items], banned)
         return passes & self.ranges.admit(items) if len(self.ranges.bounds) else passes
+
+
+def _listed(items: Indices, ordered: Indices) -> Mask:
+    """`np.isin`, which takes longer to set up than a few binary searches take."""
+    if len(items) > _FEW_ITEMS or not len(ordered):
+        return np.isin(items, ordered)
+    return np.asarray(ordered.take(ordered.searchsorted(items), mode="clip") == items)

@@ -21,8 +21,18 @@ class Taste(NamedTuple):
     bonus: Floats = NO_VALUES
 
     def plus(self, items: Indices, bonus: Floats) -> "Taste":
-        near, which = np.unique(np.append(self.near, items), return_inverse=True)
-        return Taste(self.vector, near, np.bincount(which, np.append(self.bonus, bonus)).astype(np.float64))
+        """With more bonus for some distinct items. It sorts only those, since `near` may be far longer."""
+        if not len(items):
+            return self
+        order = items.argsort()
+        places = order.take(items[order].searchsorted(self.near), mode="clip")
+        shared = np.flatnonzero(items[places] == self.near)
+        sums, fresh = self.bonus.copy(), np.ones(len(items), np.bool_)
+        sums[shared] += bonus[places[shared]]
+        fresh[places[shared]] = False
+        return Taste(
+            self.vector, np.concatenate((self.near, items[fresh])), np.concatenate((sums, bonus[fresh]))
+        )
 
 
 def score(index: ItemIndex, taste: Taste, items: Indices) -> Floats:
