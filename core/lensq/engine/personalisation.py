@@ -64,6 +64,9 @@ class Personaliser:
         self._networks = {
             task: (each, Inputs(ranking.score(task), traits)) for task, each in networks.items() if traits
         }
+        for network in networks.values():
+            # Compile now, and not in a request.
+            network.order(np.zeros((0, len(network.least)), np.float32))
 
     def prepare(self, content: Content) -> _Linked:
         """Link the items through their content, which the first request would otherwise wait for."""
@@ -89,7 +92,9 @@ class Personaliser:
         if task not in self._networks:
             return None
         (network, inputs), profile = self._networks[task], self._profile(task, row)
-        return Reranked(self.plain, taste, among, lambda *best: network(inputs.of(profile, row.times, *best)))
+        return Reranked(
+            self.plain, taste, among, lambda *best: network.order(inputs.of(profile, row.times, *best)[0])
+        )
 
     def repeated(self, values: Floats, counts: Indices) -> Floats:
         """Where values are amounts, a plain like that comes n times is n typical amounts."""

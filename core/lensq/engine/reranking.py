@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from lensq.linalg.arrays import Floats, Floats32, Indices
+from lensq.linalg.arrays import Floats, Indices
 from lensq.ranking.reranker import CANDIDATES
 from lensq.search.eligibility import Boost, Eligible
 from lensq.search.ranker import Picks, Ranker
@@ -18,18 +18,19 @@ class Reranked(Ranker):
     """Searches and draws as the `plain` ranker would with the new scores, so both stay exact.
 
     It serves one answer. The candidates are the best of `among` before any boost, and it may be asked about
-    any part of `among`. `merits` is given the candidates and their scores, as one row.
+    any part of `among`. `order` is given the candidates and their scores, as one row.
     """
 
     def __init__(
-        self, plain: Ranker, taste: Taste, among: Eligible, merits: Callable[[Indices, Floats], Floats32]
+        self, plain: Ranker, taste: Taste, among: Eligible, order: Callable[[Indices, Floats], Indices]
     ) -> None:
-        self.index, self._plain, self._taste, self._among = plain.index, plain, taste, among
+        self.index, self._plain, self._taste = plain.index, plain, taste
         boosted = len(among.boost.gains) or len(among.boost.tired)
-        items, scores = plain.top(taste, among._replace(boost=Boost()) if boosted else among, CANDIDATES)
+        self._unboosted = among._replace(boost=Boost()) if boosted else among
+        items, scores = plain.top(taste, self._unboosted, CANDIDATES)
         if len(scores) and scores[-1] <= 0:
             items, scores = items[scores > 0], scores[scores > 0]
-        self._order = (-merits(items[None], scores[None])[0]).argsort(kind="stable")
+        self._order = order(items[None], scores[None])
         self._head = Picks(items[self._order], scores)
         self._moved: tuple[Taste, Taste] | None = None
 
@@ -41,12 +42,11 @@ class Reranked(Ranker):
         items, scores = self._head
         if taste is self._taste and 0 < count < len(items):
             # Most answers lie among the candidates, and need no second search.
-            beyond = scores[-1] * eligible.boost.most
-            if eligible is not self._among:
-                kept = eligible.among(items)
-                items, scores = items[kept], scores[kept]
-            scores = eligible.boosted(items, scores)
-            best = np.lexsort((items, -scores))[:count]
+            if eligible is self._unboosted:
+                return Picks(items[:count], scores[:count])
+            beyond, kept = scores[-1] * eligible.boost.most, eligible.among(items)
+            items, scores = items[kept], eligible.boosted(items[kept], scores[kept])
+            best = np.argsort(-scores, kind="stable")[:count]
             if len(best) == count and scores[best[-1]] > beyond:
                 return Picks(items[best], scores[best])
         return self._plain.top(self._with_changes(taste), eligible, count)

@@ -124,10 +124,12 @@ def _read_users(snapshot: Snapshot, users: Indices, log: LoggedEvents) -> FitInp
 def _with_events(snapshot: Snapshot, part: Range, users: Indices, log: LoggedEvents) -> FitInput:
     """`part` has the rows of these distinct users, who are in rising order."""
     stored = stored_rows(part)
-    events = Timeline.of(stored, log if len(users) == snapshot.shape[0] else log.of_rows(users))
+    log = log if len(users) == snapshot.shape[0] else log.of_rows(users)
+    events, in_context = Timeline.of(stored, log), log.select(np.flatnonzero(log.contexts >= 0))
     if part.stored is not None:
         events = events.ending_in(part.rows.values)
-    return FitInput(_described(snapshot, part.rows)._replace(events=events), stored.matrix)
+    data = _described(snapshot, part.rows)._replace(events=events, in_context=in_context)
+    return FitInput(data, stored.matrix)
 
 
 def _stored_matrix(part: Range) -> Sparse:

@@ -4,13 +4,14 @@ An item's trend is multiplied by (count + k) ÷ (expected + k). `count` is the u
 context, and `expected` is how many there would be if the context made no difference.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple, Self
 
 import msgspec
 import numpy as np
 from scipy import sparse
 
+from lensq.events.logged import LoggedEvents
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices
 from lensq.ranking.rows import Rows
 from lensq.ranking.terms.trend import credits_of
@@ -20,15 +21,6 @@ _TAGS, _ITEMS, _FEWEST_USERS = 256, 2000, 3
 _PRIORS = 2.0 ** np.arange(-3, 8)
 # A kind of tag must help to guess other users' likes by this many standard errors.
 _FOLDS, _CERTAINTY = 5, 3.0
-
-
-class TaggedEvents(NamedTuple):
-    """Events that came with a context. Each of `contexts` is a place in `tags`."""
-
-    users: Indices
-    items: Indices
-    contexts: Indices
-    tags: Sequence[Sequence[str]]
 
 
 class Contexts(NamedTuple):
@@ -68,8 +60,13 @@ class _Likes(NamedTuple):
         return _Likes._make(column[keep] for column in self)
 
 
-def fit_contexts(events: TaggedEvents, likes: Rows, trending: Array) -> Contexts:
-    """A tag's kind is what comes before its colon. Each kind gets its own k, or no effect at all."""
+def fit_contexts(events: LoggedEvents, likes: Rows, trending: Array) -> Contexts:
+    """From events that each have a context.
+
+    A tag's kind is what comes before its colon. Each kind gets its own k, or no effect at all.
+    """
+    if not len(events.users):
+        return Contexts()
     items = np.sort(np.argsort(-trending, kind="stable")[: min(_ITEMS, np.count_nonzero(trending))])
     names, found = _distinct_likes(events, likes, items)
     users = np.bincount(
@@ -91,18 +88,20 @@ def fit_contexts(events: TaggedEvents, likes: Rows, trending: Array) -> Contexts
     return Contexts({tag: at for at, tag in enumerate(kept)}, items, np.vstack(factors, dtype=np.float32))
 
 
-def _distinct_likes(events: TaggedEvents, likes: Rows, items: Indices) -> tuple[list[str], _Likes]:
+def _distinct_likes(events: LoggedEvents, likes: Rows, items: Indices) -> tuple[list[str], _Likes]:
     """The tags, and each rating that is a like of one of the `items`, once for each tag of its events."""
     numbers: dict[str, int] = {}
-    tags = [numbers.setdefault(tag, len(numbers)) for each in events.tags for tag in each]
-    starts = np.cumsum([0, *map(len, events.tags)])
-    tags_of = sparse.csr_array((np.ones(len(tags)), tags, starts), (len(events.tags), len(numbers)))
+    tags = [numbers.setdefault(tag, len(numbers)) for each in events.context_tags for tag in each]
+    starts = np.cumsum([0, *map(len, events.context_tags)])
+    tags_of = sparse.csr_array((np.ones(len(tags)), tags, starts), (len(events.context_tags), len(numbers)))
     keys, wanted = likes.keys, events.users * likes.width + events.items
     entries = keys.searchsorted(wanted)
     kept = np.flatnonzero(np.append(keys, -1)[entries] == wanted)
     kept = kept[(likes.values[entries[kept]] > 0) & np.isin(events.items[kept], items)]
     places = entries[kept], events.contexts[kept]
-    pairs = (sparse.csr_array((np.ones(len(kept)), places), (len(keys), len(events.tags))) @ tags_of).tocoo()
+    pairs = (
+        sparse.csr_array((np.ones(len(kept)), places), (len(keys), len(events.context_tags))) @ tags_of
+    ).tocoo()
     at = pairs.row
     found = (
         pairs.col.astype(np.int64),

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lensq.events.logged import LoggedEvents
 from lensq.linalg.arrays import Floats32, Indices, Sparse
 from lensq.linalg.parts import Parts, Whole
 from lensq.ranking.cases import Cases, basket_cases, cases_before, cases_without, newest_events, random_events
 from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.content.projection import fit_projection
-from lensq.ranking.contexts import TaggedEvents, fit_contexts
+from lensq.ranking.contexts import fit_contexts
 from lensq.ranking.decomposition import Decomposition, decompose
 from lensq.ranking.fold_in import Unsampled, fold_in
 from lensq.ranking.judge import Judge, reweighed
@@ -63,7 +64,7 @@ class Data(NamedTuple):
     unsampled: Unsampled | None = None
     events: Timeline | None = None
     meaning: Likes | None = None
-    in_context: TaggedEvents | None = None
+    in_context: LoggedEvents | None = None
 
     @classmethod
     def of(cls, ratings: "Data | Rows | Sparse") -> "Data":

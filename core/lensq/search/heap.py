@@ -1,5 +1,7 @@
 """A heap for kernels, with the worst item at its root. `values` has a row of keys and a row of scores."""
 
+import numpy as np
+
 from lensq.linalg.arrays import Floats, Indices
 from lensq.linalg.jit import subkernel
 from lensq.search.itemset import Index
@@ -7,7 +9,8 @@ from lensq.search.itemset import Index
 
 @subkernel
 def beats(item: Index, key: float, other_item: Index, other_key: float) -> bool:
-    return bool(key > other_key or (key == other_key and item < other_item))
+    # With no branch, since one here would be mispredicted half of the time.
+    return bool((key > other_key) | ((key == other_key) & (item < other_item)))
 
 
 @subkernel
@@ -15,15 +18,14 @@ def offer(items: Indices, values: Floats, size: int, item: Index, key: float, sc
     """Put `item` in place of the root of a heap of `size`, unless the root is better."""
     if beats(items[0], values[0, 0], item, key):
         return
-    at = 0
+    at = np.int64(0)
     while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size and beats(items[child], values[0, child], items[child + 1], values[0, child + 1]):
-            child += 1
+        left, right = np.uint64(2 * at + 1), np.uint64(min(2 * at + 2, size - 1))
+        child = left + np.uint64(beats(items[left], values[0, left], items[right], values[0, right]))
         if not beats(item, key, items[child], values[0, child]):
             break
         items[at], values[0, at], values[1, at] = items[child], values[0, child], values[1, child]
-        at = child
+        at = np.int64(child)
     items[at], values[0, at], values[1, at] = item, key, score
 
 

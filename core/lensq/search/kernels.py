@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask
-from lensq.linalg.jit import prefetch_row, simd_kernel, subkernel
+from lensq.linalg.jit import prefetch_row, simd_kernel, simd_subkernel, subkernel
 from lensq.search.eligibility import Eligible
 from lensq.search.heap import beats, offer, sort_heap
 from lensq.search.index import BLOCK, NORM, SLACK, ItemIndex, bound_block, bound_one, round_vector
@@ -19,7 +19,7 @@ from lensq.search.itemset import Index, holds, insert, set_of
 from lensq.search.scoring import Taste, dot
 
 NO_DRAWS = -1
-_MOST_WAITING = 16 * BLOCK
+_MOST_WAITING, _BISECTIONS = 16 * BLOCK, 6
 # Items are scored in batches, with rows fetched ahead, so that their cache misses overlap.
 _SKIPS_AT_ONCE, _AHEAD = 64, 6
 
@@ -115,17 +115,17 @@ def _search(
             consider(item, bonus[at] + reach, bonus[at], root)
 
     # 1. The largest bonuses go first, to set a high bar. Each block gets a linked list of its own bonuses.
-    largest, largest_bonus = np.full(len(items), -1), np.zeros((2, len(items)))
+    largest, large, chosen = np.empty(2 * len(items), np.int64), _cut(bonus, len(items)), 0
     heads, links = np.full(len(codes) if len(near) else 0, -1, np.int32), np.empty(len(near), np.int32)
     for at in range(len(near)):
-        if bonus[at] > largest_bonus[0, 0]:
-            offer(largest, largest_bonus, len(largest), at, bonus[at], 0.0)
+        if bonus[at] > large and chosen < len(largest):
+            prefetch_row(factors, near[at])
+            largest[chosen], chosen = at, chosen + 1
         if near[at] < size:
             block = positions[near[at]] // BLOCK
             links[at], heads[block] = heads[block], at
-    for at in largest:
-        if at >= 0:
-            consider_near(at, 0)
+    for at in range(chosen):
+        consider_near(largest[at], 0)
 
     # 2. Bound whole blocks, while their items have a fair chance. Only likely winners are scored at once.
     sums, bounds, extras, roots = np.empty(BLOCK, np.int16), np.empty(BLOCK), np.empty(BLOCK), np.ones(BLOCK)
@@ -186,6 +186,20 @@ def _search(
         if not holds(settled, newer):
             consider(newer, 0.0, 0.0, 1.0)
     return sort_heap(items, values)
+
+
+@simd_subkernel
+def _cut(values: Floats, count: int) -> float:
+    """A value from zero up that `count` or a few more exceed. Counting vectorises, which a heap does not."""
+    low, high = 0.0, 0.0
+    for at in range(len(values)):
+        high += max(values[at], 0.0) / count
+    for _ in range(_BISECTIONS):
+        middle, above = (low + high) / 2, 0
+        for at in range(len(values)):
+            above += values[at] > middle
+        low, high = (middle, high) if above >= count else (low, middle)
+    return low
 
 
 @subkernel

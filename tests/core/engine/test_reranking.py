@@ -66,18 +66,19 @@ def no_training():
 
 
 def test_it_serves_both_kinds_of_customer_better_than_one_sum(store, sampler):
-    """A passer-by who names one best seller wants the others, and a regular wants their own niche."""
+    """A passer-by who names three best sellers wants the others, and a regular wants their own niche."""
     season = list(scores(sampler.recommend("stranger", 30)))
 
     def misses(rerank):
-        passing = [sampler.recommend(history=[item], rerank=rerank) for item in season]
+        passing = [sampler.recommend(history=season[at::10], rerank=rerank) for at in range(10)]
         regular = [numbers(sampler.recommend(f"u{user}", rerank=rerank)) for user in range(40)]
         return (
             sum(each.item not in season for answer in passing for each in answer.items),
             sum(item % NICHES != user % NICHES for user, items in enumerate(regular) for item in items),
         )
 
-    assert (np.array(misses(True)) < 0.7 * np.array(misses(False))).all()
+    reranked, plain = misses(True), misses(False)
+    assert reranked[0] <= plain[0] and reranked[1] <= plain[1] and sum(reranked) < sum(plain) / 2
     assert store.status().reranker.startswith("on for unseen items (NDCG@10 ")
 
 
@@ -187,7 +188,8 @@ def test_reasons_add_up_and_name_the_users_items(sampler):
             assert sum(reason.contribution for reason in each.reasons) == pytest.approx(each.score, rel=1e-5)
             terms |= {reason.term for reason in each.reasons}
         plain = {
-            each.item: each.reasons for each in sampler.recommend(user, 64, explain=1, rerank=False).items
+            each.item: each.reasons
+            for each in sampler.recommend(user, CANDIDATES, explain=1, rerank=False).items
         }
         for each in sampler.recommend(user, explain=1).items:
             assert each.reasons[0].item == plain[each.item][0].item

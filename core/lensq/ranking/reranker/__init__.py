@@ -12,7 +12,7 @@ from lensq.ranking.reranker.traits import Traits
 from lensq.ranking.tasks import TASKS, Task
 
 # So many of the best items are candidates, whatever a request's count.
-CANDIDATES = 64
+CANDIDATES = 48
 # A network knows its inputs by their places. If those change, so must this, and old networks then go unread.
 _PREFIX = "network"
 _ASKED = {"next": "unseen items", "repeat": "include_seen"}

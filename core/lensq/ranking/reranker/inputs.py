@@ -1,6 +1,6 @@
 """The network's inputs for some rows' candidates. Training and serving both get them here.
 
-Each input is log(1 + x), where a negative x counts as zero. docs/background/score.md lists them.
+Each input is about log(1 + x), where a negative x counts as zero. docs/background/score.md lists them.
 """
 
 from typing import Any, TypeAlias
@@ -65,7 +65,7 @@ class Inputs:
         inputs = np.zeros((*candidates.shape, INPUTS), np.float32)
         given: tuple[Any, ...] = *profile, times.copy(), candidates, scores, *self._fixed, inputs
         _fill(*given)
-        return np.log(inputs, out=inputs)
+        return inputs
 
 
 @simd_kernel
@@ -87,7 +87,6 @@ def _fill(
     mix: Floats32,
     inputs: Floats32,
 ) -> None:
-    """Set each 1 + x."""
     slots = np.empty(_SLOTS, np.int16)
     for at in range(len(candidates)):
         first, end, mass, size = starts[at], starts[at + 1], sums[0, at], 0
@@ -102,9 +101,19 @@ def _fill(
             _by_links(row, mass, links, slots, listed, xs)
             _of_the_sum(scores[at, :size], _GAIN / (mass * unit), mix, xs)
             _of_user_and_items(row, mass, traits, clock, slots, listed, xs)
-    flat = inputs.reshape(-1)
-    for at in range(len(flat)):
-        flat[at] = max(flat[at], np.float32(0)) + np.float32(1)
+    _to_logarithms(inputs.reshape(-1))
+
+
+@simd_subkernel
+def _to_logarithms(xs: Floats32) -> None:
+    """A float's exponent and a parabola through its fraction give it within 0.006, and that vectorises."""
+    for at in range(len(xs)):
+        bits = np.float32(max(xs[at], np.float32(0)) + np.float32(1)).view(np.int32)
+        whole, part = (
+            np.float32(np.int32((bits >> 23) - 127)),
+            np.float32(np.int32(bits & 0x7FFFFF)) * np.float32(2**-23),
+        )
+        xs[at] = np.float32(0.6931) * (whole + part + np.float32(0.3466) * part * (np.float32(1) - part))
 
 
 @simd_subkernel

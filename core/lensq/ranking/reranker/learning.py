@@ -91,8 +91,10 @@ def learn(windows: Iterable[Window], content: Content, users: int, rng: np.rando
 
 def _wants_more(found: int, listed: int, windows: int) -> bool:
     """No more if there is enough, or if all the windows together would still fall well short."""
-    hopeless = found * _MOST_WINDOWS / windows < 0.75 * _FEWEST_CASES
-    return not hopeless and (windows == 1 or (found < _ENOUGH_CASES and listed < _MOST_TO_LIST))
+    if windows == 1:
+        # The newest window may be a burst of noise, so its few hits say little of the others.
+        return listed * _MOST_WINDOWS >= _FEWEST_CASES
+    return 0.75 * _FEWEST_CASES * windows / _MOST_WINDOWS <= found < _ENOUGH_CASES and listed < _MOST_TO_LIST
 
 
 def _size(parts: Sequence[_Lists]) -> int:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensq.linalg.arrays import Array, Floats32, Mask
+from lensq.linalg.arrays import Array, Floats32, Indices, Mask
+from lensq.linalg.jit import simd_kernel
 
 _UNITS, _BATCH = 32, 64
 _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 12, 300, 1500
@@ -26,11 +27,49 @@ class Network(NamedTuple):
     floors: Floats32
     outputs: Floats32
 
-    def __call__(self, inputs: Floats32) -> Floats32:
-        """Each candidate's merit. Only their order has a meaning."""
-        units = np.minimum(np.maximum(inputs, self.least), self.most) @ self.weights
-        merits: Floats32 = np.maximum(units, self.floors, out=units) @ self.outputs
-        return merits
+    def order(self, inputs: Floats32) -> Indices:
+        """The places of one case's candidates, from the best down. `inputs` is candidates × inputs."""
+        order = np.arange(len(inputs))
+        _order(inputs, *self, order)
+        return order
+
+
+@simd_kernel
+def _order(
+    inputs: Floats32,
+    least: Floats32,
+    most: Floats32,
+    weights: Floats32,
+    floors: Floats32,
+    outputs: Floats32,
+    order: Indices,
+) -> None:
+    # Candidates run along each row, so that one instruction serves many of them. Inputs go four at a time.
+    size, last = len(inputs), len(least) - 1
+    xs, unit = np.zeros((len(least) + 3, size), np.float32), np.empty(size, np.float32)
+    merits = np.zeros(size, np.float32)
+    for place in range(size):
+        for at in range(len(least)):
+            xs[at, place] = min(max(inputs[place, at], least[at]), most[at])
+    for k in range(len(floors)):
+        unit[:] = 0
+        for at in range(0, len(least), 4):
+            a, b = weights[at, k], weights[min(at + 1, last), k]
+            c, d = weights[min(at + 2, last), k], weights[min(at + 3, last), k]
+            for place in range(size):
+                unit[place] += (
+                    a * xs[at, place] + b * xs[at + 1, place] + c * xs[at + 2, place] + d * xs[at + 3, place]
+                )
+        for place in range(size):
+            merits[place] += outputs[k] * max(unit[place], floors[k])
+    for place in range(size):
+        ahead = np.int32(0)
+        for other in range(size):
+            ahead = np.int32(
+                ahead
+                + ((merits[other] > merits[place]) | ((merits[other] == merits[place]) & (other < place)))
+            )
+        order[ahead] = place
 
 
 def train(inputs: Array, listed: Mask, hits: Mask, rank: int, rng: np.random.Generator) -> Network:

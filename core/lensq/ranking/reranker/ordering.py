@@ -20,7 +20,10 @@ def candidates_of(score: Score, rows: Rows, scores: Floats32) -> tuple[Indices, 
 
 def order_of(network: Network, inputs: Floats32, listed: Mask) -> Indices:
     """For each row, the places of its candidates from the best down."""
-    return np.argsort(np.where(listed, -network(inputs), np.inf), axis=1, kind="stable")
+    order = np.tile(np.arange(listed.shape[1]), (len(listed), 1))
+    for row, size in enumerate(listed.sum(axis=1).tolist()):
+        order[row, :size] = network.order(inputs[row, :size])
+    return order
 
 
 def rerank(score: Score, rows: Rows, scores: Floats32) -> None:
