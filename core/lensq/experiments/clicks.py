@@ -1,6 +1,6 @@
 """Finds which of a placement's recent answers were clicked, and the revenue that followed each click."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,19 +13,20 @@ from lensq.linalg.arrays import Floats, Indices, Mask
 from lensq.store import Snapshot, event_log, schema
 from lensq.store.people import tables
 from lensq.store.placement_table import Saved
-from lensq.store.watches import misnamed_key
+from lensq.store.watches import key_of, misnamed_key
 
 # Without an end, people who find an item by themselves would raise the figures for ever.
 _CLICK_MICROS, _REVENUE_MICROS = DAY, 7 * DAY
 # In a click rate, all of one user's answers together weigh at most as much as this many.
 _ANSWERS_OF_A_USER = 20
 _DAYS = 90
+_COLUMNS = "number, slot, time, variant, answer, items"
 _ITEM_BITS = 32
 _ROWS_AT_ONCE = 10_000
 
 
 class Recent(NamedTuple):
-    """A placement's newest showings, in order of user and time.
+    """Some recent showings, in order of user and time.
 
     Attributes:
         keys: Each one's variant.
@@ -39,7 +40,7 @@ class Recent(NamedTuple):
     keys: Indices
     items: Indices
     answers: Indices
-    cut: bool
+    cut: bool = False
 
 
 class Clicks(NamedTuple):
@@ -72,64 +73,82 @@ def recent_showings(snapshot: Snapshot, saved: Saved) -> Recent:
     session, table = snapshot.session, schema.showings.name
     wanted = ", ".join(map(str, [*saved.watch.known_keys(saved.name), misnamed_key(saved.name)]))
     found = session.fetch(
-        f"SELECT number, slot, time, variant, answer, items FROM {table} "
+        f"SELECT {_COLUMNS} FROM {table} "
         f"WHERE number >= ? AND variant IN ({wanted}) ORDER BY number DESC LIMIT ?",
         saved.watch.first,
         limits.CLICK_SHOWINGS,
     )
-    numbers, users, times, keys, ids = (np.array([row[at] for row in found], np.int64) for at in range(5))
+    shown, cut = _unpack(snapshot, found), len(found) == limits.CLICK_SHOWINGS
+    if len(shown.times) and snapshot.state.showings - limits.SHOWINGS > saved.watch.first:
+        ((oldest,),) = session.fetch(f"SELECT time FROM {table} ORDER BY number LIMIT 1")
+        cut |= oldest // DAY >= int(shown.times.min()) // DAY
+    return shown._replace(cut=cut)
+
+
+def _unpack(snapshot: Snapshot, rows: list[Any]) -> Recent:
+    numbers, users, times, keys, ids = (np.array([row[at] for row in rows], np.int64) for at in range(5))
     if (version := snapshot.state.version) < 4:
-        users = tables.read_ownership(session, users, times, version).owners_at(users, times)
+        users = tables.read_ownership(snapshot.session, users, times, version).owners_at(users, times)
     # The answer's id breaks ties of time, so that the order of arrival does not.
     order = np.lexsort((ids, times, users))
     order = order[users[order] >= 0]
-    packed = [found[at][5] for at in order.tolist()]
+    packed = [rows[at][5] for at in order.tolist()]
     items = np.frombuffer(b"".join(packed), "<u4").astype(np.int64)
-    answers = np.repeat(np.arange(len(order)), [len(each) // 4 for each in packed])
-
-    cut = len(found) == limits.CLICK_SHOWINGS
-    if found and snapshot.state.showings - limits.SHOWINGS > saved.watch.first:
-        ((oldest,),) = session.fetch(f"SELECT time FROM {table} ORDER BY number LIMIT 1")
-        cut |= oldest // DAY >= int(times.min()) // DAY
-    return Recent(numbers[order], users[order], times[order], keys[order], items, answers, cut)
+    answers = np.repeat(np.arange(len(order)), np.array([len(each) // 4 for each in packed], np.int64))
+    return Recent(numbers[order], users[order], times[order], keys[order], items, answers)
 
 
 def find_clicks(snapshot: Snapshot, shown: Recent, lines: Amounts) -> Clicks:
-    """A click is a positive event on a product. The last answer that showed the user that product gets it."""
+    """A click is a positive event on a product. The last answer that showed the product gets it.
+
+    Its revenue goes to the last such answer of any placement, so that the placements' days add up.
+    """
     clicks = Clicks(shown, np.zeros(len(shown.users), np.bool_), np.zeros(len(shown.users)))
     if not len(shown.items):
         return clicks
     since, watched = int(shown.times.min()), np.zeros(snapshot.state.user_slots, np.bool_)
     watched[shown.users] = True
     lines = lines.take(watched[lines.users] & (lines.times >= since))
-    sold = lines.amounts > 0
-    users, items, times = _events(snapshot, watched, since)
+    sales = lines.take(lines.amounts > 0)
     # A purchase is a click too, and its line outlives the log.
-    users, items = np.append(users, lines.users[sold]), np.append(items, lines.items[sold])
-    times = np.append(times, lines.times[sold])
-    if not len(times):
-        return clicks
+    users, items, times = map(np.append, _events(snapshot, watched, since), sales[:3])
+    of_placements = f"time >= {since} AND variant <> {key_of('', '', '')}"
+    buyers = np.unique(sales.users).tolist()
+    rivals = _unpack(
+        snapshot, snapshot.session.fetch_by(schema.showings, _COLUMNS, "slot", buyers, of_placements)
+    )
 
     # A cell is a user and a product.
-    products = _products(snapshot, np.concatenate([shown.items, items, lines.items]))
-    touched = users << _ITEM_BITS | products[items]
-    offered = shown.users[shown.answers] << _ITEM_BITS | products[shown.items]
-    distinct = np.unique(touched)
-    wanted = distinct.take(distinct.searchsorted(offered), mode="clip") == offered
-    answers = shown.answers[wanted]
-    found, last = _latest(offered[wanted], shown.times[answers], touched, times, _CLICK_MICROS)
-    clicks.clicked[answers[last]] = True
-
-    cells = lines.users << _ITEM_BITS | products[lines.items]
-    credited, click = _latest(touched[found], times[found], cells[sold], lines.times[sold], _REVENUE_MICROS)
-    credit = np.full(np.count_nonzero(sold), -1)
-    credit[credited] = answers[last[click]]
-    # A refund goes wherever the product's last purchase went, however long ago that was.
-    followed, purchase = _latest(cells[sold], lines.times[sold], cells[~sold], lines.times[~sold], 2**62)
-    credit = np.append(credit, credit[purchase])
-    amounts = np.append(lines.amounts[sold], lines.amounts[~sold][followed])
-    np.add.at(clicks.revenue, credit[credit >= 0], amounts[credit >= 0])
+    products = _products(snapshot, np.concatenate([shown.items, rivals.items, items, lines.items]))
+    touched, paid = users << _ITEM_BITS | products[items], lines.users << _ITEM_BITS | products[lines.items]
+    clicks.clicked[_showings_of(shown, products, touched, times)[1]] = True
+    found, last = _showings_of(rivals, products, touched, times)
+    credited, click = _clicks_of(lines, paid, touched[found], times[found])
+    _, own, theirs = np.intersect1d(shown.numbers, rivals.numbers, assume_unique=True, return_indices=True)
+    clicks.revenue[own] = np.bincount(last[click], lines.amounts[credited], len(rivals.numbers))[theirs]
     return clicks
+
+
+def _showings_of(shown: Recent, products: Indices, cells: Indices, times: Indices) -> tuple[Indices, Indices]:
+    """The events that are clicks, and the showing of each."""
+    offered, distinct = shown.users[shown.answers] << _ITEM_BITS | products[shown.items], np.unique(cells)
+    # Most of what is shown is never touched, and need not be sorted.
+    wanted = np.append(distinct, -1)[distinct.searchsorted(offered)] == offered
+    answers = shown.answers[wanted]
+    found, last = _latest(offered[wanted], shown.times[answers], cells, times, _CLICK_MICROS)
+    return found, answers[last]
+
+
+def _clicks_of(lines: Amounts, cells: Indices, clicked: Indices, times: Indices) -> tuple[Indices, Indices]:
+    """The lines that follow a click, and that click. `cells` are those of the lines."""
+    sales, refunds = np.flatnonzero(lines.amounts > 0), np.flatnonzero(lines.amounts < 0)
+    clicks = np.full(len(cells), -1)
+    found, last = _latest(clicked, times, cells[sales], lines.times[sales], _REVENUE_MICROS)
+    clicks[sales[found]] = last
+    # A refund goes wherever the product's last purchase went, however long ago that was.
+    found, last = _latest(cells[sales], lines.times[sales], cells[refunds], lines.times[refunds], 2**62)
+    clicks[refunds[found]] = clicks[sales[last]]
+    return np.flatnonzero(clicks >= 0), clicks[clicks >= 0]
 
 
 def _latest(

@@ -19,6 +19,8 @@ from lensq.store import Snapshot, Store, placement_table, revenue
 from lensq.store.placement_table import Saved
 from lensq.store.watches import Outcome, misnamed_key
 
+_CUT_SHORT = "The days and click rates cover only the newest showings, so earlier days are left out."
+
 
 def report(store: Store, placement: str, experiment: str | None = None) -> Report:
     placement = check_id("placement", placement)
@@ -85,7 +87,7 @@ def report_on(snapshot: Snapshot, saved: Saved, *, ended: bool = False) -> Repor
         winner=found.winner,
         currency=ledger.currency,
         revenue_cap=counts.revenue.cap if counts.revenue and found.notes else None,
-        notes=(*(_notes(experiment) if experiment else ()), *found.notes),
+        notes=(*(_notes(experiment) if experiment else ()), *found.notes, *[_CUT_SHORT] * shown.cut),
         together=tuple(sorted(beside)),
         days=clicks.days(),
     )

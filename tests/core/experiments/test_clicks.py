@@ -57,6 +57,16 @@ def test_with_no_experiment_each_day_has_the_revenue_that_followed_its_clicks(sh
     assert report(shop, "home").days[1] == found.days[1]
 
 
+def test_a_purchase_counts_once_for_the_placement_that_showed_it_last(shop):
+    lensq.save_placement(shop, "cart", "")
+    shop.record(plainly(user, ["mug"], 1) for user in "abc")
+    shop.record(plainly(user, ["mug"], at) | {"placement": "cart"} for user, at in (("a", 0), ("b", 2)))
+    shop.record([plainly("c", ["mug"], 2) | {"placement": None}])
+    shop.record(event(user, "mug", 3, revenue) for user, revenue in zip("abc", (1, 10, 100), strict=True))
+    assert report(shop, "home").days == (DayReport(FIRST, 3, 3, 101),)
+    assert report(shop, "cart").days == (DayReport(FIRST, 2, 2, 10),)
+
+
 def test_the_days_go_on_through_experiments_and_leave_out_one_that_is_partly_gone(sqlite_store, monkeypatch):
     store = sqlite_store
     lensq.save_placement(store, "home", "")
@@ -67,13 +77,14 @@ def test_the_days_go_on_through_experiments_and_leave_out_one_that_is_partly_gon
     store.record([plainly("a", [], 2 * DAY), showing("b", "late", [], 2 * DAY)])
     found = report(store, "home")
     assert [(day.date, day.showings) for day in found.days] == [(FIRST, 3), (SECOND, 2), (THIRD, 2)]
-    assert found.variants[0].answers == 1 and not found.warnings
+    assert found.variants[0].answers == 1 and not found.warnings and not found.notes
 
     for limit in ("CLICK_SHOWINGS", "SHOWINGS"):
         with monkeypatch.context() as patch:
             patch.setattr(limits, limit, 6)
             store.record([plainly("a", [], 2 * DAY)])
-            assert [day.date for day in report(store, "home").days] == [SECOND, THIRD]
+            found = report(store, "home")
+            assert [day.date for day in found.days] == [SECOND, THIRD] and "left out" in found.notes[0]
 
 
 def test_no_one_user_makes_a_click_rate(sqlite_store):
