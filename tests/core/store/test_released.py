@@ -122,6 +122,7 @@ def old_release(request, tmp_path_factory):
     return release(request.param, tmp_path_factory.mktemp("release")) / "core", refusal
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 15), reason="the older releases cannot open SQLite there")
 def test_a_process_of_an_older_release_that_is_still_running_cannot_write(db_url, old_release):
     code, refusal = old_release
     options = {"env": environment({"PYTHONPATH": str(code)}), "text": True}
