@@ -140,16 +140,19 @@ class LogWriter:
         if sum(len(part.entries) for part in self._parts) > 2 * self._size:
             self._parts = [self._newest()]
 
-    def events_of(self, users: Indices, since: int) -> Events:
-        """All that these users sent with a time from `since` on, and perhaps some older events."""
-        if not len(users):
+    def events_of(self, users: Indices, since: int, items: Indices | None = None) -> Events:
+        """What these users sent, for any item or for these, from a time on. Older events may come too."""
+        if not len(users) or (items is not None and not len(items)):
             return _events(_joined([]))
         # One statement, because another writer may join blocks between two.
         found = self._session.fetch(f"SELECT data FROM {_TABLE.name} WHERE newest >= ?", since)
         blocks = [*(_entries(data) for (data,) in found), *(part.entries for part in self._parts)]
-        wanted = np.zeros(users.max() + 2, np.bool_)
-        wanted[users] = True
-        return _events(_joined([block[wanted.take(block["rows"], mode="clip")] for block in blocks]))
+        for name, chosen in (("items", items), ("rows", users)):
+            if chosen is not None:
+                wanted = np.zeros(chosen.max() + 2, np.bool_)
+                wanted[chosen] = True
+                blocks = [block[wanted.take(block[name], mode="clip")] for block in blocks]
+        return _events(_joined(blocks))
 
     def start(self) -> int:
         """No event that has left the log is newer than this."""

@@ -1,7 +1,7 @@
 """Moves stored ratings to their new owners, after merges and erasures.
 
-A row usually goes whole to its heir. Where that would be wrong for any of its events, the row is taken apart:
-its logged events are applied again one by one. What has left the log is settled, and moves only as a sum.
+A row usually goes whole to its heir. Where that would be wrong for any of its events, the rating is taken
+apart: its logged events are applied again one by one. What has left the log is settled, and moves as a sum.
 """
 
 from collections import defaultdict
@@ -90,9 +90,9 @@ class Reassigner(NamedTuple):
         before = _owners(old, logged)
         astray = _owners(new, logged) != moves.heirs_of(before)
         heirs = moves.heirs_of(cells.rows)
-        split = union(
-            before[astray & (before >= 0)],
-            cells.rows[self._owners_of_sums(new, cells) != heirs],
+        split = Events.join(
+            logged._replace(rows=before).take(astray & (before >= 0)),
+            cells.take(self._owners_of_sums(new, cells) != heirs),
             self._interleaved(cells.take((heirs != cells.rows) & (heirs >= 0)), moves),
         )
         revived = logged.take(astray & (before < 0))
@@ -102,21 +102,24 @@ class Reassigner(NamedTuple):
 
     def replay(self, behind: Events) -> Events:
         """Make room for sets and deletes that are older than some adds. Their `rows` are their owners."""
-        rows = union(behind.rows)
-        return self._take_apart(Amendment(self.session, ()), rows, rows[:0], behind)
+        return self._take_apart(Amendment(self.session, ()), behind, behind.rows[:0], behind)
 
-    def _take_apart(self, amendment: Amendment, split: Indices, whole: Indices, waiting: Events) -> Events:
-        """Empty the rows `split` and `whole`. `waiting` has events, under their owners, that no sum holds."""
+    def _take_apart(self, amendment: Amendment, split: Events, whole: Indices, waiting: Events) -> Events:
+        """Empty the rows of `split` and `whole`. Only the sums of the items in `split` are taken apart.
+
+        `waiting` has events, under their owners, that no sum holds.
+        """
+        rows = union(split.rows)
         with amendment.reading_more() as excerpt:
-            excerpt.read_windows((row, FOREVER, FOREVER) for row in split.tolist())
-            forever = np.full(len(split), FOREVER)
-            excerpt.gather(excerpt.ownership().lives_at(split, forever, forever).tolist())
+            excerpt.read_windows((row, FOREVER, FOREVER) for row in rows.tolist())
+            forever = np.full(len(rows), FOREVER)
+            excerpt.gather(excerpt.ownership().lives_at(rows, forever, forever).tolist())
         old, new = amendment.old.ownership(), amendment.ownership()
-        logged = self.log.events_of(np.array(sorted(excerpt.users) if len(split) else [], np.int64), NEVER)
-        logged = logged.take(np.isin(_owners(old, logged), split))
+        logged = self.log.events_of(np.fromiter(excerpt.users, np.int64), NEVER, split.items)
+        logged = logged.take(np.isin(_owners(old, logged), rows))
         logged = logged.take(~_among(logged._replace(rows=_owners(new, logged)), waiting))
 
-        change, cells = take_rows(self.session, union(split, whole), self.sequence)
+        change, cells = take_rows(self.session, union(rows, whole), self.sequence)
         self.totals.add(change)
         sums = _settled(cells, logged._replace(rows=_owners(old, logged)), self.log)
         sums = sums._replace(rows=self._owners_of_sums(new, sums))
@@ -131,8 +134,8 @@ class Reassigner(NamedTuple):
             ownership, sums._replace(times=np.where(sums.times > self.now, self.now - 10**6, sums.times))
         )
 
-    def _interleaved(self, moving: Events, moves: Moves) -> Indices:
-        """The rows whose sums cannot be joined, since one has adds from after another's set or delete."""
+    def _interleaved(self, moving: Events, moves: Moves) -> Events:
+        """The sums that cannot be joined, since one has adds from after another's set or delete."""
         staying = np.setdiff1d(moves.heirs_of(moving.rows), moving.rows)
         cells = Events.join(moving, read_rows(self.session, staying, self.sequence))
         _, rating = np.unique(moves.heirs_of(cells.rows) << ROW_SHIFT | cells.items, return_inverse=True)
@@ -142,7 +145,7 @@ class Reassigner(NamedTuple):
         newest_floor[rating[floors]] = floors
         floor = newest_floor[rating]
         clash = (floor >= 0) & (cells.rows != cells.rows[floor]) & (cells.times >= cells.times[floor])
-        return cells.rows[np.isin(rating, rating[clash])]
+        return cells.take(np.isin(rating, rating[clash]))
 
 
 def _owners(ownership: Ownership, events: Events) -> Indices:
