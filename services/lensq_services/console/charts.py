@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-WIDTH, HEIGHT = 380, 150
-
 
 class Mark(NamedTuple):
     """A value's place in the picture. `label` is shown when the pointer rests on it."""
@@ -21,11 +19,12 @@ class Plot(NamedTuple):
     floor: float
     ceiling: float
     width: int
+    height: int
 
     @classmethod
-    def of(cls, values: Sequence[float], width: int = WIDTH) -> "Plot":
+    def of(cls, values: Sequence[float], width: int = 380, height: int = 150) -> "Plot":
         lowest = min(values, default=0)
-        return cls(-_round_up(-lowest) if lowest < 0 else 0, _round_up(max(values, default=0)), width)
+        return cls(-_round_up(-lowest) if lowest < 0 else 0, _round_up(max(values, default=0)), width, height)
 
     @property
     def left(self) -> int:
@@ -36,7 +35,7 @@ class Plot(NamedTuple):
         return self.width - 4
 
     def y(self, value: float) -> float:
-        top, bottom = 8, HEIGHT - 22
+        top, bottom = 8, self.height - 22
         return round(bottom - (value - self.floor) / (self.ceiling - self.floor) * (bottom - top), 1)
 
     def gridlines(self) -> list[Mark]:

@@ -74,7 +74,7 @@ _GOAL = Field(
 _YES_OR_NO = {None: "The default", True: "Yes", False: "No"}
 _MORE_OPTIONS = (
     Field(("min_count",), "Fewest products", kinds.NUMBER, "A shorter row is left out of its page."),
-    Field(("include_seen",), "Show products that they already have", kinds.CHOICE, choices=_YES_OR_NO),
+    Field(("include_seen",), "Show what they already have", kinds.CHOICE, choices=_YES_OR_NO),
     Field(("rows_by",), "One row for each tag that begins", kinds.TEXT, "Such as category:"),
     Field(("rows",), "How many such rows", kinds.NUMBER),
     Field(("fatigue",), "Fade ignored products by", kinds.NUMBER, "0.8 takes a fifth off for each showing."),
@@ -103,7 +103,7 @@ _CONDITIONS = (
     Field(("when", "context"), "In one of these contexts", kinds.WORDS, "Such as country:DE, country:AT"),
     Field(("when", "exclude_context"), "Not in these contexts", kinds.WORDS),
     Field(("when", "about", "items"), "On the pages of these products", kinds.ITEMS),
-    Field(("when", "about", "tags"), "On the pages of products with these tags", kinds.TAGS),
+    Field(("when", "about", "tags"), "On product pages with these tags", kinds.TAGS),
 )
 _PIN = (
     Field(("item",), "Product", kinds.ITEM, missing="Choose the product to pin."),

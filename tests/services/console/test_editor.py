@@ -154,6 +154,7 @@ def test_the_toml_and_the_form_are_one_draft(browser, server, client):
         expect(page.get_by_role("group", name="Typo").locator(".notice")).to_contain_text("knifes")
 
         press(page, "Move up Typo")
+        page.get_by_role("group", name="Sold out").evaluate("rule => rule.open = true")
         press(page, "Remove Sold out")
         save(page, 2)
         rules = [{"name": "Typo", "never": {"tags": ["knifes"]}}]

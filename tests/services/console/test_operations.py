@@ -123,7 +123,7 @@ def test_an_experiment_appears_with_its_counts_its_interval_and_its_conclusion(b
     with running_sampler(db) as server, Store(db) as store, visit(browser, server, "/experiments") as page:
         panel = page.locator("#experiments")
         expect(panel).to_contain_text("None is running")
-        save_placement(store, MARKUP, HOME)
+        save_placement(store, MARKUP, HOME.replace("launch", "other"))
         launch(store)
         arrive("control", 50, 5), arrive("personal", 150, 18)
         page.reload()
@@ -198,7 +198,8 @@ def test_users_text_stays_text(browser, tmp_path):
 
         page.locator("#rules a").click()
         is_text("#preview"), is_text(".rule .chip")
-        page.get_by_label("These products").fill("script")
+        page.locator(".rule > summary").click()
+        page.get_by_label("These products", exact=True).fill("script")
         is_text("[role=option]")
         page.get_by_role("button", name="TOML").click()
         is_text("textarea")

@@ -33,6 +33,14 @@ async function load(address, options) {
   }
 }
 
+/** A mistake must not hide in a part of the form that is folded away. */
+function unfoldMessages() {
+  for (const message of document.querySelectorAll("details .said > *")) {
+    for (let fold = message.closest("details"); fold; fold = fold.parentElement.closest("details"))
+      fold.open = true;
+  }
+}
+
 function swapLiveParts(page) {
   for (const part of page.querySelectorAll("[data-live]")) {
     const shown = document.getElementById(part.id);
@@ -68,6 +76,7 @@ async function preview() {
   const page = await send(null, previewing.signal);
   if (!page) return document.getElementById("preview").removeAttribute("aria-busy");
   swapLiveParts(page);
+  unfoldMessages();
   document.getElementById("preview").removeAttribute("aria-busy");
   for (const control of editor().querySelectorAll("[aria-invalid]")) {
     control.setAttribute(
@@ -99,6 +108,7 @@ async function act(button) {
   const opened = [...editor().querySelectorAll("details[open][id]")].map((details) => details.id);
   editor().replaceWith(page.getElementById("editor"));
   for (const id of opened) document.getElementById(id)?.setAttribute("open", "");
+  unfoldMessages();
   (editor().querySelector("[autofocus]") ?? document.getElementById(button.id) ?? editor()).focus();
 }
 
@@ -204,5 +214,6 @@ addEventListener("beforeunload", (event) => {
 });
 
 localise(document);
+unfoldMessages();
 const seconds = Number(document.querySelector("main").dataset.refresh);
 if (seconds) setTimeout(refresh, 1000 * seconds, seconds);

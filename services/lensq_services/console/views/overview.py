@@ -14,7 +14,7 @@ from lensq_services.console.visits import Shop, View, Visit, url
 from lensq_services.monitor.ingest import read_lag
 
 _DAYS = 14
-_PLOT_WIDTH = 560
+_PLOT_SIZE = 480, 200
 _STALE_SECONDS = 86_400
 _OPERATIONS = "/operations"
 
@@ -61,7 +61,7 @@ def show(visit: Visit) -> View:
 
 
 def _plotted(amounts: list[float], dates: list[str]) -> tuple[list[float], Plot, list[Mark]]:
-    plot = Plot.of(amounts, _PLOT_WIDTH)
+    plot = Plot.of(amounts, *_PLOT_SIZE)
     labels = [f"{date}: {amount:,.2f}" for date, amount in zip(dates, amounts, strict=True)]
     return amounts, plot, plot.spread(amounts, labels)
 
