@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import lensq
+from benchmarks.synthetic import Chunk
 from lensq import Sampler, Store, refit
 from lensq.fitting.sample import read_data
 from lensq.ranking import Split
@@ -14,7 +15,7 @@ from lensq.ranking.content import NO_CONTENT, NO_LINKS
 from lensq.ranking.judge import Judge
 from lensq.ranking.reranker import CANDIDATES, learning
 from tests.support.answering import fit, numbers, open_shop
-from tests.support.customers import ITEMS, NICHES, REGULARS, SETTINGS, SPAN, START, stock
+from tests.support.customers import ITEMS, NICHES, REGULARS, SETTINGS, SPAN, START, purchases, stock
 
 USERS = [f"u{user}" for user in (*range(5), *range(REGULARS, REGULARS + 5))]
 END = (START + SPAN) // 10**6
@@ -211,15 +212,16 @@ def test_odd_rows_and_new_items_get_whole_answers(store, sampler):
 
 
 def test_a_usual_refit_keeps_the_network_until_enough_events_have_come(store, trained):
-    def arrive(count):
-        users, items = rng().integers(REGULARS, size=count), rng().permutation(count) % ITEMS
-        store.record(
-            {"user": f"u{u}", "item": f"i{i}", "timestamp": END + at}
-            for at, (u, i) in enumerate(zip(users, items, strict=True))
+    def arrive(first, last):
+        """Some of the last season's purchases again, a season later and by new users."""
+        old = purchases()
+        at = np.flatnonzero(old.times > START + SPAN * 2 // 3)[first:last]
+        store.apply(
+            Chunk(old.users[at] + 10_000, old.items[at], old.values[at], old.times[at] + SPAN // 3).batch()
         )
 
     before = trained[1].ranking.reranker
-    arrive(200)
+    arrive(0, 200)
     with no_training():
         kept = refit(store, SETTINGS, rng(), warm=True)
     np.testing.assert_array_equal(
@@ -227,7 +229,7 @@ def test_a_usual_refit_keeps_the_network_until_enough_events_have_come(store, tr
     )
     assert kept.summary.reranker == trained[1].summary.reranker
     assert kept.ranking.reranker.traits.clock > before.traits.clock
-    arrive(3500)
+    arrive(200, 5000)
     assert refit(store, SETTINGS, rng(), warm=True).summary.verdicts["next"] != before.verdicts["next"]
 
 
