@@ -20,7 +20,7 @@ _TOOLS = (
     "hypothesis",
     "jsonschema",
     "pandas",
-    "playwright",
+    "axe-playwright-python",
     "polars",
     "psutil",
     "trustme",
