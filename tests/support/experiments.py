@@ -23,6 +23,10 @@ START = 1_700_000_000
 _ITEMS = [f"i{number}" for number in range(8)]
 
 
+def with_settings(*lines):
+    return HOME.replace('outcome = ["buy"]', "\n".join(['outcome = ["buy"]', *lines]))
+
+
 def launch(store):
     """An answer names only items that the store knows, so they come first."""
     store.record({"op": "item", "item": item} for item in ("x", *_ITEMS))

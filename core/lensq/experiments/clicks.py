@@ -1,5 +1,6 @@
 """Finds which of a placement's recent answers were clicked, and the revenue that followed each click."""
 
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ def recent_showings(snapshot: Snapshot, saved: Saved) -> Recent:
 
 
 def _unpack(snapshot: Snapshot, rows: list[Any]) -> Recent:
-    numbers, users, times, keys, ids = (np.array([row[at] for row in rows], np.int64) for at in range(5))
+    numbers, users, times, keys, ids = (np.fromiter(map(itemgetter(at), rows), np.int64) for at in range(5))
     if (version := snapshot.state.version) < 4:
         users = tables.read_ownership(snapshot.session, users, times, version).owners_at(users, times)
     # The answer's id breaks ties of time, so that the order of arrival does not.
@@ -94,7 +95,7 @@ def _unpack(snapshot: Snapshot, rows: list[Any]) -> Recent:
     order = order[users[order] >= 0]
     packed = [rows[at][5] for at in order.tolist()]
     items = np.frombuffer(b"".join(packed), "<u4").astype(np.int64)
-    answers = np.repeat(np.arange(len(order)), np.array([len(each) // 4 for each in packed], np.int64))
+    answers = np.repeat(np.arange(len(order)), np.fromiter(map(len, packed), np.int64) // 4)
     return Recent(numbers[order], users[order], times[order], keys[order], items, answers)
 
 

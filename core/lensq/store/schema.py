@@ -207,7 +207,7 @@ exposures = Table(
     "lensq_exposures",
     metadata,
     *_numbers("slot", "variant", "sender", "time", "last", "answers", keys=3),
-    Index("ix_lensq_exposures_variant", "variant"),
+    Index("ix_lensq_exposures_variant", "variant", "slot"),
 )
 
 # When each user first and last had each kind of outcome. `period` is the time if each one is kept, or else 0.

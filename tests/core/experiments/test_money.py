@@ -8,13 +8,9 @@ import pytest
 
 import lensq
 from lensq.experiments.reporting import report
-from tests.support.experiments import HOME, START, launch, showing
+from tests.support.experiments import START, launch, showing, with_settings
 
 DAY = 86_400
-
-
-def with_settings(*lines):
-    return HOME.replace('outcome = ["buy"]', "\n".join(['outcome = ["buy"]', *lines]))
 
 
 def shown(*users, variant="control", second=0):

@@ -11,14 +11,12 @@ from lensq.experiments.reporting import report
 from lensq.fitting import FitSettings, save_settings
 from lensq.ranking import RankingSettings
 from lensq.store import schema
-from tests.support.experiments import HOME, START, showing
+from tests.core.store.released.make import PLACEMENT
+from tests.core.store.test_released import restore
+from tests.support.experiments import HOME, START, showing, with_settings
 from tests.support.serving import make_shop
 
 USERS = [f"n{number}" for number in range(200)]
-
-
-def with_settings(*lines):
-    return HOME.replace('outcome = ["buy"]', "\n".join(['outcome = ["buy"]', *lines]))
 
 
 def user_in(variant, prefix):
@@ -71,6 +69,24 @@ def test_users_keep_the_variants_that_release_0_3_gave_them():
         20,
         21,
     ]
+
+
+def test_an_experiment_that_was_running_at_the_upgrade_goes_on_and_gains_revenue(tmp_path):
+    restore(db := str(tmp_path / "old.db"), 3)
+    with lensq.Store(db) as store:
+        before = report(store, "home").variants
+        source = PLACEMENT.replace("[experiment]", '[experiment]\ntraffic = 0\ncurrency = "EUR"')
+        assert lensq.save_placement(store, "home", source) == (None, None)
+        assert report(store, "home").variants == before and sum(each.users for each in before) == 8
+        answers = lensq.Sampler(store).recommend_many([f"u{n}" for n in range(9)], placement="home")
+        assert [each.variant for each in answers] == [
+            *(experiment_in(source).variant_of(f"u{n}").name for n in range(8)),
+            None,
+        ]
+        store.record([{"user": "u2", "item": "i1", "type": "buy", "revenue": 12}])
+        after = report(store, "home").variants
+        assert sum(each.converted for each in after) == 2
+        assert sum(each.revenue * each.users for each in after) == pytest.approx(12)
 
 
 def test_raising_the_traffic_moves_nobody_and_keeps_the_shares():

@@ -115,7 +115,7 @@ def _follow_people() -> None:
         _create_table(table, *_numbers(*names.split(), keys=keys))
         op.execute(f"INSERT INTO {table} SELECT {values} FROM lensq_former")
         op.execute("DROP TABLE lensq_former")
-    op.create_index("ix_lensq_exposures_variant", "lensq_exposures", ["variant"])
+    op.create_index("ix_lensq_exposures_variant", "lensq_exposures", ["variant", "slot"])
 
 
 def _label_log() -> None:
