@@ -163,6 +163,8 @@ class PageBuilder(Filler):
 
         # 2. Their scores. What reorders the best candidates belongs here, before anything of step 3.
         scoring = self._scoring(visitor, ratings, plan, eligible)
+        if (lent := catalogue.groups.lend(scoring.ranker, scoring.taste, eligible)) is not scoring.taste:
+            scoring = scoring._replace(taste=lent)
 
         # 3. Exclusions, earlier rows and fatigue. The search applies these, and the boosts.
         gone = dict(excluded)

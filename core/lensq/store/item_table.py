@@ -1,5 +1,6 @@
 """Reads the catalogue as it is stored. item_changes.py writes it."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
@@ -133,10 +134,10 @@ def search(session: Session, version: int, text: str, first: int, count: int) ->
         source = f"(SELECT slot, {whole} AS text FROM {_ITEMS}) AS old"
     # The longest word rules out the most.
     words = sorted(set(text.casefold().split()), key=len, reverse=True)
-    position = "strpos" if session.connection.dialect.name == "postgresql" else "instr"
-    tests = f" AND {position}(text, ?) > 0" * len(words)
+    patterns = ["%" + re.sub("[%_!]", r"!\g<0>", word) + "%" for word in words]
+    tests = " AND text LIKE ? ESCAPE '!'" * len(words)
     sql = f"SELECT slot FROM {source} WHERE slot >= ? AND text <> ''{tests} ORDER BY slot LIMIT {count:d}"
-    return [slot for (slot,) in session.fetch(sql, first, *words)]
+    return [slot for (slot,) in session.fetch(sql, first, *patterns)]
 
 
 def vector_length(session: Session) -> int:

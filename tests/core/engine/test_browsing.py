@@ -42,6 +42,7 @@ def test_a_search_finds_every_word_in_any_case_and_pages_have_each_item_once(sto
         "öl_ camp": ["12"],
         "%": ["12"],
         "z_lt": [],
+        "! \\": [],
         "old": [],
     }
     for search, expected in searches.items():

@@ -1,6 +1,7 @@
 """A shop's catalogue: variants, prices, stock, offers that end, and events from several producers."""
 
 import itertools
+import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -107,6 +108,22 @@ def test_views_name_the_product_and_purchases_the_size(sqlite_store, sampler, ca
     sampler.record([item("p2", title="Shirt"), item("p3-S", group=""), item("p3-M", group="")])
     assert sorted(ids(sampler.recommend("stranger", exclude_tags=["wear"]))) == ["p2", "p3"]
     assert sum(each.startswith("p2") for each in ids(sampler.recommend("stranger", 40))) == 1
+
+
+def test_what_views_of_a_product_teach_counts_for_its_sizes(sqlite_store, sampler):
+    sampler.record(
+        item(f"p{n}-{size}", group=f"p{n}", numbers={"size": size}) for n in range(40) for size in (1, 2)
+    )
+    rng = np.random.default_rng(0)
+    sampler.record(
+        {"user": u, "item": f"p{u % 4 * 10 + n}"} for u in range(80) for n in rng.permutation(10)[:5]
+    )
+    sampler.record({"user": u, "item": "p37"} for u in range(80))
+    fit(sqlite_store)
+    answer = sampler.recommend(3, 4, ranges={"size": (2, 2)})
+    assert all(re.fullmatch(r"p3\d-2", each.item) and each.score > 0 for each in answer.items)
+    assert ids(sampler.recommend("stranger", 1)) == ["p37-1"]
+    assert re.fullmatch(r"p2\d-1", ids(sampler.similar("p20", 1))[0])
 
 
 def test_the_newest_event_wins_field_by_field_in_any_order(store):

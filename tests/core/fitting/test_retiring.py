@@ -9,7 +9,7 @@ import pytest
 from benchmarks import long_life
 from lensq import FitSettings, RankingSettings, Sampler, Store, evaluate, refit
 from lensq.errors import NotReadyError
-from lensq.fitting import load_description, ranges, roll_back
+from lensq.fitting import load_description, ranges, retiring, roll_back
 from lensq.fitting.refitting import fit_draft
 
 SMALL = FitSettings(linear_rank=4, ranking=RankingSettings(rank=6))
@@ -64,9 +64,18 @@ def test_size_and_hits_follow_the_live_items(tmp_path):
             found[expired] = store.descriptions()[0].size, long_life.hits(Sampler(store), wanted)
     assert found[40_000][0] < 3 * found[0][0]
     # The fits read the same ratings, but meet the users in another order. That moves hits by up to 0.01.
-    assert found[40_000][1] > found[3000][1] - 0.015
-    # The last month's items still tell of taste.
-    assert found[40_000][1] > found[0][1] > 0.15
+    assert found[40_000][1] > found[3000][1] - 0.015 > 0.2
+
+
+def test_the_latest_items_to_expire_still_tell_of_taste(sqlite_store, monkeypatch):
+    monkeypatch.setattr(retiring, "_FEWEST_KEPT", 10)
+    store, now = stock(sqlite_store, past=False), time.time()
+    store.record(item(f"i{n}", expires=now - 3600 * (1 + n)) for n in range(36))
+    store.record([{"user": "recent", "item": "i1"}, {"user": "earlier", "item": "i34"}])
+    # As many stay as have not expired.
+    assert refit(store, SMALL, rng()).columns.tolist() == [*range(24), *range(36, 60)]
+    recent, earlier = Sampler(store).recommend_many(["recent", "earlier"], 3)
+    assert [int(each[1:]) % 3 for each in ids(recent)] == [1, 1, 1] and earlier.strategy == "popular"
 
 
 def test_every_answer_is_that_of_a_store_that_never_had_them(store, tmp_path):
