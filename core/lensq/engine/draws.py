@@ -13,7 +13,7 @@ from lensq.fitting.linear import LinearFactors, algorithm3_row
 from lensq.linalg.arrays import Floats, Indices
 from lensq.search.eligibility import Eligible
 from lensq.search.ranker import Picks, Ranker, draw_among
-from lensq.search.scoring import Taste
+from lensq.search.scoring import Query
 from lensq.store import Row
 
 # Algorithm 3 knows no filter, so its draws are sifted. These bound the search for eligible ones.
@@ -38,7 +38,7 @@ class Draws(NamedTuple):
     """
 
     ranker: Ranker
-    taste: Taste
+    taste: Query
     new_share: float
     # Gives the new items among the first so many, and how new each is, up to 1.
     new_items: Callable[[int], Picks]

@@ -18,7 +18,7 @@ from lensq.requests.rules import Facts
 from lensq.requests.values import Plan
 from lensq.search.eligibility import Eligible
 from lensq.search.ranker import Picks, Ranker
-from lensq.search.scoring import Taste, score
+from lensq.search.scoring import Query, score
 from lensq.store import Row
 
 Entry = TypeVar("Entry")
@@ -31,7 +31,7 @@ class Scoring(NamedTuple):
     """How a row scores items. `shares` gives each term's part in some items' scores, by the `ratings`."""
 
     ranker: Ranker
-    taste: Taste
+    taste: Query
     strategy: str
     ratings: Row | None = None
     shares: Callable[[Indices], Mapping[str, Floats]] | None = None
@@ -61,7 +61,7 @@ class Filled(NamedTuple):
     items: list[ScoredItem]
     indices: list[int]
     slate: Slate | None = None
-    taste: Taste | None = None
+    taste: Query | None = None
 
 
 class Filler:
@@ -86,7 +86,7 @@ class Filler:
                 return filled
         return self._fill(contest, self._lift_new_items(contest), rng)
 
-    def _fill(self, contest: Contest, taste: Taste, rng: np.random.Generator) -> Filled:
+    def _fill(self, contest: Contest, taste: Query, rng: np.random.Generator) -> Filled:
         plan, rules, eligible, ranker = contest.plan, contest.rules, contest.eligible, contest.scoring.ranker
         options, caps = plan.options, [*rules.caps, *plan.options["max_per_tag"].items()]
         if not (plan.draws or caps or rules.pins or len(eligible.products) or options["why"]):
@@ -131,7 +131,7 @@ class Filler:
         return places
 
     def _draw(
-        self, contest: Contest, taste: Taste, slate: Slate, count: int, rng: np.random.Generator
+        self, contest: Contest, taste: Query, slate: Slate, count: int, rng: np.random.Generator
     ) -> Sequence[float | None]:
         """Add up to `count` draws to the slate, and return their chances if those are wanted."""
         options, ranker = contest.plan.options, contest.scoring.ranker
@@ -196,7 +196,7 @@ class Filler:
         ]
         return Filled(items, [best[hit] for hit in order])
 
-    def _lift_new_items(self, contest: Contest) -> Taste:
+    def _lift_new_items(self, contest: Contest) -> Query:
         """Give a boost something to multiply in the new items that would score 0."""
         (ranker, taste, *_), eligible, own = contest.scoring, contest.eligible, contest.own
         items = self._new_items(len(eligible.blocked)).items

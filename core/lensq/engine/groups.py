@@ -7,7 +7,7 @@ import numpy as np
 from lensq.linalg.arrays import Indices, Mask, with_room
 from lensq.search.eligibility import RARE, Eligible
 from lensq.search.ranker import Ranker
-from lensq.search.scoring import NO_ITEMS, Taste
+from lensq.search.scoring import NO_ITEMS, Query
 
 # The most names of groups that lend their scores to one answer.
 _LENDERS = 256
@@ -73,7 +73,7 @@ class Groups:
             else:
                 self._lenders[item] = item_id
 
-    def lend(self, ranker: Ranker, taste: Taste, eligible: Eligible) -> Taste:
+    def lend(self, ranker: Ranker, taste: Query, eligible: Eligible) -> Query:
         """The taste with the scores of the best groups' names added to those of their items.
 
         Where views name the product, its name has most of the evidence, but cannot be recommended.

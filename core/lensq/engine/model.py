@@ -17,11 +17,11 @@ from lensq.ranking.weights import starting_weights
 from lensq.search.eligibility import Eligible
 from lensq.search.index import row_norms
 from lensq.search.ranker import Picks, Ranker
-from lensq.search.scoring import Taste
+from lensq.search.scoring import Query
 from lensq.store import Row
 
 # Popularity is a model of rank one in which everyone has this taste, so it needs no code of its own.
-EVERYONE = Taste(np.ones(1))
+EVERYONE = Query(np.ones(1))
 # Factors this much shorter than the longest have no meaningful direction.
 _NOISE = 1e-5
 
@@ -36,13 +36,13 @@ class Model(Personaliser):
         self.description = description
         self.popular = popularity_ranker(description.ranking.trending)
 
-    def trend_in(self, context: Sequence[str]) -> Taste:
+    def trend_in(self, context: Sequence[str]) -> Query:
         """The taste that ranks the `popular` items for a stranger with these tags."""
         ranking = self.description.ranking
         if (lift := ranking.contexts.lift(context)) is None:
             return EVERYONE
         items = ranking.contexts.items.copy()
-        return Taste(EVERYONE.vector, items, self.popular.index.factors[items, 0] * (lift - 1))
+        return Query(EVERYONE.vector, items, self.popular.index.factors[items, 0] * (lift - 1))
 
     @cached_property
     def new_items(self) -> Picks:
@@ -59,7 +59,7 @@ class Model(Personaliser):
         directed = norms > _NOISE * norms.max(initial=0)
         return Ranker(factors, np.divide(self.evidence, norms, out=np.zeros(len(norms)), where=directed))
 
-    def likeness(self, item: int, content: Content) -> Taste | None:
+    def likeness(self, item: int, content: Content) -> Query | None:
         """The taste that finds similar items among the `directions`, or None if nothing is known of the item.
 
         As far as its own evidence falls short of 1, its content and item-item links speak for it.
@@ -71,7 +71,7 @@ class Model(Personaliser):
         if not placed:
             return related
         vector = index.factors[item].astype(np.float64) * index.scales[item]
-        return Taste(vector) if related is None else Taste(vector, related.near, related.bonus * (1 - trust))
+        return Query(vector) if related is None else Query(vector, related.near, related.bonus * (1 - trust))
 
 
 def warm_kernels() -> None:

@@ -31,7 +31,7 @@ from lensq.requests.rules import Facts
 from lensq.requests.values import Plan, Subject
 from lensq.search.eligibility import Eligible
 from lensq.search.ranker import Ranker
-from lensq.search.scoring import NO_ITEMS, Taste
+from lensq.search.scoring import NO_ITEMS, Query
 from lensq.store import Row
 from lensq.store.person import Person
 
@@ -68,7 +68,7 @@ class _Visitor(NamedTuple):
     viewed: Indices
     facts: Sequence[Facts]
     taken: list[Indices]
-    tastes: dict[Any, tuple[Ranker, Taste] | None]
+    tastes: dict[Any, tuple[Ranker, Query] | None]
     generators: dict[int | None, np.random.Generator]
 
 
@@ -297,14 +297,14 @@ class PageBuilder(Filler):
         return Row(items[met], values[met], np.array(visit.times, np.int64)[met], met[met])
 
 
-def _likeness(model: Model, items: Indices, catalogue: Catalogue) -> Taste | None:
+def _likeness(model: Model, items: Indices, catalogue: Catalogue) -> Query | None:
     """The mean of the items' likenesses, or None if nothing is known of any."""
     found = [alike for item in items.tolist() if (alike := model.likeness(item, catalogue.content))]
     if len(found) < 2:
         return next(iter(found), None)
     vectors, near, bonus = zip(*found, strict=True)
     items, which = np.unique(np.concatenate(near), return_inverse=True)
-    return Taste(np.mean(vectors, axis=0), items, np.bincount(which, np.concatenate(bonus)) / len(found))
+    return Query(np.mean(vectors, axis=0), items, np.bincount(which, np.concatenate(bonus)) / len(found))
 
 
 def _strategy(plan: Plan) -> str:

@@ -19,7 +19,7 @@ from lensq.ranking.tasks import Task
 from lensq.ranking.terms.neighbours import Neighbours
 from lensq.search.eligibility import Eligible
 from lensq.search.ranker import Ranker
-from lensq.search.scoring import Taste
+from lensq.search.scoring import Query
 from lensq.store import Row
 
 # With this many likes, an item's likeness to another counts half.
@@ -78,16 +78,16 @@ class Personaliser:
                     self._linked = _Linked(content, self._ranking.link_content(content, links), {})
         return self._linked
 
-    def taste(self, row: Row, task: Task, content: Content) -> tuple[Ranker, Taste] | None:
+    def taste(self, row: Row, task: Task, content: Content) -> tuple[Ranker, Query] | None:
         """None if these ratings say nothing about any other item."""
         score, tally = self._score(task, content), self._tally()
         vector, near, bonus, linked, informed, placed = score.of(self._profile(task, row), tally)
         self._tallies.append(tally)
         if not informed and placed:
             informed = not (self._links_tell and (linked or self._is_lone(row.items)))
-        return (self.plain, Taste(vector, near, bonus)) if informed else None
+        return (self.plain, Query(vector, near, bonus)) if informed else None
 
-    def reranked(self, row: Row, task: Task, taste: Taste, among: Eligible) -> Reranked | None:
+    def reranked(self, row: Row, task: Task, taste: Query, among: Eligible) -> Reranked | None:
         """The ranker that reorders the best of `among` for this row's taste, if the task has a network."""
         if task not in self._networks:
             return None
@@ -112,7 +112,7 @@ class Personaliser:
         score = self.score(task, content)
         return score.shares(self._profile(task, row), targets)
 
-    def related(self, item: int, content: Content) -> Taste | None:
+    def related(self, item: int, content: Content) -> Query | None:
         """Likeness by content and item-item links, up to 1, for an item that the factors cannot place."""
         if self._ranking.weights is None:
             return None
@@ -130,7 +130,7 @@ class Personaliser:
         near, bonus = tally.drain()
         self._tallies.append(tally)
         near, bonus = near[near != item], bonus[near != item]
-        return Taste(np.zeros(self._ranking.rank), near, bonus / max(bonus.max(), 1)) if len(near) else None
+        return Query(np.zeros(self._ranking.rank), near, bonus / max(bonus.max(), 1)) if len(near) else None
 
     def _score(self, task: Task, content: Content) -> RowScore:
         _, links, scores = self.prepare(content)

@@ -8,7 +8,7 @@ from lensq.linalg.arrays import Floats, Indices
 from lensq.ranking.reranker import CANDIDATES
 from lensq.search.eligibility import Boost, Eligible
 from lensq.search.ranker import Picks, Ranker
-from lensq.search.scoring import Taste
+from lensq.search.scoring import Query
 
 # The term that a reason names.
 RERANK = "rerank"
@@ -22,7 +22,7 @@ class Reranked(Ranker):
     """
 
     def __init__(
-        self, plain: Ranker, taste: Taste, among: Eligible, order: Callable[[Indices, Floats], Indices]
+        self, plain: Ranker, taste: Query, among: Eligible, order: Callable[[Indices, Floats], Indices]
     ) -> None:
         self.index, self._plain, self._taste = plain.index, plain, taste
         boosted = len(among.boost.gains) or len(among.boost.tired)
@@ -32,13 +32,13 @@ class Reranked(Ranker):
             items, scores = items[scores > 0], scores[scores > 0]
         self._order = order(items[None], scores[None])
         self._head = Picks(items[self._order], scores)
-        self._moved: tuple[Taste, Taste] | None = None
+        self._moved: tuple[Query, Query] | None = None
 
     def shares(self, plain: Callable[[Indices], Mapping[str, Floats]], items: Indices) -> dict[str, Floats]:
         """The `plain` shares of these items' scores, and what the new order adds as one more."""
         return {**plain(items), RERANK: (items[:, None] == self._head.items) @ self._changes()}
 
-    def top(self, taste: Taste, eligible: Eligible, count: int) -> Picks:
+    def top(self, taste: Query, eligible: Eligible, count: int) -> Picks:
         items, scores = self._head
         if taste is self._taste and 0 < count < len(items):
             # Most answers lie among the candidates, and need no second search.
@@ -51,16 +51,16 @@ class Reranked(Ranker):
                 return Picks(items[best], scores[best])
         return self._plain.top(self._with_changes(taste), eligible, count)
 
-    def draw(self, taste: Taste, eligible: Eligible, count: int, rng: np.random.Generator) -> Picks:
+    def draw(self, taste: Query, eligible: Eligible, count: int, rng: np.random.Generator) -> Picks:
         return self._plain.draw(self._with_changes(taste), eligible, count, rng)
 
-    def score(self, taste: Taste, eligible: Eligible, items: Indices) -> Floats:
+    def score(self, taste: Query, eligible: Eligible, items: Indices) -> Floats:
         return self._plain.score(self._with_changes(taste), eligible, items)
 
     def _changes(self) -> Floats:
         return np.asarray(self._head.scores - self._head.scores[self._order])
 
-    def _with_changes(self, taste: Taste) -> Taste:
+    def _with_changes(self, taste: Query) -> Query:
         if self._moved is None or self._moved[0] is not taste:
             self._moved = taste, taste.plus(self._head.items, self._changes())
         return self._moved[1]

@@ -16,7 +16,7 @@ from lensq.search.eligibility import Eligible
 from lensq.search.heap import beats, offer, sort_heap
 from lensq.search.index import BLOCK, NORM, SLACK, ItemIndex, bound_block, bound_one, round_vector
 from lensq.search.itemset import Index, holds, insert, set_of
-from lensq.search.scoring import Taste, dot
+from lensq.search.scoring import Query, dot
 
 NO_DRAWS = -1
 _MOST_WAITING, _BISECTIONS = 16 * BLOCK, 6
@@ -25,7 +25,7 @@ _SKIPS_AT_ONCE, _AHEAD = 64, 6
 
 
 def search(
-    index: ItemIndex, taste: Taste, eligible: Eligible, count: int, seed: int
+    index: ItemIndex, taste: Query, eligible: Eligible, count: int, seed: int
 ) -> tuple[Indices, Floats]:
     """The items with the largest keys, in order, and their scores. Of two equal keys the lower index wins.
 

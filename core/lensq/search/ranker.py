@@ -9,7 +9,7 @@ from lensq.linalg.arrays import Array, Floats, Indices
 from lensq.search.eligibility import Eligible
 from lensq.search.index import NORM, ItemIndex
 from lensq.search.kernels import NO_DRAWS, search, smallest
-from lensq.search.scoring import NO_ITEMS, NO_VALUES, Taste, score
+from lensq.search.scoring import NO_ITEMS, NO_VALUES, Query, score
 
 
 class Picks(NamedTuple):
@@ -23,7 +23,7 @@ class Ranker:
     def __init__(self, factors: Array, scales: Array | None = None) -> None:
         self.index = ItemIndex(factors, scales)
 
-    def top(self, taste: Taste, eligible: Eligible, count: int) -> Picks:
+    def top(self, taste: Query, eligible: Eligible, count: int) -> Picks:
         """Exactly the best min(count, eligible) items. Of equal scores, the older item's comes first."""
         if count == 0:
             return Picks()
@@ -33,7 +33,7 @@ class Ranker:
         best = smallest(-scores, count)
         return Picks(items[best], scores[best])
 
-    def draw(self, taste: Taste, eligible: Eligible, count: int, rng: np.random.Generator) -> Picks:
+    def draw(self, taste: Query, eligible: Eligible, count: int, rng: np.random.Generator) -> Picks:
         """Draws by score², without replacement. There are fewer only if fewer items score above zero."""
         if count and eligible.candidates is None:
             return Picks(
@@ -43,24 +43,24 @@ class Ranker:
         drawn = draw_among(scores, count, rng)
         return Picks(items[drawn], scores[drawn])
 
-    def ceiling(self, taste: Taste) -> float:
+    def ceiling(self, taste: Query) -> float:
         """No item scores more than this before any boost."""
         longest = self.index.sizes[NORM, 0] if len(self.index) else 0.0
         return float(longest * math.sqrt(taste.vector @ taste.vector) + taste.bonus.max(initial=0))
 
-    def scan(self, taste: Taste, eligible: Eligible) -> Picks:
+    def scan(self, taste: Query, eligible: Eligible) -> Picks:
         """Every eligible item, in order of index."""
         items = eligible.items()
         return Picks(items, self.score(taste, eligible, items))
 
-    def score(self, taste: Taste, eligible: Eligible, items: Indices) -> Floats:
+    def score(self, taste: Query, eligible: Eligible, items: Indices) -> Floats:
         """The boosted scores of distinct `items`, which are in order."""
         return eligible.boosted(items, score(self.index, taste, items))
 
 
 def warm_search() -> None:
     """Compile the search, which is the largest kernel, or load it from the disk cache."""
-    Ranker(np.ones((1, 1))).top(Taste(np.ones(1)), Eligible(np.zeros(1, np.bool_)), 1)
+    Ranker(np.ones((1, 1))).top(Query(np.ones(1)), Eligible(np.zeros(1, np.bool_)), 1)
 
 
 def draw_among(scores: Floats, count: int, rng: np.random.Generator) -> Indices:

@@ -13,14 +13,14 @@ NO_ITEMS: Indices = np.empty(0, np.int64)
 NO_VALUES: Floats = np.empty(0)
 
 
-class Taste(NamedTuple):
-    """Item j scores F_j·vector. Each of the distinct items in `near` scores its `bonus` on top of that."""
+class Query(NamedTuple):
+    """A taste for the search. Item j scores F_j·vector, and each of the distinct `near` its `bonus` too."""
 
     vector: Floats
     near: Indices = NO_ITEMS
     bonus: Floats = NO_VALUES
 
-    def plus(self, items: Indices, bonus: Floats) -> "Taste":
+    def plus(self, items: Indices, bonus: Floats) -> "Query":
         """With more bonus for some distinct items. It sorts only those, since `near` may be far longer."""
         if not len(items):
             return self
@@ -30,12 +30,12 @@ class Taste(NamedTuple):
         sums, fresh = self.bonus.copy(), np.ones(len(items), np.bool_)
         sums[shared] += bonus[places[shared]]
         fresh[places[shared]] = False
-        return Taste(
+        return Query(
             self.vector, np.concatenate((self.near, items[fresh])), np.concatenate((sums, bonus[fresh]))
         )
 
 
-def score(index: ItemIndex, taste: Taste, items: Indices) -> Floats:
+def score(index: ItemIndex, taste: Query, items: Indices) -> Floats:
     """The scores of distinct `items`, which are in order."""
     scores = np.zeros(len(items))
     _score(index.factors, index.scales, *taste, items, scores)

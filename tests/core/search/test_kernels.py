@@ -10,7 +10,7 @@ from lensq.search.index import BLOCK, ItemIndex, bound_block, bound_one, round_v
 from lensq.search.itemset import insert, set_of
 from lensq.search.kernels import smallest
 from lensq.search.ranker import Ranker
-from lensq.search.scoring import Taste
+from lensq.search.scoring import Query
 from tests.support.statistics import chi_square_p
 
 seeds = st.integers(0, 2**32)
@@ -70,7 +70,7 @@ def test_search_equals_a_scan(seed, size, rank, count, whole):
     eligible = np.setdiff1d(np.flatnonzero(~blocked), banned)
     best = eligible[np.argsort(-scores[eligible], kind="stable")[:count]]
 
-    ranker, taste, boost = Ranker(factors), Taste(vector, near, bonus), Boost(gains, max(gains.max(), 1.0))
+    ranker, taste, boost = Ranker(factors), Query(vector, near, bonus), Boost(gains, max(gains.max(), 1.0))
     for candidates in (None, np.arange(total)):
         found = ranker.top(taste, Eligible(blocked, banned, candidates, boost), count)
         np.testing.assert_allclose(found.scores, scores[best], rtol=1e-9)
@@ -88,7 +88,7 @@ def test_draws_follow_the_squared_scores_in_the_head_in_the_tail_and_with_a_bonu
     rng = np.random.default_rng(0)
     factors = (rng.standard_normal((size, 3)) * (1 + np.arange(size)[:, None]) ** -0.3).astype(np.float32)
     near, gains = rng.permutation(size)[: size // 20], np.where(np.arange(size) % 2, 1.5, 1.0)
-    taste = Taste(np.array([1, -0.5, 0.2]), near, rng.normal(0.1, 0.2, len(near)))
+    taste = Query(np.array([1, -0.5, 0.2]), near, rng.normal(0.1, 0.2, len(near)))
     eligible = Eligible(np.arange(size) % 7 == 0, np.array([1, 2]), None, Boost(gains, 1.5))
     scores = factors @ taste.vector
     scores[near] += taste.bonus
