@@ -17,6 +17,7 @@ SPEED = (
     "answering",
     "catalogue",
     "pages",
+    "console",
     "rpc",
     "latency",
     "release",

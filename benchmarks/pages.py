@@ -35,7 +35,7 @@ _PAGE = {
 }
 
 
-def _item(number: int, rng: np.random.Generator) -> dict[str, Any]:
+def generated_item(number: int, rng: np.random.Generator) -> dict[str, Any]:
     """A tenth are sold out, and a fifth are on sale. A quarter are sizes, five to a group."""
     tags = f"brand:{rng.integers(_BRANDS)}", f"category:{rng.integers(_CATEGORIES)}"
     numbers = {"price": rng.uniform(1, 200), "stock": float(rng.integers(10)), "margin": rng.uniform(0, 50)}
@@ -51,7 +51,7 @@ def _item(number: int, rng: np.random.Generator) -> dict[str, Any]:
 def _fill(store: Store) -> None:
     generate(_ITEMS, False, store)
     rng = np.random.default_rng(0)
-    store.apply(replace(batch_of(()), catalogue=[ItemEvent(**_item(j, rng)) for j in range(_ITEMS)]))
+    store.apply(replace(batch_of(()), catalogue=[ItemEvent(**generated_item(j, rng)) for j in range(_ITEMS)]))
 
 
 def fifty_rules() -> list[dict[str, Any]]:
@@ -83,7 +83,7 @@ def rules(store: Store, writer: Store) -> None:
 
     def micros(placement: str, changing: bool, about: bool, **options: Any) -> float:
         if changing:
-            writer.record([{"op": "item"} | _item(int(rng.integers(_ITEMS)), rng)])
+            writer.record([{"op": "item"} | generated_item(int(rng.integers(_ITEMS)), rng)])
         options |= {
             "context": [f"country:{rng.integers(_COUNTRIES)}"],
             "about": [f"i{rng.integers(_ITEMS)}"] * about,
