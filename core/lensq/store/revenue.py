@@ -100,8 +100,7 @@ def add(session: Session, block: Block) -> None:
 def read(session: Session, since_time: int | None = None) -> Lines:
     """The lines that count, from a time on. An earlier line still makes a later one its repeat."""
     block = _join(list(map(_unpack, session.fetch(f"SELECT data, names, event_ids FROM {_TABLE.name}"))))
-    senders = block.entries["user"].astype(np.int64), block.entries["time"]
-    owners = tables.read_ownership(session, *senders).owners_at(*senders)
+    owners = tables.read_owners(session, block.entries["user"].astype(np.int64), block.entries["time"])
     entries, times = block.entries, block.entries["time"]
     kept = np.flatnonzero((owners >= 0) & (times > _horizon(session, int(times.max(initial=NEVER // 2)))))
     kept = _first_of_repeats(block, owners, kept)

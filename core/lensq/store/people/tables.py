@@ -123,6 +123,20 @@ def read_ownership(session: Session, users: Indices, times: Indices, version: in
     return excerpt.ownership()
 
 
+def read_owners(
+    session: Session, users: Indices, times: Indices, sequence: Indices | int = NEVER, version: int = 4
+) -> Indices:
+    """The owners of very many events. Tables with fewer rows are quicker to read whole than to search."""
+    longer = (f"SELECT 1 FROM {table} LIMIT 1 OFFSET {len(users)}" for table in (_PERIODS, _ENDS))
+    if version < 4 or any(map(session.fetch, longer)):
+        return read_ownership(session, users, times, version).owners_at(users, times, sequence)
+    periods, ends = (
+        session.fetch(f"SELECT {_PERIOD} FROM {_PERIODS}"),
+        session.fetch(f"SELECT {_END} FROM {_ENDS}"),
+    )
+    return Ownership(periods, ends).owners_at(users, times, sequence)
+
+
 def erased_for_good(
     session: Session, users: Indices, times: Indices, sequence: Indices | int = NEVER
 ) -> Mask:
