@@ -31,7 +31,7 @@ ENV PATH=/opt/lensq/bin:$PATH \
 USER 10001:10001
 WORKDIR /data
 # Tests the installation, and leaves the kernels compiled so that a container starts quickly.
-RUN lensq demo > /dev/null
+RUN lensq demo > /dev/null && python -c "from lensq.engine.model import warm_reranker; warm_reranker()"
 
 EXPOSE 50051 8080 8090
 HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["healthcheck", "/healthz"]

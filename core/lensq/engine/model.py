@@ -12,6 +12,10 @@ from lensq.linalg.arrays import Array
 from lensq.ranking import RankingFactors
 from lensq.ranking.content import NO_CONTENT, Content
 from lensq.ranking.links import Links
+from lensq.ranking.reranker import Reranker
+from lensq.ranking.reranker.inputs import INPUTS
+from lensq.ranking.reranker.network import Network
+from lensq.ranking.reranker.traits import TRAITS, Traits
 from lensq.ranking.terms import TERMS
 from lensq.ranking.weights import starting_weights
 from lensq.search.eligibility import Eligible
@@ -91,3 +95,11 @@ def warm_kernels() -> None:
     (ranker, taste), eligible = found, Eligible(np.zeros(2, np.bool_))
     ranker.top(taste, eligible, 1)
     ranker.scan(taste, eligible)
+
+
+def warm_reranker() -> None:
+    """Compile the reranker's kernels ahead, as for an image. Otherwise the first network to load does it."""
+    zeros = np.zeros(INPUTS, np.float32)
+    network = Network(zeros, zeros, np.zeros((INPUTS, INPUTS), np.float32), zeros, zeros)
+    reranker = Reranker({"next": network}, {}, Traits(np.zeros((2, TRAITS), np.float32), 0))
+    Personaliser(replace(RankingFactors.from_linear(np.ones((2, 1)), np.ones(2)), reranker=reranker))

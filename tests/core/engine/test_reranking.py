@@ -9,11 +9,12 @@ import pytest
 import lensq
 from benchmarks.synthetic import Chunk
 from lensq import Sampler, Store, refit
+from lensq.engine.model import warm_reranker
 from lensq.fitting.sample import read_data
 from lensq.ranking import Split
 from lensq.ranking.content import NO_CONTENT, NO_LINKS
 from lensq.ranking.judge import Judge
-from lensq.ranking.reranker import CANDIDATES, learning
+from lensq.ranking.reranker import CANDIDATES, inputs, learning, network
 from tests.support.answering import fit, numbers, open_shop
 from tests.support.customers import ITEMS, NICHES, REGULARS, SETTINGS, SPAN, START, purchases, stock
 
@@ -246,3 +247,10 @@ def test_with_too_few_cases_there_is_none_and_status_says_so(sqlite_store):
     with no_training():
         assert not fit(sqlite_store).ranking.reranker.to_arrays()
     assert "too few cases" in sqlite_store.status().reranker
+
+
+def test_warming_compiles_the_very_kernels_that_an_answer_runs(sampler):
+    warm_reranker()
+    sampler.recommend("u1")
+    sampler.recommend(history=["i1", "i2"], include_seen=True, allow=["i3", "i4", "i5"])
+    assert len(inputs._fill.signatures) == len(network._order.signatures) == 1
