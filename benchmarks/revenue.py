@@ -33,12 +33,13 @@ def measure(
     name: str, db: str, kafka: Kafka, topics: list[str], events: int, log: Path, *servers: int
 ) -> None:
     """The first topic warms the database up. The others come in the order of _PAID."""
-    rates = []
+    rates, commits = [], []
     with Store(db) as store:
         for topic in topics:
-            target = store.state().events + events
+            target, before = store.state().events + events, store.state().commits
             agent = service("agent", "--db", db, "--kafka", kafka.address, "--topic", topic, log=log)
             rates.append(events / drain(agent, lambda: store.state().events, target, *servers)[1])
+            commits.append(store.state().commits - before)
         with store.snapshot() as snapshot:
             started = time.process_time()
             lines = len(revenue.read(snapshot.session).users)
@@ -46,9 +47,11 @@ def measure(
     runs = np.reshape(rates[1:], (-1, len(_PAID)))
     # Over a run's equal backlogs, the rate is the harmonic mean.
     without, paid = (1 / np.mean(1 / runs[:, np.equal(_PAID, kind)], axis=1) for kind in (False, True))
+    counts = {kind: np.reshape(commits[1:], runs.shape)[:, np.equal(_PAID, kind)].mean() for kind in _PAID}
     print(
         f"| Kafka → tree with revenue and ids, {name} | {spread(paid, ',.0f')}/CPU second "
         f"| without: {spread(without, ',.0f')} | {spread(paid / without, '.2f')} |\n"
+        f"| Commits for each backlog, {name} | {counts[True]:.1f} | without: {counts[False]:.1f} | |\n"
         f"| Reading {lines:,} revenue lines, {name} | {seconds:.2f} CPU seconds | | |",
         flush=True,
     )

@@ -122,15 +122,17 @@ class BatchBuilder:
         self._values.append(value)
         return None
 
-    def add_ratings(self, events: Sequence[Mapping[str, Any]], places: Indices) -> bool:
+    def add_ratings(self, events: Sequence[dict[str, Any]], places: Indices) -> bool:
         """`add` for many sets and adds, a column at a time. `places` has a row of its arguments for each.
 
         If any event is bad, or of another kind, this takes none and returns False.
         """
         keys: set[str] = set().union(*events)
 
-        def column(key: str, absent: object = None) -> list[Any]:
-            return [event.get(key, absent) for event in events] if key in keys else [absent] * len(events)
+        def column(key: str, absent: Any = None) -> list[Any]:
+            if key not in keys:
+                return [absent] * len(events)
+            return list(map(dict.get, events, repeat(key), repeat(absent)))
 
         block = np.empty((len(events), 6), np.int64)
         block[:, 3:] = places

@@ -91,9 +91,13 @@ def block_of(batch: Batch, chosen: Indices, users: Indices, items: Indices, now:
     return Block(entries, [*batch.type_names, *codes], np.where(event_ids.astype(bool), event_ids, ""))
 
 
-def add(session: Session, block: Block) -> None:
-    """This needs the common lock, so that no purge can pass the lines by."""
-    _write(session, block.take(~_gone(session, block)))
+def add(session: Session, block: Block, doubtful: Mask) -> None:
+    """The `doubtful` lines may be erased already. This needs the common lock, so that no purge misses any."""
+    if doubtful.any():
+        kept = ~doubtful
+        kept[doubtful] = ~_gone(session, block.take(doubtful))
+        block = block.take(kept)
+    _write(session, block)
     tidy(session)
 
 

@@ -252,7 +252,7 @@ class Transaction:
         batch, skipped = weigh(batch, self._types)
         self.indices("item", described(batch))
         before = self._totals.steps.copy()
-        refused, events = self._update_tree(batch, now) if len(batch) else ([], None)
+        refused, held = self._update_tree(batch, now) if len(batch) else ([], None)
         if strict and refused:
             raise LimitError(f"events[{refused[0].origin.offset}].{refused[0].reason}")
         if skipped:
@@ -262,7 +262,7 @@ class Transaction:
         if self._state.placements and len(batch):
             self._add_outcomes(sent, now)
         if len(paid := revenue.with_revenue(sent)):
-            self._add_revenue(sent, paid, events if len(batch) == len(sent) else None, now)
+            self._add_revenue(sent, paid, held if len(batch) == len(sent) else None, now)
         if doubts := Doubts.of(sent, self._types() if len(sent) else TypeMap({})):
             self._postponed.append(partial(self._add_doubts, doubts))
         if batch.showings:
@@ -272,7 +272,7 @@ class Transaction:
         late, ratings = (self._totals.steps[name] - before[name] for name in ("late", "ratings"))
         return Applied(len(refused), skipped, late, ratings, doubts)
 
-    def _update_tree(self, batch: Batch, now: int) -> tuple[list[DeadLetter], Events]:
+    def _update_tree(self, batch: Batch, now: int) -> tuple[list[DeadLetter], tuple[Events, Ownership]]:
         # Imported here, so that a process that only reads never loads the compiler.
         from lensq.store.applying import Applier
 
@@ -286,7 +286,7 @@ class Transaction:
         self._numbered += len(batch)
         self._totals.count(logged=len(batch))
         applier = Applier(self.session, self._log, self._totals, now, self._postponed.append)
-        return applier.apply(batch, events, ownership, amendment), events
+        return applier.apply(batch, events, ownership, amendment), (events, ownership)
 
     def _add_outcomes(self, batch: Batch, now: int) -> None:
         weights = {} if batch.types is None else dict(self._types().weights)
@@ -296,17 +296,27 @@ class Transaction:
                 self.hold_people(users, times := np.minimum(found.times, now))
                 showings.add_outcomes(self.session, outcome, users, times)
 
-    def _add_revenue(self, batch: Batch, paid: Indices, events: Events | None, now: int) -> None:
-        """A line counts even if its type is skipped. If none was, `events` has the batch's indices."""
+    def _add_revenue(
+        self, batch: Batch, paid: Indices, held: tuple[Events, Ownership] | None, now: int
+    ) -> None:
+        """A line counts even if its type is skipped. If none was, the batch's users are `held` and known."""
 
         def numbered(axis: Axis, names: Sequence[str], column: Indices) -> Indices:
             used, places = np.unique(column[paid], return_inverse=True)
             return self.indices(axis, ids.pick(names, used))[places]
 
-        users = numbered("user", batch.user_ids, batch.users) if events is None else events.rows[paid]
-        items = numbered("item", batch.item_ids, batch.items) if events is None else events.items[paid]
+        if held:
+            events, ownership = held
+            users, items = events.rows[paid], events.items[paid]
+            doubtful = ownership.owners_at(users, events.times[paid]) < 0
+        else:
+            users, items = (
+                numbered("user", batch.user_ids, batch.users),
+                numbered("item", batch.item_ids, batch.items),
+            )
+            doubtful = np.ones(len(paid), np.bool_)
         block = revenue.block_of(batch, paid, users, items, now)
-        self._postponed.append(partial(revenue.add, self.session, block))
+        self._postponed.append(partial(revenue.add, self.session, block, doubtful))
 
     def _add_doubts(self, doubts: Doubts) -> None:
         self.set_setting(DOUBTS_KEY, (Doubts.from_json(self.setting(DOUBTS_KEY)) + doubts).to_json())

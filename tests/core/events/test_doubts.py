@@ -136,3 +136,14 @@ def test_a_showing_with_no_time_takes_that_of_its_answer():
         {"op": "shown", "user": "ada", "answer": f"{time:014x}beef"} for time in answered.values()
     )
     assert batch.showings[0].time == answered["a moment ago"] and batch.showings[1].time >= now
+
+
+def test_the_commands_say_what_was_skipped_and_how_long_revenue_is_kept(tmp_path):
+    db = "--db", tmp_path / "db"
+    run("types", "--types", "buy=4", *db)
+    assert (
+        "skipped for their type: 1"
+        in run("record", json.dumps(ADA | {"type": "refund", "revenue": -5}), *db).out
+    )
+    assert run("event-log", "--json", *db).json.items() >= {"revenue_lines": 1, "revenue_days": 400}.items()
+    assert run("event-log", "--revenue-days", 0, "--json", *db).json["revenue_lines"] == 0

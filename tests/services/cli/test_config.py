@@ -175,3 +175,9 @@ def test_a_missing_file_is_an_error(config):
 def test_help_shows_no_secret_from_the_file(config):
     result = run("agent", "--config", config('kafka-password = "hunter2"'), "--help")
     assert "--kafka-password" in result.out and "hunter2" not in result.out
+
+
+def test_missing_ids_are_a_list_in_the_file_and_text_in_the_flag(config, sources_of):
+    path = config('missing-ids = ["0", "(not set)"]')
+    assert sources_of("--config", path)[0].missing_ids == ("0", "(not set)")
+    assert sources_of("--missing-ids", "0, anonymous")[0].missing_ids == ("0", "anonymous")
