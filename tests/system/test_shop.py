@@ -22,8 +22,8 @@ NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d+)?")
 def gist(text):
     """The words and the numbers. A change of the score may swap two products of one department."""
     text = PRODUCT.sub(lambda found: DEPARTMENT_OF[found[1] or found[2]], text)
-    # Times, scores and their reasons, and the picture of the interval.
-    text = re.sub(r"\d{4}-\S+Z|[\d.]+ s\b| \d+\.\d{4} .*|[─●│┼]", "", text)
+    # Times, scores and their reasons, the picture of the interval, and whose few large orders were capped.
+    text = re.sub(r"\d{4}-\S+Z|[\d.]+ s\b| \d+\.\d{4} .*|[─●│┼]|, which (takes|nobody) .*", "", text)
     return NUMBER.sub("#", text).split(), [float(each.replace(",", "")) for each in NUMBER.findall(text)]
 
 
