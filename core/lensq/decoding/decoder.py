@@ -228,19 +228,20 @@ class Decoder:
             parts = self._split(parsed, found)
             assert self._map is not None
             # An order's total goes with its first good line, and so counts once.
-            has_total, bad = self._map.revenue.is_single(parsed), []
+            has_total, counted, bad = self._map.revenue.is_single(parsed), False, []
             for element, each in parts:
-                if has_total and some_taken:
+                if counted:
                     each["revenue"] = None
                 try:
                     builder.add(self._tidy(each, payload), *place)
                     some_taken = True
+                    counted |= has_total and str(each.get("item")) not in self._missing_ids
                 except InvalidInputError as error:
                     bad.append((element, each, error))
             if not bad:
                 return None
             if some_taken:
-                parsed = self._map.revenue.cleared(parsed) if has_total else parsed
+                parsed = self._map.revenue.cleared(parsed) if counted else parsed
                 parsed = replaced(parsed, found.keys, [element for element, _, _ in bad])
             _, event, first = bad[0]
             raise InvalidInputError(f"in {len(bad)} of the {len(parts)} {found.keys[-1]}: {first}") from first

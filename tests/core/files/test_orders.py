@@ -8,6 +8,7 @@ from lensq.errors import InvalidInputError
 from lensq.events.fields import Fields
 from lensq.events.types import TypeMap
 from lensq.files import ReadOptions, byte_stream, import_file, read_batches
+from lensq.files.layouts import explode
 from lensq.store import revenue
 from tests.support.files import rated, read, triples, warnings, write
 from tests.support.oracle import values
@@ -135,7 +136,7 @@ def test_a_file_of_events_has_the_details_that_it_would_on_kafka(tmp_path):
     paid = {"revenue": 9.5, "currency": "EUR", "event_id": "o1", "context": ["country:DE", "sale"]}
     events = [{"user": "u", "item": "a"}] * 1100 + [{"user": "u", "item": ["a", "b"]} | paid]
     found, _ = details(write(tmp_path, "\n".join(map(json.dumps, events[-3:]))), "currency", "context")
-    assert found == [(None, None)] * 2 + [("EUR", ("country:DE", "sale"))] * 2
+    assert found == [(None, None)] * 2 + [("EUR", ("country:DE", "sale")), (None, ("country:DE", "sale"))]
     events[-1]["item"] = "b"
     found, _ = details(write(tmp_path, "\n".join(map(json.dumps, events))), *paid)
     assert found[-2:] == [(None,) * 4, (9.5, "EUR", "o1", ("country:DE", "sale"))]
@@ -209,3 +210,21 @@ def test_revenue_that_is_read_in_another_way_cannot_undo_the_first(sqlite_store,
     with pytest.raises(InvalidInputError, match="imported before with other flags"):
         import_file(sqlite_store, path, ReadOptions(**{"price_field": "price"} | other))
     assert amounts(sqlite_store) == [7]
+
+
+@pytest.mark.parametrize("rows", [2, 100])
+@pytest.mark.parametrize("suffix", ["jsonl", "parquet"])
+def test_an_orders_total_counts_once_with_its_first_product(
+    tmp_path, monkeypatch, sqlite_store, suffix, rows
+):
+    monkeypatch.setattr(explode, "CHUNK_ROWS", rows)
+    orders = pd.DataFrame(
+        {"user": user, "total": total, "lines": [{"sku": sku} for sku in skus]}
+        for user, total, skus in (("ann", 30, ["hat", "pan", "mat"]), ("bob", 7, ["0", None, "hat", "pan"]))
+    )
+    path = tmp_path / f"orders.{suffix}"
+    orders.to_parquet(path) if suffix == "parquet" else orders.to_json(path, orient="records", lines=True)
+    options = ReadOptions(Fields(item="lines.sku", revenue="total"), missing_ids="0")
+    report = import_file(sqlite_store, path, options)
+    assert (report.ratings, report.rejected, amounts(sqlite_store)) == (5, 1, [7, 30])
+    assert [b"revenue" in letter.payload for _, letter in sqlite_store.dead_letters(9)] == [False]

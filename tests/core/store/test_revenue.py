@@ -224,6 +224,12 @@ def test_an_orders_total_counts_once_however_many_lines_it_has(sqlite_store, nam
     assert values(sqlite_store) == {("ada", item): 1 for item in ("tent", "stove", "map")}
 
 
+def test_an_orders_total_is_not_skipped_with_a_product_that_has_no_id(sqlite_store):
+    order = ORDER | {"lines": [{"sku": 0}, *ORDER["lines"]]}
+    consume(sqlite_store, [order], Decoder(Fields(**PATHS, revenue="total"), missing_ids=["0"]))
+    assert amounts(sqlite_store) == [("ada", 30)]
+
+
 def test_each_total_of_a_list_of_orders_counts_once(sqlite_store):
     orders = [
         {"total": 30, "lines": [{"sku": "tent"}, {"code": "map"}]},

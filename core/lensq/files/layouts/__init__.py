@@ -43,7 +43,9 @@ def lay_out(
 
     def chunks() -> Iterator[Chunk]:
         written = rated and not grid.exact and options.layout != "table"
-        for chunk in spread(table, written=written, separated=layout == "lists"):
+        for chunk in spread(
+            table, names_in(options.missing_ids), written=written, separated=layout == "lists"
+        ):
             yield replace(chunk, cells=turned(chunk.cells))
 
     def turned(by_role: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -15,6 +15,7 @@ from lensq.files.byte_stream import BadFileError
 from lensq.files.cells import elements, is_list, is_missing, is_one_of, lists_of
 from lensq.files.formats.objects import cell_text
 from lensq.files.table import CHUNK_ROWS, IDS, SAMPLE_ROWS, Cells, Chunk, Columns, Grid, Table, role_of
+from lensq.linalg.arrays import Mask
 
 _SPREAD = ("item", "user", "value", "timestamp", "type")
 # Beside a list of items, these lists belong to the whole row. Any other has an element for each item.
@@ -83,7 +84,7 @@ def first_filled(role: str, choices: Sequence[Cells], na: str | None, missing: S
     return cells
 
 
-def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
+def spread(table: Table, missing: Sequence[str], *, written: bool, separated: bool) -> Iterator[Chunk]:
     """Chunks with no list in them. `written` and `separated` say which texts may be lists too."""
     parsers: dict[str, Callable[[str], list[str] | None]] | None = None if written else {}
     for chunk in table.chunks():
@@ -100,7 +101,7 @@ def spread(table: Table, *, written: bool, separated: bool) -> Iterator[Chunk]:
                 table.grid.notes.append(
                     f"each element of a list is one {'rating' if 'user' in cells else 'item'}"
                 )
-            yield from _spread(replace(chunk, cells=cells))
+            yield from _spread(replace(chunk, cells=cells), missing)
         else:
             flat = {role: each if role == "vector" else _as_text(each) for role, each in cells.items()}
             yield replace(chunk, cells=flat)
@@ -153,8 +154,8 @@ def _split(mark: str, text: str) -> list[str]:
     return [part.strip() for part in text.split(mark) if part.strip()] if found is None else found
 
 
-def _spread(chunk: Chunk) -> Iterator[Chunk]:
-    """Lists in one row go in step, and a single cell beside them is repeated."""
+def _spread(chunk: Chunk, missing: Sequence[str]) -> Iterator[Chunk]:
+    """Lists in one row go in step, and a single cell beside them is repeated, unless it is a total."""
     roles = dict.fromkeys([*_SPREAD, *(role for role in chunk.cells if role_of(role) not in _WHOLE)])
     listed = [role for role in roles if role in chunk.cells and is_list(chunk.cells[role])]
     if not any(role in _SPREAD for role in listed):
@@ -169,6 +170,7 @@ def _spread(chunk: Chunk) -> Iterator[Chunk]:
     chunk, counts = chunk.without(uneven, "the row's lists differ in length"), counts[~uneven]
     sizes = {role: size[~uneven] for role, size in sizes.items()}
     owners, places = elements(counts)
+    paid = np.zeros(len(counts), bool)
     for start in range(0, max(len(owners), 1), CHUNK_ROWS):
         rows, within = owners[start : start + CHUNK_ROWS], places[start : start + CHUNK_ROWS]
         cells = {role: column.take(rows) for role, column in chunk.cells.items() if role not in listed}
@@ -176,7 +178,21 @@ def _spread(chunk: Chunk) -> Iterator[Chunk]:
             at = chunk.cells[role].offsets.to_numpy()[rows] + within
             cells[role] = chunk.cells[role].values.take(pa.array(at, mask=sizes[role][rows] < 0))
         cells = {role: cells[role] for role in chunk.cells}
-        yield from _spread(Chunk(cells, chunk.lines[rows], () if start else chunk.broken))
+        if "revenue" in cells and "revenue" not in listed:
+            # An order's total goes with its first line that has both ids, or else with its last.
+            fit = np.flatnonzero((_have_ids(cells, missing) | (within == counts[rows] - 1)) & ~paid[rows])
+            orders, firsts = np.unique(rows[fit], return_index=True)
+            paid[orders] = True
+            cells["revenue"] = pc.if_else(np.isin(np.arange(len(rows)), fit[firsts]), cells["revenue"], "")
+        yield from _spread(Chunk(cells, chunk.lines[rows], () if start else chunk.broken), missing)
+
+
+def _have_ids(cells: dict[str, Cells], missing: Sequence[str]) -> Mask:
+    users, items = (
+        is_missing(ids) if is_list(ids) else is_one_of(ids.fill_null(""), ["", *missing])
+        for ids in (cells[role] for role in IDS)
+    )
+    return ~(users | items)
 
 
 def _as_text(cells: Cells) -> Cells:
