@@ -2,6 +2,7 @@
 
 from lensq.answers import Report, VariantReport
 from lensq.experiments.conclusions import money, points
+from lensq.experiments.statistics import split_is_wrong
 
 _HALF_WIDTH = 10
 
@@ -29,6 +30,11 @@ def revenue_columns(variant: VariantReport) -> dict[str, str]:
         lift = f"{middle} ({low} to {high})"
     revenue = "–" if variant.revenue is None else money(variant.revenue)
     return {"variant": variant.name, "revenue for each user": revenue, "lift": lift}
+
+
+def is_skewed(report: Report) -> bool:
+    """Whether the users are not split as the shares ask, so that no lift can be trusted."""
+    return split_is_wrong([each.users for each in report.variants], [each.share for each in report.variants])
 
 
 def positions(

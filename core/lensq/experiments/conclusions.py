@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 from lensq.answers import VariantReport
 from lensq.experiments.statistics import Lift
 
-SKEWED = "Nothing can be concluded, because the split of users is not the one that was asked for."
 # A lift below this share of the control's figure counts as no real difference.
 _NEGLIGIBLE = 0.05
 _TOO_EARLY = "More users are needed before anything can be concluded, since"
@@ -88,7 +87,7 @@ def conclusion(
             "and the revenue after a click is not a lift."
         )
     if skewed:
-        return SKEWED
+        return "Nothing can be concluded, because the split of users is not the one that was asked for."
     rivals = range(1, len(variants))
     found = [f"{variants[at].name} {clause}" for at in rivals if (clause := _differences(at, main, other))]
     if found:

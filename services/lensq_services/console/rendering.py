@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from lensq.events.times import format_time
-from lensq.experiments.conclusions import SKEWED, money
+from lensq.experiments.conclusions import money
 from lensq_services import lifts
 from lensq_services.console.views.saved import editor_url
 from lensq_services.console.visits import url
@@ -58,7 +58,7 @@ _templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_templates.globals.update(url=url, editor_url=editor_url, lifts=lifts, SKEWED=SKEWED)
+_templates.globals.update(url=url, editor_url=editor_url, lifts=lifts)
 _templates.filters.update(
     link=_link,
     picture=_picture,
