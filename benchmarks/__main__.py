@@ -16,6 +16,7 @@ SPEED = (
     "writers",
     "answering",
     "catalogue",
+    "long_life",
     "pages",
     "console",
     "rpc",
