@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from lensq.answers import Report
-from lensq.errors import NotFoundError
+from lensq.errors import InvalidInputError, NotFoundError, StoreError
 from lensq.events.rules import check_id
 from lensq.experiments import sharing
 from lensq.experiments.assessing import Counts, assess
@@ -27,12 +27,18 @@ def report(store: Store, placement: str, experiment: str | None = None) -> Repor
     experiment = None if experiment is None else check_id("experiment", experiment)
     with store.snapshot() as snapshot:
         saved = placement_table.find(snapshot.session, snapshot.state, placement)
-        running = experiment_in(saved.source)
+        for ended in saved.ended:
+            if ended.experiment == experiment:
+                return ended.report()
+        try:
+            running = experiment_in(saved.source)
+        except InvalidInputError as error:
+            raise StoreError(
+                f"placement {placement!r} was saved by a later release of lensq. Upgrade this one to read "
+                f"its report: {error}"
+            ) from None
         if experiment is None or (running and running.name == experiment):
             return report_on(snapshot, saved)
-    for ended in saved.ended:
-        if ended.experiment == experiment:
-            return ended.report()
     raise NotFoundError(
         f"experiment {experiment!r} has never run on placement {placement!r}. "
         "`lensq placements list` shows those that have"

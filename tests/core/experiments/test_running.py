@@ -224,3 +224,9 @@ def test_a_report_that_a_later_release_stored_harms_nothing_else_and_is_kept(sql
     with pytest.raises(StoreError, match="'again' was saved by a later release"):
         report(store, "home", "again")
     assert json.loads(store.database.fetch(f"SELECT experiments FROM {table}")[0][0]) == stored
+
+    with store.write() as transaction:
+        transaction.session.run(f"UPDATE {table} SET source = ?", with_settings("bandit = true"))
+    assert report(store, "home", "launch").ended
+    with pytest.raises(StoreError, match="'home' was saved by a later release"):
+        report(store, "home")
