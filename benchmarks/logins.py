@@ -20,7 +20,7 @@ from benchmarks.ingest import cpu_seconds
 from harness.postgres import Postgres
 from lensq import Store
 
-_TILLS, _MEMBERS, _CHAIN, _LOGINS_AT_ONCE = 20, 5000, 5000, 20_000
+_TILLS, _MEMBERS, _CHAIN, _LOGINS_AT_ONCE = 20, 5000, 5000, 5000
 _Events = list[dict[str, object]]
 
 

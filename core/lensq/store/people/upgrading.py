@@ -1,7 +1,7 @@
 """Works out the periods, ends and links of a database from before version 4, from its merges and erasures."""
 
 from lensq.events.times import now_micros
-from lensq.sql.session import Session
+from lensq.sql.session import ROWS_AT_ONCE, Session
 from lensq.store import schema
 from lensq.store.people import personal, tables
 from lensq.store.people.amending import Amendment
@@ -22,17 +22,21 @@ def rebuild(session: Session) -> None:
         UserChange(time, sequence, rows.get(user, user), rows.get(into, into))
         for time, sequence, user, into in stored
     }
-    amendment = Amendment(session, [change for change in changes if change.user != change.member])
-    amendment.write()
+    ordered = sorted(change for change in changes if change.user != change.member)
+    for start in range(0, len(ordered), ROWS_AT_ONCE):
+        Amendment(session, ordered[start : start + ROWS_AT_ONCE]).write()
 
     unpurged = {(time, sequence) for time, sequence, _, member in stored if member == ERASED}
-    lives = {end.life for end in amendment.new.ends.values() if end.next == ERASED and end[1:3] in unpurged}
+    erased = session.fetch_by(schema.ends, "life, time, sequence", "next", [ERASED])
+    lives = {life for life, time, sequence in erased if (time, sequence) in unpurged}
     # A purge removes all that is erased for good, so a life that hides nothing is enough to bring one about.
     lives |= set(waiting) - set(map(row_of, lives))
     tables.insert_rows(
         session, schema.purges, "life, time, since", [(life, now_micros(), NEVER) for life in lives]
     )
-    personal.follow(session, dict.fromkeys(amendment.old.users, NEVER))
+    users = list({user for change in ordered for user in change[2:]} - {ERASED})
+    for start in range(0, len(users), ROWS_AT_ONCE):
+        personal.follow(session, dict.fromkeys(users[start : start + ROWS_AT_ONCE], NEVER))
 
 
 def _number(session: Session, stand_ins: set[int]) -> dict[int, int]:
