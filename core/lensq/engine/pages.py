@@ -236,7 +236,7 @@ class PageBuilder(Filler):
                     ranker, shares = reranked, partial(reranked.shares, shares)
                 return Scoring(ranker, taste, _strategy(plan), ratings, shares)
         return Scoring(
-            self.popular, model.trend_in(visitor.subject.context) if model else EVERYONE, "popular"
+            self.popular, model.trend_in(sorted(visitor.subject.context)) if model else EVERYONE, "popular"
         )
 
     def _best_tags(self, visitor: _Visitor, plan: Plan, prefix: str) -> Iterator[str]:
