@@ -26,8 +26,7 @@ from lensq.events.times import format_time, now_micros, parse_time
 from lensq.placements import saving
 from lensq.placements.definition import Placement, in_words, load, parse_document
 from lensq.placements.reviewing import Vocabulary, vocabulary_of
-from lensq.requests import check_whole
-from lensq.requests.checks import check_text
+from lensq.requests.checks import check_text, check_whole
 from lensq.requests.rules import Rule
 from lensq.requests.values import page_request
 from lensq.store import Store, documents, placement_table

@@ -5,10 +5,10 @@ import shlex
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from lensq.decoding.tls import File, client_context
 from lensq.decoding.topic_source import TopicSource
 from lensq.errors import InvalidInputError
 from lensq.settings import check_settings, setting
+from lensq.v1.credentials import File, client_context
 
 if TYPE_CHECKING:
     from lensq.events.types import TypeMap
@@ -42,11 +42,13 @@ class KafkaSettings:
     tls: bool = setting(
         "--kafka-tls", False, "Connect with TLS, and trust the system's certificate authorities."
     )
-    ca: File = setting(
+    ca: File | None = setting(
         "--kafka-ca FILE", None, "Connect with TLS, and trust the certificate authority in this file."
     )
-    cert: File = setting("--kafka-cert FILE", None, "Present this client certificate, for mutual TLS.")
-    key: File = setting("--kafka-key FILE", None, "Read that certificate's private key from this file.")
+    cert: File | None = setting("--kafka-cert FILE", None, "Present this client certificate, for mutual TLS.")
+    key: File | None = setting(
+        "--kafka-key FILE", None, "Read that certificate's private key from this file."
+    )
     sasl_mechanism: str | None = setting(
         "--kafka-sasl-mechanism", None, "Log in to Kafka with this mechanism.", choices=SASL_MECHANISMS
     )

@@ -8,12 +8,22 @@ from typing import Any, Generic, NamedTuple, TypeVar, Unpack
 
 from google.protobuf.message import Message
 
-from lensq import answers, limits, requests
+from lensq import answers, limits
 from lensq.answers import Filters, History, RecommendOptions, SolveOptions
 from lensq.errors import InvalidInputError
-from lensq.events.rules import check_id
+from lensq.events.rules import check_id, check_name
 from lensq.events.times import format_time
-from lensq.requests.checks import check_options
+from lensq.requests.checks import (
+    check_count,
+    check_flag,
+    check_history,
+    check_ids,
+    check_options,
+    check_rank,
+    check_solve,
+    check_values,
+    check_whole,
+)
 from lensq.requests.values import settle
 from lensq.v1 import sampler_pb2 as wire
 from lensq.v1.events import events_from_mappings
@@ -58,7 +68,7 @@ def recommend_many(
 ) -> Exchange[list[answers.Recommendation]]:
     """One recommendation for each user, in order, in one round trip."""
     request = wire.RecommendManyRequest(
-        **_plan(count, options), users=requests.check_ids("users", users, limits.USERS_PER_CALL)
+        **_plan(count, options), users=check_ids("users", users, limits.USERS_PER_CALL)
     )
     return Exchange(request, lambda response: [_recommendation(one) for one in response.recommendations])
 
@@ -67,7 +77,7 @@ def similar(item: str, count: int = 10, **filters: Unpack[Filters]) -> Exchange[
     """The items most like this one."""
     request = wire.SimilarRequest(
         item=check_id("item", item),
-        count=requests.check_count(count),
+        count=check_count(count),
         filters=to_message(wire.Filters, check_options(filters, Filters)),
     )
     return Exchange(request, _recommendation)
@@ -76,8 +86,8 @@ def similar(item: str, count: int = 10, **filters: Unpack[Filters]) -> Exchange[
 def solve(labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Exchange[answers.Solution]:
     """Item weights that predict the users' labels from their ratings. `top=None` gives every weight."""
     values = {
-        "labels": requests.check_values("labels", labels, limits.LABELS),
-        **requests.check_solve(options),
+        "labels": check_values("labels", labels, limits.LABELS),
+        **check_solve(options),
     }
     read = reader(answers.Solution, weights=_pairs, entries=_pairs, predictions=_pairs)
     return Exchange(to_message(wire.SolveRequest, values), read)
@@ -90,10 +100,10 @@ def audience(
     if (labels is None) == (item is None):
         raise InvalidInputError("labels or item is needed, and only one of them")
     request = wire.AudienceRequest(
-        labels=None if labels is None else requests.check_values("labels", labels, limits.LABELS),
+        labels=None if labels is None else check_values("labels", labels, limits.LABELS),
         item=None if item is None else check_id("item", item),
-        count=requests.check_count(count),
-        auto=requests.check_flag("auto", auto),
+        count=check_count(count),
+        auto=check_flag("auto", auto),
     )
     return Exchange(request, reader(answers.Audience, users=_pairs))
 
@@ -105,7 +115,7 @@ def spectrum() -> Exchange[answers.Spectrum]:
 
 def component(index: int, count: int = 10) -> Exchange[answers.Component]:
     """The items that weigh most in one right singular vector, counting from 0."""
-    values = {"index": requests.check_whole("index", index, 0), "count": requests.check_count(count)}
+    values = {"index": check_whole("index", index, 0), "count": check_count(count)}
     return Exchange(to_message(wire.ComponentRequest, values), reader(answers.Component, items=_items))
 
 
@@ -115,8 +125,8 @@ def approximate(
     """Entries of the user's row in the low-rank approximation."""
     values = {
         "user": check_id("user", user),
-        "items": requests.check_ids("items", items),
-        "rank": requests.check_rank(rank),
+        "items": check_ids("items", items),
+        "rank": check_rank(rank),
     }
     return Exchange(
         to_message(wire.ApproximateRequest, values), reader(answers.Approximation, entries=_pairs)
@@ -125,7 +135,7 @@ def approximate(
 
 def ratings(user: str, count: int = 100) -> Exchange[list[answers.Rating]]:
     """The user's stored ratings, newest first."""
-    request = wire.RatingsRequest(user=check_id("user", user), count=requests.check_count(count))
+    request = wire.RatingsRequest(user=check_id("user", user), count=check_count(count))
     return Exchange(request, lambda response: list(map(reader(answers.Rating), response.ratings)))
 
 
@@ -134,10 +144,10 @@ def items(
 ) -> Exchange[answers.ItemPage]:
     """The catalogue's items with these ids, or a page of those that hold every word of `search`."""
     values = {
-        "ids": None if ids is None else requests.check_ids("ids", ids, limits.COUNT),
-        "count": requests.check_count(count),
-        "search": _text("search", search),
-        "page_token": _text("page_token", page_token),
+        "ids": None if ids is None else check_ids("ids", ids, limits.COUNT),
+        "count": check_count(count),
+        "search": check_name("search", search),
+        "page_token": check_name("page_token", page_token),
     }
     item = reader(answers.Item, numbers=_by_name, texts=_by_name)
     read = reader(answers.ItemPage, items=lambda messages: list(map(item, messages)))
@@ -146,12 +156,8 @@ def items(
 
 def names(search: str = "", count: int = 100) -> Exchange[answers.Names]:
     """The commonest tags, numbers and texts whose names hold `search`, and how many items have each."""
-    request = wire.ListNamesRequest(search=_text("search", search), count=requests.check_count(count))
+    request = wire.ListNamesRequest(search=check_name("search", search), count=check_count(count))
     return Exchange(request, reader(answers.Names, tags=_commonest, numbers=_commonest, texts=_commonest))
-
-
-def _text(name: str, value: str) -> str:
-    return "" if value == "" else check_id(name, value)
 
 
 def _by_name(values: Mapping[str, object]) -> dict[str, object]:
@@ -206,7 +212,7 @@ def page_message(
     history: History | None,
     options: RecommendOptions,
 ) -> wire.PageRequest:
-    names = requests.check_ids("placements", placements, limits.ROWS)
+    names = check_ids("placements", placements, limits.ROWS)
     return wire.PageRequest(placements=names, **_plan(count, options, bool(names)), **_asker(user, history))
 
 
@@ -225,7 +231,7 @@ def _asker(user: str | None, history: History | None) -> dict[str, Any]:
 
 def _plan(count: int | None, options: RecommendOptions, saved: bool = False) -> dict[str, Any]:
     """No count is sent unless one was given, since it would go over a placement's."""
-    fields: dict[str, Any] = {} if count is None else {"count": requests.check_count(count)}
+    fields: dict[str, Any] = {} if count is None else {"count": check_count(count)}
     if not options:
         return fields
     checked = check_options(options, RecommendOptions)
@@ -240,7 +246,7 @@ def _plan(count: int | None, options: RecommendOptions, saved: bool = False) -> 
 
 
 def _history(history: History) -> wire.History:
-    items, values, times, counts = requests.check_history(history)
+    items, values, times, counts = check_history(history)
     if isinstance(history, Mapping):
         return wire.History(values=dict(zip(items, values, strict=True)))
     entries = (

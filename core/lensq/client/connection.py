@@ -14,7 +14,7 @@ from google.protobuf.message_factory import GetMessageClass
 
 from lensq import limits
 from lensq.errors import InvalidInputError, LensqError, LimitError, UnavailableError
-from lensq.requests import check_whole
+from lensq.requests.checks import check_whole
 from lensq.v1.credentials import File, check_token, read_authority, read_identity
 from lensq.v1.errors import error_of
 from lensq.v1.sampler_pb2 import DESCRIPTOR

@@ -14,10 +14,9 @@ import numpy as np
 from lensq import limits
 from lensq.decoding.debezium import Changes, is_null, is_unwrapped_delete
 from lensq.decoding.field_map import FieldMap, Fork, replaced
-from lensq.decoding.framing import MAGIC, refuse_frame
 from lensq.decoding.json_text import parse_json, parse_objects
 from lensq.decoding.logical_types import Money
-from lensq.decoding.topic_source import Format, RegistrySettings, SetupError, TopicSource
+from lensq.decoding.topic_source import MAGIC, Format, RegistrySettings, SetupError, TopicSource, refuse_frame
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch
 from lensq.events.builder import BatchBuilder

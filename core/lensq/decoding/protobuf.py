@@ -15,7 +15,8 @@ from lensq.decoding.logical_types import Money, decimal_of, number_of
 from lensq.decoding.proto_files import load_schema
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.times import Micros, parse_time
-from lensq.v1.events import parse_event, timestamp_of
+from lensq.v1.events import parse_event
+from lensq.v1.fields import timestamp_of
 
 
 def _money(message: Any) -> Money:

@@ -13,9 +13,9 @@ from urllib.parse import quote
 
 import msgspec
 
-from lensq.decoding.tls import client_context
 from lensq.decoding.topic_source import RegistrySettings, SetupError, UnknownSchemaError
 from lensq.errors import AccessError, LimitError, UnavailableError
+from lensq.v1.credentials import client_context
 
 _TIMEOUT_SECONDS = 5.0
 _ANSWER_BYTES = 16 * 2**20

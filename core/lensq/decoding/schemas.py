@@ -5,10 +5,15 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
 
-from lensq.decoding.framing import PREFIX_BYTES, schema_id
 from lensq.decoding.json_text import parse_json
 from lensq.decoding.registry import Registry
-from lensq.decoding.topic_source import RegistrySettings, SetupError, UnknownSchemaError
+from lensq.decoding.topic_source import (
+    PREFIX_BYTES,
+    RegistrySettings,
+    SetupError,
+    UnknownSchemaError,
+    schema_id,
+)
 from lensq.errors import InvalidInputError, UnavailableError
 
 Reader = Callable[[bytes], Any]

@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-from lensq.decoding.tls import File
 from lensq.errors import InvalidInputError
 from lensq.events.event import FIELDS_OF
 from lensq.events.fields import Fields
 from lensq.settings import setting
+from lensq.v1.credentials import File
 
 Format: TypeAlias = Literal["json", "protobuf", "avro", "debezium"]
 OnFault: TypeAlias = Literal["hold", "dead-letter"]
@@ -17,6 +17,12 @@ _URL = re.compile(
     r"https?://(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(\.[\w-]{1,63})*\.?)(:(?P<port>\d{1,5}))?(/[\w.~%/:-]*)?",
     re.ASCII,
 )
+# Serializers put a schema's id in a frame before a record.
+# Confluent's frame is this byte and the id in four more. Neither JSON nor protobuf can begin so.
+MAGIC = b"\0"
+PREFIX_BYTES = 5
+# AWS Glue's is a version, a mark of compression, and a UUID.
+_GLUE, _GLUE_BYTES = (b"\3\0", b"\3\5"), 18
 
 
 class SetupError(InvalidInputError):
@@ -39,13 +45,15 @@ class RegistrySettings:
         "Log in to the registry with this password. It is safer to set LENSQ_REGISTRY_PASSWORD.",
         secret=True,
     )
-    ca: File = setting(
+    ca: File | None = setting(
         "--registry-ca FILE", None, "Trust the certificate authority in this file for the registry."
     )
-    cert: File = setting(
+    cert: File | None = setting(
         "--registry-cert FILE", None, "Present this client certificate to the registry, for mutual TLS."
     )
-    key: File = setting("--registry-key FILE", None, "Read that certificate's private key from this file.")
+    key: File | None = setting(
+        "--registry-key FILE", None, "Read that certificate's private key from this file."
+    )
 
     def __post_init__(self) -> None:
         found = _URL.fullmatch(self.url)
@@ -97,3 +105,23 @@ class TopicSource:
     def typed(self) -> bool:
         """Whether these settings make no sense without a type map."""
         return bool(self.type or self.fields.type)
+
+
+def schema_id(payload: bytes) -> int:
+    number = int.from_bytes(payload[1:PREFIX_BYTES], signed=True)
+    if len(payload) < PREFIX_BYTES or number <= 0:
+        raise InvalidInputError(
+            "record begins with a zero byte, but no schema id follows in Confluent's four bytes"
+        )
+    return number
+
+
+def refuse_frame(payload: bytes) -> None:
+    """Raise if the record is in a frame that cannot be read, or not without a registry."""
+    if payload[:1] == MAGIC:
+        raise UnknownSchemaError(f"record seems to name schema {schema_id(payload)}; give --registry")
+    if payload.startswith(_GLUE) and len(payload) >= _GLUE_BYTES:
+        raise UnknownSchemaError(
+            "record is in the frame of AWS Glue's schema registry, which is not supported; "
+            "write the topic as JSON, or with Confluent's serializers"
+        )

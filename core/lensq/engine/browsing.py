@@ -6,23 +6,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lensq import limits, requests
+from lensq import limits
 from lensq.answers import Item, ItemPage, Names, Rating
 from lensq.engine.catalogue import Catalogue
 from lensq.errors import InvalidInputError
 from lensq.events.event import NO_EXPIRY
-from lensq.events.rules import check_id
+from lensq.events.rules import check_id, check_name
 from lensq.events.times import format_time
+from lensq.requests.checks import check_count, check_ids
 from lensq.store import CatalogueItem, Store, item_table
 
 
 def read_items(store: Store, ids: Sequence[str] | None, count: int, search: str, page_token: str) -> ItemPage:
     """The database does the searching, so no answer waits for it."""
-    count, search = requests.check_count(count), _check_search(search)
+    count, search = check_count(count), check_name("search", search).strip()
     if ids is not None:
         if search or page_token:
             raise InvalidInputError("ids cannot go with search or page_token")
-        ids = list(dict.fromkeys(requests.check_ids("ids", ids, limits.COUNT)))
+        ids = list(dict.fromkeys(check_ids("ids", ids, limits.COUNT)))
         with store.snapshot() as snapshot:
             found = {
                 each.item: each
@@ -50,7 +51,7 @@ def page_start(page_token: str) -> int:
 
 
 def read_names(catalogue: Catalogue, search: str, count: int) -> Names:
-    count, wanted = requests.check_count(count), _check_search(search).casefold()
+    count, wanted = check_count(count), check_name("search", search).strip().casefold()
 
     def commonest(uses: dict[str, int]) -> dict[str, int]:
         found = [(-items, name) for name, items in uses.items() if items and wanted in name.casefold()]
@@ -61,7 +62,7 @@ def read_names(catalogue: Catalogue, search: str, count: int) -> Names:
 
 def read_ratings(store: Store, user: str, count: int) -> list[Rating]:
     """The ids come from the store, since a sampler does not hold the retired items."""
-    user, count = check_id("user", user), requests.check_count(count)
+    user, count = check_id("user", user), check_count(count)
     state, row = store.read_row(user)
     newest = np.lexsort((row.items, row.times))[::-1][:count]
     with store.snapshot(era=state.era) as snapshot:
@@ -73,10 +74,6 @@ def read_ratings(store: Store, user: str, count: int) -> list[Rating]:
         Rating(items[item].item, value, format_time(time), items[item].title, seen)
         for item, value, time, seen in zip(*(column[newest].tolist() for column in row), strict=True)
     ]
-
-
-def _check_search(search: str) -> str:
-    return "" if search == "" else check_id("search", search).strip()
 
 
 def _item(stored: CatalogueItem) -> Item:

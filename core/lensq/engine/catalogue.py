@@ -198,10 +198,6 @@ class Catalogue:
             return "expired"
         return "only a group's name" if self.ids[item] in self.groups and self._unlisted[item] else None
 
-    def numbers_of(self, item: int) -> dict[str, float]:
-        with self._lock:
-            return self._numbers.of(item)
-
     def fields_of(self, item: int, names: Iterable[str]) -> dict[str, float | str | list[str]]:
         """Those of the named numbers and texts that it has. A number comes first, and "tags" is its tags."""
         texts, fields = self._texts_of(item), {}

@@ -15,7 +15,7 @@ from lensq.events.batch import DeadLetter
 from lensq.events.rules import is_placeholder
 from lensq.events.times import now_micros
 from lensq.fitting import refit
-from lensq.requests import check_ids, check_whole
+from lensq.requests.checks import check_ids, check_whole
 from lensq.store import Snapshot, Store, dead_letters, descriptions, erasure, ids, schema
 from lensq.store.people import tables
 

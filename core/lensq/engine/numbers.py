@@ -39,13 +39,6 @@ class NumberTable:
         row = self._rows.get(name, 0)
         return None if math.isnan(value := float(self._dense[row, item])) else value
 
-    def of(self, item: int) -> dict[str, float]:
-        return {
-            name: value
-            for name in (*self._rows, *self._sparse)
-            if (value := self.get(item, name)) is not None
-        }
-
     def counts(self) -> dict[str, int]:
         """How many items have each number."""
         dense = {name: int(np.count_nonzero(~np.isnan(self._dense[row]))) for name, row in self._rows.items()}

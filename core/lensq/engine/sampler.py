@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Self, Unpack
 
-from lensq import limits, requests
+from lensq import limits
 from lensq.answers import (
     Approximation,
     Audience,
@@ -38,7 +38,7 @@ from lensq.experiments.reporting import report
 from lensq.fitting import Description
 from lensq.placements.definition import Placement
 from lensq.placements.serving import Planner
-from lensq.requests.checks import check_options
+from lensq.requests.checks import check_count, check_ids, check_options, check_rank, check_whole
 from lensq.requests.values import (
     Request,
     Subject,
@@ -122,7 +122,7 @@ class Sampler:
         self, users: Sequence[str], count: int | None = None, **options: Unpack[RecommendOptions]
     ) -> Iterator[Recommendation]:
         """`recommend_many`, with each answer computed when it is taken. The arguments are checked at once."""
-        users = requests.check_ids("users", users, limits.USERS_PER_CALL)
+        users = check_ids("users", users, limits.USERS_PER_CALL)
         request, state = request_for_anyone(count, options), self.store.state()
         for plan in self._planner.edition(state).possible_plans(request):
             check_answer_size([plan], len(users))
@@ -139,7 +139,7 @@ class Sampler:
     def similar(self, item: str, count: int = 10, **filters: Unpack[Filters]) -> Recommendation:
         """Other items by the cosine of their factors, or by tags and links; popular ones if it has none."""
         subject, choices = Subject(about=(check_id("item", item),)), check_options(filters, Filters)
-        choices |= {"goal": "similar", "count": requests.check_count(count)}
+        choices |= {"goal": "similar", "count": check_count(count)}
         return _only_row(self.answer(Request(subject, choices)))
 
     def solve(self, labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Solution:
@@ -178,7 +178,7 @@ class Sampler:
 
     def component(self, index: int, count: int = 10) -> Component:
         """The entries of largest magnitude in a right singular vector, whose sum is made non-negative."""
-        index, count = requests.check_whole("index", index, 0), requests.check_count(count)
+        index, count = check_whole("index", index, 0), check_count(count)
         catalogue, description = self._described(self.store.state())
         values = description.linear.singular_values
         if index >= len(values):
@@ -192,8 +192,8 @@ class Sampler:
 
     def approximate(self, user: str, items: Sequence[str], *, rank: int | None = None) -> Approximation:
         """Entries of the user's live row, projected on the top `rank` singular vectors."""
-        user, items = check_id("user", user), requests.check_ids("items", items)
-        rank = requests.check_rank(rank)
+        user, items = check_id("user", user), check_ids("items", items)
+        rank = check_rank(rank)
         state, row = self.store.read_row(user)
         catalogue, description = self._described(state)
         linear, columns = queries.truncate(description.linear, rank), catalogue.indices(items)

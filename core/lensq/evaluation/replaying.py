@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lensq import files, requests
+from lensq import files
 from lensq.engine import Sampler
 from lensq.engine.catalogue import Catalogue
 from lensq.errors import InvalidInputError, NotReadyError
@@ -22,6 +22,7 @@ from lensq.events.types import TypeMap
 from lensq.fitting import FitSettings, refit
 from lensq.linalg.arrays import Floats, Indices, Mask
 from lensq.ranking.metrics import ndcg
+from lensq.requests.checks import check_count, check_whole
 from lensq.search.kernels import smallest
 from lensq.store import Store
 
@@ -83,9 +84,9 @@ def replay(
         types: What each type of event weighs, such as a store's `types()`.
     """
     started, rng = time.perf_counter(), rng or np.random.default_rng(0)
-    count, refits = requests.check_count(count), requests.check_whole("refits", refits, 1)
+    count, refits = check_count(count), check_whole("refits", refits, 1)
     if max_events is not None:
-        requests.check_whole("max_events", max_events, 1)
+        check_whole("max_events", max_events, 1)
     if not 0 < share < 1:
         raise InvalidInputError(f"share must be between 0 and 1, not {share!r}")
     if isinstance(log, str | PathLike):

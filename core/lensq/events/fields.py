@@ -1,6 +1,5 @@
 """The names under which a file or topic holds the parts of an event, and the flags that give them."""
 
-from collections.abc import Mapping
 from dataclasses import asdict, make_dataclass
 from typing import Any
 
@@ -37,9 +36,9 @@ class Fields(_Paths):  # type: ignore[misc]
     """
 
     @classmethod
-    def of(cls, flags: Mapping[str, Any]) -> "Fields":
-        """Read the flags among these values, which go by their keywords."""
-        return cls(**{name: flags.get(parameter_of(name)) for name in FLAGGED})
+    def of(cls, flags: dict[str, Any]) -> "Fields":
+        """Take the fields' flags out of these values, which go by their keywords."""
+        return cls(**{name: flags.pop(parameter_of(name), None) for name in FLAGGED})
 
     def paths(self) -> dict[str, str]:
         """Where to look for each of an event's keys that is not in its usual place."""

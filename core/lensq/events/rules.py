@@ -64,6 +64,11 @@ def check_id(name: str, value: object) -> str:
     return _check_text(name, value, limits.ID_BYTES)
 
 
+def check_name(name: str, value: object) -> str:
+    """An id, or empty for none."""
+    return "" if value == "" else check_id(name, value)
+
+
 def check_ids(name: str, values: list[Any]) -> list[str]:
     """`check_id` for each. Texts pass together if all are short, and all their characters may be in an id."""
     if set(map(type, values)) == {str} and all(values) and max(map(len, values)) <= limits.ID_BYTES // 4:
@@ -233,7 +238,7 @@ def _check_of(field: Field) -> Callable[[str, Any], Any]:
         Form.ID: check_id,
         Form.PERSON: check_person,
         Form.KEY: check_key,
-        Form.NAME: lambda name, value: value if value == "" else check_id(name, value),
+        Form.NAME: check_name,
         Form.TYPE: lambda _, value: None if value == "" else type_name(value),
         Form.TEXT: partial(_check_string, field.most),
         Form.IDS: partial(_check_list, field.most),

@@ -7,9 +7,10 @@ import reprlib
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from lensq import limits, requests
+from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq.events.rules import check_id, type_name
+from lensq.requests.checks import check_flag, check_ids
 from lensq.toml_text import blaming, read_toml
 
 # Checks the rest of a variant's table, given the table's path. What it returns is the variant's `options`.
@@ -160,13 +161,12 @@ def _variant(source: str, name: str, table: Any, read_options: ReadOptions) -> V
         if not isinstance(share, float) or not 0 < share < 1:
             raise InvalidInputError(f"share must be above 0 and below 1, not {reprlib.repr(share)}")
     with blaming(source, *path, "stopped"):
-        if not isinstance(stopped, bool):
-            raise InvalidInputError(f"stopped must be true or false, not {reprlib.repr(stopped)}")
+        check_flag("stopped", stopped)
     return Variant(name, share, read_options(path, options), stopped)
 
 
 def _outcome(value: Any) -> tuple[str, ...]:
-    return tuple(sorted(set(map(type_name, requests.check_ids("outcome", value)))))
+    return tuple(sorted(set(map(type_name, check_ids("outcome", value)))))
 
 
 def _metric(value: Any) -> Any:

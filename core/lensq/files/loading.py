@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from lensq.errors import InvalidInputError
-from lensq.events.fields import FLAGGED, Fields, parameter_of
+from lensq.events.fields import Fields
 from lensq.events.types import TypeMap
 from lensq.files.importing import import_file
 from lensq.files.options import ReadOptions
@@ -44,7 +44,7 @@ def load(
     for key, value in options.items():
         if value is not None and (key in _TEXTS or "_field" in key):
             options[key] = ",".join(map(str, value if isinstance(value, list | tuple) else [value]))
-    fields = Fields.of({key: options.pop(key, None) for key in map(parameter_of, FLAGGED)})
+    fields = Fields.of(options)
     modes = {key: options.pop(key) for key in ("replace", "hide_most", "as_of") if key in options}
     reading = ReadOptions(fields, types=None if types is None else TypeMap(types, seen_types), **options)
     report = import_file(store, source, reading, items=items, dry_run=dry_run, again=again, **modes)

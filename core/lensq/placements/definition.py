@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 from lensq.errors import InvalidInputError, StoreError
 from lensq.experiments.definition import Experiment, parse_experiment
 from lensq.placements.rule_tables import parse_rules
-from lensq.requests import check_flag
-from lensq.requests.checks import check_options
+from lensq.requests.checks import check_flag, check_options
 from lensq.requests.options import UNSAVED_OPTIONS, PlanOptions
 from lensq.requests.rules import Rule
 from lensq.requests.values import Choices, ClashError, settle

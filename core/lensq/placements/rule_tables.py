@@ -10,8 +10,7 @@ from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.rules import check_id
 from lensq.events.times import parse_time
-from lensq.requests import check_ids, check_whole
-from lensq.requests.checks import check_options, check_range, check_real
+from lensq.requests.checks import check_ids, check_options, check_range, check_real, check_whole
 from lensq.requests.options import MOST_FACTOR, Filters
 from lensq.requests.rules import Action, Condition, ItemSet, Pin, Rule, Slope
 from lensq.toml_text import KeyPath, blaming

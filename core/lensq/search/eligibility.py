@@ -85,10 +85,6 @@ class Eligible(NamedTuple):
         banned = np.concatenate((self.banned, items)) if len(self.banned) else items
         return Eligible(self.blocked, banned, *self[2:])
 
-    def without_groups(self, items: Indices) -> "Eligible":
-        """Without these items, or any other of their groups."""
-        return self.without(self.products_of(items))
-
     def blocking(self, items: Indices) -> "Eligible":
         """`without`, for a list that may be long."""
         blocked = self.blocked.copy()

@@ -18,7 +18,7 @@ from lensq.events.rules import check_id
 from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
 from lensq.linalg.arrays import Indices
-from lensq.requests import check_whole
+from lensq.requests.checks import check_whole
 from lensq.sql.address import open_database
 from lensq.store import dead_letters, descriptions, ids, revenue, schema
 from lensq.store.descriptions import DescriptionInfo

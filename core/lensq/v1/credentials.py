@@ -21,7 +21,7 @@ def check_token(name: str, token: str) -> str:
 
 
 # gRPC reports a bad file only as a failed bind or handshake, so the standard library reads each one first.
-# No error repeats a path, since a key is sometimes pasted where its path belongs.
+# Neither reader's errors repeat a path, since a key is sometimes pasted where its path belongs.
 def read_authority(path: File) -> bytes:
     """The PEM certificates that the other end's must be signed by."""
     try:
@@ -46,3 +46,21 @@ def read_identity(certificate: File | None, key: File | None) -> tuple[bytes, by
         ) from None
     except OSError as error:
         raise InvalidInputError(f"cannot read the TLS certificate or key: {error.strerror}") from None
+
+
+def client_context(flag: str, ca: File | None, cert: File | None, key: File | None) -> ssl.SSLContext:
+    """For a broker or a registry. Errors name the flags that begin with `flag`, such as --kafka-ca."""
+    try:
+        context = ssl.create_default_context(cafile=ca)
+    except OSError as error:
+        raise InvalidInputError(f"{flag}-ca {ca} cannot be used: {error.strerror}") from None
+    if cert:
+        try:
+            # Without a password of its own, OpenSSL would prompt for an encrypted key's.
+            context.load_cert_chain(cert, key, password="")
+        except OSError as error:
+            raise InvalidInputError(
+                f"{flag}-cert and {flag}-key must be a PEM certificate and its unencrypted key: "
+                f"{error.strerror}"
+            ) from None
+    return context

@@ -12,8 +12,9 @@ from google.protobuf.message import DecodeError
 from lensq.errors import InvalidInputError
 from lensq.events.event import FIELDS, NAMED, Form
 from lensq.events.rules import OP_NAMES, check_fields, check_op, check_time
-from lensq.events.times import Micros, now_micros, parse_time
+from lensq.events.times import now_micros, parse_time
 from lensq.v1.event_pb2 import Event, Op
+from lensq.v1.fields import timestamp_of, to_timestamp
 
 _NAMES: dict[int, str] = {Op.Value(f"OP_{name.upper()}"): name for name in OP_NAMES}
 _SPELLINGS = {each: _NAMES.get(number) for name, number in Op.items() for each in (name, number)}
@@ -62,10 +63,6 @@ def event_to_mapping(event: Event) -> dict[str, Any]:
     if "ignored" in mapping:
         mapping |= {name: _MALFORMED for name in mapping.pop("ignored") if name in _LENIENT}
     return mapping
-
-
-def timestamp_of(message: Any) -> Micros:
-    return Micros(message.seconds * 1_000_000 + message.nanos // 1000)
 
 
 def events_from_mappings(mappings: Iterable[object]) -> Iterator[Event]:
@@ -123,8 +120,7 @@ def event_from_mapping(mapping: Mapping[str, Any]) -> Event:
         given["ignored"] = list(ignored)
     for name, value in list(given.items()):
         if name in _TIMES:
-            seconds, micros = divmod(value, 1_000_000)
-            given[name] = {"seconds": seconds, "nanos": micros * 1000}
+            given[name] = to_timestamp(value)
         elif name in _WRAPPED:
             given[name] = {"values": array("f", value) if FIELDS[name].form is Form.VECTOR else value}
         elif name in _REMOVALS:

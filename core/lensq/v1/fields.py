@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from google.protobuf.message import Message
 
 from lensq.errors import InvalidInputError
-from lensq.events.times import format_time, parse_time
+from lensq.events.times import Micros, format_time, parse_time
 
 Filled = TypeVar("Filled", bound=Message)
 
@@ -33,13 +33,20 @@ def to_message(kind: type[Filled], values: Mapping[str, Any]) -> Filled:
         elif field.name == "ranges":
             value = {name: {"min": least, "max": most} for name, (least, most) in value.items()}
         elif held == _TIMESTAMP:
-            seconds, micros = divmod(parse_time(value), 1_000_000)
-            value = {"seconds": seconds, "nanos": micros * 1000}
+            value = to_timestamp(parse_time(value))
         elif field.type == field.TYPE_INT32:
             # A rank or an index beyond 32 bits gets the same answer as the largest one that fits.
             value = min(value, _LARGEST)
         given[field.name] = value
     return kind(**given)
+
+
+def to_timestamp(micros: int) -> dict[str, int]:
+    return {"seconds": micros // 1_000_000, "nanos": micros % 1_000_000 * 1000}
+
+
+def timestamp_of(message: Any) -> Micros:
+    return Micros(message.seconds * 1_000_000 + message.nanos // 1000)
 
 
 def given_values(message: Message) -> dict[str, Any]:
@@ -69,7 +76,7 @@ def _plain(field: Any, value: Any) -> Any:
     held = field.message_type and field.message_type.full_name
     if held == _TIMESTAMP:
         try:
-            return format_time(value.seconds * 1_000_000 + value.nanos // 1000)
+            return format_time(timestamp_of(value))
         except OverflowError:
             raise InvalidInputError(f"{field.name} is outside the years 1 to 9999") from None
     return list(value.items) if held == _LIST else value

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from lensq.client import Client
     from lensq.decoding.decoder import Decoder
     from lensq.events.types import TypeMap
+    from lensq.store import Store
 
 _PAYLOAD_SHOWN = 80
 
@@ -78,12 +79,10 @@ def event_types(db: str, types: "TypeMap | None", as_json: bool) -> None:
     New weights count for events from now on. Stored ratings stay as they are, and so does the choice of
     seen types, unless you give --seen-types.
     """
-    from lensq.store import Store
-
-    with Store(db, create=types is not None) as store:
-        if types is not None:
-            store.set_types(types.weights, types.chosen)
-        saved = store.types()
+    store = backend.open_store(db, create=types is not None)
+    if types is not None:
+        store.set_types(types.weights, types.chosen)
+    saved = store.types()
     if as_json:
         output.print_json({"weights": dict(saved.weights), "seen": sorted(saved.seen)})
     elif saved:
@@ -95,22 +94,20 @@ def event_types(db: str, types: "TypeMap | None", as_json: bool) -> None:
 
 @command("erase", "lensq erase 42", "lensq erase ada bob --json")
 @click.argument("users", nargs=-1, required=True, metavar="USER...")
-@flags.db
+@backend.stored
 @flag(
     "--no-vacuum", is_flag=True, help="Skip the rewriting of a SQLite file, during which writers would wait."
 )
 @flags.as_json
-def erase(users: Sequence[str], db: str, no_vacuum: bool, as_json: bool) -> None:
+def erase(users: Sequence[str], store: "Store", no_vacuum: bool, as_json: bool) -> None:
     """Erase all that is stored about some users.
 
     It removes their ratings, merges, logged events, showings and dead letters, and replaces every description
     (the fitted model) with a new one. It then lists what is left elsewhere, and until when.
     """
     from lensq.engine.erasing import erase_users
-    from lensq.store import Store
 
-    with Store(db, create=False) as store:
-        erased = erase_users(store, users, vacuum=not no_vacuum)
+    erased = erase_users(store, users, vacuum=not no_vacuum)
     if as_json:
         output.print_json(erased)
         return
@@ -126,21 +123,19 @@ def erase(users: Sequence[str], db: str, no_vacuum: bool, as_json: bool) -> None
 
 
 @command("forget", "lensq forget --idle-days 730 --dry-run", "lensq forget --idle-days 730")
-@flags.db
+@backend.stored
 @flag("--idle-days", type=int, required=True, metavar="DAYS", help="How long a user must have been idle.")
 @flag("--dry-run", is_flag=True, help="Only count the users.")
 @flags.as_json
-def forget(db: str, idle_days: int, dry_run: bool, as_json: bool) -> None:
+def forget(store: "Store", idle_days: int, dry_run: bool, as_json: bool) -> None:
     """Erase every user who has been idle for some days.
 
     A user is idle if neither they nor their guests have an event, a login or a showing from that time. The
     descriptions (the fitted models) are left for the next refits to replace.
     """
     from lensq.engine.erasing import forget_idle_users
-    from lensq.store import Store
 
-    with Store(db, create=False) as store:
-        forgotten = forget_idle_users(store, idle_days, dry_run=dry_run)
+    forgotten = forget_idle_users(store, idle_days, dry_run=dry_run)
     if as_json:
         output.print_json(forgotten)
         return
@@ -160,37 +155,35 @@ def forget(db: str, idle_days: int, dry_run: bool, as_json: bool) -> None:
 @flags.as_json
 def log_of_events(db: str, size: int | None, revenue_days: int | None, as_json: bool) -> None:
     """Show or set the size of the log of recent events, and how long revenue lines are kept."""
-    from lensq.store import Store, event_log, revenue
+    from lensq.store import event_log, revenue
 
-    with Store(db, create=(size, revenue_days) != (None, None)) as store:
-        if size is not None:
-            store.set_log_size(size)
-        if revenue_days is not None:
-            store.set_revenue_days(revenue_days)
-        with store.snapshot() as snapshot:
-            events = 0 if snapshot.state.outdated else event_log.length(snapshot.session)
-            shown = {"events": events, "size": snapshot.state.log_size}
-            if snapshot.state.version >= 4 and (
-                (lines := revenue.length(snapshot.session)) or revenue_days is not None
-            ):
-                shown |= {"revenue_lines": lines, "revenue_days": revenue.days(snapshot.session)}
+    store = backend.open_store(db, create=(size, revenue_days) != (None, None))
+    if size is not None:
+        store.set_log_size(size)
+    if revenue_days is not None:
+        store.set_revenue_days(revenue_days)
+    with store.snapshot() as snapshot:
+        events = 0 if snapshot.state.outdated else event_log.length(snapshot.session)
+        shown = {"events": events, "size": snapshot.state.log_size}
+        if snapshot.state.version >= 4 and (
+            (lines := revenue.length(snapshot.session)) or revenue_days is not None
+        ):
+            shown |= {"revenue_lines": lines, "revenue_days": revenue.days(snapshot.session)}
     (output.print_json if as_json else output.print_pairs)(shown)
 
 
 @command("verify", "lensq verify --db postgresql://lensq@127.0.0.1/lensq")
-@flags.db
+@backend.stored
 @flags.as_json
-def verify(db: str, as_json: bool) -> None:
+def verify(store: "Store", as_json: bool) -> None:
     """Check that the stored data is consistent.
 
     It recomputes every sum from the ratings, checks the counters, the event log and the descriptions, and
     exits with 1 on a mismatch.
     """
-    from lensq.store import Store
     from lensq.store.verify import verify as find_problems
 
-    with Store(db, create=False) as store:
-        problems = find_problems(store)
+    problems = find_problems(store)
     if as_json:
         output.print_json({"ok": not problems, "problems": problems})
     else:
@@ -206,15 +199,13 @@ def descriptions() -> None:
 
 
 @descriptions.command("list", epilog="lensq descriptions list")
-@flags.db
+@backend.stored
 @flags.as_json
-def list_descriptions(db: str, as_json: bool) -> None:
+def list_descriptions(store: "Store", as_json: bool) -> None:
     """List the stored descriptions, newest first."""
     from lensq.events.times import format_time
-    from lensq.store import Store
 
-    with Store(db, create=False) as store:
-        infos = store.descriptions()
+    infos = store.descriptions()
     rows = [
         {
             "description": info.version,
@@ -233,29 +224,25 @@ def list_descriptions(db: str, as_json: bool) -> None:
 
 @descriptions.command(epilog="lensq descriptions rollback 7")
 @click.argument("version", type=click.IntRange(1, 2**31))
-@flags.db
-def rollback(version: int, db: str) -> None:
+@backend.stored
+def rollback(version: int, store: "Store") -> None:
     """Answer from an earlier description.
 
     The refitter then publishes nothing until `lensq descriptions resume`, or a `lensq refit` by hand.
     """
     from lensq.fitting import roll_back
-    from lensq.store import Store
 
-    with Store(db, create=False) as store:
-        roll_back(store, version)
+    roll_back(store, version)
     output.say(f"Description {version} answers, and is pinned until `lensq descriptions resume`.")
 
 
 @descriptions.command(epilog="lensq descriptions resume")
-@flags.db
-def resume(db: str) -> None:
+@backend.stored
+def resume(store: "Store") -> None:
     """Let the refitter publish again after a rollback."""
     from lensq import fitting
-    from lensq.store import Store
 
-    with Store(db, create=False) as store:
-        fitting.resume(store)
+    fitting.resume(store)
     output.say("The refitter may publish again.")
 
 
@@ -267,10 +254,10 @@ def dead_letters() -> None:
 
 
 @dead_letters.command("list", epilog="lensq dead-letters list -n 100 --json")
-@flags.db
+@backend.stored
 @flag("-n", "--count", type=click.IntRange(1, limits.DEAD_LETTERS), default=20, help="List this many.")
 @flags.as_json
-def list_letters(db: str, count: int, as_json: bool) -> None:
+def list_letters(store: "Store", count: int, as_json: bool) -> None:
     """List the newest dead letters, which are the events that were refused.
 
     With --json it prints one line for each, with its exact bytes in base64.
@@ -278,10 +265,8 @@ def list_letters(db: str, count: int, as_json: bool) -> None:
     from dataclasses import asdict
 
     from lensq.events.times import format_time
-    from lensq.store import Store
 
-    with Store(db, create=False) as store:
-        letters = store.dead_letters(count)
+    letters = store.dead_letters(count)
     rows = []
     for number, letter in letters:
         text = letter.payload.decode(errors="backslashreplace")
@@ -300,7 +285,7 @@ def list_letters(db: str, count: int, as_json: bool) -> None:
     lensq dead-letters replay 12 --payload '{"user": "42", "item": "260"}'"""
 )
 @click.argument("ids", nargs=-1, type=int, metavar="[ID]...")
-@flags.db
+@backend.stored
 @flag(
     "--payload",
     metavar="JSON",
@@ -310,7 +295,7 @@ def list_letters(db: str, count: int, as_json: bool) -> None:
 @flags.as_json
 def replay(
     ids: Sequence[int],
-    db: str,
+    store: "Store",
     payload: str | None,
     decoders: Callable[[str], "Decoder"],
     as_json: bool,
@@ -319,12 +304,10 @@ def replay(
 
     One that is now valid is applied and removed. The others stay.
     """
-    from lensq.store import Store
     from lensq.store.dead_letter_replay import replay as replay_letters
 
     corrected = None if payload is None else payload.encode(errors="surrogateescape")
-    with Store(db, create=False) as store:
-        replayed, refused = replay_letters(store, decoders, ids, corrected)
+    replayed, refused = replay_letters(store, decoders, ids, corrected)
     if as_json:
         output.print_json({"replayed": len(replayed), "rejected": len(refused)})
     else:

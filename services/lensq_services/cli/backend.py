@@ -52,22 +52,28 @@ def target(
     return context.with_resource(client)
 
 
-def _open_store(db: str, create: bool = False) -> "Store":
+def open_store(db: str, create: bool = False) -> "Store":
     from lensq.store import Store
 
     return click.get_current_context().with_resource(Store(db, create=create))
 
 
+@flags.bundle("store", flags.db)
+def stored(db: str) -> "Store":
+    """Gives a command the `store`, which must exist."""
+    return open_store(db)
+
+
 def keeper(db: str, remote: "Client | None", create: bool = False) -> "Store | Client":
     """For `status` and `record`, which need no description loaded."""
-    return remote or _open_store(db, create)
+    return remote or open_store(db, create)
 
 
 @flags.bundle("sampler", target)
 def sampler(db: str, remote: "Client | None") -> "Sampler | Client":
     if remote is not None:
         return remote
-    store = _open_store(db)
+    store = open_store(db)
     from lensq.engine import Sampler
 
     return Sampler(store)

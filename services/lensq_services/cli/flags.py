@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from lensq.events.fields import FLAGGED, Fields, flag_of
+from lensq.events.fields import FLAGGED, flag_of
 from lensq.settings import Setting, settings_of
 from lensq_services.access import Access
 from lensq_stream.settings import KafkaSettings
@@ -173,14 +173,6 @@ def field_flags(*names: str) -> list[Decorator]:
         flag(flag_of(name), metavar="NAME,..." if flag_of(name).endswith("s") else "NAME", help=FLAGGED[name])
         for name in names
     ]
-
-
-CATALOGUE_FLAGS = field_flags("numbers", "group", "expires", "vector")
-
-
-@bundle("fields", *field_flags("user", "item", "value", "time", "type"))
-def fields(**values: str | None) -> Fields:
-    return Fields.of(values)
 
 
 @bundle(

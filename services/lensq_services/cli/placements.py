@@ -65,9 +65,8 @@ def _admin(db: str, remote: "Client | None", create: bool = False) -> "Admin | C
     if remote is not None and context.get_parameter_source("server") is ParameterSource.COMMANDLINE:
         return remote
     from lensq.admin import Admin
-    from lensq.store import Store
 
-    return Admin(context.with_resource(Store(db, create=create)))
+    return Admin(backend.open_store(db, create))
 
 
 def read_text(file: str) -> str:

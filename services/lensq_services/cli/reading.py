@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lensq.events.fields import FLAGGED, Fields, parameter_of
+from lensq.events.fields import Fields
 from lensq_services.cli.flags import bundle, field_flags, flag, switch
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def read_options(values: dict[str, Any]) -> "ReadOptions":
     """The options that these flags give."""
     from lensq.files import ReadOptions
 
-    fields = Fields.of({key: values.pop(key, None) for key in map(parameter_of, FLAGGED)})
+    fields = Fields.of(values)
     return ReadOptions(fields, **values)
 
 

@@ -28,10 +28,8 @@ def report(placement: str, experiment: str | None, db: str, remote: "Client | No
     """
     if remote is None:
         from lensq.experiments import reporting
-        from lensq.store import Store
 
-        with Store(db, create=False) as store:
-            found = reporting.report(store, placement, experiment)
+        found = reporting.report(backend.open_store(db), placement, experiment)
     else:
         found = remote.report(placement, experiment)
     (output.print_json if as_json else print_report)(found)

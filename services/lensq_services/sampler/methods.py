@@ -10,7 +10,7 @@ from lensq.engine import Sampler
 from lensq.engine.browsing import page_start
 from lensq.engine.steps import Stepped
 from lensq.errors import InvalidInputError
-from lensq.requests import check_count
+from lensq.requests.checks import check_count
 from lensq.requests.options import RecommendOptions, declared
 from lensq.store import Store
 from lensq.v1 import sampler_pb2 as wire

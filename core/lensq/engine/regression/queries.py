@@ -6,7 +6,7 @@ from typing import Unpack
 
 import numpy as np
 
-from lensq import limits, requests
+from lensq import limits
 from lensq.answers import Audience, Solution, SolveOptions
 from lensq.engine.catalogue import Catalogue
 from lensq.engine.draws import generator
@@ -21,6 +21,7 @@ from lensq.fitting.linear import LinearFactors
 from lensq.fitting.sample import read_rows
 from lensq.linalg.arrays import Floats, Indices
 from lensq.ranking.score import Score
+from lensq.requests.checks import check_count, check_flag, check_solve, check_values
 from lensq.store import Snapshot
 
 
@@ -31,8 +32,8 @@ class Regressions:
         self._described = described
 
     def solve(self, labels: Mapping[str, float], **options: Unpack[SolveOptions]) -> Steps[Solution]:
-        labels = requests.check_values("labels", labels, limits.LABELS)
-        given = requests.check_solve(options)
+        labels = check_values("labels", labels, limits.LABELS)
+        given = check_solve(options)
         method, top, items = _method(given), given["top"], given["items"]
         catalogue, description, snapshots = self._open()
         fitted = yield from predictor.fit(
@@ -63,8 +64,8 @@ class Regressions:
         self, labels: Mapping[str, float], **options: Unpack[SolveOptions]
     ) -> Iterator[dict[str, float]]:
         """The prediction for every user with a rating, a page at a time. The fit is made at once."""
-        labels = requests.check_values("labels", labels, limits.LABELS)
-        given = requests.check_solve(options)
+        labels = check_values("labels", labels, limits.LABELS)
+        given = check_solve(options)
         method, rank = _method(given), given["rank"]
         _, description, snapshots = self._open()
         fitted = finish(predictor.fit(snapshots, truncate(description.linear, rank), labels, method))
@@ -79,12 +80,12 @@ class Regressions:
         item: str | None = None,
         auto: bool = True,
     ) -> Steps[Audience]:
-        count, method = requests.check_count(count), Method(requests.check_flag("auto", auto))
+        count, method = check_count(count), Method(check_flag("auto", auto))
         if (labels is None) == (item is None):
             raise InvalidInputError("labels or item is needed, and only one of them")
         if labels is None:
             return (yield from self._item_audience(check_id("item", item), count))
-        labels = requests.check_values("labels", labels, limits.LABELS)
+        labels = check_values("labels", labels, limits.LABELS)
         _, description, snapshots = self._open()
         members = yield from audiences.rows_of(snapshots, list(labels))
         if len(members) and len(set(labels.values())) == 1:
