@@ -45,7 +45,7 @@ class RightSide:
         return squares(self._written.entries(rows) / self._written.norm())
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Some rows at some columns. Those rows times x is about `values @ (weights * x[columns])`."""
 
     columns: Indices
@@ -53,7 +53,7 @@ class Block(NamedTuple):
     weights: Floats
 
 
-def read_rows(matrix: MatrixAccess, rows: Indices, columns: int | None, rng: np.random.Generator) -> Block:
+def read_rows(matrix: MatrixAccess, rows: Indices, columns: int | None, rng: np.random.Generator) -> RowBlock:
     """The rows whole, or at about this many columns, drawn evenly from the rows that are not zero."""
     if columns is not None:
         norms = matrix.row_norms(rows)
@@ -62,16 +62,16 @@ def read_rows(matrix: MatrixAccess, rows: Indices, columns: int | None, rng: np.
             matrix.sample_columns(rows[norms > 0].repeat(each), rng), return_counts=True
         )
         values, envelope = read_block(matrix, rows, drawn)
-        return Block(
+        return RowBlock(
             drawn, values, copies / (each * (1 / np.where(norms > 0, norms, np.inf) ** 2) @ envelope)
         )
     if isinstance(matrix, SparseAccess):
         whole = matrix.sparse_rows(rows)
         used, places = np.unique(whole.indices, return_inverse=True)
         values = sparse.csr_array((whole.data, places, whole.indptr), (len(rows), len(used)))
-        return Block(used.astype(np.int64), values, np.ones(len(used)))
+        return RowBlock(used.astype(np.int64), values, np.ones(len(used)))
     every = np.arange(matrix.shape[1])
-    return Block(every, matrix.submatrix(rows, every), np.ones(len(every)))
+    return RowBlock(every, matrix.submatrix(rows, every), np.ones(len(every)))
 
 
 class Trial(NamedTuple):

@@ -11,7 +11,7 @@ from lensq.fitting import Description
 from lensq.linalg.arrays import Floats32, Indices
 from lensq.search.scoring import NO_ITEMS
 from lensq.store import CatalogueItem, Row, Snapshot, Store, item_table
-from lensq.store.columns import Columns, NarrowSnapshot
+from lensq.store.columns import NarrowSnapshot, SlotColumns
 from lensq.store.person import Shown
 
 Entries = TypeVar("Entries", Row, Shown)
@@ -36,7 +36,7 @@ class Numbering:
         self._store, self._era = store, era
         self._first = None if description is None else description.columns
         self._fitted = 0 if description is None else description.summary.catalogue
-        self._columns = None if self._first is None else Columns(NO_ITEMS)
+        self._columns = None if self._first is None else SlotColumns(NO_ITEMS)
 
     def suits(self, description: Description | None) -> bool:
         if self._columns is None or description is None:

@@ -57,7 +57,7 @@ LISTS = (Form.IDS, Form.VECTOR)
 NAMED = (Form.NUMBERS, Form.TEXTS)
 
 
-class Field(NamedTuple):
+class EventField(NamedTuple):
     """How one field is read.
 
     Attributes:
@@ -80,25 +80,25 @@ class Field(NamedTuple):
 
 
 _WHERE = "from this column or JSON path."
-_USER = Field(
+_USER = EventField(
     Form.ID,
     "Take the user from this column or dotted JSON path. With a,b the second is used if the first is empty.",
     required=True,
 )
-_ITEM = Field(Form.ID, f"Take the item {_WHERE}", required=True)
+_ITEM = EventField(Form.ID, f"Take the item {_WHERE}", required=True)
 
 
-class Rating(TypedDict, total=False):
+class RatingEvent(TypedDict, total=False):
     """A set or an add. A batch holds these as columns, with the lenient ones in its `details`."""
 
     user: Annotated[str, _USER]
     item: Annotated[str, _ITEM]
-    value: Annotated[float, Field(Form.VALUE, f"Take the value {_WHERE}")]
-    type: Annotated[str, Field(Form.TYPE, f"Take the type of event, such as view or buy, {_WHERE}")]
-    unseen: Annotated[bool, Field(Form.MARK)]
+    value: Annotated[float, EventField(Form.VALUE, f"Take the value {_WHERE}")]
+    type: Annotated[str, EventField(Form.TYPE, f"Take the type of event, such as view or buy, {_WHERE}")]
+    unseen: Annotated[bool, EventField(Form.MARK)]
     context: Annotated[
         tuple[str, ...],
-        Field(
+        EventField(
             Form.IDS,
             f"Take the tags of the moment, such as country:DE, {_WHERE}",
             most=limits.CONTEXT_TAGS,
@@ -107,11 +107,12 @@ class Rating(TypedDict, total=False):
     ]
     # Bad money still makes a line, so that a report can say how much it had to leave out.
     revenue: Annotated[
-        float, Field(Form.MONEY, f"Take what the line brought in {_WHERE}", lenient=True, fallback=math.nan)
+        float,
+        EventField(Form.MONEY, f"Take what the line brought in {_WHERE}", lenient=True, fallback=math.nan),
     ]
     currency: Annotated[
         str,
-        Field(
+        EventField(
             Form.CURRENCY,
             f"Take the revenue's currency, such as EUR, {_WHERE}",
             lenient=True,
@@ -121,7 +122,7 @@ class Rating(TypedDict, total=False):
     ]
     event_id: Annotated[
         str,
-        Field(
+        EventField(
             Form.KEY,
             f"Take the id by which revenue counts once, such as an order's, {_WHERE}",
             lenient=True,
@@ -136,7 +137,9 @@ class Merge(TypedDict):
     user: Annotated[str, _USER._replace(form=Form.PERSON)]
     into: Annotated[
         str,
-        Field(Form.PERSON, "Take the member whom a guest is merged into from this JSON path.", required=True),
+        EventField(
+            Form.PERSON, "Take the member whom a guest is merged into from this JSON path.", required=True
+        ),
     ]
 
 
@@ -158,19 +161,19 @@ class ItemEvent:
 
     item: Annotated[str, _ITEM]
     title: Annotated[
-        str | None, Field(Form.TEXT, f"Take an item's title {_WHERE}", most=limits.TITLE_BYTES, blank="")
+        str | None, EventField(Form.TEXT, f"Take an item's title {_WHERE}", most=limits.TITLE_BYTES, blank="")
     ] = None
     tags: Annotated[
         tuple[str, ...] | None,
-        Field(Form.IDS, f"Take an item's tags {_WHERE}", most=limits.TAGS_PER_ITEM, blank=()),
+        EventField(Form.IDS, f"Take an item's tags {_WHERE}", most=limits.TAGS_PER_ITEM, blank=()),
     ] = None
     hidden: Annotated[
-        bool | None, Field(Form.SWITCH, f"Take whether an item is hidden {_WHERE}", blank=False)
+        bool | None, EventField(Form.SWITCH, f"Take whether an item is hidden {_WHERE}", blank=False)
     ] = None
     # The digests of stored request ids were made from a repr with only the fields above.
     numbers: Annotated[
         Mapping[str, float | None] | None,
-        Field(
+        EventField(
             Form.NUMBERS,
             "Take an item's numbers from these columns or JSON paths, such as price,stock.",
             most=limits.NUMBERS_PER_ITEM,
@@ -178,20 +181,22 @@ class ItemEvent:
     ] = field(default=None, repr=False)
     group: Annotated[
         str | None,
-        Field(
+        EventField(
             Form.NAME, "Treat items with the same value in this field as variants of one product.", blank=""
         ),
     ] = field(default=None, repr=False)
     expires: Annotated[
-        int | None, Field(Form.EXPIRY, "Hide each item from the time in this field.", blank="")
+        int | None, EventField(Form.EXPIRY, "Hide each item from the time in this field.", blank="")
     ] = field(default=None, repr=False)
     vector: Annotated[
         bytes | None,
-        Field(Form.VECTOR, "Take an item's embedding from this field.", most=limits.VECTOR_LENGTH, blank=()),
+        EventField(
+            Form.VECTOR, "Take an item's embedding from this field.", most=limits.VECTOR_LENGTH, blank=()
+        ),
     ] = field(default=None, repr=False)
     texts: Annotated[
         Mapping[str, str | None] | None,
-        Field(
+        EventField(
             Form.TEXTS,
             "Take an item's texts from these columns or JSON paths, such as url,image.",
             most=limits.TEXTS_PER_ITEM,
@@ -200,7 +205,7 @@ class ItemEvent:
     ] = field(default=None, repr=False)
     available: Annotated[
         bool | None,
-        Field(Form.SWITCH, f"Take whether an item is available {_WHERE}", blank=True, lenient=True),
+        EventField(Form.SWITCH, f"Take whether an item is available {_WHERE}", blank=True, lenient=True),
     ] = field(default=None, repr=False)
     deleted: bool = field(default=False, repr=False)
     time: int | None = field(default=None, repr=False, compare=False)
@@ -212,23 +217,23 @@ class Showing:
     """An answer was shown to a user. `answer` is its id. A name that does not apply is empty."""
 
     user: Annotated[str, _USER]
-    answer: Annotated[str, Field(Form.ID, required=True)]
-    items: Annotated[tuple[str, ...], Field(Form.IDS, most=limits.COUNT)] = ()
-    placement: Annotated[str, Field(Form.NAME)] = ""
-    experiment: Annotated[str, Field(Form.NAME)] = ""
-    variant: Annotated[str, Field(Form.NAME)] = ""
+    answer: Annotated[str, EventField(Form.ID, required=True)]
+    items: Annotated[tuple[str, ...], EventField(Form.IDS, most=limits.COUNT)] = ()
+    placement: Annotated[str, EventField(Form.NAME)] = ""
+    experiment: Annotated[str, EventField(Form.NAME)] = ""
+    variant: Annotated[str, EventField(Form.NAME)] = ""
     time: int = field(default=0, repr=False)
 
 
-def _declared(kind: type) -> dict[str, Field]:
+def _declared(kind: type) -> dict[str, EventField]:
     hints = get_type_hints(kind, include_extras=True)
     return {name: hint.__metadata__[0] for name, hint in hints.items() if hasattr(hint, "__metadata__")}
 
 
 # The fields of each op. Every event may also have `op` and `timestamp`.
-FIELDS_OF: dict[str, dict[str, Field]] = {
-    "set": _declared(Rating),
-    "add": _declared(Rating),
+FIELDS_OF: dict[str, dict[str, EventField]] = {
+    "set": _declared(RatingEvent),
+    "add": _declared(RatingEvent),
     "delete": {"user": _USER, "item": _ITEM},
     "delete_user": {"user": _USER},
     "merge_user": _declared(Merge),

@@ -15,7 +15,17 @@ from typing import Any
 
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
-from lensq.events.event import DETAILS, FIELDS_OF, NAMED, NO_EXPIRY, Field, Form, ItemEvent, Op, from_numpy
+from lensq.events.event import (
+    DETAILS,
+    FIELDS_OF,
+    NAMED,
+    NO_EXPIRY,
+    EventField,
+    Form,
+    ItemEvent,
+    Op,
+    from_numpy,
+)
 from lensq.events.times import EARLIEST, parse_time
 
 OPS = {op.name.lower(): int(op) for op in Op}
@@ -232,7 +242,7 @@ def _check_vector(most: int, name: str, value: object) -> bytes:
     raise InvalidInputError(f"{name} must be a list of numbers, not {reprlib.repr(value)}")
 
 
-def _check_of(field: Field) -> Callable[[str, Any], Any]:
+def _check_of(field: EventField) -> Callable[[str, Any], Any]:
     """The check takes a name and a value. It returns the value to keep, or None if there is none."""
     checks: dict[Form, Callable[[str, Any], Any]] = {
         Form.ID: check_id,

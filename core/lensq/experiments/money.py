@@ -9,7 +9,7 @@ from lensq.events.event import NO_CURRENCY
 from lensq.experiments.conclusions import counted, money
 from lensq.experiments.counting import DAY, Participants
 from lensq.experiments.definition import Experiment
-from lensq.experiments.revenue_statistics import EARLIER_DAYS, Sums, cap_of, sums_of
+from lensq.experiments.revenue_statistics import EARLIER_DAYS, RevenueSums, cap_of, sums_of
 from lensq.linalg.arrays import Floats, Indices, Mask
 from lensq.store.revenue import Lines
 
@@ -40,7 +40,7 @@ class Revenue(NamedTuple):
     """
 
     totals: list[float]
-    sums: list[Sums]
+    sums: list[RevenueSums]
     cap: float
     capped: list[int]
     excess: list[float]

@@ -14,7 +14,7 @@ CAP_QUANTILE = 0.99
 EARLIER_DAYS = 180
 
 
-class Sums(NamedTuple):
+class RevenueSums(NamedTuple):
     """Sums over a variant's users, of their capped revenue y and of x, which they spent before.
 
     Those of separate groups of users add up, so a user with no money adds only to `users`.
@@ -28,8 +28,8 @@ class Sums(NamedTuple):
     xx: float
     xy: float
 
-    def times(self, growth: float) -> "Sums":
-        return Sums._make(growth * each for each in self)
+    def times(self, growth: float) -> "RevenueSums":
+        return RevenueSums._make(growth * each for each in self)
 
     def mean(self, slope: float) -> float:
         """Of y less `slope` times x."""
@@ -49,7 +49,7 @@ def cap_of(amounts: Floats) -> float:
 
 def sums_of(
     users: Sequence[int], variants: Indices, revenue: Floats, before: Floats, cap: float
-) -> list[Sums]:
+) -> list[RevenueSums]:
     """Each variant's sums. `users` counts all of its users, and the arrays may leave out those with no money.
 
     The cap must be the same for all variants, and chosen without regard to them.
@@ -58,16 +58,16 @@ def sums_of(
     totals = (
         np.bincount(variants, each, len(users)).tolist() for each in (y, abs(y), y * y, x, x * x, x * y)
     )
-    return list(map(Sums._make, zip(users, *totals, strict=True)))
+    return list(map(RevenueSums._make, zip(users, *totals, strict=True)))
 
 
-def revenue_lift(control: Sums, variant: Sums, alpha: float) -> Lift | None:
+def revenue_lift(control: RevenueSums, variant: RevenueSums, alpha: float) -> Lift | None:
     """The variant's mean less the control's, or None while there is too little to go on.
 
     What earlier spending predicts is taken out first (CUPED). Chance alone decides who gets which variant, so
     this leaves the lift as it is, and removes some of the noise.
     """
-    both = Sums._make(map(sum, zip(control, variant, strict=True)))
+    both = RevenueSums._make(map(sum, zip(control, variant, strict=True)))
     if min(control.users, variant.users) < 2 or both.scatter(0) <= 1e-9 * both.yy:
         return None
     slope, size = _slope(control, variant), control.users * variant.users / both.users
@@ -81,7 +81,7 @@ def revenue_lift(control: Sums, variant: Sums, alpha: float) -> Lift | None:
     return Lift(lift, lift - reach, lift + reach)
 
 
-def _slope(*arms: Sums) -> float:
+def _slope(*arms: RevenueSums) -> float:
     """Of revenue on earlier spending, within the variants."""
     spread = sum(each.xx - each.x**2 / each.users for each in arms)
     together = sum(each.xy - each.x * each.y / each.users for each in arms)

@@ -33,7 +33,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True, slots=True)
-class Part:
+class PackagePart:
     """`constants` are the columns that a path such as `day=2024-01-31/part-0.parquet` stands for."""
 
     open: _Opener
@@ -46,7 +46,7 @@ class Package:
     """`catalogue` is the one that came in the same folder or archive as the parts."""
 
     name: str
-    parts: Sequence[Part]
+    parts: Sequence[PackagePart]
     notes: list[str] = field(default_factory=list)
     catalogue: "Package | None" = None
 
@@ -57,7 +57,7 @@ def open_package(data: Data, options: ReadOptions, usual: re.Pattern[str] = RATI
     if not isinstance(data, str | os.PathLike):
         frame = Frame(data)
         with named_errors(frame.name):
-            yield Package(frame.name, [Part(lambda: nullcontext(frame), options)])
+            yield Package(frame.name, [PackagePart(lambda: nullcontext(frame), options)])
     elif os.path.isdir(data):
         with named_errors(name := name_of(data)):
             if any(os.path.exists(os.path.join(data, log)) for log in ("_delta_log", ".hoodie")):
@@ -68,7 +68,7 @@ def open_package(data: Data, options: ReadOptions, usual: re.Pattern[str] = RATI
             if is_archive(members := source.members()):
                 yield _choose(source.name, {at: partial(source.member, at) for at in members}, options, usual)
             else:
-                yield Package(source.name, [Part(lambda: nullcontext(source), options)])
+                yield Package(source.name, [PackagePart(lambda: nullcontext(source), options)])
 
 
 def _walk(folder: Data, name: str) -> dict[str, _Opener]:
@@ -82,8 +82,8 @@ def _walk(folder: Data, name: str) -> dict[str, _Opener]:
 
 
 def _choose(name: str, found: Mapping[str, _Opener], options: ReadOptions, usual: re.Pattern[str]) -> Package:
-    def parts(chosen: Sequence[str], options: ReadOptions) -> list[Part]:
-        return [Part(found[file], _suited(file, options), _constants(file)) for file in chosen]
+    def parts(chosen: Sequence[str], options: ReadOptions) -> list[PackagePart]:
+        return [PackagePart(found[file], _suited(file, options), _constants(file)) for file in chosen]
 
     # A later part's rating replaces an earlier one's, so part 10 goes after part 9.
     files = sorted(

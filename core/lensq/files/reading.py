@@ -23,7 +23,7 @@ from lensq.files.formats.frames import Frame
 from lensq.files.header import column
 from lensq.files.layouts import lay_out
 from lensq.files.options import ReadOptions
-from lensq.files.packages import Package, Part
+from lensq.files.packages import Package, PackagePart
 from lensq.files.report import PROBLEMS, FileReport, Progress, merge
 from lensq.files.sanity_checks import missing_ids
 from lensq.files.table import IDS, BadRow, Cells, Chunk, role_of
@@ -51,7 +51,7 @@ class Pass(NamedTuple):
 class FileReader:
     """`letters` holds the first bad rows, as many as the store keeps. The rest are only counted."""
 
-    def __init__(self, source: ByteStream | Frame, part: Part, shared: Pass) -> None:
+    def __init__(self, source: ByteStream | Frame, part: PackagePart, shared: Pass) -> None:
         self.source = source
         self.options = part.options
         self.constants = part.constants

@@ -20,7 +20,7 @@ _FEWEST_TO_TRY, _MOST_CASES, _FACTORS_TO_SCAN = 300, 2000, 4 * 10**9
 _READINGS, _LEAST_ROOM = 6, 300_000
 
 
-class Review(NamedTuple):
+class LiveReview(NamedTuple):
     """Better weights, and the live quality. Cases too few for a figure are `pending` until more come."""
 
     weights: Weights | None = None
@@ -28,7 +28,7 @@ class Review(NamedTuple):
     pending: Live | None = None
 
     @classmethod
-    def unchanged(cls, outgoing: Description) -> "Review":
+    def unchanged(cls, outgoing: Description) -> "LiveReview":
         return cls(outgoing.ranking.weights, None, outgoing.summary.pending)
 
 
@@ -39,12 +39,12 @@ def unseen_by(description: Description, timeline: Timeline) -> Mask:
     return np.where(timeline.sequence == NOT_LOGGED, later, timeline.sequence >= summary.logged)
 
 
-def review(outgoing: Description, data: Data, rng: np.random.Generator) -> Review:
+def review(outgoing: Description, data: Data, rng: np.random.Generator) -> LiveReview:
     """Guess each newer like from the user's row before it. Measure that, and improve the weights."""
     ranking, timeline, pending = outgoing.ranking, data.timeline, outgoing.summary.pending
     newer = np.flatnonzero(unseen_by(outgoing, timeline))
     if ranking.weights is None or not len(newer):
-        return Review.unchanged(outgoing)
+        return LiveReview.unchanged(outgoing)
     most = min(max(_FACTORS_TO_SCAN // max(ranking.factors.size, 1), _FEWEST_TO_TRY), _MOST_CASES)
     room = max(_READINGS * len(timeline.sequence), _LEAST_ROOM)
     cases, content = (
@@ -60,6 +60,6 @@ def review(outgoing: Description, data: Data, rng: np.random.Generator) -> Revie
         served = np.append(served, [pending.ndcg] * pending.ratings)
         trending = np.append(trending, [pending.trending_ndcg] * pending.ratings)
     if not len(served):
-        return Review(ranking.weights)
+        return LiveReview(ranking.weights)
     live = Live(float(served.mean()), float(trending.mean()), len(served), outgoing.version, now_micros())
-    return Review(ranking.weights, *((live, None) if live.ratings >= FEWEST_CASES else (None, live)))
+    return LiveReview(ranking.weights, *((live, None) if live.ratings >= FEWEST_CASES else (None, live)))

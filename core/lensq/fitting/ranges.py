@@ -14,7 +14,7 @@ from lensq.linalg.parts import Parts, Result
 from lensq.linalg.sequential import SequentialParts
 from lensq.ranking import Rows
 from lensq.store import Snapshot, State, Store
-from lensq.store.columns import Columns, NarrowSnapshot
+from lensq.store.columns import NarrowSnapshot, SlotColumns
 from lensq.store.tree.page_format import DISLIKED, UNSEEN
 
 # A pass over a range ends by adding items × rank numbers, so a range has at least this many ratings an item.
@@ -133,7 +133,7 @@ def _at_export(
     read: Callable[[_Bounds, Snapshot], Result],
     address: Secret,
     exported: str,
-    columns: Columns | None,
+    columns: SlotColumns | None,
 ) -> Result:
     """Only one server has the snapshot. Behind a load balancer, each new connection may reach another."""
     with Store(address.reveal(), create=False) as store:

@@ -15,7 +15,7 @@ from lensq.events.times import now_micros
 from lensq.fitting.description import Description, Summary, load_description, publish
 from lensq.fitting.gate import objection
 from lensq.fitting.linear import LinearFactors, fit_modfkv, fit_refined
-from lensq.fitting.live import Review, review
+from lensq.fitting.live import LiveReview, review
 from lensq.fitting.ranges import Workers
 from lensq.fitting.retiring import slots_of, without_retired
 from lensq.fitting.sample import Earlier, read_data
@@ -27,7 +27,7 @@ from lensq.ranking.likes import Likes, stated
 from lensq.ranking.meaning import value_warnings
 from lensq.settings import KEEP
 from lensq.store import Snapshot, State, Store
-from lensq.store.columns import Columns, NarrowSnapshot
+from lensq.store.columns import NarrowSnapshot, SlotColumns
 from lensq.store.erasure import purge_due
 
 # The weights are chosen anew, by a second fit, once the events have grown by this factor. The reranker is
@@ -85,7 +85,7 @@ def fit_draft(
     settings, rng = settings or saved_settings(store), rng or np.random.default_rng()
     # Streams of their own, so that a seed gives the same factors whatever was there before.
     reviewing, checking = rng.spawn(2)
-    fit, found, carried, start = None, Review(), None, None
+    fit, found, carried, start = None, LiveReview(), None, None
     purge_due(store)
     with ExitStack() as stack:
         source = stack.enter_context(Store(replica, create=False)) if replica else store
@@ -115,7 +115,7 @@ def fit_draft(
         if fit is None:
             if outgoing is not None:
                 data = data._replace(meaning=data.meaning or _guessed(outgoing))
-                found = review(outgoing, data, reviewing) if alike else Review.unchanged(outgoing)
+                found = review(outgoing, data, reviewing) if alike else LiveReview.unchanged(outgoing)
                 carried = outgoing if _carries_over(outgoing, settings, data, state) else None
             start = usual.ranking if usual and carried else None
             weights, reranker = (found.weights, carried.ranking.reranker) if carried else (None, None)
@@ -180,7 +180,7 @@ def _as_of_replica(snapshot: Snapshot, store: Store) -> State:
 
 def _newness(outgoing: Description, slots: Indices) -> Floats32:
     """How new each of these items was at the last fit. One that it lacked was wholly new."""
-    return np.append(outgoing.ranking.how_new(), np.float32(1))[Columns(outgoing.slots).of(slots)]
+    return np.append(outgoing.ranking.how_new(), np.float32(1))[SlotColumns(outgoing.slots).of(slots)]
 
 
 def _guessed(description: Description) -> Likes | None:

@@ -7,7 +7,7 @@ from lensq.events.times import now_micros
 from lensq.fitting.description import Description
 from lensq.linalg.arrays import Indices
 from lensq.store import Snapshot, item_table
-from lensq.store.columns import Columns, NarrowSnapshot
+from lensq.store.columns import NarrowSnapshot, SlotColumns
 
 # An expired item still tells of its users' taste. So it stays this long, in µs, while it is among the latest
 # to expire. Those are as many as the items that have not expired, or the fewest.
@@ -27,7 +27,7 @@ def without_retired(snapshot: Snapshot, outgoing: Description | None = None) -> 
         roomy = np.union1d(wanted, np.intersect1d(outgoing.slots, slots))
         if outgoing.is_numbered_as(roomy) and len(wanted) >= (1 - _EMPTY_SHARE) * len(roomy):
             wanted = roomy
-    columns = Columns(wanted)
+    columns = SlotColumns(wanted)
     columns.leave_empty(retired)
     narrow = NarrowSnapshot(snapshot, columns).counted()
     if not narrow.state.ratings:

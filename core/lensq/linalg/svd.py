@@ -15,7 +15,7 @@ PASSES = 5
 _NOISE = 0.3
 
 
-class _Survey(NamedTuple):
+class _Census(NamedTuple):
     rows: int
     # The stored entries in each column.
     counts: Indices
@@ -65,10 +65,10 @@ def search_width(rank: int) -> int:
     return max(48, rank + max(16, rank // 4))
 
 
-def _survey(part: Any) -> _Survey:
+def _survey(part: Any) -> _Census:
     m, n = part.shape
     counts = np.bincount(part.tocsr().indices, minlength=n) if sparse.issparse(part) else np.full(n, m)
-    return _Survey(m, counts, [part.dtype])
+    return _Census(m, counts, [part.dtype])
 
 
 def _pack(part: Any, places: Indices, columns: int, dtype: np.dtype[Any]) -> Any:

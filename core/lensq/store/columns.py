@@ -17,7 +17,7 @@ from lensq.store.tree import counts
 from lensq.store.tree.page_format import Ratings
 
 
-class Columns:
+class SlotColumns:
     """Column j is the item in `slots[j]`. One thread may add columns while others read."""
 
     def __init__(self, slots: Indices) -> None:
@@ -52,7 +52,7 @@ class NarrowSnapshot(Snapshot):
     It is for reading whole rows. Norms, single entries and draws are still those of the whole matrix.
     """
 
-    def __init__(self, whole: Snapshot, columns: Columns) -> None:
+    def __init__(self, whole: Snapshot, columns: SlotColumns) -> None:
         super().__init__(whole.session, whole.state._replace(item_slots=len(columns)))
         self.columns, self._whole, self._slots = columns, whole, columns.slots
 

@@ -23,12 +23,12 @@ from lensq_services.cli import (
 )
 from lensq_services.cli.compiling import announce, on_first_compilation
 from lensq_services.cli.config import offer_config
-from lensq_services.cli.flags import Group
+from lensq_services.cli.flags import CommandGroup
 from lensq_services.logs import configured, printable
 
 
 @click.group(
-    cls=Group,
+    cls=CommandGroup,
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100},
     epilog="""lensq demo
     lensq import ratings.csv && lensq refit && lensq recommend 42""",

@@ -8,7 +8,7 @@ import click
 from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq_services.cli import backend, flags, output
-from lensq_services.cli.flags import Group, command, flag
+from lensq_services.cli.flags import CommandGroup, command, flag
 from lensq_services.cli.topic_flags import decoders
 
 if TYPE_CHECKING:
@@ -193,7 +193,7 @@ def verify(store: "Store", as_json: bool) -> None:
         raise click.exceptions.Exit(1)
 
 
-@click.group(cls=Group, epilog="lensq descriptions list\nlensq descriptions rollback 7")
+@click.group(cls=CommandGroup, epilog="lensq descriptions list\nlensq descriptions rollback 7")
 def descriptions() -> None:
     """List the descriptions (fitted models), or roll back to one."""
 
@@ -247,7 +247,9 @@ def resume(store: "Store") -> None:
 
 
 @click.group(
-    "dead-letters", cls=Group, epilog="lensq dead-letters list\nlensq dead-letters replay --user-field uid"
+    "dead-letters",
+    cls=CommandGroup,
+    epilog="lensq dead-letters list\nlensq dead-letters replay --user-field uid",
 )
 def dead_letters() -> None:
     """List the events that were refused, or replay them."""

@@ -38,7 +38,7 @@ class Command(click.Command):
                 formatter.write(f"  {example.strip()}\n")
 
 
-class Group(Command, click.Group):
+class CommandGroup(Command, click.Group):
     command_class = Command
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:

@@ -11,7 +11,7 @@ from click.core import ParameterSource
 from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq_services.cli import backend, flags, output
-from lensq_services.cli.flags import FILE, Function, Group, flag
+from lensq_services.cli.flags import FILE, CommandGroup, Function, flag
 
 if TYPE_CHECKING:
     from lensq.admin import Admin
@@ -28,7 +28,7 @@ expected = flag(
 at = flag("--at", metavar="TIME", help="Go by this time, in ISO 8601, instead of now.")
 
 
-@click.group(cls=Group, epilog="lensq placements save home home.toml\nlensq placements list")
+@click.group(cls=CommandGroup, epilog="lensq placements save home home.toml\nlensq placements list")
 def placements() -> None:
     """Save, list or delete placements, which are the saved options and rules of one row of a page.
 
@@ -36,7 +36,7 @@ def placements() -> None:
     """
 
 
-@click.group(cls=Group, epilog="lensq rules save rules.toml\nlensq rules list --item tent-2")
+@click.group(cls=CommandGroup, epilog="lensq rules save rules.toml\nlensq rules list --item tent-2")
 def rules() -> None:
     """Save or list the shop's rules, which hold for every answer."""
 

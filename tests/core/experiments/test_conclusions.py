@@ -6,14 +6,14 @@ import numpy as np
 
 from lensq.experiments.assessing import Counts, assess
 from lensq.experiments.money import Revenue
-from lensq.experiments.revenue_statistics import Sums
+from lensq.experiments.revenue_statistics import RevenueSums
 
 
 def judged(*arms, metric="revenue", **options):
     """An arm is its users, its buyers, and the price that each of them pays."""
     users, buyers, prices = map(list, zip(*arms, strict=True))
     paid, zeros = np.multiply(buyers, prices).tolist(), [0] * len(arms)
-    sums = [Sums(n, y, y, y * price, 0, 0, 0) for n, y, price in zip(users, paid, prices, strict=True)]
+    sums = [RevenueSums(n, y, y, y * price, 0, 0, 0) for n, y, price in zip(users, paid, prices, strict=True)]
     revenue = Revenue(paid, sums, max(prices), zeros, zeros)
     counts = Counts(users, buyers, zeros, [None] * len(arms), zeros, revenue, "EUR")
     return assess(dict.fromkeys("abc"[: len(arms)], 1 / len(arms)), counts, metric=metric, **options)

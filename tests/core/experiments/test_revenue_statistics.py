@@ -8,7 +8,7 @@ from scipy import stats
 
 from benchmarks.revenue_interval import Shop, Visitors, no_history, plain, reported
 from lensq.experiments import revenue_statistics
-from lensq.experiments.revenue_statistics import Sums, cap_of, revenue_lift, sums_of
+from lensq.experiments.revenue_statistics import RevenueSums, cap_of, revenue_lift, sums_of
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,9 @@ def test_the_sums_of_groups_add_up_and_users_with_no_money_may_be_left_out():
         return sums_of([users], np.zeros(1000, int)[chosen], revenue[chosen], before[chosen], 60)[0]
 
     whole = summed(1000, slice(None))
-    assert Sums(*np.add(summed(300, slice(300)), summed(700, slice(300, None)))) == pytest.approx(whole)
+    assert RevenueSums(*np.add(summed(300, slice(300)), summed(700, slice(300, None)))) == pytest.approx(
+        whole
+    )
     assert summed(1000, before + revenue > 0) == pytest.approx(whole)
 
 

@@ -368,7 +368,9 @@ def test_a_cluster_that_is_away_leaves_the_last_description(shared, sqlite_store
             refit(shared, ALL, cluster=idle.address)
         monkeypatch.setattr(clusters, "CONNECT_SECONDS", 10)
         idle.add_workers(1)
-        monkeypatch.setattr(refitting, "review", lambda *_: idle.scheduler.kill() or refitting.Review(None))
+        monkeypatch.setattr(
+            refitting, "review", lambda *_: idle.scheduler.kill() or refitting.LiveReview(None)
+        )
         with pytest.raises(UnavailableError, match=f"lost the cluster at {idle.address}"):
             refit(shared, ALL, cluster=idle.address)
     monkeypatch.setattr(clusters, "CONNECT_SECONDS", 1)

@@ -3,7 +3,7 @@
 from lensq.ranking.terms.term import Term
 
 
-class Taste(Term):
+class TasteTerm(Term):
     """Every rating counts alike, however old."""
 
     name, factored, needs_links = "taste", True, False

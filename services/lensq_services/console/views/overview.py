@@ -19,7 +19,7 @@ _STALE_SECONDS = 86_400
 _OPERATIONS = "/operations"
 
 
-class Totals(NamedTuple):
+class Figures(NamedTuple):
     showings: int
     clicks: int
     revenue: float
@@ -46,7 +46,7 @@ def show(visit: Visit) -> View:
     for name, report in reports.items():
         days = [day for day in report.days if day.date in dates]
         showings, clicks = sum(day.showings for day in days), sum(day.clicks for day in days)
-        totals[name] = Totals(showings, clicks, sum(day.revenue for day in days), report.currency)
+        totals[name] = Figures(showings, clicks, sum(day.revenue for day in days), report.currency)
         for day in days:
             if day.revenue:
                 by_day[report.currency][dates.index(day.date)] += day.revenue
@@ -91,7 +91,7 @@ def _of_the_service(shop: Shop) -> Iterator[Concern]:
 
 
 def _of_placements(
-    shop: Shop, reports: Mapping[str, Report], totals: Mapping[str, Totals]
+    shop: Shop, reports: Mapping[str, Report], totals: Mapping[str, Figures]
 ) -> Iterator[Concern]:
     for document in shop.admin.list_documents():
         where, address = document.name or "the shop's rules", editor_url(document.name)
