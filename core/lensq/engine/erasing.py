@@ -13,7 +13,7 @@ from lensq import limits
 from lensq.errors import AccessError, NotReadyError
 from lensq.events.batch import DeadLetter
 from lensq.events.rules import is_placeholder
-from lensq.events.times import now_micros
+from lensq.events.times import DAY, now_micros
 from lensq.fitting import refit
 from lensq.requests.checks import check_ids, check_whole
 from lensq.store import Snapshot, Store, dead_letters, descriptions, erasure, ids, schema
@@ -95,7 +95,7 @@ def erase_users(store: Store, users: Sequence[str], *, vacuum: bool = True) -> E
 
 def forget_idle_users(store: Store, days: int, *, dry_run: bool = False) -> Forgotten:
     """Erase everyone who has been idle for so many days. What they send meanwhile is kept."""
-    since = now_micros() - check_whole("the number of idle days", days, 1, _MOST_IDLE_DAYS) * 86_400 * 10**6
+    since = now_micros() - check_whole("the number of idle days", days, 1, _MOST_IDLE_DAYS) * DAY
     with store.snapshot() as snapshot:
         rows, era = erasure.idle_users(_current(snapshot), since), snapshot.state.era
         forgotten = Forgotten(len(rows), int(snapshot.row_lengths(rows).sum()))

@@ -22,11 +22,11 @@ from lensq.engine.personalisation import latest_basket
 from lensq.engine.selections import RowRules
 from lensq.engine.why import Inquiry
 from lensq.errors import InvalidInputError, NotReadyError
-from lensq.events.times import now_micros
+from lensq.events.times import DAY, now_micros
 from lensq.linalg.arrays import Indices, Mask
 from lensq.placements.serving import FATIGUE_SPAN
 from lensq.ranking.tasks import task_of
-from lensq.requests.checks import Visit
+from lensq.requests.checks import CheckedHistory
 from lensq.requests.rules import Facts
 from lensq.requests.values import Plan, Subject
 from lensq.search.eligibility import Eligible
@@ -35,8 +35,6 @@ from lensq.search.scoring import NO_ITEMS, Query
 from lensq.store import Row
 from lensq.store.person import Person
 
-# A showing counts in full for a day, and then less and less until it is two weeks old.
-_DAY = 86_400 * 10**6
 # `rows_by` looks at so many of the newest likes, and then of the best items. It may pass over a few tags.
 _TAGGED_LIKES, _TAGGED_ITEMS, _SPARE_TAGS = 200, 100, 8
 _NO_RULES = RowRules()
@@ -285,7 +283,7 @@ class PageBuilder(Filler):
         named = sorted(self.catalogue.named(name).tolist())
         return int(max(named, key=lambda item: evidence[item] if item < len(evidence) else 0, default=-1))
 
-    def _row_of(self, visit: Visit) -> Row:
+    def _row_of(self, visit: CheckedHistory) -> Row:
         """A history as the row that it would be, without the items that the store has never met."""
         items, values = self.catalogue.indices(visit.items), np.array(visit.values, np.float64)
         for at in np.flatnonzero(items < 0).tolist() if len(self.catalogue.visible.products) else ():
@@ -326,9 +324,8 @@ def _with_fatigue(eligible: Eligible, person: Person, factor: float) -> Eligible
     answered = (tired[places] == rated) & (row.values != 0)
     latest = np.full(len(tired), np.iinfo(np.int64).min)
     np.maximum.at(latest, places[answered], row.times[answered])
-    counts = np.bincount(
-        which, np.interp(now - times, (_DAY, FATIGUE_SPAN), (1, 0)) * (times > latest[which])
-    )
+    # A showing counts in full for a day, and then less and less until it is two weeks old.
+    counts = np.bincount(which, np.interp(now - times, (DAY, FATIGUE_SPAN), (1, 0)) * (times > latest[which]))
     fatigue = np.power(factor, counts, dtype=np.float64)
     return eligible._replace(boost=eligible.boost._replace(tired=tired, fatigue=fatigue))
 

@@ -12,6 +12,7 @@ from lensq.events.event import from_numpy
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
+DAY = 86_400 * 10**6
 EARLIEST = (datetime(1, 1, 1, tzinfo=UTC) - _EPOCH) // _MICROSECOND
 
 # 1e11 is the year 5138 in seconds and 1973 in milliseconds, so real times fall clearly on one side.

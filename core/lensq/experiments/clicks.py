@@ -8,7 +8,7 @@ import numpy as np
 from lensq import limits
 from lensq.answers import DayReport
 from lensq.events.event import Op
-from lensq.experiments.counting import DAY
+from lensq.events.times import DAY
 from lensq.experiments.money import Amounts
 from lensq.linalg.arrays import Floats, Indices, Mask
 from lensq.store import Snapshot, event_log, schema

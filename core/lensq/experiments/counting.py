@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import Table
 
+from lensq.events.times import DAY
 from lensq.linalg.arrays import Array, Indices, Mask
 from lensq.store import Snapshot, schema
 from lensq.store.people import tables
 from lensq.store.watches import Outcome
 
-DAY = 86_400 * 10**6
 # No statement may grow with the store, since each has the same deadline.
 _USERS_AT_ONCE = 200_000
 _FOR_EVER = 2**62

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lensq.events.event import NO_CURRENCY
+from lensq.events.times import DAY
 from lensq.experiments.conclusions import counted, money
-from lensq.experiments.counting import DAY, Participants
+from lensq.experiments.counting import Participants
 from lensq.experiments.definition import Experiment
 from lensq.experiments.revenue_statistics import EARLIER_DAYS, RevenueSums, cap_of, sums_of
 from lensq.linalg.arrays import Floats, Indices, Mask

@@ -7,11 +7,12 @@ import numpy as np
 from lensq.answers import Report
 from lensq.errors import InvalidInputError, NotFoundError, StoreError
 from lensq.events.rules import check_id
+from lensq.events.times import DAY
 from lensq.experiments import sharing
 from lensq.experiments.assessing import Counts, assess
 from lensq.experiments.clicks import find_clicks, recent_showings
 from lensq.experiments.conclusions import counted
-from lensq.experiments.counting import DAY, find_participants, had_outcome
+from lensq.experiments.counting import find_participants, had_outcome
 from lensq.experiments.definition import Experiment, experiment_in
 from lensq.experiments.money import Ledger
 from lensq.experiments.revenue_statistics import EARLIER_DAYS

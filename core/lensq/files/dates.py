@@ -14,16 +14,15 @@ from lensq import limits
 from lensq.errors import InvalidInputError
 from lensq.events.event import NO_EXPIRY
 from lensq.events.rules import check_time
-from lensq.events.times import EARLIEST, MICROSECONDS_FROM, MILLISECONDS_FROM, parse_time
+from lensq.events.times import DAY, EARLIEST, MICROSECONDS_FROM, MILLISECONDS_FROM, parse_time
 from lensq.files.cells import Convention, Fault, Faults, matching, read_distinct
 from lensq.files.options import ReadOptions
 from lensq.files.table import Cells, Table
 from lensq.linalg.arrays import Array, Indices
 
 _SECOND = 1_000_000
-_DAY = 86_400 * _SECOND
 _QUARTER = 900 * _SECOND
-FEBRUARY_1970 = 31 * _DAY
+FEBRUARY_1970 = 31 * DAY
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 # Spreadsheets count days from 1899-12-30. As epochs, the serials since 1990 are one morning in 1970.
 _SERIAL_EPOCH, _SERIAL_1990 = 25_569, 32_874
@@ -56,7 +55,7 @@ class DateReader:
         self._convention = Convention(
             "--dates",
             style if style in _ORDERS else None,
-            lambda text: _day_readings(text, now // _DAY + 1),
+            lambda text: _day_readings(text, now // DAY + 1),
             lambda: (_split(cells)[0] for cells in table.column(role)),
             table.grid.notes,
         )
@@ -103,7 +102,7 @@ class DateReader:
             return times
         # Clocks change on a quarter of an hour.
         quarters, places = np.unique(
-            times.clip(EARLIEST + _DAY, NO_EXPIRY - _DAY) // _QUARTER, return_inverse=True
+            times.clip(EARLIEST + DAY, NO_EXPIRY - DAY) // _QUARTER, return_inverse=True
         )
         moments = (datetime(1970, 1, 1) + timedelta(minutes=15 * quarter) for quarter in quarters.tolist())
         offsets = [(zone.utcoffset(moment) or timedelta()).total_seconds() for moment in moments]
@@ -111,7 +110,7 @@ class DateReader:
 
     def _number_style(self, cells: Cells) -> str:
         numbers = _as_numbers(cells)
-        if np.all((numbers >= _SERIAL_1990) & (numbers <= _SERIAL_EPOCH + self._now // _DAY + 2)):
+        if np.all((numbers >= _SERIAL_1990) & (numbers <= _SERIAL_EPOCH + self._now // DAY + 2)):
             self._table.grid.notes.append("times read as spreadsheet day numbers; if not, pass --dates epoch")
             return "serial"
         if matching(cells, _COMPACT).mean() > 0.9:
@@ -123,7 +122,7 @@ class DateReader:
         if self._numbers == "serial":
             # Spreadsheets keep milliseconds; anything finer is rounding error.
             days = np.clip(numbers, -1e7, 1e7) - _SERIAL_EPOCH
-            return self._from_local(np.asarray(np.rint(days * (_DAY / 1000)), np.int64) * 1000)
+            return self._from_local(np.asarray(np.rint(days * (DAY / 1000)), np.int64) * 1000)
         return epochs_to_micros(np.where(numbers >= _NANOSECONDS_FROM, numbers // 1000, numbers))
 
     def _read_written(self, cells: Cells, rows: Indices, times: Indices, faults: Faults) -> None:
@@ -133,7 +132,7 @@ class DateReader:
         bad: Faults = {}
         read_distinct(self._role, days, np.arange(len(rows)), self._convention.read, midnights, bad)
         read_distinct(self._role, clocks, np.arange(len(rows)), _read_clock, offsets, bad)
-        times[rows] = midnights * _DAY + offsets
+        times[rows] = midnights * DAY + offsets
         if self._zone is not None:
             local = rows[~matching(clocks, _ZONED)]
             times[local] = self._from_local(times[local])

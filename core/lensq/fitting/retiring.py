@@ -3,7 +3,7 @@
 import numpy as np
 
 from lensq.errors import NotReadyError
-from lensq.events.times import now_micros
+from lensq.events.times import DAY, now_micros
 from lensq.fitting.description import Description
 from lensq.linalg.arrays import Indices
 from lensq.store import Snapshot, item_table
@@ -11,7 +11,7 @@ from lensq.store.columns import NarrowSnapshot, SlotColumns
 
 # An expired item still tells of its users' taste. So it stays this long, in µs, while it is among the latest
 # to expire. Those are as many as the items that have not expired, or the fewest.
-_KEPT_FOR, _FEWEST_KEPT = 90 * 86_400 * 10**6, 1000
+_KEPT_FOR, _FEWEST_KEPT = 90 * DAY, 1000
 # To give up a column renumbers the items, which costs the refit its warm start and each sampler a reload of
 # the catalogue. So columns are left empty until this share of them is.
 _EMPTY_SHARE = 1 / 8

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from lensq.errors import InvalidInputError
-from lensq.events.times import now_micros
+from lensq.events.times import DAY, now_micros
 from lensq.experiments.sharing import variant_keys
 from lensq.placements.definition import Placement, load
 from lensq.requests.rules import Rule, in_force
@@ -15,7 +15,7 @@ from lensq.store.person import Person, Wanted
 from lensq.store.placement_table import Saved
 
 # A showing this old no longer tires anyone.
-FATIGUE_SPAN = 14 * 86_400 * 10**6
+FATIGUE_SPAN = 14 * DAY
 _ONLY_THE_ROW = Wanted()
 
 

@@ -19,7 +19,7 @@ from lensq.ranking.rows import Rows
 from lensq.ranking.settings import RankingSettings
 from lensq.ranking.tasks import Task, Weights
 from lensq.ranking.terms import TERMS
-from lensq.ranking.terms.taste import TasteTerm
+from lensq.ranking.terms.taste import Taste
 from lensq.ranking.terms.term import Term
 
 _LINK_ARRAYS = "starts", "items", "values"
@@ -52,7 +52,7 @@ class RankingFactors:
     factors: Floats32
     input_weights: Floats32
     popularity: Indices
-    terms: tuple[Term, ...] = field(default_factory=lambda: (TasteTerm(),))
+    terms: tuple[Term, ...] = field(default_factory=lambda: (Taste(),))
     weights: Weights | None = None
     unit: float = 1.0
     recent: Floats32 | None = None
@@ -139,7 +139,7 @@ class RankingFactors:
                 starts, items, values = (arrays[f"{kind.prefix}_{name}"] for name in _LINK_ARRAYS)
                 links = starts.astype(np.int64), items.astype(np.int32), values.astype(np.float32)
                 terms.append(kind(Links(*links, len(factors))))
-            elif kind is TasteTerm or (weights and not kind.needs_links):
+            elif kind is Taste or (weights and not kind.needs_links):
                 terms.append(kind())
         if (likes := stated(settings)) is None:
             likes = Likes("stars" if "stars" in arrays else "amounts", unrated=settings.unrated)

@@ -9,7 +9,7 @@ from lensq.ranking.shortlist import Shortlists
 from lensq.ranking.tasks import TASKS, Task, Weights
 from lensq.ranking.terms import TERMS
 from lensq.ranking.terms.neighbours import Neighbours
-from lensq.ranking.terms.taste import Recency, TasteTerm
+from lensq.ranking.terms.taste import Recency, Taste
 from lensq.ranking.terms.trend import Trend
 
 # The terms that raise a row's own items, whether or not they count as seen.
@@ -33,7 +33,7 @@ def starting_weights(settings: RankingSettings, timed: bool, repeats: bool = Fal
     """`repeats` says that some users have come back to an item."""
     weights = {task: {term.name: term.start[task] for term in TERMS if task in term.start} for task in TASKS}
     if settings.neighbour_weight is not None:
-        weights["taste"][Neighbours.name] = weights["taste"][TasteTerm.name]
+        weights["taste"][Neighbours.name] = weights["taste"][Taste.name]
     weights["repeat"] = weights["next"] | (weights["repeat"] if repeats else {})
     return weights if timed else without_time(weights)
 
@@ -41,8 +41,8 @@ def starting_weights(settings: RankingSettings, timed: bool, repeats: bool = Fal
 def without_time(weights: Weights) -> Weights:
     """Weights under which "next" gives the scores of "taste" to a row whose ratings have no order."""
     taste = weights["taste"]
-    recent = _RECENT_SHARE * taste[TasteTerm.name]
-    timely = {TasteTerm.name: taste[TasteTerm.name] - recent, Recency.name: recent, Trend.name: 0.0}
+    recent = _RECENT_SHARE * taste[Taste.name]
+    timely = {Taste.name: taste[Taste.name] - recent, Recency.name: recent, Trend.name: 0.0}
     following = dict.fromkeys(weights["next"], 0.0) | taste | timely
     repeat = following | {name: weights["repeat"][name] for name in REPEAT_TERMS}
     return weights | {"next": following, "repeat": repeat}
@@ -78,9 +78,7 @@ def choose(
 def _given(settings: RankingSettings, task: Task) -> set[str]:
     """A `neighbour_weight` in the settings fixes the ratio of two terms."""
     return (
-        {TasteTerm.name, Neighbours.name}
-        if settings.neighbour_weight is not None and task == "taste"
-        else set()
+        {Taste.name, Neighbours.name} if settings.neighbour_weight is not None and task == "taste" else set()
     )
 
 

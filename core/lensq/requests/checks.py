@@ -24,7 +24,7 @@ Value = TypeVar("Value")
 _HUGE = sys.float_info.max
 
 
-class Visit(NamedTuple):
+class CheckedHistory(NamedTuple):
     """A history, checked, with each item once. A value that was not given is NaN, and means a plain like.
 
     Only the order of `times` is sure to mean something: they are all 0 if the history has no order.
@@ -99,10 +99,10 @@ def check_range(ends: object) -> Range:
     return least, most
 
 
-def check_history(history: object) -> Visit:
+def check_history(history: object) -> CheckedHistory:
     if isinstance(history, Mapping):
         rated = check_values("history", history, limits.LIST_LENGTH)
-        return Visit(list(rated), list(rated.values()), [0] * len(rated), [1] * len(rated))
+        return CheckedHistory(list(rated), list(rated.values()), [0] * len(rated), [1] * len(rated))
     history = from_numpy(history)
     if isinstance(history, str | bytes) or not isinstance(history, Sequence):
         raise InvalidInputError(
@@ -127,7 +127,7 @@ def check_history(history: object) -> Visit:
             newest[item] = value, time
     items = sorted(newest)
     values, times = [newest[item][0] for item in items], [newest[item][1] for item in items]
-    return Visit(items, values, times, [counts[item] for item in items])
+    return CheckedHistory(items, values, times, [counts[item] for item in items])
 
 
 def _check_entry(entry: Mapping[str, object]) -> tuple[str, float, int | None]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
 from lensq.events.rules import check_id
-from lensq.requests.checks import Visit, check_count, check_history, check_ids, check_options
+from lensq.requests.checks import CheckedHistory, check_count, check_history, check_ids, check_options
 from lensq.requests.options import PlanOptions, RecommendOptions, declared
 from lensq.requests.rules import NO_TAGS, Rule, Tags
 
@@ -23,7 +23,7 @@ class Subject(NamedTuple):
     """Whom an answer is for, the items that the page is about, and the tags of the moment."""
 
     user: str | None = None
-    visit: Visit | None = None
+    visit: CheckedHistory | None = None
     about: tuple[str, ...] = ()
     context: Tags = NO_TAGS
 

@@ -71,7 +71,7 @@ class Eligible(NamedTuple):
     def is_mostly_grouped(self) -> bool:
         """Whether a list of items is likely to have many of one product, as far as a sample shows."""
         sample = self.products[: len(self.blocked) : len(self.blocked) // _SAMPLED_ITEMS | 1]
-        return 2 * np.count_nonzero(sample < -1) > len(sample)
+        return 2 * int(np.count_nonzero(sample < -1)) > len(sample)
 
     def only(self, items: Indices) -> "Eligible":
         """Those among these items, which may repeat or be unknown."""

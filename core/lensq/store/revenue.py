@@ -15,6 +15,7 @@ import numpy as np
 from lensq import limits
 from lensq.errors import StoreError
 from lensq.events.batch import Batch
+from lensq.events.times import DAY
 from lensq.linalg.arrays import Array, Floats, Indices, Mask
 from lensq.sql.session import Session
 from lensq.store import schema
@@ -35,7 +36,6 @@ ENTRY = np.dtype(
 )
 _TABLE = schema.revenue
 _BLOCK_LINES, _SMALL_LINES, _SMALL_BLOCKS, _BLOCKS_AT_ONCE = 16_384, 512, 32, 16
-_DAY = 86_400 * 10**6
 
 
 class Lines(NamedTuple):
@@ -165,7 +165,7 @@ def tidy(session: Session) -> None:
     if oldest is None:
         return
     horizon = _horizon(session, newest)
-    if oldest <= horizon - _DAY or horizon == newest:
+    if oldest <= horizon - DAY or horizon == newest:
         session.run(f"DELETE FROM {table} WHERE oldest <= ? AND newest <= ?", horizon, horizon)
         for ids, block in _blocks(session, f"oldest <= {horizon}", _BLOCKS_AT_ONCE):
             _replace(session, ids, block.take(block.entries["time"] > horizon))
@@ -191,7 +191,7 @@ def problems(session: Session, user_slots: int, item_slots: int) -> Iterator[str
 
 
 def _horizon(session: Session, newest: int) -> int:
-    return newest - days(session) * _DAY
+    return newest - days(session) * DAY
 
 
 def _gone(session: Session, block: Block) -> Mask:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lensq import Sampler, Store, refit, save_placement
 from lensq.answers import Page
-from lensq.events.times import format_time, now_micros
+from lensq.events.times import DAY, format_time, now_micros
 from lensq_services.demo.pages import PAGES, save_pages
 from lensq_services.demo.shop import PRODUCT_COLUMNS, shop_events, shop_products, shop_texts
 
@@ -33,7 +33,7 @@ count = 4
 goal = "taste"
 """,
 }
-_MINUTE, _DAY = 60 * 10**6, 86_400 * 10**6
+_MINUTE = 60 * 10**6
 _DAYS = 14
 # Each page's placements, its visits in a day, and whether it is about a product. Half the visitors are new.
 _VISITS = (
@@ -51,7 +51,7 @@ Event = dict[str, Any]
 
 def fill_store(store: Store) -> None:
     """The visits end now. Cheap products sell more often, so `cheap` converts more and earns less."""
-    rng, start = np.random.default_rng(0), now_micros() - _DAYS * _DAY
+    rng, start = np.random.default_rng(0), now_micros() - _DAYS * DAY
     products: list[Event] = [
         dict(zip(PRODUCT_COLUMNS.split(","), row, strict=True)) for row in shop_products(rng)
     ]
@@ -73,7 +73,7 @@ def fill_store(store: Store) -> None:
             guests = [f"guest-{rng.bytes(4).hex()}" for _ in range(count)]
             for user in rng.choice(customers, count, replace=False).tolist() + guests:
                 about = [products[rng.integers(len(products))]["item"]] if on_product else []
-                time = start + day * _DAY + int(rng.integers(_DAY - 5 * _MINUTE))
+                time = start + day * DAY + int(rng.integers(DAY - 5 * _MINUTE))
                 events += _visit(rng, user, sampler.page(user, placements, about=about), time, prices)
         store.record(events)
 

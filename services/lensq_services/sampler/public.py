@@ -14,7 +14,7 @@ from google.protobuf.message import Message
 from lensq.engine import Sampler
 from lensq.engine.catalogue import Catalogue
 from lensq.errors import AccessError, LimitError, NotFoundError, WrongTokenError
-from lensq.events.times import now_micros
+from lensq.events.times import DAY, now_micros
 from lensq.store import Store
 from lensq.store.person import Wanted
 from lensq.store.transaction import user_request_id
@@ -35,7 +35,7 @@ _SHOWN = {"op", "user", "answer", "items", "placement", "experiment", "variant"}
 # A placement's answer has an id that begins with its time in µs, as this many hex digits.
 _TIME_DIGITS = 14
 _MAC_DIGITS = 32
-_SHOWN_WITHIN = 86_400 * 10**6
+_SHOWN_WITHIN = DAY
 
 Question = wire.RecommendRequest | wire.PageRequest
 

@@ -6,13 +6,13 @@ from lensq.ranking.terms.neighbours import Neighbours
 from lensq.ranking.terms.next_item import Next
 from lensq.ranking.terms.own import Own
 from lensq.ranking.terms.repeats import Again, Habit, Same
-from lensq.ranking.terms.taste import Recency, TasteTerm
+from lensq.ranking.terms.taste import Recency, Taste
 from lensq.ranking.terms.term import Term
 from lensq.ranking.terms.together import Together, TogetherLately
 from lensq.ranking.terms.trend import Popular, Trend
 from lensq.ranking.terms.two_steps import TwoSteps
 
 TERMS: tuple[type[Term], ...] = (
-    *(TasteTerm, Recency, Neighbours, Next, Last, TwoSteps, Together, TogetherLately, Tags, New),
+    *(Taste, Recency, Neighbours, Next, Last, TwoSteps, Together, TogetherLately, Tags, New),
     *(Vector, NewVector, Own, Again, Habit, Same, Trend, Popular),
 )

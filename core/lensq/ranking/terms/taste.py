@@ -3,7 +3,7 @@
 from lensq.ranking.terms.term import Term
 
 
-class TasteTerm(Term):
+class Taste(Term):
     """Every rating counts alike, however old."""
 
     name, factored, needs_links = "taste", True, False
