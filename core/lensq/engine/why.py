@@ -94,7 +94,12 @@ class Inquiry:
         return None
 
     def _capped(self, tag: str, most: float) -> Why:
-        for rule in self._contest.rules.applied:
-            if any(tag.startswith(prefix) and cap == most for prefix, cap in rule.caps):
-                return Why(None, f'the rule "{rule.name}" allows only {most} with the tag {tag}', rule.name)
-        return Why(None, f"the filter max_per_tag allows only {most} with the tag {tag}")
+        applied = self._contest.rules.applied
+        caps = ((rule.name, prefix, cap) for rule in applied for prefix, cap in rule.caps)
+        rule = next((name for name, prefix, cap in caps if tag.startswith(prefix) and cap == most), None)
+        limit = "the filter max_per_tag" if rule is None else f'the rule "{rule}"'
+        reason = f"{limit} allows only {most} with the tag {tag}"
+        # The limit may be reached only past the row's end, and then lifting it would not show the item.
+        if sum(tag in self._catalogue.tags_of(item) for item in self._filled.indices if item >= 0) < most:
+            reason = f"it ranks too low for the row, and further down {reason}"
+        return Why(None, reason, rule)

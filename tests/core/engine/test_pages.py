@@ -201,6 +201,16 @@ def test_no_request_or_variant_undoes_a_rule(shop):
     assert not {f"i{j}" for j in range(0, 80, 4)} & set(ids(shop.similar("i1", 99)))
 
 
+def test_why_blames_a_cap_alone_only_if_the_row_has_reached_it(shop):
+    colours = shop.recommend("stranger", 99, fields=["tags"]).items
+    last = {each.fields["tags"][0]: each.item for each in colours}
+    shown = last.pop(colours[0].fields["tags"][0])
+    other = last.popitem()[1]
+    why = shop.recommend("stranger", 1, max_per_tag={"colour:": 1}, why=[shown, other]).why
+    assert why[shown].reason.startswith("the filter max_per_tag allows only 1")
+    assert why[other].reason.startswith("it ranks too low for the row")
+
+
 def test_why_names_what_keeps_an_item_out(shop):
     lensq.save_rules(shop.store, '[[rules]]\nname = "Recalled"\nnever.items = ["i2"]')
     shop.record([{"op": "item", "item": "i3", "hidden": True}])
