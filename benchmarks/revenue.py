@@ -59,8 +59,8 @@ def measure(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--users", type=int, default=500_000)
-    parser.add_argument("--events", type=int, default=150_000, help="in each backlog")
+    parser.add_argument("--users", type=int, default=300_000)
+    parser.add_argument("--events", type=int, default=100_000, help="in each backlog")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
     population, events = Population(arguments.users, ratings_per_user=5), arguments.events
