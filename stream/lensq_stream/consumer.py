@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import aiokafka.client
 import aiokafka.consumer.fetcher
 from aiokafka import AIOKafkaConsumer, TopicPartition
-from aiokafka.errors import CommitFailedError, IllegalStateError, OffsetOutOfRangeError
+from aiokafka.errors import CommitFailedError, IllegalStateError, KafkaError, OffsetOutOfRangeError
 from aiokafka.protocol.metadata import MetadataRequest
 
 from lensq.events.batch import DeadLetter
@@ -52,6 +52,14 @@ def request_seconds(settings: AgentSettings, stall_seconds: float) -> float:
     return rebalance_seconds(settings, stall_seconds) + 0.4 * stall_seconds
 
 
+def _raise_failure(check: Callable[[], object]) -> None:
+    """A cancelled task of aiokafka's is a failure of the client, which must not cancel whoever finds it."""
+    try:
+        check()
+    except asyncio.CancelledError as error:
+        raise KafkaError from error
+
+
 class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
     """The coroutines run on the consumer's own event loop. Any thread may call the other methods."""
 
@@ -82,9 +90,22 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
 
     async def start(self) -> None:
         await super().start()
-        heartbeat, joined = self._coordinator._do_heartbeat, self._coordinator._do_rejoin_group
-        self._coordinator._do_heartbeat = partial(self._noted, heartbeat)
-        self._coordinator._do_rejoin_group = partial(self._noted, joined)
+        coordinator = self._coordinator
+        coordinator._do_heartbeat = partial(self._noted, coordinator._do_heartbeat)
+        coordinator._do_rejoin_group = partial(self._noted, coordinator._do_rejoin_group)
+        coordinator._stop_heartbeat_task = partial(self._stop_task, "_heartbeat_task")
+        coordinator._stop_commit_offsets_refresh_task = partial(self._stop_task, "_commit_refresh_task")
+        coordinator.check_errors = partial(_raise_failure, coordinator.check_errors)
+
+    async def _stop_task(self, name: str) -> None:
+        """aiokafka awaits the task that it has cancelled, and is then cancelled itself unless the task hides
+        that. One does not if it has not begun, or while it is leaving the group.
+        """
+        if (task := getattr(self._coordinator, name)) is not None and task.cancel():
+            await asyncio.wait([task])
+            if not task.cancelled():
+                task.result()
+        setattr(self._coordinator, name, None)
 
     async def _noted(self, call: Any, *arguments: object) -> Any:
         if succeeded := await call(*arguments):
@@ -192,7 +213,7 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
         self._coordinator.check_errors()
         for task in (self._fetcher.error_future, self._client._sync_task):
             if task is not None and task.done():
-                task.result()
+                _raise_failure(task.result)
         if not self.standing_by():
             # A rebalance or a slow broker only delays the report until the next one.
             with suppress(CommitFailedError, IllegalStateError, TimeoutError):

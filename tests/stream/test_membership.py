@@ -1,13 +1,16 @@
 """The agent's place in its group, past timers that are set short here. The soak waits out the real ones."""
 
+import asyncio
 import signal
 import time
 
 import pytest
+from aiokafka.consumer.group_coordinator import GroupCoordinator
 
 from harness.workload import Workload
 from lensq.store import Store
 from lensq_stream import driver
+from lensq_stream.consumer import Consumer
 from lensq_stream.settings import KafkaSettings
 from tests.support.agents import running_agent
 from tests.support.oracle import values
@@ -49,6 +52,47 @@ def test_an_agent_that_is_held_up_leaves_its_group_and_comes_back(kafka, sqlite_
             agent.wait_until(lambda: not agent.ready.is_set(), "the agent to be unready")
             assert agent.ready.alive
         goes_on(agent)
+        goes_on(agent)
+
+
+def test_an_agent_goes_on_if_its_group_rebalances_just_as_it_leaves(
+    sqlite_store, where, goes_on, monkeypatch, caplog
+):
+    leave, interrupted = GroupCoordinator._maybe_leave_group, []
+
+    async def leave_slowly(coordinator):
+        monkeypatch.setattr(GroupCoordinator, "_maybe_leave_group", leave)
+        coordinator.request_rejoin()
+        try:
+            await asyncio.Event().wait()
+        finally:
+            interrupted.append(True)
+
+    with Store(sqlite_store.location) as own, running_agent(own, where, **QUICK) as agent:
+        goes_on(agent)
+        with sqlite_store.write():
+            monkeypatch.setattr(GroupCoordinator, "_maybe_leave_group", leave_slowly)
+            goes_on.produce(20)
+            agent.wait_until(lambda: interrupted, "the rebalance to interrupt the leaving")
+        goes_on(agent)
+    assert "joining the group again" not in caplog.text
+
+
+def test_an_agent_starts_again_if_a_task_of_its_client_is_cancelled(
+    sqlite_store, where, goes_on, monkeypatch, caplog
+):
+    readers, start = [], Consumer.start
+
+    async def noting(reader):
+        await start(reader)
+        readers.append(reader)
+
+    monkeypatch.setattr(Consumer, "start", noting)
+    with running_agent(sqlite_store, where, session_timeout=2) as agent:
+        goes_on(agent)
+        task = readers[0]._coordinator._coordination_task
+        task.get_loop().call_soon_threadsafe(task.cancel)
+        agent.wait_until(lambda: "joining the group again" in caplog.text, "the warning")
         goes_on(agent)
 
 
