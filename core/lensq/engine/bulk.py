@@ -1,7 +1,7 @@
 """Recommendations for any number of users, as answers or as Arrow tables."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, Unpack
 
 import msgspec
@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from lensq import limits
 from lensq.answers import Recommendation, RecommendOptions, ScoredItem
+from lensq.errors import LimitError
 
 if TYPE_CHECKING:
     from lensq.client import Client
@@ -48,8 +49,15 @@ def answers_for(
     """Any number of users' answers, asked for in calls that stay within the limits."""
     waiting = iter(users)
     entries = max(1, (count or 10) * (1 + options.get("explain", 0) + len(options.get("fields", ()))))
-    while some := list(islice(waiting, max(1, min(_USERS_AT_ONCE, limits.LIST_LENGTH // entries)))):
-        yield from sampler.recommend_many(some, count, **options)
+    size = max(1, min(_USERS_AT_ONCE, limits.LIST_LENGTH // entries))
+    while some := list(islice(waiting, size)):
+        try:
+            yield from sampler.recommend_many(some, count, **options)
+        except LimitError:
+            # A placement may have saved a count or fields that make each answer larger than it seemed.
+            if len(some) == 1 or options.get("placement") is None:
+                raise
+            waiting, size = chain(some, waiting), len(some) // 2
 
 
 def as_tables(

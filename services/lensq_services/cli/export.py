@@ -16,16 +16,16 @@ from lensq_services.cli.flags import FILE, command
     "lensq export --user ada > ada.csv",
 )
 @flags.db
-@click.option(
+@flags.flag(
     "--what",
     type=click.Choice(["ratings", "showings", "outcomes", "events", "catalogue"]),
     help="Export this table. Outcomes are conversions and revenue lines, and events are those of the log."
     "  [default: ratings]",
 )
-@click.option(
+@flags.flag(
     "--user", help="Export only this person's rows. Without --what, export all that is stored of them."
 )
-@click.option("--output", "path", type=FILE, help="Write this CSV or Parquet file, and print nothing.")
+@flags.flag("--output", "path", type=FILE, help="Write this CSV or Parquet file, and print nothing.")
 def export(db: str, what: str | None, user: str | None, path: str | None) -> None:
     """Print the ratings or another table as CSV, or write it to a file.
 

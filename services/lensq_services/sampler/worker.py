@@ -44,6 +44,7 @@ class Worker(ExitStack):
         self.loop = self.enter_context(Loop())
         self._calls = self.enter_context(closing(Calls(settings, meter)))
         self._console: Console | None = None
+        self._opened: tuple[Store, Sampler] | None = None
 
     def serve_http(self, address: Address, pages: Respond, *, public: bool = False) -> None:
         settings = self._settings
@@ -51,6 +52,7 @@ class Worker(ExitStack):
             # Each worker has its own, since only the one that took a connection knows where it came from.
             self._console = self.enter_context(closing(Console(settings, pages)))
             pages = self._console.respond
+            self._open_console()
         respond = (PublicConnect if public else Connect)(settings, self._calls, pages).respond
         bound, tls = bind(address, shared=settings.workers > 1), settings.tls_context(public=public)
         self.enter_context(self.loop.hold(serve_http(bound, respond, settings.timers, tls, public=public)))
@@ -66,9 +68,14 @@ class Worker(ExitStack):
         self.callback(store.close)
         guard = PublicGuard(store, sampler, self._settings.access.signing_keys, self._settings.public_types)
         self._calls.open(Methods(store, sampler, guard), remote=not isinstance(store.database, Sqlite))
-        if self._console is not None:
-            self._console.open(store, sampler)
+        self._opened = store, sampler
+        self._open_console()
         return store, sampler
+
+    def _open_console(self) -> None:
+        """The first worker listens before it has its database, and the others after."""
+        if self._console is not None and self._opened is not None:
+            self._console.open(*self._opened)
 
     @contextmanager
     def serving_grpc(self, address: Address, sampler: Sampler) -> Iterator[Iterator[bool]]:

@@ -100,6 +100,11 @@ def test_the_table_holds_each_users_answer(sampler):
     assert all(0 < chance <= 1 for chance in drawn["probability"].to_pylist())
 
 
+def test_a_placement_with_large_answers_is_asked_for_fewer_users_at_once(sampler):
+    lensq.save_placement(sampler.store, "wide", "count = 1000\nexplain = 99")
+    assert recommend_all(sampler, placement="wide") == recommend_all(sampler, 1000)
+
+
 def test_a_written_table(sampler, tmp_path):
     table = recommend_all(sampler, 3)
     assert write_table(tmp_path / "top.parquet", [table]) == write_table(tmp_path / "top.csv", [table]) == 90
