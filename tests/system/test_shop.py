@@ -53,7 +53,8 @@ def follow(page, names, services, monkeypatch, capsys):
             yield block, printed
         printed = ""
         if language == "toml":
-            Path("home.toml").write_text(block)
+            with Path("home.toml").open("a") as file:
+                file.write(block)
         elif language == "python":
             paste(block, names)
             printed = capsys.readouterr().out
@@ -86,14 +87,22 @@ def test_the_shop_tutorial_runs_and_prints_what_it_shows(kafka, tmp_path, monkey
         services.callback(names["producer"].close)
         everything = names["shop"].recommend("ada", 300, placement="home").items
 
-    assert len(outputs) == 7
-    for shown, printed in outputs:
-        assert agree(shown, printed), f"the page shows\n{shown}\nbut this was printed:\n{printed}"
+    assert len(outputs) == 8
+    wrong = [
+        f"the page shows\n{shown}\nbut this was printed:\n{printed}"
+        for shown, printed in outputs
+        if not agree(shown, printed)
+    ]
+    assert not wrong, "\n".join(wrong)
 
     products = {row["item"]: row for row in csv.DictReader(Path("products.csv").read_text().splitlines())}
     groups = [products[each.item]["group"] for each in everything]
     assert len(set(groups)) == len(groups) > 100 and "jacket-nova" not in groups
     assert all(products[each.item]["stock"] != "0" for each in everything)
+    assert all(int(products[each.item]["price"]) < 200 for each in everything)
+    assert [each.item for each in everything if each.pinned] == ["mug-nova"]
+    assert products["tent-fjell"]["tags"] == "camping|brand:fjell"
+    assert len(Path("events.csv").read_text().splitlines()) > 18_000
     assert (
         "exists already"
         in subprocess.run([*LENSQ, "demo", "--write-shop", "."], capture_output=True, text=True).stderr

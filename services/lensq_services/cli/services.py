@@ -164,9 +164,7 @@ def serve(
 @flag("--listen", metavar="HOST:PORT", help="Serve gRPC here.  [default: a free port on 127.0.0.1]")
 @flag("--http", metavar="HOST:PORT", default="127.0.0.1:8080", help="Serve any console here.")
 @switch("--publish", help="Only produce the demo's events to --kafka, for your own agent.")
-@flag(
-    "--write-shop", "shop", metavar="FOLDER", help="Only write the tutorial's generated shop, as CSV files."
-)
+@flag("--write-shop", "shop", metavar="FOLDER", help="Only write the files of the tutorial's generated shop.")
 @flags.kafka
 def demo(
     run: Runner,

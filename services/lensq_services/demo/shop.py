@@ -1,4 +1,4 @@
-"""Writes the catalogue, the event log and the pages of an invented shop, for the tutorial."""
+"""Writes the catalogue, the events, the orders and the pages of an invented shop, for the tutorial."""
 
 import csv
 from bisect import bisect
@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from urllib.parse import quote
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
 from lensq.errors import InvalidInputError
 from lensq.events.times import format_time, now_micros
 from lensq_services.cli.output import say
-from lensq_services.demo.pages import RULES, placement_texts
+from lensq_services.demo.pages import placement_texts
 
 # Each department's kinds of product with their usual prices, in pairs that are often bought together.
 DEPARTMENTS = {
@@ -46,34 +47,85 @@ _MINUTE, _HOUR = 60 * 10**6, 3600 * 10**6
 Row = tuple[object, ...]
 PRODUCT_COLUMNS = "item,title,tags,price,stock,group"
 _EVENT_COLUMNS = "timestamp,user,item,event"
+_ORDER_COLUMNS = "order_id,created_at,customer_id,sku,quantity,price,currency"
 
 
 def write_shop(folder: str) -> None:
-    """The log ends at the last full hour, and its last day is in a file of its own."""
+    """The log ends at the last full hour, and its last day is in a file of its own.
+
+    The feed, the views and the orders are products.csv and events.csv as a shop would export them.
+    """
     rng, end = np.random.default_rng(0), now_micros() // _HOUR * _HOUR
     products, events = list(shop_products(rng)), sorted(shop_events(rng, end))
     today = bisect(events, (format_time(end - 24 * _HOUR),))
     ada = [(format_time(end - 25 * _HOUR + at * _MINUTE), "ada", *step) for at, step in enumerate(_ADA)]
-    pictures = [(item, *shop_texts(str(item)).values()) for item, *_ in products]
-    texts = {Path(folder, "placements", f"{name}.toml"): text for name, text in placement_texts().items()}
-    texts[Path(folder, "rules.toml")] = RULES
-    files: dict[Path, tuple[str, Sequence[Row]]] = {
-        Path(folder, "products.csv"): (PRODUCT_COLUMNS, products),
-        Path(folder, "pictures.csv"): ("item,url,image", pictures),
-        Path(folder, "events.csv"): (_EVENT_COLUMNS, sorted(events[:today] + ada)),
+    past = sorted(events[:today] + ada)
+    tables: dict[Path, tuple[str, Sequence[Row]]] = {
+        Path(folder, "products.csv"): (PRODUCT_COLUMNS, list(_with_plain_tags(products))),
+        Path(folder, "events.csv"): (_EVENT_COLUMNS, past),
         Path(folder, "today.csv"): (_EVENT_COLUMNS, events[today:]),
+        Path(folder, "views.csv"): (_EVENT_COLUMNS, [each for each in past if each[-1] != "buy"]),
+        Path(folder, "orders.csv"): (_ORDER_COLUMNS, list(_order_lines(past, products))),
     }
-    for path in (*files, *texts):
+    feed, placements = Path(folder, "feed.xml"), Path(folder, "placements")
+    texts = {placements / f"{name}.toml": text for name, text in placement_texts().items()}
+    for path in (*tables, feed, *texts):
         if path.exists():
             raise InvalidInputError(f"{path} exists already. Remove it, or name another folder")
-    Path(folder, "placements").mkdir(parents=True, exist_ok=True)
-    for path, (header, rows) in files.items():
+    placements.mkdir(parents=True, exist_ok=True)
+    for path, (header, rows) in tables.items():
         with path.open("x", newline="") as file:
             csv.writer(file, lineterminator="\n").writerows([header.split(","), *rows])
         say(f"Wrote {len(rows):,} generated rows to {path}")
+    _feed(products).write(feed, encoding="utf-8", xml_declaration=True)
     for path, text in texts.items():
         path.write_text(text, encoding="utf-8")
-    say(f"Wrote {Path(folder, 'rules.toml')}, and {len(texts) - 1} files to {Path(folder, 'placements')}")
+    say(f"Wrote {feed}, and {len(texts)} files to {placements}")
+
+
+def _tagged(tags: object) -> dict[str, str]:
+    return dict(tag.split(":") for tag in str(tags).split("|"))
+
+
+def _with_plain_tags(products: Sequence[Row]) -> Iterator[Row]:
+    """Programs that read products.csv filter by a department's bare name."""
+    for item, title, tags, *rest in products:
+        yield item, title, "{category}|brand:{brand}".format_map(_tagged(tags)), *rest
+
+
+def _order_lines(events: Sequence[tuple[str, str, str, str]], products: Sequence[Row]) -> Iterator[Row]:
+    """What one customer bought at one time is one order."""
+    prices = {item: price for item, _, _, price, *_ in products}
+    orders: dict[tuple[str, str], int] = {}
+    for time, customer, item, event in events:
+        if event == "buy":
+            number = orders.setdefault((time, customer), 1001 + len(orders))
+            yield f"order-{number}", time, customer, item, 1, f"{prices[item]}.00", "EUR"
+
+
+def _feed(products: Sequence[Row]) -> ElementTree:
+    """An RSS feed with the fields of Google's specification, and the shop's own field `kind`."""
+    root = Element("rss", {"version": "2.0", "xmlns:g": "http://base.google.com/ns/1.0"})
+    channel = SubElement(root, "channel")
+    for item, title, tags, price, stock, group in products:
+        tagged, texts = _tagged(tags), shop_texts(str(item))
+        fields = {
+            "g:id": item,
+            "title": title,
+            "g:price": f"{price}.00 EUR",
+            "g:availability": "in_stock" if stock else "out_of_stock",
+            "g:item_group_id": group,
+            "g:brand": tagged["brand"],
+            "g:product_type": tagged["category"],
+            "kind": tagged["kind"],
+            "link": texts["url"],
+            "g:image_link": texts["image"],
+        }
+        entry = SubElement(channel, "item")
+        for name, value in fields.items():
+            SubElement(entry, name).text = str(value)
+    indent(root)
+    return ElementTree(root)
 
 
 def shop_texts(item: str) -> dict[str, str]:
