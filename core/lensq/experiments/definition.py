@@ -38,15 +38,7 @@ class Assignment(NamedTuple):
 
 
 class Experiment(NamedTuple):
-    """The first variant is the control. `outcome` lists event types, and if it is empty any like counts.
-
-    Attributes:
-        metric: What the conclusion goes by.
-        currency: That of the report. None means the one that most purchases have.
-        rates: What a unit of each other currency is worth in `currency`.
-        window_days: For how long after a user's first showing their outcomes count. None means for ever.
-        traffic: The share of new users who take part.
-    """
+    """The first variant is the control. `SETTINGS` explains the other fields."""
 
     name: str
     variants: tuple[Variant, ...]
@@ -115,8 +107,8 @@ def parse_experiment(source: str, table: Any, read_options: ReadOptions) -> Expe
     settings = {}
     for key, value in table.items():
         with blaming(source, "experiment", key):
-            if key in _SETTINGS:
-                settings[key] = _SETTINGS[key](value)
+            if key in SETTINGS:
+                settings[key] = SETTINGS[key].check(value)
             elif key != "variants":
                 raise InvalidInputError(
                     f"[experiment] takes name, outcome and variants, and also metric, currency, rates, "
@@ -193,12 +185,37 @@ def _number(name: str, value: Any, least: float, most: float) -> float:
     return float(value)
 
 
-_SETTINGS: dict[str, Callable[[Any], Any]] = {
-    "name": lambda value: check_id("name", value),
-    "outcome": _outcome,
-    "metric": _metric,
-    "currency": _currency,
-    "rates": _rates,
-    "window_days": lambda value: _number("window_days", value, 0.01, _LONGEST_WINDOW_DAYS),
-    "traffic": lambda value: _number("traffic", value, 0, 1),
+class Setting(NamedTuple):
+    check: Callable[[Any], Any]
+    meaning: str
+
+
+# The keys of `[experiment]`. `make reference` writes their meanings into the manual.
+SETTINGS = {
+    "name": Setting(
+        lambda value: check_id("name", value), "A new name splits the users anew, and starts from zero."
+    ),
+    "outcome": Setting(
+        _outcome,
+        "The event types that convert. By default any like does, as the description defines one when the "
+        "experiment starts: three stars or more out of five, for example. Before the first refit, a like is "
+        "any positive value.",
+    ),
+    "metric": Setting(_metric, 'What the conclusion goes by: `"conversion"`, the default, or `"revenue"`.'),
+    "currency": Setting(_currency, "That of the report. By default it is the one that most lines have."),
+    "rates": Setting(
+        _rates,
+        "What a unit of each other currency is worth in `currency`: `rates.USD = 0.92`. Money with no rate "
+        "is left out.",
+    ),
+    "window_days": Setting(
+        lambda value: _number("window_days", value, 0.01, _LONGEST_WINDOW_DAYS),
+        "Only what a user does in this many days after their first showing counts, refunds included. It is "
+        f"at most {_LONGEST_WINDOW_DAYS}. By default there is no end.",
+    ),
+    "traffic": Setting(
+        lambda value: _number("traffic", value, 0, 1),
+        "The share of users who take part, from 0 to 1, which is the default. The rest get the placement as "
+        "it is, and are not counted.",
+    ),
 }

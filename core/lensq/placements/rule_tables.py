@@ -4,7 +4,7 @@ import math
 import reprlib
 from collections.abc import Collection
 from datetime import datetime
-from typing import Any, get_args
+from typing import Any
 
 from lensq import limits
 from lensq.errors import InvalidInputError, LimitError
@@ -15,9 +15,45 @@ from lensq.requests.options import MOST_FACTOR, Filters
 from lensq.requests.rules import Action, Condition, ItemSet, Pin, Rule, Slope
 from lensq.toml_text import KeyPath, blaming
 
-_ACTIONS = get_args(Action)
+# Each table's keys, with their meanings. `make reference` writes them into the manual.
+ACTIONS: dict[Action, str] = {
+    "only": "Keep only the items of a set.",
+    "never": "Leave out the items of a set.",
+    "boost": "Multiply the positive scores of a set. Several boosts multiply.",
+    "pin": "Put an `item` or a group in a `place`, counted from 1.",
+    "max_per_tag": "For each prefix, the most items of a row that may share a tag with that prefix.",
+}
+RULE_KEYS = {
+    "name": "What `why` and the console call the rule. By default it is `rule 1`, `rule 2` and so on.",
+    **{str(action): meaning for action, meaning in ACTIONS.items()},
+    "when": "Conditions on the request, which must all hold.",
+    "from": "When the rule begins, with its offset from UTC and no quotes: `2027-01-05T00:00:00+01:00`.",
+    "until": "When it ends, in the same form.",
+}
+SET_KEYS = {
+    "items": "It has one of these ids, or is in one of these groups.",
+    "tags": "It has at least one of these tags.",
+    "all_tags": "It has all of these tags.",
+    "exclude_tags": "It has none of these tags.",
+    "ranges": "It has each number, within its range: `ranges.price = { min = 10, max = 50 }`. Either end "
+    "may be left out.",
+    "same": "It shares a tag of this prefix with an item of `about`. Without `about`, the rule does not "
+    "apply.",
+}
+BOOST_KEYS = {
+    "factor": f"What the scores are multiplied by, from 0 to {MOST_FACTOR:,}.",
+    "number": "Let the factor follow this number, such as a margin. An item without the number keeps its "
+    "score. The set may then be left out.",
+    "between": "Two values of `number`. The factor goes in a straight line from 1 at the first to `factor` "
+    "at the second, and stays level beyond them.",
+}
+CONDITION_KEYS = {
+    "context": "The request's `context` has at least one of these tags.",
+    "all_context": "It has all of these tags.",
+    "exclude_context": "It has none of these tags.",
+    "about": "An item of the request's `about` is in this set, which cannot have `same`.",
+}
 _LISTS = "items", "tags", "all_tags", "exclude_tags"
-_SET_KEYS = *_LISTS, "ranges", "same"
 _CONTEXT_KEYS = "context", "all_context", "exclude_context"
 
 
@@ -66,23 +102,22 @@ def parse_rules(source: str, path: KeyPath, tables: Any) -> tuple[Rule, ...]:
     with blaming(source, *path, limits.RULES):
         if len(tables) > limits.RULES:
             raise LimitError(f"rules has more than the limit of {limits.RULES} entries")
-    keys = "name", *_ACTIONS, "when", "from", "until"
-    return tuple(_rule(_Table(source, (*path, at), each, keys), at) for at, each in enumerate(tables))
+    return tuple(_rule(_Table(source, (*path, at), each, RULE_KEYS), at) for at, each in enumerate(tables))
 
 
 def _rule(table: _Table, at: int) -> Rule:
-    actions: list[Any] = [key for key in table.values if key in _ACTIONS]
-    table.require(actions, f"a rule needs an action: {_in_words(_ACTIONS, 'or')}")
+    actions: list[Any] = [key for key in table.values if key in ACTIONS]
+    table.require(actions, f"a rule needs an action: {_in_words(ACTIONS, 'or')}")
     action, *others = actions
     table.require(not others, f"a rule has one action, and this has {action} already", *others[:1])
     start, end = table.get("from", _time, default=-math.inf), table.get("until", _time, default=math.inf)
     table.require(start < end, "until must be later than from", "until")
-    when = _condition(table.table("when", (*_CONTEXT_KEYS, "about"))) if "when" in table.values else None
+    when = _condition(table.table("when", CONDITION_KEYS)) if "when" in table.values else None
     rule = Rule(
         table.get("name", check_id, default=f"rule {at + 1}"), action, when=when, start=start, end=end
     )
     if action == "boost":
-        return _boost(rule, table.table(action, (*_SET_KEYS, "factor", "number", "between")))
+        return _boost(rule, table.table(action, SET_KEYS | BOOST_KEYS))
     if action == "pin":
         pin = table.table(action, ("item", "place"))
         pin.require(len(pin.values) == 2, 'pin needs both of its keys, such as { item = "tent", place = 1 }')
@@ -93,7 +128,7 @@ def _rule(table: _Table, at: int) -> Rule:
         caps = table.get(action, lambda name, value: check_options({name: value}, Filters)[name])
         table.require(caps, 'max_per_tag says nothing. Give it a prefix, such as { "brand:" = 2 }', action)
         return rule._replace(caps=tuple(caps.items()))
-    return rule._replace(items=_item_set(table.table(action, _SET_KEYS)))
+    return rule._replace(items=_item_set(table.table(action, SET_KEYS)))
 
 
 def _boost(rule: Rule, table: _Table) -> Rule:
@@ -122,7 +157,7 @@ def _item_set(table: _Table, *, may_be_all: bool = False) -> ItemSet:
     found = ItemSet(
         **lists, ranges=table.get("ranges", _ranges, default=()), same=table.get("same", check_id)
     )
-    message = f"{table.name} says nothing about which items it means. Give it {_in_words(_SET_KEYS, 'or')}"
+    message = f"{table.name} says nothing about which items it means. Give it {_in_words(SET_KEYS, 'or')}"
     table.require(may_be_all or found != ItemSet(), message)
     return found
 
