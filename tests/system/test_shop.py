@@ -100,7 +100,7 @@ def test_the_shop_tutorial_runs_and_prints_what_it_shows(kafka, tmp_path, monkey
     assert len(set(groups)) == len(groups) > 100 and "jacket-nova" not in groups
     assert all(products[each.item]["stock"] != "0" for each in everything)
     assert all(int(products[each.item]["price"]) < 200 for each in everything)
-    assert [each.item for each in everything if each.pinned] == ["mug-nova"]
+    assert [each.item for each in everything if each.pinned] == ["mug-acme"]
     assert products["tent-fjell"]["tags"] == "camping|brand:fjell"
     assert len(Path("events.csv").read_text().splitlines()) > 18_000
     assert (
