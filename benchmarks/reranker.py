@@ -29,9 +29,9 @@ _GROUPS = {
     "own": slice(inputs.OWN, inputs.INPUTS),
 }
 _LOGS = {
-    "online-retail": ("online-retail/purchases.csv.gz", Fields("1", "2", "none", "3")),
-    "movietweetings": ("movietweetings/ratings.dat", Fields("1", "2", "none", "4")),
-    "ml-latest-small": ("ml-latest-small/ratings.csv", Fields("1", "2", "none", "4")),
+    "online-retail": ("online-retail/purchases.csv.gz", ReadOptions(Fields("1", "2", "none", "3"), op="add")),
+    "movietweetings": ("movietweetings/ratings.dat", ReadOptions(Fields("1", "2", "none", "4"))),
+    "ml-latest-small": ("ml-latest-small/ratings.csv", ReadOptions(Fields("1", "2", "none", "4"))),
 }
 
 
@@ -88,9 +88,9 @@ def replayed(run: Run, name: str, include_seen: bool = False) -> Iterator[str]:
             last[:] = [self._store.status()]
             return lists
 
-    path, fields = _LOGS[name]
+    path, options = _LOGS[name]
     with mock.patch.object(replaying, "_Player", Player):
-        log = read_batches(run.folder / path, ReadOptions(fields))
+        log = read_batches(run.folder / path, options)
         found = replaying.replay(log, rng=run.rng(), max_events=run.users, include_seen=include_seen)
     yield f"{compared(cases)} | `replay` says {found.ndcg:.4f} | trending {found.trending.ndcg:.4f}"
     least = np.quantile(sizes, 0.9)
