@@ -1,6 +1,6 @@
 """A fitted model, made ready to serve. All that is derived from it lives here, and is freed with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -40,7 +40,7 @@ class Model(Personaliser):
         self.description = description
         self.popular = popularity_ranker(description.ranking.trending)
 
-    def trend_in(self, context: Sequence[str]) -> Query:
+    def trend_in(self, context: Iterable[str]) -> Query:
         """The taste that ranks the `popular` items for a stranger with these tags."""
         ranking = self.description.ranking
         if (lift := ranking.contexts.lift(context)) is None:

@@ -36,9 +36,10 @@ class Contexts(NamedTuple):
         return self.factors[rows].prod(axis=0, dtype=np.float64) if rows else None
 
     def to_arrays(self) -> dict[str, Array]:
+        if not self.tags:
+            return {}
         names = np.frombuffer(msgspec.json.encode(self.tags), np.uint8)
-        arrays = {"context_tags": names, "context_items": self.items, "context_factors": self.factors}
-        return arrays if self.tags else {}
+        return {"context_tags": names, "context_items": self.items, "context_factors": self.factors}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:

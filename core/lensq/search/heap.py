@@ -20,7 +20,7 @@ def offer(items: Indices, values: Floats, size: int, item: Index, key: float, sc
         return
     at = np.int64(0)
     while 2 * at + 1 < size:
-        left, right = np.uint64(2 * at + 1), np.uint64(min(2 * at + 2, size - 1))
+        left, right = np.uint64(2 * at + 1), np.uint64(2 * at + 1 + (2 * at + 2 < size))
         child = left + np.uint64(beats(items[left], values[0, left], items[right], values[0, right]))
         if not beats(item, key, items[child], values[0, child]):
             break

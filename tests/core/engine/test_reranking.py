@@ -254,3 +254,14 @@ def test_warming_compiles_the_very_kernels_that_an_answer_runs(sampler):
     sampler.recommend("u1")
     sampler.recommend(history=["i1", "i2"], include_seen=True, allow=["i3", "i4", "i5"])
     assert len(inputs._fill.signatures) == len(network._order.signatures) == 1
+
+
+def test_a_large_catalogue_gets_fewer_cases(trained, monkeypatch):
+    listed, lists = [], learning._lists
+    monkeypatch.setattr(
+        learning, "_lists", lambda *given: listed.append(len(given[2].users)) or lists(*given)
+    )
+    monkeypatch.setattr(learning, "_FACTORS_TO_SCAN", 600 * trained[1].ranking.factors.size)
+    monkeypatch.setattr(learning, "_FEWEST_TO_LIST", 0)
+    assert not learning.learn(trained[2], NO_CONTENT, 3000, rng()).verdicts
+    assert 0 < sum(listed) <= 2 * 600

@@ -32,6 +32,8 @@ _TASKS: tuple[Task, ...] = "next", "repeat"
 # Only a case with a hit among its candidates teaches anything. These count such cases.
 _FEWEST_CASES, _ENOUGH_CASES = 1000, 8000
 _MOST_WINDOWS, _MOST_TO_LIST = 6, 30_000
+# Listing a case's candidates scans the factors. So where those are large, fewer cases are listed.
+_FACTORS_TO_SCAN, _FEWEST_TO_LIST = 3 * 10**11, 4500
 # This share of the users only judges. A network must gain this many standard errors with them.
 _JUDGES, _FEWEST_JUDGES, _CERTAINTY = 0.2, 30, 1.0
 _COUNT = 10
@@ -67,15 +69,18 @@ def learn(windows: Iterable[Window], content: Content, users: int, rng: np.rando
     asked, listed = dict.fromkeys(tasks, 0), dict.fromkeys(tasks, 0)
     for number, (ranking, timeline, cases) in enumerate(islice(windows, _MOST_WINDOWS), 1):
         traits, links = traits_of(timeline, ranking.likes), ranking.link_content(content)
+        most = max(_FACTORS_TO_SCAN // max(ranking.factors.size, 1), _FEWEST_TO_LIST)
         for task in filter(cases.__contains__, tasks):
             score, split = ranking.score(task, links), cases[task]
+            # Cases come in a random order, so the first are a fair sample.
+            split = split.take(np.arange(min(len(split.users), -(-most // 3))))
             judging, personal = judges[split.users], split.rows.lengths > 0
             lessons[task] += _lists(score, traits, split.take(np.flatnonzero(personal & ~judging)))
             listed[task] += int(personal.sum())
             if number > 1:
                 exams[task] += _lists(score, traits, split.take(np.flatnonzero(personal & judging)))
                 asked[task] += int((personal & judging).sum())
-        tasks = [task for task in tasks if _wants_more(_size(lessons[task]), listed[task], number)]
+        tasks = [task for task in tasks if _wants_more(_size(lessons[task]), listed[task], number, most)]
         if not tasks:
             break
 
@@ -89,12 +94,13 @@ def learn(windows: Iterable[Window], content: Content, users: int, rng: np.rando
     return Reranker(networks, verdicts)
 
 
-def _wants_more(found: int, listed: int, windows: int) -> bool:
+def _wants_more(found: int, listed: int, windows: int, most: int) -> bool:
     """No more if there is enough, or if all the windows together would still fall well short."""
     if windows == 1:
         # The newest window may be a burst of noise, so its few hits say little of the others.
         return listed * _MOST_WINDOWS >= _FEWEST_CASES
-    return 0.75 * _FEWEST_CASES * windows / _MOST_WINDOWS <= found < _ENOUGH_CASES and listed < _MOST_TO_LIST
+    spent = max(windows / _MOST_WINDOWS, listed / min(most, _MOST_TO_LIST))
+    return spent < 1 and 0.75 * _FEWEST_CASES * spent <= found < _ENOUGH_CASES
 
 
 def _size(parts: Sequence[_Lists]) -> int:

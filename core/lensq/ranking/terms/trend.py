@@ -94,7 +94,8 @@ class Ages(NamedTuple):
         credits, untried = credits_of(sample)[liked], _untried(sample)[liked]
         odds = credits[untried].sum() / max(credits[~untried].sum(), _FIRST_LIKE)
         # A like that counts for little also ages the others little, or a crawler would wipe out the trend.
-        return cls(moments, np.bincount(which, credits * (len(credits) / (credits.sum() or 1))), odds)
+        counts = np.bincount(which, credits * (len(credits) / (credits.sum() or 1)))
+        return cls(moments, counts.astype(np.float64), odds)
 
     def faded(self, half_life: float) -> Floats:
         """The weight of each moment. Its likes share the weight of their places."""
