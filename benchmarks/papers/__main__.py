@@ -46,7 +46,7 @@ def print_table(case: Case, measure: Repeat) -> None:
     print_row("r × c", *(f"{r:,} × {c:,}" for r, c in (case.sizes["faithful"], *case.sizes.values())))
     for name, (mean, deviation) in case.published.items():
         cells = (
-            spread(ours[name]) + " †" * int(ours[name].mean() > mean + 2 * deviation) for ours in results
+            spread(ours[name]) + " ‡" * int(ours[name].mean() > mean + 2 * deviation) for ours in results
         )
         print_row(name, f"{mean:g} ± {deviation:g}", *cells)
     for name in results[0].keys() - {"seconds", *case.published}:
