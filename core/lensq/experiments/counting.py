@@ -10,6 +10,7 @@ from lensq.events.times import DAY
 from lensq.linalg.arrays import Array, Indices, Mask
 from lensq.store import Snapshot, schema
 from lensq.store.people import tables
+from lensq.store.revenue import Lines
 from lensq.store.watches import Outcome
 
 # No statement may grow with the store, since each has the same deadline.
@@ -74,11 +75,12 @@ def find_participants(
     )
 
 
-def had_outcome(snapshot: Snapshot, outcome: Outcome, participants: Participants) -> Mask:
+def had_outcome(snapshot: Snapshot, outcome: Outcome, participants: Participants, lines: Lines) -> Mask:
+    """An order that is only sent again, as by a reloaded page, is no outcome."""
     last = "last" if snapshot.state.version >= 4 else "time"
     users, _, *times = _read(snapshot, schema.outcomes, f"kind = {outcome.key}", last)
-    covered = participants.covers(users, times[0]) | participants.covers(users, times[1])
-    return _marked(snapshot.state.user_slots, users[covered])
+    first, latest = (participants.covers(users, each) & ~lines.are_resent(users, each) for each in times)
+    return _marked(snapshot.state.user_slots, users[first | latest])
 
 
 def _marked(size: int, users: Indices) -> Mask:

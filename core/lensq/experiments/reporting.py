@@ -62,7 +62,7 @@ def report_on(snapshot: Snapshot, saved: Saved, *, ended: bool = False) -> Repor
     clicks, current = find_clicks(snapshot, shown, ledger.amounts), shown.numbers >= watch.since
     counts = Counts(
         people.tally(),
-        people.tally(had_outcome(snapshot, watch.outcome, people) & ~ledger.refunded()),
+        people.tally(had_outcome(snapshot, watch.outcome, people, lines) & ~ledger.refunded()),
         people.answers,
         [clicks.rate(current & (shown.keys == key)) for key in watch.variants],
         people.tally(people.mixed),

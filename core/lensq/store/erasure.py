@@ -83,8 +83,10 @@ def idle_users(snapshot: Snapshot, since: int) -> Indices:
         for table in schema.PERSONAL:
             columns = "slot", personal.last_time(table)
             note(*session.fetch_integers(columns, f"{table.name} {within}", first, end))
-        guests, logins = session.fetch_integers(("slot", "time"), f"{schema.links.name} {within}", first, end)
-        note(tables.members(session, guests), logins)
+        logins = f"{schema.user_changes.name} {within} AND member >= 0"
+        members, times = session.fetch_integers(("member", "time"), logins, first, end)
+        owners = tables.read_owners(session, members, times)
+        note(owners[owners >= 0], times[owners >= 0])
     for events in (snapshot.recent_events(), revenue.read(session)):
         note(events.users, events.times)
     return np.flatnonzero((latest > NEVER) & (latest < since))

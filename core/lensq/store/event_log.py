@@ -232,8 +232,7 @@ def _drop_oldest(session: Session, size: int) -> int:
 def purge(session: Session, size: int) -> int:
     """Remove the events that are erased for good, and count them. This needs the common lock."""
     found = session.fetch(f"SELECT id, data FROM {_TABLE.name}")
-    events = _events(_joined([_entries(data) for _, data in found]))
-    gone = tables.erased_for_good(session, events.rows, events.times, events.sequence)
+    gone = _gone(session, _joined([_entries(data) for _, data in found]))
     ends = np.cumsum([len(data) // ENTRY.itemsize for _, data in found], dtype=np.int64)
     for (number, _), part in zip(found, np.split(gone, ends), strict=False):
         if part.any():
@@ -242,11 +241,12 @@ def purge(session: Session, size: int) -> int:
 
 
 def problems(session: Session, state: State) -> Iterator[str]:
-    labels = "labels" if state.version >= 4 else "NULL"
-    for block, *header, data, named in session.fetch(
-        f"SELECT id, last, newest, size, data, {labels} FROM {_TABLE.name}"
+    added = "oldest, labels" if state.version >= 4 else f"{NEVER}, NULL"
+    for block, *header, data, oldest, named in session.fetch(
+        f"SELECT id, last, newest, size, data, {added} FROM {_TABLE.name}"
     ):
-        if not len(entries := _Block.unpack(data, named).entries) or tuple(header) != _header(entries):
+        entries = _Block.unpack(data, named).entries
+        if not len(entries) or tuple(header) != _header(entries) or oldest > entries["times"].min():
             yield f"block {block} of the event log does not match its header"
         elif (
             entries["rows"].max() >= state.user_slots
@@ -256,8 +256,15 @@ def problems(session: Session, state: State) -> Iterator[str]:
             or not np.isfinite(entries["values"]).all()
         ):
             yield f"block {block} of the event log has an event that the store never applied"
+        elif state.version >= 4 and _gone(session, entries).any():
+            yield f"block {block} of the event log has an event that is erased, and that no purge awaits"
     if (count := length(session)) >= state.log_size + _slack(state.log_size):
         yield f"the event log has {count:,} events, but its size is set to {state.log_size:,}"
+
+
+def _gone(session: Session, entries: Array) -> Mask:
+    events = _events(entries)
+    return tables.erased_for_good(session, events.rows, events.times, events.sequence)
 
 
 def _slack(size: int) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from lensq.events.event import NO_EXPIRY
 from lensq.linalg.arrays import Floats32, Indices, Mask
-from lensq.sql.session import Session
+from lensq.sql.session import ROWS_AT_ONCE, Session
 from lensq.store import schema
 
 _VECTORS_AT_ONCE = 20_000
@@ -124,6 +124,18 @@ def search_text(item: str, title: str = "", tags: Iterable[str] = ()) -> str:
 
 def add_searchable(session: Session, slots: Sequence[int], texts: Sequence[str]) -> None:
     session.upsert(schema.item_search, slot=slots, text=texts)
+
+
+def problems(session: Session, item_slots: int) -> Iterator[str]:
+    for first in range(0, item_slots, ROWS_AT_ONCE):
+        for slot, item, title, tags, deleted, text in session.fetch(
+            f"SELECT slot, id, title, tags, deleted, text FROM {_ITEMS} "
+            f"LEFT JOIN {schema.item_search.name} USING (slot) WHERE slot >= ? AND slot < ?",
+            first,
+            first + ROWS_AT_ONCE,
+        ):
+            if text != ("" if deleted else search_text(item, title or "", tags_from(tags))):
+                yield f"the search text of item {slot} does not follow from its id, title and tags"
 
 
 def search(session: Session, version: int, text: str, first: int, count: int) -> list[int]:

@@ -170,4 +170,7 @@ def _guise(version: int) -> str:
     if version == 1:
         tables.append(f"{_WRITERS} AS (SELECT 0 AS id, catalogue AS commits {source})")
         tables.append(f"{schema.links.name} AS (SELECT -1 AS slot, -1 AS member)")
+    if version < 3:
+        nobody = "SELECT -1 AS slot, 0 AS time, 0 AS variant, 0 AS answer, CAST(NULL AS bytea) AS items"
+        tables += [f"{table.name} AS ({nobody})" for table in (schema.showings, schema.exposures)]
     return f"WITH {', '.join(tables)} "

@@ -35,6 +35,7 @@ ENTRY = np.dtype(
     ]
 )
 _TABLE = schema.revenue
+_DAMAGED = "a block of the revenue lines is damaged: restore a backup"
 _BLOCK_LINES, _SMALL_LINES, _SMALL_BLOCKS, _BLOCKS_AT_ONCE = 16_384, 512, 32, 16
 
 
@@ -42,6 +43,7 @@ class Lines(NamedTuple):
     """Lines in order of time. `users` are the rows that own them now, and an amount is NaN if it was bad.
 
     `types` and `currencies` index their names, with -1 for none. An empty `event_ids` entry is none too.
+    `resent` has each owner and time whose lines were all left out as repeats.
     """
 
     users: Indices
@@ -53,21 +55,29 @@ class Lines(NamedTuple):
     event_ids: Array
     type_names: list[str]
     currency_names: list[str]
+    resent: Array
+
+    def are_resent(self, users: Indices, times: Indices) -> Mask:
+        """Whether what these users did at these times only repeated an earlier order."""
+        return _among(users, times, self.resent)
 
 
 _NONE = np.empty(0, np.int64)
-NO_LINES = Lines(_NONE, _NONE, _NONE, np.empty(0), _NONE, _NONE, np.empty(0, object), [], [])
+_MOMENT = np.dtype([("user", "<i8"), ("time", "<i8")])
+NO_LINES = Lines(
+    _NONE, _NONE, _NONE, np.empty(0), _NONE, _NONE, np.empty(0, object), [], [], np.empty(0, _MOMENT)
+)
 
 
-class Block(NamedTuple):
+class PackedLines(NamedTuple):
     """Lines as they are stored."""
 
     entries: Array
     names: Sequence[str]
     event_ids: Array
 
-    def take(self, chosen: Mask | Indices) -> "Block":
-        return Block(self.entries[chosen], self.names, self.event_ids[chosen])
+    def take(self, chosen: Mask | Indices) -> "PackedLines":
+        return PackedLines(self.entries[chosen], self.names, self.event_ids[chosen])
 
 
 def with_revenue(batch: Batch) -> Indices:
@@ -75,7 +85,14 @@ def with_revenue(batch: Batch) -> Indices:
     return np.flatnonzero(batch.details.get("revenue", []))
 
 
-def block_of(batch: Batch, chosen: Indices, users: Indices, items: Indices, now: int) -> Block:
+def may_repeat(batch: Batch) -> Mask:
+    """The events that make a line with an id. Only a reader can tell whether one is a repeat."""
+    if not batch.details.keys() >= {"revenue", "event_id"}:
+        return np.zeros(len(batch), np.bool_)
+    return batch.details["revenue"].astype(bool) & batch.details["event_id"].astype(bool)
+
+
+def block_of(batch: Batch, chosen: Indices, users: Indices, items: Indices, now: int) -> PackedLines:
     """The lines of the chosen events, whose rows and columns are `users` and `items`."""
     currencies, event_ids = (
         batch.details[name][chosen] if name in batch.details else np.full(len(chosen), None)
@@ -88,10 +105,10 @@ def block_of(batch: Batch, chosen: Indices, users: Indices, items: Indices, now:
     entries["amount"] = batch.details["revenue"][chosen]
     entries["type"] = -1 if batch.types is None else batch.types[chosen]
     entries["currency"] = list(map((codes | {None: -1}).__getitem__, currencies.tolist()))
-    return Block(entries, [*batch.type_names, *codes], np.where(event_ids.astype(bool), event_ids, ""))
+    return PackedLines(entries, [*batch.type_names, *codes], np.where(event_ids.astype(bool), event_ids, ""))
 
 
-def add(session: Session, block: Block, doubtful: Mask) -> None:
+def add(session: Session, block: PackedLines, doubtful: Mask) -> None:
     """The `doubtful` lines may be erased already. This needs the common lock, so that no purge misses any."""
     if doubtful.any():
         kept = ~doubtful
@@ -106,8 +123,12 @@ def read(session: Session, since_time: int | None = None) -> Lines:
     block = _join(list(map(_unpack, session.fetch(f"SELECT data, names, event_ids FROM {_TABLE.name}"))))
     owners = tables.read_owners(session, block.entries["user"].astype(np.int64), block.entries["time"])
     entries, times = block.entries, block.entries["time"]
-    kept = np.flatnonzero((owners >= 0) & (times > _horizon(session, int(times.max(initial=NEVER // 2)))))
-    kept = _first_of_repeats(block, owners, kept)
+    live = (owners >= 0) & (times > _horizon(session, int(times.max(initial=NEVER // 2))))
+    kept = _first_of_repeats(block, owners, np.flatnonzero(live))
+    live[kept] = False
+    resent = _moments(owners[live], times[live])
+    beside = kept[_among(owners[kept], times[kept], resent)]
+    resent = np.setdiff1d(resent, _moments(owners[beside], times[beside]))
     kept = kept[times[kept] >= (NEVER if since_time is None else since_time)]
     kept = kept[np.argsort(times[kept], kind="stable")]
     entries = entries[kept]
@@ -115,10 +136,22 @@ def read(session: Session, since_time: int | None = None) -> Lines:
         _used_names(block.names, entries[name]) for name in ("type", "currency")
     )
     columns = entries["item"].astype(np.int64), entries["time"].copy(), entries["amount"].copy()
-    return Lines(owners[kept], *columns, types, currencies, block.event_ids[kept], type_names, currency_names)
+    names = block.event_ids[kept], type_names, currency_names
+    return Lines(owners[kept], *columns, types, currencies, *names, resent)
 
 
-def _first_of_repeats(block: Block, owners: Indices, lines: Indices) -> Indices:
+def _moments(users: Indices, times: Indices) -> Array:
+    return np.stack([users, times], axis=1).astype("<i8").view(_MOMENT).ravel()
+
+
+def _among(users: Indices, times: Indices, moments: Array) -> Mask:
+    # Records are slow to compare, and the times alone rule out nearly all.
+    found = np.isin(times, moments["time"])
+    found[found] = np.isin(_moments(users[found], times[found]), moments)
+    return found
+
+
+def _first_of_repeats(block: PackedLines, owners: Indices, lines: Indices) -> Indices:
     """A line counts once for its id, user, item, type and sign. The earliest stands, and then the least."""
     named = block.event_ids[lines].astype(bool)
     unnamed, lines = lines[~named], lines[named]
@@ -185,32 +218,40 @@ def purge(session: Session) -> int:
 
 
 def problems(session: Session, user_slots: int, item_slots: int) -> Iterator[str]:
+    headers = {
+        row[0]: row[1:] for row in session.fetch(f"SELECT id, oldest, newest, size FROM {_TABLE.name}")
+    }
     for (number,), block in _blocks(session, "TRUE", 1):
-        if block.entries["user"].max() >= user_slots or block.entries["item"].max() >= item_slots:
-            yield f"block {number} of the revenue lines names a user or an item that does not exist"
+        times, where = block.entries["time"], f"block {number} of the revenue lines"
+        if tuple(headers[number]) != (times.min(), times.max(), len(times)):
+            yield f"{where} does not match its header"
+        elif block.entries["user"].max() >= user_slots or block.entries["item"].max() >= item_slots:
+            yield f"{where} names a user or an item that does not exist"
+        elif _gone(session, block).any():
+            yield f"{where} has a line that is erased, and that no purge awaits"
 
 
 def _horizon(session: Session, newest: int) -> int:
     return newest - days(session) * DAY
 
 
-def _gone(session: Session, block: Block) -> Mask:
+def _gone(session: Session, block: PackedLines) -> Mask:
     return tables.erased_for_good(session, block.entries["user"].astype(np.int64), block.entries["time"])
 
 
-def _blocks(session: Session, condition: str, at_once: int) -> Iterator[tuple[list[int], Block]]:
+def _blocks(session: Session, condition: str, at_once: int) -> Iterator[tuple[list[int], PackedLines]]:
     ids = [number for (number,) in session.fetch(f"SELECT id FROM {_TABLE.name} WHERE {condition}")]
     for start in range(0, len(ids), at_once):
         some = ids[start : start + at_once]
         yield some, _join(list(map(_unpack, session.fetch_by(_TABLE, "data, names, event_ids", "id", some))))
 
 
-def _replace(session: Session, ids: list[int], block: Block) -> None:
+def _replace(session: Session, ids: list[int], block: PackedLines) -> None:
     session.delete_by(_TABLE, "id", ids)
     _write(session, block)
 
 
-def _write(session: Session, block: Block) -> None:
+def _write(session: Session, block: PackedLines) -> None:
     order = np.argsort(block.entries["time"], kind="stable")
     for start in range(0, len(order), _BLOCK_LINES):
         entries, names, event_ids = block.take(order[start : start + _BLOCK_LINES])
@@ -229,16 +270,19 @@ def _write(session: Session, block: Block) -> None:
         )
 
 
-def _unpack(row: Sequence[Any]) -> Block:
+def _unpack(row: Sequence[Any]) -> PackedLines:
     data, names, event_ids = row
     try:
         texts = np.array(bytes(event_ids).decode().split("\0"), object)
-        return Block(np.frombuffer(data, ENTRY).reshape(len(texts)), msgspec.json.decode(names), texts)
+        entries, names = np.frombuffer(data, ENTRY).reshape(len(texts)), msgspec.json.decode(names)
     except (ValueError, msgspec.DecodeError):
-        raise StoreError("a block of the revenue lines is damaged: restore a backup") from None
+        raise StoreError(_DAMAGED) from None
+    if max(entries["type"].max(), entries["currency"].max()) >= len(names):
+        raise StoreError(_DAMAGED)
+    return PackedLines(entries, names, texts)
 
 
-def _join(blocks: list[Block]) -> Block:
+def _join(blocks: list[PackedLines]) -> PackedLines:
     if len(blocks) == 1:
         return blocks[0]
     codes = {name: at for at, name in enumerate(dict.fromkeys(chain(*(each.names for each in blocks))))}
@@ -248,7 +292,7 @@ def _join(blocks: list[Block]) -> Block:
         part[:] = block.entries
         renamed = np.array([*map(codes.__getitem__, block.names), -1])
         part["type"], part["currency"] = renamed[part["type"]], renamed[part["currency"]]
-    return Block(
+    return PackedLines(
         entries, list(codes), np.concatenate([np.empty(0, object), *(each.event_ids for each in blocks)])
     )
 

@@ -11,7 +11,7 @@ from sqlalchemy import Table
 
 from lensq import limits
 from lensq.events.event import Showing
-from lensq.linalg.arrays import Indices
+from lensq.linalg.arrays import Indices, Mask
 from lensq.sql.session import Session
 from lensq.store import schema, watches
 from lensq.store.people import personal
@@ -25,15 +25,18 @@ def watched(session: Session) -> tuple[set[Outcome], set[int]]:
     return {each.outcome for each in found}, watches.counted_variants(found)
 
 
-def add_outcomes(session: Session, outcome: Outcome, users: Indices, times: Indices) -> None:
-    """Keep each user's first and last outcome. They tell whether any came after their first showing."""
+def add_outcomes(session: Session, outcome: Outcome, users: Indices, times: Indices, singly: Mask) -> None:
+    """Keep each user's first and last outcome. They tell whether any came after their first showing.
+
+    One that may turn out to be a repeat is kept `singly`, so that it never takes the place of a true one.
+    """
     personal.add_sums(
         session,
         schema.outcomes,
         slot=personal.owners(session, users, times),
         kind=np.full(len(users), outcome.key),
         sender=users,
-        period=times if outcome.every else np.zeros_like(times),
+        period=np.where(singly | outcome.every, times, 0),
         time=times,
     )
 

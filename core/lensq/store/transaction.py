@@ -294,7 +294,7 @@ class Transaction:
             if len(found := batch.take(outcome.among(batch, weights))):
                 users = self.indices("user", found.user_ids)[found.users]
                 self.hold_people(users, times := np.minimum(found.times, now))
-                showings.add_outcomes(self.session, outcome, users, times)
+                showings.add_outcomes(self.session, outcome, users, times, revenue.may_repeat(found))
 
     def _add_revenue(
         self, batch: Batch, paid: Indices, held: tuple[Events, Ownership] | None, now: int

@@ -8,8 +8,10 @@ import numpy as np
 from lensq.errors import StoreError
 from lensq.linalg.arrays import Array, Floats, Indices, Mask
 from lensq.sql.session import Session
-from lensq.store import descriptions, event_log, revenue, schema
-from lensq.store.people.lives import Lives, UserChange, row_of
+from lensq.store import descriptions, documents, event_log, item_table, placement_table, revenue, schema
+from lensq.store.people import personal, tables
+from lensq.store.people.lives import FOREVER, Lives, UserChange, row_of
+from lensq.store.people.ownership import Ownership
 from lensq.store.state import State
 from lensq.store.store import Store
 from lensq.store.tree import counts, norms, pages
@@ -22,7 +24,7 @@ _COUNTING_SECONDS = 600
 
 
 def verify(store: Store) -> list[str]:
-    """The first few mismatches in the tree, the counters, the log and the descriptions."""
+    """The first few mismatches in the tree, the counters, the other tables and the descriptions."""
     with store.snapshot() as snapshot:
         try:
             return list(islice(_problems(snapshot.session, snapshot.state), _MOST_PROBLEMS))
@@ -66,10 +68,12 @@ def _problems(session: Session, state: State) -> Iterator[str]:
             yield f"the counter of {name} says {getattr(state, name)}, but there are {count}"
     if state.version >= 4:
         yield from _check_people(session)
+        yield from personal.problems(session, state.user_slots)
+        yield from revenue.problems(session, state.user_slots, state.item_slots)
+        yield from item_table.problems(session, state.item_slots)
+        yield from _check_placements(session, state)
     if not state.outdated:
         yield from event_log.problems(session, state)
-    if state.version >= 4:
-        yield from revenue.problems(session, state.user_slots, state.item_slots)
     for info in descriptions.infos(session, state.description):
         try:
             descriptions.read(session, info.version, state.description)
@@ -78,20 +82,34 @@ def _problems(session: Session, state: State) -> Iterator[str]:
 
 
 def _check_people(session: Session) -> Iterator[str]:
-    played = Lives()
-    for change in sorted(
-        session.fetch(f"SELECT time, sequence, slot, member FROM {schema.user_changes.name}")
+    played, wrong = Lives(), set()
+    for *change, target in sorted(
+        session.fetch(f"SELECT time, sequence, slot, member, target FROM {schema.user_changes.name}")
     ):
-        played.play(UserChange._make(change))
+        if played.play(UserChange._make(change)).target != target:
+            wrong.add(change[2])
     periods = set(session.fetch(f"SELECT slot, time, sequence, life FROM {schema.owners.name}"))
     ends = set(session.fetch(f"SELECT life, time, sequence, next FROM {schema.ends.name}"))
-    for row in sorted(
-        {row_of(each[0]) for each in (periods ^ played.periods) | (ends ^ set(played.ends.values()))}
-    ):
+    wrong |= {row_of(each[0]) for each in (periods ^ played.periods) | (ends ^ set(played.ends.values()))}
+    for row in sorted(wrong):
         yield f"the stored owners of row {row} do not follow from its merges and erasures"
+
+    linked = session.fetch(f"SELECT slot FROM {schema.links.name}")
+    users = np.array(sorted({row_of(each[0]) for each in (*periods, *ends, *linked)}), np.int64)
+    owners = Ownership(periods, ends).owners_at(users, np.full(len(users), FOREVER))
+    for row in users[tables.members(session, users) != owners]:
+        yield f"the link of row {row} does not lead to its present member"
     links = f"SELECT l.slot FROM {schema.links.name} l"
     for (guest,) in session.fetch(f"{links} JOIN {schema.row_pages.name} p ON p.key = l.slot << {ROW_SHIFT}"):
         yield f"row {guest} is merged into another, but still has ratings"
+
+
+def _check_placements(session: Session, state: State) -> Iterator[str]:
+    saved = {each.name: each.source for each in placement_table.read(session, state)}
+    texts = {name: text.source for name, text in documents.newest(session, state).items()}
+    for name in sorted((saved.keys() | texts.keys()) - {documents.SHOP}):
+        if saved.get(name) != texts.get(name):
+            yield f"placement {name!r} is not its newest revision"
 
 
 def _check_tries(stored: Pages) -> Iterator[str]:

@@ -62,6 +62,25 @@ def test_revenue_sums_the_outcomes_lines_and_every_refund_after_the_first_showin
     assert control(store) == (6, 3, 20 - 50 - 30)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_order_that_is_sent_again_converts_only_when_it_was_first_sent(store, order):
+    launch(store)
+    earlier, unpriced = {"event_id": "earlier"}, {"item": "x", "type": "buy", "timestamp": START + 1}
+    events = [
+        *shown("ada", "bo", "cy", "di", "ed"),
+        *(paid(user, 30, second, **earlier) for user in ("ada", "bo", "cy") for second in (-5, 5)),
+        # A true outcome between an order and its repeat still counts.
+        paid("bo", 7, 1, event_id="later"),
+        {"user": "cy"} | unpriced,
+        # A guest's order comes again as the member's, and one order comes twice at once.
+        *(paid("guest", 30, -5, **earlier), login("guest", "di", -2), paid("di", 30, 5, **earlier)),
+        *[paid("ed", 2, 1, event_id="twice")] * 2,
+    ]
+    for event in events[::order]:
+        store.record([event])
+    assert control(store) == (5, 3, 7 + 2)
+
+
 def test_a_refund_counts_though_the_types_do_not_list_it(sqlite_store):
     sqlite_store.set_types({"buy": 4})
     launch(sqlite_store)

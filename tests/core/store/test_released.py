@@ -13,12 +13,17 @@ import pytest
 
 from harness.postgres import through
 from harness.processes import environment
-from lensq import Sampler, Store, refit
+from lensq import Admin, Sampler, Store, refit
+from lensq.engine.erasing import erase_users
+from lensq.engine.exporting import stored_tables
 from lensq.errors import AccessError, UnavailableError
+from lensq.store import erasure, migrations, schema
+from lensq.store.person import Wanted
 from lensq.store.verify import verify
 from tests.core.store.released.make import HERE, REQUEST, observe
 from tests.core.store.test_people import WEIGHTS, assert_as_in_order_of_time, random_story
 from tests.support.clone import release
+from tests.support.experiments import HOME, counted, visits
 from tests.support.oracle import contents, values
 from tests.support.postgres import role
 
@@ -75,6 +80,54 @@ def test_roles_that_cannot_migrate_read_older_versions_and_keep_their_rights(pos
         Store(postgres_url).close()
         writer.record(MERGE)
         assert len(reader.read_row("guest")[1].items) == len(reader.read_row("u3")[1].items) >= 6
+
+
+def refuse(_):
+    raise AccessError("this role may not migrate")
+
+
+@pytest.mark.parametrize("version", RELEASED)
+def test_an_older_version_is_read_as_it_will_be_once_migrated(db_url, version, monkeypatch):
+    def read():
+        with Store(db_url) as store:
+            sampler, admin = Sampler(store), Admin(store)
+            return store.state().version, [
+                [each.item for each in sampler.recommend("u3", 5, fatigue=0.5).items],
+                [each.item for each in sampler.similar("i3", 5).items],
+                store.read_person("u3", Wanted(variants=True)).member,
+                (sampler.items(search="title"), sampler.names(), list(sampler.users())),
+                (admin.list_documents(), admin.list_rules()),
+                [list(stored_tables(store, what)) for what in ("ratings", "events", "catalogue")],
+                verify(store),
+            ]
+
+    restore(db_url, version)
+    with monkeypatch.context() as patch:
+        patch.setattr(migrations, "upgrade", refuse)
+        before = read()
+    assert (before[0], read()) == (int(version), (4, before[1]))
+
+
+def test_a_migration_needs_no_temporary_table_and_outlasts_the_timeout(postgres, postgres_url, monkeypatch):
+    restore(postgres_url, 3)
+    url = role(postgres, postgres_url, "ALL")
+    with psycopg.connect(postgres_url, autocommit=True) as admin:
+        owner = psycopg.conninfo.conninfo_to_dict(url)["user"]
+        admin.execute(f"REVOKE TEMPORARY ON DATABASE {admin.info.dbname} FROM PUBLIC")
+        admin.execute(f"GRANT CREATE ON SCHEMA public TO {owner}")
+        for (table,) in admin.execute(
+            "SELECT tablename FROM pg_tables WHERE schemaname = 'public'"
+        ).fetchall():
+            admin.execute(f"ALTER TABLE {table} OWNER TO {owner}")
+        # It stands for the rewriting of millions of showings.
+        admin.execute(
+            "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS "
+            "'BEGIN PERFORM pg_sleep(3); RETURN NULL; END';"
+            "CREATE TRIGGER slow AFTER UPDATE ON lensq_showings EXECUTE FUNCTION slow()"
+        )
+    monkeypatch.setenv("LENSQ_DB_TIMEOUT", "2")
+    with Store(url) as store:
+        assert store.state().version == 4 and is_whole(store, 3)
 
 
 def test_a_replica_reads_the_first_version_and_follows_the_migration(postgres, postgres_url):
@@ -187,3 +240,42 @@ def test_the_merges_and_erasures_of_the_third_release_go_on_in_any_order(db_url,
         assert_as_in_order_of_time(store, [*earlier[0], *earlier[1]])
         store.record(late)
         assert_as_in_order_of_time(store, [*earlier[0], *earlier[1], *late])
+
+
+OLD_EXPERIMENT = """
+import json, sys
+import numpy as np
+from lensq import Store, save_placement
+from lensq.store import erasure
+with Store(sys.argv[1]) as store:
+    home, purged, hidden = json.load(sys.stdin)
+    store.record({"op": "item", "item": f"i{number}"} for number in range(8))
+    save_placement(store, "home", home)
+    for event in purged:
+        store.record([event])
+    erasure.purge(store, np.arange(store.state().user_slots), 0)
+    for event in hidden:
+        store.record([event])
+"""
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 15), reason="the older releases cannot open SQLite there")
+def test_an_experiment_of_the_third_release_keeps_its_counts_through_logins_and_erasures(
+    db_url, tmp_path, monkeypatch
+):
+    events, expected = visits(60, seed=4)
+    env = environment({"PYTHONPATH": str(release(THIRD_RELEASE, tmp_path) / "core")})
+    given = json.dumps([HOME, events[: len(events) // 2], events[len(events) // 2 :]]).encode()
+    subprocess.run([sys.executable, "-c", OLD_EXPERIMENT, db_url], input=given, env=env, check=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(migrations, "upgrade", refuse)
+        with Store(db_url) as store:
+            assert (store.state().version, counted(Sampler(store).report("home"))) == (3, expected)
+    with Store(db_url) as store:
+        assert (counted(Sampler(store).report("home")), verify(store)) == (expected, [])
+        erase_users(store, [f"{kind}-{person}" for kind in ("member", "guest") for person in range(60)])
+        monkeypatch.setattr(erasure, "GRACE_SECONDS", 0)
+        erasure.purge_due(store, gather=False)
+        tables = (*schema.PERSONAL, schema.log, schema.links, schema.purges, schema.row_pages)
+        assert [table.name for table in tables if store.database.fetch(f"SELECT 1 FROM {table.name}")] == []
+        assert verify(store) == []

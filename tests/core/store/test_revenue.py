@@ -73,6 +73,14 @@ def test_a_line_is_kept_whole_and_changes_no_rating(store):
     assert verify(store) == []
 
 
+def test_only_a_set_or_an_add_makes_a_line(sqlite_store):
+    money = {"revenue": 5, "event_id": "o1"}
+    removal = {"op": "delete", "user": "ada", "item": "tent", "timestamp": 3}
+    others = [each | money for each in (merge("guest", "ada", 2), removal, erase("bob", 4))]
+    consume(sqlite_store, [line("ada", 20, 1), *others], Decoder())
+    assert (amounts(sqlite_store), stored(sqlite_store), verify(sqlite_store)) == ([("ada", 20)], 1, [])
+
+
 def test_an_empty_store_has_no_lines(store):
     assert lines(store) == []
 

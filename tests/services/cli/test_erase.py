@@ -10,7 +10,7 @@ import pytest
 
 from lensq import Sampler, Store, refit
 from lensq.decoding.decoder import Decoder
-from lensq.engine.erasing import erase_users
+from lensq.engine.erasing import Forgotten, erase_users, forget_idle_users
 from lensq.fitting import load_description, roll_back
 from lensq.store import erasure, event_log, revenue, schema
 from lensq.store.verify import verify
@@ -183,6 +183,17 @@ def test_idle_users_are_forgotten(store, db_url):
     assert values(store) == {key: value for key, value in before.items() if key[0] in active}
     assert (stored(store)[0], store.database.fetch("SELECT count(*) FROM lensq_showings")) == (8, [(1,)])
     assert (run(*forget, "--json").json["users"], verify(store)) == (0, [])
+
+
+def test_a_member_who_has_logged_in_is_not_idle_though_the_device_went_on_to_another(store):
+    now = time.time()
+    store.record([{"user": "ann", "item": "i", "timestamp": now - 40 * 86_400}])
+    store.record(
+        {"op": "merge_user", "user": "till", "into": member, "timestamp": now - days * 86_400}
+        for member, days in (("idle", 50), ("ann", 2), ("bob", 1))
+    )
+    assert forget_idle_users(store, 30) == Forgotten(users=1, ratings=0)
+    assert (values(store), forget_idle_users(store, 30).users) == ({("ann", "i"): 1}, 0)
 
 
 def test_erasing_the_only_user_removes_the_descriptions_and_names_a_doubtful_letter(tmp_path):

@@ -22,6 +22,8 @@ SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
        CASE privilege_type WHEN 'UPDATE' THEN 'INSERT, UPDATE, DELETE' ELSE privilege_type END
 FROM pg_class, aclexplode(coalesce(relacl, acldefault('r', relowner))) WHERE oid = 'lensq_state'::regclass
 """
+# One statement may rewrite a whole table. Under the usual deadline, a large store could never be opened.
+_STATEMENT_SECONDS = 600
 # Alembic keeps the migration in progress in module-level state.
 _one_at_a_time = threading.Lock()
 
@@ -76,6 +78,7 @@ def upgrade(database: Database) -> None:
     try:
         with _one_at_a_time, database.writing() as session:
             session.lock_common()
+            session.allow(_STATEMENT_SECONDS)
             # Another process may have got here first.
             if (found := _revision(database, session)) != REVISIONS[-1]:
                 config = Config(attributes={"connection": session.connection})

@@ -6,6 +6,7 @@ needs only `slot`, which is negative while the row is erased and not yet purged.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,9 +16,11 @@ from lensq.linalg.arrays import Indices
 from lensq.sql.session import Session
 from lensq.store import schema
 from lensq.store.people import tables
+from lensq.store.people.lives import FOREVER, NEVER
 from lensq.store.people.ownership import GONE
 
 _Fields: TypeAlias = dict[str, Any]
+_ROWS_AT_ONCE = 200_000
 
 
 def owners(session: Session, senders: Indices, times: Indices) -> Indices:
@@ -82,6 +85,22 @@ def purge(session: Session) -> None:
         kept = f"SELECT since FROM {schema.purges.name} WHERE life = {GONE - 1} - {table.name}.slot"
         gone = f"coalesce({last_time(table)} < ({kept}), TRUE)"
         session.run(f"DELETE FROM {table.name} WHERE slot < 0 AND {gone}")
+
+
+def problems(session: Session, user_slots: int) -> Iterator[str]:
+    bounds = [NEVER, *range(0, user_slots, _ROWS_AT_ONCE), FOREVER]
+    for table, (first, end) in product(schema.PERSONAL, pairwise(bounds)):
+        slots, senders, *times = session.fetch_integers(
+            ("slot", "sender", "time", last_time(table)),
+            f"{table.name} WHERE slot >= ? AND slot < ?",
+            first,
+            end,
+        )
+        found = tables.read_owners(session, np.tile(senders, 2), np.concatenate(times)).reshape(2, -1)
+        for sender in np.unique(senders[(found != slots).any(axis=0)]):
+            yield f"{table.name} has a row from row {sender} under the wrong owner"
+        if tables.are_gone(session, slots, times[1]).any():
+            yield f"{table.name} has a row that is erased, and that no purge awaits"
 
 
 def last_time(table: Table) -> str:

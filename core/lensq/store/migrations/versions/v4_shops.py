@@ -111,7 +111,7 @@ def _follow_people() -> None:
         ),
         ("lensq_outcomes", "slot kind sender period time last", 4, "slot, kind, slot, 0, time, time"),
     ):
-        op.execute(f"CREATE TEMPORARY TABLE lensq_former AS SELECT * FROM {table}")
+        op.execute(f"CREATE TABLE lensq_former AS SELECT * FROM {table}")
         _create_table(table, *_numbers(*names.split(), keys=keys))
         op.execute(f"INSERT INTO {table} SELECT {values} FROM lensq_former")
         op.execute("DROP TABLE lensq_former")
