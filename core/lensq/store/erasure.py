@@ -93,21 +93,28 @@ def idle_users(snapshot: Snapshot, since: int) -> Indices:
 
 
 def _purge(store: Store, lives: list[int], era: int, spare: bool) -> int:
-    with store.write([], era=era) as transaction:
-        session, rows = transaction.session, row_of(np.array(lives, np.int64))
-        names = ids.names(session, schema.users, rows)
-        named = [life for life, name in zip(lives, names, strict=True) if not name.startswith(STAND_IN)]
-        changes = [change for story in _stories(session, named) for change in story.changes]
-        transaction.hold_people(rows, np.full(len(rows), FOREVER), removed=changes)
-        last_logins = _make_nameless(transaction, named)
-        size = transaction.state.log_size
-        session.delete_by(_PURGES, "life", named if spare else lives)
-        if spare:
-            _spare(session, last_logins)
-        personal.purge(session)
-        revenue.purge(session)
-        return event_log.purge(session, size)
-    raise AssertionError("a purge is never abandoned")
+    while True:
+        with store.write([], era=era) as transaction:
+            session, rows = transaction.session, row_of(np.array(lives, np.int64))
+            names = ids.names(session, schema.users, rows)
+            named = [life for life, name in zip(lives, names, strict=True) if not name.startswith(STAND_IN)]
+            changes = _changes(session, named)
+            held = transaction.hold(rows, np.full(len(rows), FOREVER), removed=changes)
+            # A merge may have slipped in. Locking its users now would break the order of the locks.
+            if not held or changes != _changes(session, named):
+                continue
+            last_logins = _make_nameless(transaction, named)
+            size = transaction.state.log_size
+            session.delete_by(_PURGES, "life", named if spare else lives)
+            if spare:
+                _spare(session, last_logins)
+            personal.purge(session)
+            revenue.purge(session)
+            return event_log.purge(session, size)
+
+
+def _changes(session: Session, lives: Collection[int]) -> set[UserChange]:
+    return {change for story in _stories(session, lives) for change in story.changes}
 
 
 def _make_nameless(transaction: Transaction, lives: Collection[int]) -> list[UserChange]:

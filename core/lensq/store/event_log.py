@@ -181,11 +181,9 @@ def read(
     )
     sql = f"SELECT data{', labels' * (version >= 4)} FROM {_TABLE.name} WHERE {column} >= ?"
     block = _Block.join([_Block.unpack(*row) for row in session.fetch(sql, least)])
-    entries = block.entries
-    users, times, sequence = (entries[each].astype(np.int64) for each in ("rows", "times", "sequence"))
-    owners = tables.read_ownership(session, users, times, version).owners_at(users, times, sequence)
+    entries, owners = block.entries, _owners(session, block.entries, version)
     order = np.flatnonzero((owners >= 0) & (entries[name] >= least))
-    order = order[np.argsort(sequence[order], kind="stable")]
+    order = order[np.argsort(entries["sequence"][order], kind="stable")]
     return _logged(block.take(order))._replace(users=owners[order])
 
 
@@ -232,7 +230,8 @@ def _drop_oldest(session: Session, size: int) -> int:
 def purge(session: Session, size: int) -> int:
     """Remove the events that are erased for good, and count them. This needs the common lock."""
     found = session.fetch(f"SELECT id, data FROM {_TABLE.name}")
-    gone = _gone(session, _joined([_entries(data) for _, data in found]))
+    entries = _joined([_entries(data) for _, data in found])
+    gone = tables.are_gone(session, _owners(session, entries), entries["times"])
     ends = np.cumsum([len(data) // ENTRY.itemsize for _, data in found], dtype=np.int64)
     for (number, _), part in zip(found, np.split(gone, ends), strict=False):
         if part.any():
@@ -256,15 +255,15 @@ def problems(session: Session, state: State) -> Iterator[str]:
             or not np.isfinite(entries["values"]).all()
         ):
             yield f"block {block} of the event log has an event that the store never applied"
-        elif state.version >= 4 and _gone(session, entries).any():
+        elif state.version >= 4 and tables.miss_purge(session, _owners(session, entries)):
             yield f"block {block} of the event log has an event that is erased, and that no purge awaits"
     if (count := length(session)) >= state.log_size + _slack(state.log_size):
         yield f"the event log has {count:,} events, but its size is set to {state.log_size:,}"
 
 
-def _gone(session: Session, entries: Array) -> Mask:
-    events = _events(entries)
-    return tables.erased_for_good(session, events.rows, events.times, events.sequence)
+def _owners(session: Session, entries: Array, version: int = 4) -> Indices:
+    users, times, sequence = (entries[each].astype(np.int64) for each in ("rows", "times", "sequence"))
+    return tables.read_owners(session, users, times, sequence, version)
 
 
 def _slack(size: int) -> int:

@@ -121,7 +121,7 @@ def add(session: Session, block: PackedLines, doubtful: Mask) -> None:
 def read(session: Session, since_time: int | None = None) -> Lines:
     """The lines that count, from a time on. An earlier line still makes a later one its repeat."""
     block = _join(list(map(_unpack, session.fetch(f"SELECT data, names, event_ids FROM {_TABLE.name}"))))
-    owners = tables.read_owners(session, block.entries["user"].astype(np.int64), block.entries["time"])
+    owners = _owners(session, block)
     entries, times = block.entries, block.entries["time"]
     live = (owners >= 0) & (times > _horizon(session, int(times.max(initial=NEVER // 2))))
     kept = _first_of_repeats(block, owners, np.flatnonzero(live))
@@ -227,7 +227,7 @@ def problems(session: Session, user_slots: int, item_slots: int) -> Iterator[str
             yield f"{where} does not match its header"
         elif block.entries["user"].max() >= user_slots or block.entries["item"].max() >= item_slots:
             yield f"{where} names a user or an item that does not exist"
-        elif _gone(session, block).any():
+        elif tables.miss_purge(session, _owners(session, block)):
             yield f"{where} has a line that is erased, and that no purge awaits"
 
 
@@ -236,7 +236,11 @@ def _horizon(session: Session, newest: int) -> int:
 
 
 def _gone(session: Session, block: PackedLines) -> Mask:
-    return tables.erased_for_good(session, block.entries["user"].astype(np.int64), block.entries["time"])
+    return tables.are_gone(session, _owners(session, block), block.entries["time"])
+
+
+def _owners(session: Session, block: PackedLines) -> Indices:
+    return tables.read_owners(session, block.entries["user"].astype(np.int64), block.entries["time"])
 
 
 def _blocks(session: Session, condition: str, at_once: int) -> Iterator[tuple[list[int], PackedLines]]:

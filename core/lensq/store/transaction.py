@@ -107,24 +107,26 @@ class Transaction:
         self._claimed: set[str] = set()
         self._abandoned = False
 
-    def hold(self, users: Indices, times: Indices, changes: Collection[UserChange]) -> bool:
-        """Lock the users that a write needs. False if a merge slipped in, and another order is needed.
-
-        Events of `users` at `times` need their owners. `changes` need all whom they read or alter.
-        """
-        self._lock_users(self._survey(users, times, changes).rows())
-        return self._holds(self._survey(users, times, changes).rows())
-
-    def hold_people(
+    def hold(
         self,
         users: Indices,
         times: Indices,
         added: Collection[UserChange] = (),
         removed: Collection[UserChange] = (),
-    ) -> _Survey:
+    ) -> bool:
+        """Lock the users that a write needs. False if a merge slipped in, and another order is needed.
+
+        Events of `users` at `times` need their owners. Changes need all whom they read or alter.
+        """
+        if not self.session.locks_rows:
+            return True
+        self._lock_users(self._survey(users, times, added, removed).rows())
+        return self._holds(self._survey(users, times, added, removed).rows())
+
+    def _hold_people(self, users: Indices, times: Indices, added: Collection[UserChange] = ()) -> _Survey:
         """`hold`, in whatever order it takes. What it returns can now not change."""
         while True:
-            survey = self._survey(users, times, added, removed)
+            survey = self._survey(users, times, added)
             if not self.session.locks_rows or self._holds(survey.rows()):
                 return survey
             self._lock_users(survey.rows())
@@ -280,7 +282,7 @@ class Transaction:
         while True:
             # Waiting for a lock may move the sequence numbers on.
             events = events_of(batch, rows, columns, first := self._state.logged + self._numbered, now)
-            _, ownership, amendment = self.hold_people(events.rows, events.times, changes_of(events))
+            _, ownership, amendment = self._hold_people(events.rows, events.times, changes_of(events))
             if first == self._state.logged + self._numbered:
                 break
         self._numbered += len(batch)
@@ -293,7 +295,7 @@ class Transaction:
         for outcome in showings.watched(self.session)[0]:
             if len(found := batch.take(outcome.among(batch, weights))):
                 users = self.indices("user", found.user_ids)[found.users]
-                self.hold_people(users, times := np.minimum(found.times, now))
+                self._hold_people(users, times := np.minimum(found.times, now))
                 showings.add_outcomes(self.session, outcome, users, times, revenue.may_repeat(found))
 
     def _add_revenue(

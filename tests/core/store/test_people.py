@@ -218,6 +218,33 @@ def test_a_purge_changes_nothing_that_can_be_seen_and_still_stops_late_events(st
     assert_as_in_order_of_time(store, events)
 
 
+@pytest.mark.parametrize("spare", [False, True])
+def test_showings_and_orders_follow_late_logins_through_purges(sqlite_store, spare):
+    def story(prefix):
+        for step in range(rng.randint(5, 25)):
+            user, other = rng.choices("abcde", k=2)
+            order = {
+                "user": user,
+                "item": "x",
+                "type": "buy",
+                "revenue": rng.choice([3, None]),
+                "event_id": "o",
+            }
+            choices = order, showing(user, f"answer{step}", ["x"], 0), login(user, other), erase(user)
+            yield renamed(rng.choices(choices, (4, 4, 4, 1))[0], prefix) | {"timestamp": START + 1000 * step}
+
+    rng = random.Random(1)
+    launch(sqlite_store)
+    events = [event for prefix in range(100) for event in story(prefix)]
+    rng.shuffle(events)
+    for part in range(5):
+        sqlite_store.record(events[part::5])
+        assert verify(sqlite_store) == []
+        state = sqlite_store.state()
+        assert erasure.purge(sqlite_store, np.arange(part, state.user_slots, 3), state.era, spare=spare)
+        assert verify(sqlite_store) == []
+
+
 def test_where_the_log_has_ended_a_rating_stands_for_its_latest_event(sqlite_store):
     first, ann, second, bob, third = timed(
         [view("d", "x"), login("d", "ann"), view("d", "x"), login("d", "bob"), view("d", "x")]

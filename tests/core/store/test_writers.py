@@ -12,7 +12,7 @@ from benchmarks.synthetic import Population
 from harness.processes import wait_until
 from lensq.events.builder import batch_of
 from lensq.sql import sqlite, vacuum
-from lensq.store import OverdueError, Store
+from lensq.store import OverdueError, Store, erasure
 from lensq.store.verify import verify
 from tests.support.oracle import values
 from tests.support.postgres import backends
@@ -50,6 +50,23 @@ def test_a_write_that_waited_for_a_merge_goes_to_the_member(postgres, postgres_u
             wait_until(lambda: backends(postgres, postgres_url, "wait_event_type = 'Lock'") == 2, "the waits")
         assert [each.result().events for each in late] == [1, 1]
         assert (values(store), verify(store)) == ({("ada", "i"): 4}, [])
+
+
+def test_a_purge_that_waited_for_a_late_merge_does_not_deadlock(postgres, postgres_url):
+    batch = batch_of([merge("phone", "ada") | {"timestamp": 20}])
+    with Store(postgres_url) as store, ThreadPoolExecutor() as pool:
+        store.record([play("phone") | {"timestamp": 1}])
+        store.record([merge("tablet", "ada") | {"timestamp": 10}])
+        store.record([{"op": "delete_user", "user": "ada", "timestamp": 30}])
+        with store.write([batch]) as transaction:
+            transaction.apply(batch)
+            # The purge has not heard of the phone, whose lock comes before Ada's.
+            purge = pool.submit(erasure.purge, store, np.arange(3), store.state().era)
+            wait_until(lambda: backends(postgres, postgres_url, "wait_event_type = 'Lock'"), "the purge")
+            write = pool.submit(store.record, [play("phone"), play("ada")])
+            wait_until(lambda: backends(postgres, postgres_url, "wait_event_type = 'Lock'") == 2, "the write")
+        assert (purge.result(), write.result().events) == (1, 2)
+        assert (values(store), verify(store)) == ({("phone", "i"): 1, ("ada", "i"): 1}, [])
 
 
 def test_writers_of_the_same_users_never_deadlock_and_snapshots_stay_whole(store, db_url):

@@ -99,7 +99,7 @@ def problems(session: Session, user_slots: int) -> Iterator[str]:
         found = tables.read_owners(session, np.tile(senders, 2), np.concatenate(times)).reshape(2, -1)
         for sender in np.unique(senders[(found != slots).any(axis=0)]):
             yield f"{table.name} has a row from row {sender} under the wrong owner"
-        if tables.are_gone(session, slots, times[1]).any():
+        if tables.miss_purge(session, slots):
             yield f"{table.name} has a row that is erased, and that no purge awaits"
 
 

@@ -137,12 +137,6 @@ def read_owners(
     return Ownership(periods, ends).owners_at(users, times, sequence)
 
 
-def erased_for_good(
-    session: Session, users: Indices, times: Indices, sequence: Indices | int = NEVER
-) -> Mask:
-    return are_gone(session, read_ownership(session, users, times).owners_at(users, times, sequence), times)
-
-
 def members(session: Session, users: Indices, version: int = 4) -> Indices:
     """The row that each user's next event counts for: their own, unless they were merged."""
     if version < 2 or (len(users) > _FEW and is_empty(session, schema.links, "slot")):
@@ -211,6 +205,11 @@ def are_gone(session: Session, owners: Indices, times: Indices) -> Mask:
         kept = dict(session.fetch_by(schema.purges, "life, since", "life", union(lives).tolist()))
         gone[gone] = times[gone] < np.array([kept.get(life, FOREVER) for life in lives.tolist()])
     return gone
+
+
+def miss_purge(session: Session, owners: Indices) -> bool:
+    """Whether any of these owners is an erased life that no purge awaits, so that its data would stay."""
+    return bool(are_gone(session, owners, np.full(len(owners), FOREVER - 1)).any())
 
 
 def insert_rows(session: Session, table: Table, names: str, rows: Iterable[Sequence[object]]) -> None:
