@@ -89,7 +89,7 @@ def may_repeat(batch: Batch) -> Mask:
     """The events that make a line with an id. Only a reader can tell whether one is a repeat."""
     if not batch.details.keys() >= {"revenue", "event_id"}:
         return np.zeros(len(batch), np.bool_)
-    return batch.details["revenue"].astype(bool) & batch.details["event_id"].astype(bool)
+    return np.asarray(batch.details["revenue"].astype(bool) & batch.details["event_id"].astype(bool))
 
 
 def block_of(batch: Batch, chosen: Indices, users: Indices, items: Indices, now: int) -> PackedLines:

@@ -12,7 +12,7 @@ from lensq.errors import InvalidInputError, LimitError
 from lensq.events.batch import Batch, DeadLetter, Origin
 from lensq.events.doubts import Doubts
 from lensq.events.encode import encode_item
-from lensq.events.event import Op, Showing
+from lensq.events.event import ItemEvent, Op, Showing
 from lensq.events.times import now_micros
 from lensq.events.types import TypeMap
 from lensq.linalg.arrays import Indices
@@ -54,7 +54,7 @@ def user_request_id(user: str, request_id: str) -> str:
 
 
 class Applied(NamedTuple):
-    """How many of a batch's events did not count, by cause, and the change in the number of ratings."""
+    """How many of a batch's ratings did not count, by cause, and the change in the number of ratings."""
 
     refused: int
     skipped: int
@@ -259,8 +259,6 @@ class Transaction:
             raise LimitError(f"events[{refused[0].origin.offset}].{refused[0].reason}")
         if skipped:
             self._totals.count(skipped=skipped)
-        if batch.catalogue:
-            refused += self._describe_items(batch, now, strict)
         if self._state.placements and len(batch):
             self._add_outcomes(sent, now)
         if len(paid := revenue.with_revenue(sent)):
@@ -271,6 +269,8 @@ class Transaction:
             self._postponed.append(partial(self._add_showings, batch.showings, now))
         if letters := [*batch.rejected, *refused]:
             self._postponed.append(partial(self._add_letters, letters))
+        if batch.catalogue:
+            self._postponed.append(partial(self._describe_items, batch.catalogue, batch.source, now, strict))
         late, ratings = (self._totals.steps[name] - before[name] for name in ("late", "ratings"))
         return Applied(len(refused), skipped, late, ratings, doubts)
 
@@ -333,17 +333,17 @@ class Transaction:
         count = showings.add(self.session, shown, users, items, self._state.showings, now)
         self._state = self._state.plus(showings=count)
 
-    def _describe_items(self, batch: Batch, now: int, strict: bool) -> list[DeadLetter]:
+    def _describe_items(self, events: Sequence[ItemEvent], source: str, now: int, strict: bool) -> None:
         """A field that does not fit the catalogue becomes a dead letter. The rest of its event applies."""
-        self.lock()
-        late, misfits = item_changes.apply(self.session, batch.catalogue, self._state.catalogue + 1, now)
+        late, misfits = item_changes.apply(self.session, events, self._state.catalogue + 1, now)
         for event, error in misfits if strict else ():
             raise type(error)(f"events[{event.place[1]}].{error}")
         self._state = self._state.plus(catalogue=1, late=late)
-        return [
-            DeadLetter(Origin(batch.source, *event.place), now, str(error), encode_item(event))
+        if letters := [
+            DeadLetter(Origin(source, *event.place), now, str(error), encode_item(event))
             for event, error in misfits
-        ]
+        ]:
+            self._add_letters(letters)
 
     def _add_letters(self, letters: Sequence[DeadLetter]) -> None:
         dead_letters.add(self.session, letters, self._state.last_dead_letter + 1)

@@ -97,7 +97,7 @@ def _check_people(session: Session) -> Iterator[str]:
     linked = session.fetch(f"SELECT slot FROM {schema.links.name}")
     users = np.array(sorted({row_of(each[0]) for each in (*periods, *ends, *linked)}), np.int64)
     owners = Ownership(periods, ends).owners_at(users, np.full(len(users), FOREVER))
-    for row in users[tables.members(session, users) != owners]:
+    for row in sorted(set(users[tables.members(session, users) != owners].tolist()) - wrong):
         yield f"the link of row {row} does not lead to its present member"
     links = f"SELECT l.slot FROM {schema.links.name} l"
     for (guest,) in session.fetch(f"{links} JOIN {schema.row_pages.name} p ON p.key = l.slot << {ROW_SHIFT}"):

@@ -70,7 +70,8 @@ def test_the_limit_is_for_the_item_and_removed_names_leave_little_behind(sqlite_
         sqlite_store.record([names(1, value)])
     # From Kafka, the new names alone are a dead letter.
     mixed = item(title="Tent", **{field: {"new": value, "0-0": value * 2}})
-    assert sqlite_store.apply(batch_of([mixed | {"timestamp": 0.5}])).refused == 1
+    sqlite_store.apply(batch_of([mixed | {"timestamp": 0.5}]))
+    assert sqlite_store.status().rejected == 1
     found = stored(sqlite_store)
     assert (found.title, len(getattr(found, field)), getattr(found, field)["0-0"]) == (
         "Tent",
@@ -88,5 +89,6 @@ def test_the_limit_is_for_the_item_and_removed_names_leave_little_behind(sqlite_
 
 def test_a_vector_of_another_length_costs_only_the_vector(store):
     store.record([item("b", vector=[1, 2])])
-    assert store.apply(batch_of([item(vector=[1, 2, 3], numbers={"stock": 0})])).refused == 1
+    store.apply(batch_of([item(vector=[1, 2, 3], numbers={"stock": 0})]))
+    assert store.status().rejected == 1
     assert store.catalogue_since(0)[1].numbers == {"stock": 0}

@@ -233,7 +233,7 @@ def test_showings_and_orders_follow_late_logins_through_purges(sqlite_store, spa
             choices = order, showing(user, f"answer{step}", ["x"], 0), login(user, other), erase(user)
             yield renamed(rng.choices(choices, (4, 4, 4, 1))[0], prefix) | {"timestamp": START + 1000 * step}
 
-    rng = random.Random(1)
+    rng, purged = random.Random(1), 0
     launch(sqlite_store)
     events = [event for prefix in range(100) for event in story(prefix)]
     rng.shuffle(events)
@@ -241,8 +241,9 @@ def test_showings_and_orders_follow_late_logins_through_purges(sqlite_store, spa
         sqlite_store.record(events[part::5])
         assert verify(sqlite_store) == []
         state = sqlite_store.state()
-        assert erasure.purge(sqlite_store, np.arange(part, state.user_slots, 3), state.era, spare=spare)
+        purged += erasure.purge(sqlite_store, np.arange(part, state.user_slots, 3), state.era, spare=spare)
         assert verify(sqlite_store) == []
+    assert purged > 10
 
 
 def test_where_the_log_has_ended_a_rating_stands_for_its_latest_event(sqlite_store):
