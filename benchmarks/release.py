@@ -38,7 +38,7 @@ def side(source: Path, data: Path) -> Iterator[Callable[[], float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default="5db270e")
+    parser.add_argument("--commit", default="fcbab5a")
     parser.add_argument("--turns", type=int, default=40, help="of 500 answers each")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

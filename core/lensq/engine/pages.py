@@ -54,7 +54,7 @@ class _Visitor(NamedTuple):
     Attributes:
         about: The items that the page is about, with the members of any group that it names.
         viewed: One item for each id of `about`, which stands for it in a score.
-        facts: What rules can know of `about`.
+        facts: What rules can know of `about`, if any row has rules.
         taken: The products of each earlier row.
         tastes: By goal and task, since rows often share one.
         generators: By seed. Rows share one, so that their draws are independent.
@@ -84,7 +84,7 @@ class PageBuilder(Filler):
         self._filtered: list[tuple[object, _Filtered]] = []
 
     def answer(self, subject: Subject, person: Person, plans: Sequence[Plan]) -> Page:
-        visitor, page = self._visitor(subject, person), Page([], [])
+        visitor, page = self._visitor(subject, person, plans), Page([], [])
         for plan in plans:
             if plan.options["rows_by"] is None or not plan.count:
                 answer, kept = self._row(visitor, plan, None, plan.options["min_count"], len(plans) > 1)
@@ -256,7 +256,7 @@ class PageBuilder(Filler):
     def _likes(self, row: Row) -> Mask:
         return self.model.description.ranking.likes(row.values) > 0 if self.model else ~(row.values <= 0)
 
-    def _visitor(self, subject: Subject, person: Person) -> _Visitor:
+    def _visitor(self, subject: Subject, person: Person, plans: Sequence[Plan]) -> _Visitor:
         """The one place where a person's ratings and showings enter the engine."""
         catalogue = self.catalogue
         if subject.visit is not None:
@@ -271,7 +271,8 @@ class PageBuilder(Filler):
             return _Visitor(subject, person, NO_ITEMS, NO_ITEMS, (), [], {}, {})
         about = np.concatenate([catalogue.named(name) for name in subject.about])
         viewed = np.array(sorted({self._standing_for(name) for name in subject.about} - {-1}), np.int64)
-        facts = [each for name in subject.about for each in catalogue.facts_of(name)]
+        ruled = subject.about if any(plan.rules for plan in plans) else ()
+        facts = [each for name in ruled for each in catalogue.facts_of(name)]
         return _Visitor(subject, person, about, viewed, facts, [], {}, {})
 
     def _standing_for(self, name: str) -> int:

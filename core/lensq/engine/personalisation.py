@@ -9,13 +9,14 @@ from lensq.engine.reranking import Reranked
 from lensq.linalg.arrays import Floats, Floats32, Indices
 from lensq.ranking import RankingFactors
 from lensq.ranking.content import NO_CONTENT, NO_LINKS, Content, ContentLinks
-from lensq.ranking.links import Feed, Tally
-from lensq.ranking.profile import Profile, profile_of
+from lensq.ranking.links import Tally
+from lensq.ranking.profile import PER_RATING, PER_ROW, Profile, profile_of
 from lensq.ranking.reranker.inputs import Inputs
-from lensq.ranking.row_score import RowScore
+from lensq.ranking.row_score import RowScore, RowSum
 from lensq.ranking.rows import basket_numbers
-from lensq.ranking.score import Score
+from lensq.ranking.score import Score, Summand
 from lensq.ranking.tasks import Task
+from lensq.ranking.terms.content_match import New, NewVector, Tags, Vector
 from lensq.ranking.terms.neighbours import Neighbours
 from lensq.search.eligibility import Eligible
 from lensq.search.ranker import Ranker
@@ -24,14 +25,21 @@ from lensq.store import Row
 
 # With this many likes, an item's likeness to another counts half.
 _THIN_LIKES = 4
+_ONE_LIKE = Profile(
+    np.arange(2),
+    np.arange(1),
+    np.ones(1, np.bool_),
+    np.ones((len(PER_RATING), 1)),
+    np.zeros((len(PER_ROW), 1)),
+)
 
 
 class _Linked(NamedTuple):
-    """One state of the catalogue. `scores` is filled on demand, without the terms that weigh nothing."""
+    """One state of the catalogue. `scores` is filled on demand, and has that of `related` under None."""
 
     content: Content
     links: ContentLinks
-    scores: dict[Task, RowScore]
+    scores: dict[Task | None, RowScore]
 
 
 def latest_basket(row: Row) -> Row:
@@ -80,9 +88,8 @@ class Personaliser:
 
     def taste(self, row: Row, task: Task, content: Content) -> tuple[Ranker, Query] | None:
         """None if these ratings say nothing about any other item."""
-        score, tally = self._score(task, content), self._tally()
-        vector, near, bonus, linked, informed, placed = score.of(self._profile(task, row), tally)
-        self._tallies.append(tally)
+        score = self._score(task, content)
+        vector, near, bonus, linked, informed, placed = self._sum(score, self._profile(task, row))
         if not informed and placed:
             informed = not (self._links_tell and (linked or self._is_lone(row.items)))
         return (self.plain, Query(vector, near, bonus)) if informed else None
@@ -116,21 +123,15 @@ class Personaliser:
         """Likeness by content and item-item links, up to 1, for an item that the factors cannot place."""
         if self._ranking.weights is None:
             return None
-        feed = Feed(np.arange(2), np.array([item]), np.ones(1))
-        tally, (tags, vectors) = self._tally(), self.prepare(content).links
-        if tags:
-            links, own = tags.tags.resolve(feed)
-            own = links.carry(own, tally.spare(links.width))
-            for step in (tags.liked, tags.new):
-                tally.add(*step.resolve(own), 1.0)
-        for nearest in (vectors.liked, vectors.new) if vectors else ():
-            tally.add(*nearest.resolve(feed), 1.0)
-        if (neighbours := self._ranking.links(Neighbours.name)) is not None:
-            tally.add(neighbours, feed, 1.0)
-        near, bonus = tally.drain()
-        self._tallies.append(tally)
-        near, bonus = near[near != item], bonus[near != item]
-        return Query(np.zeros(self._ranking.rank), near, bonus / max(bonus.max(), 1)) if len(near) else None
+        _, links, scores = self.prepare(content)
+        if None not in scores:
+            terms = Tags(), New(), Vector(), NewVector(), Neighbours(self._ranking.links(Neighbours.name))
+            summands = (Summand(term, 1.0, 1.0, path) for term in terms if (path := term.path(links)))
+            scores[None] = RowScore(Score(self._ranking, "taste", tuple(summands)))
+        vector, near, bonus, *_ = self._sum(scores[None], _ONE_LIKE._replace(items=np.array([item])))
+        others = near != item
+        near, bonus = near[others], bonus[others]
+        return Query(vector, near, bonus / max(bonus[bonus.argmax()], 1)) if len(near) else None
 
     def _score(self, task: Task, content: Content) -> RowScore:
         _, links, scores = self.prepare(content)
@@ -145,9 +146,12 @@ class Personaliser:
         popularity = self._ranking.popularity
         return bool(popularity[items[items < len(popularity)]].max(initial=0) <= 1)
 
-    def _tally(self) -> Tally:
-        """Give it back only once it is clear, so that one which an error interrupted is never used again."""
+    def _sum(self, score: RowScore, profile: Profile) -> RowSum:
+        """A tally goes back only once it is clear, so one that an error interrupted is never used again."""
         try:
-            return self._tallies.pop()
+            tally = self._tallies.pop()
         except IndexError:
-            return Tally(len(self.evidence))
+            tally = Tally(len(self.evidence))
+        found = score.of(profile, tally)
+        self._tallies.append(tally)
+        return found

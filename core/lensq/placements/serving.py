@@ -8,7 +8,7 @@ from lensq.events.times import DAY, now_micros
 from lensq.experiments.sharing import variant_keys
 from lensq.placements.definition import Placement, load
 from lensq.requests.rules import Rule, in_force
-from lensq.requests.values import Plan, Request, check_answer_size, settle
+from lensq.requests.values import Choices, Plan, Request, check_answer_size, settle
 from lensq.store import State, Store, documents, placement_table
 from lensq.store.documents import SHOP, StoredText
 from lensq.store.person import Person, Wanted
@@ -26,6 +26,7 @@ class Served(NamedTuple):
         shop: The shop's rules, which come before the placement's own.
         variants: The variant that each key of a stored showing stands for.
         tires: Whether it, or any of its variants, has `fatigue`.
+        settled: For each variant, or None, the last request's choices and their plan. Most requests repeat them.
     """
 
     name: str | None
@@ -33,6 +34,7 @@ class Served(NamedTuple):
     shop: tuple[Rule, ...]
     variants: Mapping[int, str]
     tires: bool
+    settled: dict[str | None, tuple[Choices, Plan]]
 
 
 def make_plan(served: Served, request: Request, person: Person, time: int) -> Plan:
@@ -41,7 +43,7 @@ def make_plan(served: Served, request: Request, person: Person, time: int) -> Pl
     The rules of the shop, the placement and the variant add up, in that order.
     """
     (choices, rules), experiment, _ = served.placement
-    rules, counted = served.shop + rules, None
+    variant = counted = None
     if experiment is not None:
         kept = next((served.variants[key] for key in person.variants if key in served.variants), None)
         forced = request.choices.get("variant")
@@ -49,9 +51,12 @@ def make_plan(served: Served, request: Request, person: Person, time: int) -> Pl
         variant, counted = experiment.assign(
             person.member, kept, forced if forced in experiment.shares else None
         )
-        if variant is not None:
-            choices, rules = {**choices, **variant.options.choices}, rules + variant.options.rules
-    plan = settle(None if served.name is None else choices, request.choices)
+    name, (changes, more) = (variant.name, variant.options) if variant else (None, ({}, ()))
+    given, plan = served.settled.get(name, (None, None))
+    if plan is None or given != request.choices:
+        plan = settle(None if served.name is None else {**choices, **changes}, request.choices)
+        served.settled[name] = request.choices, plan
+    rules = served.shop + rules + more
     if served.name is None and not rules:
         return plan
     names = (experiment.name, counted.name) if experiment and counted else (None, None)
@@ -85,7 +90,7 @@ class Edition:
             keys = variant_keys(name, self._counted) if name and shares else {}
             variants = {key: variant for key, variant in keys.items() if variant in shares}
             tires = any("fatigue" in layer.choices for _, layer in placement.layers())
-            self._served[name] = Served(name, placement, self._parse(SHOP).own.rules, variants, tires)
+            self._served[name] = Served(name, placement, self._parse(SHOP).own.rules, variants, tires, {})
         return self._served[name]
 
     def plans(self, request: Request, person: Person, time: int) -> list[Plan]:

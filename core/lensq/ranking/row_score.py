@@ -7,9 +7,10 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lensq.linalg.arrays import Floats, Floats32, Indices, Mask
-from lensq.linalg.jit import prefetch_row, simd_kernel
-from lensq.ranking.links import Tally, tally_row
+from lensq.linalg.arrays import Array, Floats, Floats32, Indices, Mask
+from lensq.linalg.jit import prefetch_row, simd_kernel, subkernel
+from lensq.ranking.content.editable import EditableLinks
+from lensq.ranking.links import Links, Tally, tally_row
 from lensq.ranking.profile import PER_RATING, PER_ROW, Profile
 from lensq.ranking.score import Score
 
@@ -17,6 +18,10 @@ from lensq.ranking.score import Score
 _LEAST_SQUARE = 1e-200
 _COLUMNS = PER_RATING + PER_ROW
 _FIRST_PER_ROW, _AHEAD = len(PER_RATING), 4
+# Stands for a column of the profile in a step that is fed by the step before it.
+_CARRIED = -1
+# The types of a step's arrays: the row that each source has, if that is not its own number, and the links.
+_KINDS = np.int64, np.int64, np.int32, np.float32
 
 
 class RowSum(NamedTuple):
@@ -37,28 +42,29 @@ class RowSum(NamedTuple):
 
 
 class RowScore:
-    """It gives what `Score.dense` does, in the form that the search takes. Threads may share one."""
+    """It gives what `Score.dense` does, in the form that the search takes. Threads may share one.
+
+    It reads the content's links as they are when it is made, so a change of content needs a new one.
+    """
 
     def __init__(self, score: Score) -> None:
         self.score, self._others = score, []
         mix, table, gains = np.zeros(len(PER_RATING)), [], []
         # The table holds only addresses, so these keep the arrays alive.
         self._arrays: list[Any] = []
-        self._width = 0
-        for each in sorted(score.summands, key=lambda each: not each.term.personal):
-            term = each.term
+        self._width = self._width_between = 0
+        for each in sorted(score.summands, key=lambda each: (not each.term.personal, -len(each.path))):
+            term, steps = each.term, [step for step in each.path if isinstance(step, Links | EditableLinks)]
             if term.factored:
                 mix[_COLUMNS.index(term.reads)] += each.weight
-            elif term.reads and term.links is not None:
-                kinds = np.int64, np.int32, np.float32
-                self._arrays += (arrays := list(map(np.ascontiguousarray, term.links[:3], kinds)))
-                sizes = len(arrays[0]), len(arrays[1])
-                table.append((_COLUMNS.index(term.reads), *sizes, *(array.ctypes.data for array in arrays)))
-                gains.append(each.gain)
-                self._width = max(self._width, term.links.width)
+            elif term.reads and 0 < len(steps) == len(each.path):
+                columns = [_COLUMNS.index(term.reads)] + [_CARRIED] * (len(steps) - 1)
+                for at, step in enumerate(steps, 1):
+                    table.append((columns[at - 1], at == len(steps), *self._hold(step, at == len(steps))))
+                gains += [1.0] * (len(steps) - 1) + [each.gain]
             else:
                 self._others.append(each)
-        terms = mix, np.array(table, np.int64).reshape(-1, 6), np.array(gains, np.float64)
+        terms = mix, np.array(table, np.int64).reshape(-1, 2 + 2 * len(_KINDS)), np.array(gains, np.float64)
         self._fixed = score.ranking.factors, score.ranking.input_weights, *terms
 
     def of(self, profile: Profile, tally: Tally) -> RowSum:
@@ -67,9 +73,20 @@ class RowScore:
             each.tally(profile, tally)
         tally.reserve(self._width)
         (_, items, seen, weighed, sums), vector = profile, np.zeros(self._fixed[0].shape[1])
-        rest: tuple[Any, ...] = *self._fixed, *tally.scratch, tally.count, vector
+        scratch = *tally.scratch, *tally.spare(self._width_between).scratch
+        rest: tuple[Any, ...] = *self._fixed, *scratch, tally.count, vector
         tally.count, linked, leads_on, placed = _sum_row(items, seen, weighed, sums, *rest)
         return RowSum(vector, *tally.drain(), linked, leads_on, placed)
+
+    def _hold(self, step: Links | EditableLinks, last: bool) -> list[int]:
+        """The address and length of each of the step's arrays."""
+        rows, links = step.snapshot() if isinstance(step, EditableLinks) else (np.empty(0), step)
+        self._arrays += (arrays := list(map(np.ascontiguousarray, (rows, *links[:3]), _KINDS)))
+        if last:
+            self._width = max(self._width, links.width)
+        else:
+            self._width_between = max(self._width_between, links.width)
+        return [number for array in arrays for number in (array.ctypes.data, len(array))]
 
 
 @simd_kernel
@@ -86,11 +103,14 @@ def _sum_row(
     sums: Floats,
     met: Mask,
     touched: Indices,
+    spare_sums: Floats,
+    spare_met: Mask,
+    spare_touched: Indices,
     count: int,
     vector: Floats,
 ) -> tuple[int, bool, bool, bool]:
-    """A row of `table` has a term's column of the profile, and the sizes and addresses of its links."""
-    square, scratch, ends, sole = 0.0, (sums, met, touched), np.zeros(2, np.int64), np.zeros(1, np.int64)
+    """A row of `table` is a step: the column that feeds it, whether it is its term's last, and its arrays."""
+    square = 0.0
     for at in range(len(items)):
         item, ahead = items[at], items[min(at + _AHEAD, len(items) - 1)]
         if ahead < len(factors):
@@ -105,25 +125,47 @@ def _sum_row(
         square += vector[d] * vector[d]
 
     reached = beyond = -1
-    for term in range(len(table) + 1):
-        personal = term < len(table) and table[term, 0] < _FIRST_PER_ROW
+    sources, amounts, sole = items, weighed[0], np.zeros(1, np.int64)
+    for step in range(len(table) + 1):
+        personal = step < len(table) and table[step, 0] < _FIRST_PER_ROW
         if reached < 0 and not personal:
             # The terms that are the same for everyone come last, and say nothing about this row.
             reached = beyond = count
             for at in range(len(items)):
                 beyond -= seen[at] and items[at] < len(met) and met[items[at]]
-        if term < len(table):
-            column, rows, entries = table[term, 0], table[term, 1], table[term, 2]
-            starts = numba.carray(_pointer(table[term, 3]), rows, np.int64)
-            targets = numba.carray(_pointer(table[term, 4]), entries, np.int32)
-            values = numba.carray(_pointer(table[term, 5]), entries, np.float32)
+        if step == len(table):
+            break
+        column, last, arrays = table[step, 0], table[step, 1], table[step, 2:]
+        if column != _CARRIED:
             sources, amounts = (
                 (items, weighed[column]) if personal else (sole, row_sums[column - _FIRST_PER_ROW])
             )
-            ends[1] = len(sources)
-            feed, links = (ends, sources, amounts), (starts, targets, values)
-            count = tally_row(feed, np.int64(0), links, gains[term], scratch, count)  # type: ignore[arg-type]
+        if last:
+            count = _follow(arrays, sources, amounts, gains[step], (sums, met, touched), count)
+            continue
+        spare = spare_sums, spare_met, spare_touched
+        size = _follow(arrays, sources, amounts, gains[step], spare, np.int64(0))  # type: ignore[arg-type]
+        sources, amounts = spare_touched[:size].copy(), np.empty(size)
+        for at, source in enumerate(sources):
+            amounts[at], spare_sums[source], spare_met[source] = spare_sums[source], 0.0, False
     return count, reached > 0, beyond > 0, square > _LEAST_SQUARE
+
+
+@subkernel
+def _follow(
+    arrays: Indices, sources: Indices, amounts: Floats, gain: float, scratch: tuple[Array, ...], count: int
+) -> int:
+    """Tally one step, from the addresses and lengths of its arrays."""
+    rows = numba.carray(_pointer(arrays[0]), arrays[1], np.int64)
+    starts = numba.carray(_pointer(arrays[2]), arrays[3], np.int64)
+    targets = numba.carray(_pointer(arrays[4]), arrays[5], np.int32)
+    values = numba.carray(_pointer(arrays[6]), arrays[7], np.float32)
+    if len(rows):
+        sources = sources.copy()
+        for at in range(len(sources)):
+            sources[at] = rows[min(sources[at], len(rows) - 1)]
+    feed = np.array([0, len(sources)]), sources, amounts
+    return tally_row(feed, np.int64(0), (starts, targets, values), gain, scratch, count)  # type: ignore[arg-type]
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -48,9 +48,6 @@ class Plan(NamedTuple):
     variant: str | None = None
 
 
-_NOBODY = Subject()
-
-
 class ClashError(InvalidInputError):
     """An option does not go with another."""
 
@@ -61,16 +58,14 @@ class ClashError(InvalidInputError):
 
 def row_request(user: object, history: object, count: object, options: Mapping[str, object]) -> Request:
     """The request of `recommend`, checked."""
-    request = request_for_anyone(count, options)
-    if (user is not None and history is not None) or (user is history is None and not request.subject.about):
+    choices, about, context, placement = _sort_options(count, options)
+    if (user is not None and history is not None) or (user is history is None and not about):
         raise InvalidInputError(
             "user or history is needed, and only one of them, unless about is given. A history may be empty"
         )
-    who = (
-        None if user is None else check_id("user", user),
-        None if history is None else check_history(history),
-    )
-    return Request(Subject(*who, *request.subject[2:]), *request[1:])
+    known = None if user is None else check_id("user", user)
+    visit = None if history is None else check_history(history)
+    return Request(Subject(known, visit, about, context), choices, (placement,))
 
 
 def page_request(
@@ -89,13 +84,21 @@ def page_request(
 
 def request_for_anyone(count: object, options: Mapping[str, object]) -> Request:
     """Its subject has no user and no history yet."""
+    choices, about, context, placement = _sort_options(count, options)
+    return Request(Subject(None, None, about, context), choices, (placement,))
+
+
+def _sort_options(
+    count: object, options: Mapping[str, object]
+) -> tuple[Choices, tuple[str, ...], Tags, str | None]:
+    """The checked choices, and apart from them `about`, `context` and `placement`."""
     choices: dict[str, Any] = {} if count is None else {"count": check_count(count)}
     if not options:
-        return Request(_NOBODY, choices)
-    given = choices | check_options(options, RecommendOptions)
-    about, context = tuple(dict.fromkeys(given.pop("about", ()))), frozenset(given.pop("context", ()))
-    placement = given.pop("placement", None)
-    return Request(Subject(None, None, about, context), given, (placement,))
+        return choices, (), NO_TAGS, None
+    choices |= check_options(options, RecommendOptions)
+    about, context = tuple(dict.fromkeys(choices.pop("about", ()))), frozenset(choices.pop("context", ()))
+    placement = choices.pop("placement", None)
+    return choices, about, context, placement
 
 
 def settle(saved: Choices | None, given: Choices) -> Plan:
