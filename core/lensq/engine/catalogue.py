@@ -173,12 +173,17 @@ class Catalogue:
         """Whether an item or a group has this name."""
         return isinstance(name, str) and (name in self._indices or name in self.groups)
 
+    def item(self, name: str) -> int | None:
+        """The item with this id, unless that is only a group's name."""
+        own = self._indices.get(name)
+        return None if own is None or (name in self.groups and self._unlisted[own]) else own
+
     def described(self, name: str) -> Indices:
         """The item with this id. If the name is only a group's, its members."""
-        own = self._indices.get(name)
-        if own is not None and not (name in self.groups and self._unlisted[own]):
+        if (own := self.item(name)) is not None:
             return np.array([own])
-        return self.named(name)[own is not None :]
+        named = self.named(name)
+        return named[named != self._indices.get(name, -1)]
 
     def facts(self, item: int) -> Facts:
         def number(name: str) -> float:

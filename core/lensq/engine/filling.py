@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from msgspec import Struct
 from msgspec.structs import replace
 
 from lensq.answers import ScoredItem
@@ -27,7 +28,7 @@ Entry = TypeVar("Entry")
 _LIFT = 0.01
 
 
-class Scoring(NamedTuple):
+class Scoring(Struct, frozen=True):
     """How a row scores items. `shares` gives each term's part in some items' scores, by the `ratings`."""
 
     ranker: Ranker
@@ -37,7 +38,7 @@ class Scoring(NamedTuple):
     shares: Callable[[Indices], Mapping[str, Floats]] | None = None
 
 
-class Contest(NamedTuple):
+class Contest(Struct, frozen=True):
     """The items that compete for one row, and their scores.
 
     Attributes:
@@ -55,7 +56,7 @@ class Contest(NamedTuple):
     tag: str | None
 
 
-class Filled(NamedTuple):
+class Filled(Struct, frozen=True):
     """`indices` has -1 for an item that is unknown. `slate` can go on, by `taste`, to further items."""
 
     items: list[ScoredItem]
@@ -112,7 +113,7 @@ class Filler:
 
     def _pin(self, contest: Contest, slate: Slate) -> list[int]:
         """Add the pinned items to an empty slate, and return their places from 0."""
-        pinnable, (ranker, taste, *_) = contest.pinnable, contest.scoring
+        pinnable, ranker, taste = contest.pinnable, contest.scoring.ranker, contest.scoring.taste
         choices = [
             sorted(filter(pinnable.has, self.catalogue.named(pin.item).tolist()))
             for _, pin in contest.rules.pins
@@ -135,7 +136,7 @@ class Filler:
     ) -> Sequence[float | None]:
         """Add up to `count` draws to the slate, and return their chances if those are wanted."""
         options, ranker = contest.plan.options, contest.scoring.ranker
-        first, eligible = len(slate), slate.eligible()
+        first, eligible = len(slate), slate.eligible() if options["probabilities"] else None
         draws = Draws(ranker, taste, options["new_share"], self._new_items)
         if self.model and contest.scoring.strategy == "algorithm3":
             stream = slate.stream(
@@ -144,7 +145,7 @@ class Filler:
         else:
             stream = draws.stream(slate, count, rng)
         slate.fill(stream, count)
-        if options["probabilities"]:
+        if eligible is not None:
             return list(draws.probabilities(slate, first, eligible).tolist())
         return [None] * (len(slate) - first)
 
@@ -198,7 +199,8 @@ class Filler:
 
     def _lift_new_items(self, contest: Contest) -> Query:
         """Give a boost something to multiply in the new items that would score 0."""
-        (ranker, taste, *_), eligible, own = contest.scoring, contest.eligible, contest.own
+        ranker, taste = contest.scoring.ranker, contest.scoring.taste
+        eligible, own = contest.eligible, contest.own
         items = self._new_items(len(eligible.blocked)).items
         items = items[eligible.boost.gains[items] > 1]
         items = items[score(ranker.index, taste, items) == 0]

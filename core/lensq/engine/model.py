@@ -69,12 +69,13 @@ class Model(Personaliser):
         As far as its own evidence falls short of 1, its content and item-item links speak for it.
         """
         index = self.directions.index
-        placed = item < len(index) and index.scales[item] > 0
+        scale = float(index.scales[item]) if item < len(index) else 0.0
+        placed = scale > 0
         trust = float(self.evidence[item]) if placed else 0.0
         related = self.related(item, content) if trust < 1 else None
         if not placed:
             return related
-        vector = index.factors[item].astype(np.float64) * index.scales[item]
+        vector = np.multiply(index.factors[item], scale, dtype=np.float64)
         return Query(vector) if related is None else Query(vector, related.near, related.bonus * (1 - trust))
 
 
@@ -87,12 +88,12 @@ def warm_kernels() -> None:
     weights = starting_weights(ranking.settings, timed=True)
     personal = Personaliser(replace(ranking, terms=terms, weights=weights))
     content = NO_CONTENT.updated({0: (["a"], ""), 1: (["b"], "")}, [(items, np.ones((2, 2), np.float32))])
-    row = Row(items[:1], one, items[:1], np.zeros(1, np.bool_))
-    personal.contributions(row, "next", content, items)
+    profile = personal.profile(Row(items[:1], one, items[:1], np.zeros(1, np.bool_)), "next")
+    personal.contributions(profile, "next", content, items)
     personal.related(0, content)
-    found = personal.taste(row, "next", content)
-    assert found is not None
-    (ranker, taste), eligible = found, Eligible(np.zeros(2, np.bool_))
+    ranker, taste = personal.plain, personal.taste(profile, "next", content)
+    assert taste is not None
+    eligible = Eligible(np.zeros(2, np.bool_))
     ranker.top(taste, eligible, 1)
     ranker.scan(taste, eligible)
 

@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
 from msgspec.structs import replace
 
 from lensq import limits
@@ -25,6 +26,7 @@ from lensq.errors import InvalidInputError, NotReadyError
 from lensq.events.times import DAY, now_micros
 from lensq.linalg.arrays import Indices, Mask
 from lensq.placements.serving import FATIGUE_SPAN
+from lensq.ranking.profile import Profile
 from lensq.ranking.tasks import task_of
 from lensq.requests.checks import CheckedHistory
 from lensq.requests.rules import Facts
@@ -41,14 +43,14 @@ _NO_RULES = RowRules()
 _SEEN = "already bought: the user has had or seen it, or another item of its group"
 
 
-class _Filtered(NamedTuple):
+class _Filtered(Struct, frozen=True):
     """What a plan's filters and rules leave. `excluded` has the ids to take from that, by their reason."""
 
     eligible: Eligible
     excluded: dict[str, Indices]
 
 
-class _Visitor(NamedTuple):
+class _Visitor(Struct, frozen=True):
     """A subject and its person, by the catalogue's indices, and what the page has for them so far.
 
     Attributes:
@@ -66,7 +68,7 @@ class _Visitor(NamedTuple):
     viewed: Indices
     facts: Sequence[Facts]
     taken: list[Indices]
-    tastes: dict[Any, tuple[Ranker, Query] | None]
+    tastes: dict[Any, tuple[Profile, Query | None]]
     generators: dict[int | None, np.random.Generator]
 
 
@@ -105,7 +107,7 @@ class PageBuilder(Filler):
         """The answer, and whether it has at least `least` items. If not it is empty, and takes no product."""
         options, user, catalogue = plan.options, visitor.subject.user, self.catalogue
         contest, bans = self._contest(visitor, plan, tag)
-        if (seed := options["seed"]) not in visitor.generators:
+        if (seed := options["seed"] if plan.draws else None) not in visitor.generators:
             visitor.generators[seed] = generator(seed, user)
         filled = self.fill(contest, visitor.generators[seed])
         why = Inquiry(catalogue, contest, filled, bans).answers(options["why"]) if options["why"] else {}
@@ -117,9 +119,11 @@ class PageBuilder(Filler):
             known = np.array([item for item in filled.indices if item >= 0], np.int64)
             visitor.taken.append(contest.eligible.products_of(known))
 
-        items, (*_, strategy, ratings, shares) = filled.items, contest.scoring
-        if options["explain"] and shares and ratings is not None:
-            items = explain(items, ratings, shares, catalogue, contest.eligible, options["explain"])
+        items, scoring = filled.items, contest.scoring
+        if options["explain"] and scoring.shares and scoring.ratings is not None:
+            items = explain(
+                items, scoring.ratings, scoring.shares, catalogue, contest.eligible, options["explain"]
+            )
         elif options["explain"]:
             items = [replace(item, remainder=item.score) for item in items]
         if options["fields"]:
@@ -130,7 +134,7 @@ class PageBuilder(Filler):
         version = None if self.model is None else self.model.description.version
         answer_id = _new_id() if plan.placement else _id_of(user, items, visitor.person.state.showings)
         names = plan.placement, plan.experiment, plan.variant, options["title"] or "", tag
-        return Recommendation(user, items, strategy, version, answer_id, *names, why), kept
+        return Recommendation(user, items, scoring.strategy, version, answer_id, *names, why), kept
 
     def _contest(self, visitor: _Visitor, plan: Plan, tag: str | None) -> tuple[Contest, dict[str, Indices]]:
         """The row's candidates and scores, and by each reason the items and products that it bans."""
@@ -139,7 +143,8 @@ class PageBuilder(Filler):
 
         # 1. The items that the row may have at all: the filters, `only` and `never`.
         rules = catalogue.selections.rules_on_page(plan.rules, visitor.facts) if plan.rules else _NO_RULES
-        pinnable, excluded = self._filter(plan, rules, tag)
+        filtered = self._filter(plan, rules, tag)
+        pinnable = filtered.eligible
         if options["probabilities"]:
             pinnable = pinnable.frozen()
         if goal == "again":
@@ -162,10 +167,10 @@ class PageBuilder(Filler):
         # 2. Their scores. What reorders the best candidates belongs here, before anything of step 3.
         scoring = self._scoring(visitor, ratings, plan, eligible)
         if (lent := catalogue.groups.lend(scoring.ranker, scoring.taste, eligible)) is not scoring.taste:
-            scoring = scoring._replace(taste=lent)
+            scoring = replace(scoring, taste=lent)
 
         # 3. Exclusions, earlier rows and fatigue. The search applies these, and the boosts.
-        gone = dict(excluded)
+        gone = filtered.excluded.copy()
         if visitor.taken:
             gone["an earlier row has it, or another item of its group"] = np.concatenate(visitor.taken)
         if options["fatigue"] not in (None, 1):
@@ -174,7 +179,7 @@ class PageBuilder(Filler):
             pinnable = pinnable.without(banned)
         if gone or pinnable.boost is not eligible.boost:
             eligible = pinnable.without(seen)
-        return Contest(plan, rules, eligible, pinnable, scoring, own, tag), bans | {_SEEN: seen} | gone
+        return Contest(plan, rules, eligible, pinnable, scoring, own, tag), {**bans, _SEEN: seen, **gone}
 
     def _filter(self, plan: Plan, rules: RowRules, tag: str | None) -> _Filtered:
         """The users of one call share a few plans, whose lists of ids may be long."""
@@ -183,13 +188,13 @@ class PageBuilder(Filler):
         for known, found in self._filtered:
             if known == key:
                 return found
-        found = eligible, excluded = _Filtered(catalogue.selections.eligible(options, rules, tag), {})
+        found = _Filtered(catalogue.selections.eligible(options, rules, tag), {})
         if options["exclude"]:
             items = catalogue.indices(options["exclude"])
-            excluded["the filter exclude leaves it out"] = items[items >= 0]
+            found.excluded["the filter exclude leaves it out"] = items[items >= 0]
         if options["exclude_products"]:
             items = np.concatenate([catalogue.named(name) for name in options["exclude_products"]])
-            excluded["the filter exclude_products leaves it out"] = eligible.products_of(items)
+            found.excluded["the filter exclude_products leaves it out"] = found.eligible.products_of(items)
         self._filtered = [(key, found), *self._filtered[: limits.VARIANTS]]
         return found
 
@@ -224,12 +229,13 @@ class PageBuilder(Filler):
         elif model and goal != "trending":
             task = task_of(goal, options["include_seen"] or options["reorder"] is not None)
             if (goal, task) not in visitor.tastes:
-                visitor.tastes[goal, task] = model.taste(ratings, task, content)
-            if found := visitor.tastes[goal, task]:
-                shares = partial(model.contributions, ratings, task, content)
-                ranker, taste = found
+                profile = model.profile(ratings, task)
+                visitor.tastes[goal, task] = profile, model.taste(profile, task, content)
+            profile, taste = visitor.tastes[goal, task]
+            if taste is not None:
+                ranker, shares = model.plain, partial(model.contributions, profile, task, content)
                 if options["rerank"] is not False and (
-                    reranked := model.reranked(ratings, task, taste, candidates)
+                    reranked := model.reranked(profile, ratings.times, task, taste, candidates)
                 ):
                     ranker, shares = reranked, partial(reranked.shares, shares)
                 return Scoring(ranker, taste, _strategy(plan), ratings, shares)
@@ -277,9 +283,8 @@ class PageBuilder(Filler):
 
     def _standing_for(self, name: str) -> int:
         """The item with this id, or else the one of this group that most is known of. -1 if there is none."""
-        described = self.catalogue.described(name).tolist()
-        if len(described) == 1 and self.catalogue.ids[described[0]] == name:
-            return int(described[0])
+        if (own := self.catalogue.item(name)) is not None:
+            return own
         evidence = self.model.evidence if self.model else NO_ITEMS
         named = sorted(self.catalogue.named(name).tolist())
         return int(max(named, key=lambda item: evidence[item] if item < len(evidence) else 0, default=-1))

@@ -25,13 +25,9 @@ from lensq.store import Row
 
 # With this many likes, an item's likeness to another counts half.
 _THIN_LIKES = 4
-_ONE_LIKE = Profile(
-    np.arange(2),
-    np.arange(1),
-    np.ones(1, np.bool_),
-    np.ones((len(PER_RATING), 1)),
-    np.zeros((len(PER_ROW), 1)),
-)
+# A profile's arrays, before and after its items, for a row of one like.
+_ONE_ROW = np.arange(2)
+_ONE_LIKE = np.ones(1, np.bool_), np.ones((len(PER_RATING), 1)), np.zeros((len(PER_ROW), 1))
 
 
 class _Linked(NamedTuple):
@@ -86,21 +82,26 @@ class Personaliser:
                     self._linked = _Linked(content, self._ranking.link_content(content, links), {})
         return self._linked
 
-    def taste(self, row: Row, task: Task, content: Content) -> tuple[Ranker, Query] | None:
-        """None if these ratings say nothing about any other item."""
-        score = self._score(task, content)
-        vector, near, bonus, linked, informed, placed = self._sum(score, self._profile(task, row))
-        if not informed and placed:
-            informed = not (self._links_tell and (linked or self._is_lone(row.items)))
-        return (self.plain, Query(vector, near, bonus)) if informed else None
+    def profile(self, row: Row, task: Task) -> Profile:
+        return profile_of(np.array((0, len(row.items))), *row, self._ranking.likes, task)
 
-    def reranked(self, row: Row, task: Task, taste: Query, among: Eligible) -> Reranked | None:
+    def taste(self, profile: Profile, task: Task, content: Content) -> Query | None:
+        """For the `plain` ranker. None if these ratings say nothing about any other item."""
+        found = self._sum(self._score(task, content), profile)
+        informed = found.leads_on
+        if not informed and found.placed:
+            informed = not (self._links_tell and (found.linked or self._is_lone(profile.items)))
+        return Query(found.vector, found.near, found.bonus) if informed else None
+
+    def reranked(
+        self, profile: Profile, times: Indices, task: Task, taste: Query, among: Eligible
+    ) -> Reranked | None:
         """The ranker that reorders the best of `among` for this row's taste, if the task has a network."""
         if task not in self._networks:
             return None
-        (network, inputs), profile = self._networks[task], self._profile(task, row)
+        network, inputs = self._networks[task]
         return Reranked(
-            self.plain, taste, among, lambda *best: network.order(inputs.of(profile, row.times, *best)[0])
+            self.plain, taste, among, lambda *best: network.order(inputs.of(profile, times, *best)[0])
         )
 
     def repeated(self, values: Floats, counts: Indices) -> Floats:
@@ -114,10 +115,11 @@ class Personaliser:
         """For many rows at once."""
         return self._score(task, content).score
 
-    def contributions(self, row: Row, task: Task, content: Content, targets: Indices) -> dict[str, Floats]:
+    def contributions(
+        self, profile: Profile, task: Task, content: Content, targets: Indices
+    ) -> dict[str, Floats]:
         """What each term adds to each target's score: as targets × ratings, unless it is the same for all."""
-        score = self.score(task, content)
-        return score.shares(self._profile(task, row), targets)
+        return self.score(task, content).shares(profile, targets)
 
     def related(self, item: int, content: Content) -> Query | None:
         """Likeness by content and item-item links, up to 1, for an item that the factors cannot place."""
@@ -128,19 +130,18 @@ class Personaliser:
             terms = Tags(), New(), Vector(), NewVector(), Neighbours(self._ranking.links(Neighbours.name))
             summands = (Summand(term, 1.0, 1.0, path) for term in terms if (path := term.path(links)))
             scores[None] = RowScore(Score(self._ranking, "taste", tuple(summands)))
-        vector, near, bonus, *_ = self._sum(scores[None], _ONE_LIKE._replace(items=np.array([item])))
-        others = near != item
-        near, bonus = near[others], bonus[others]
-        return Query(vector, near, bonus / max(bonus[bonus.argmax()], 1)) if len(near) else None
+        found = self._sum(scores[None], Profile(_ONE_ROW, np.array([item]), *_ONE_LIKE))
+        itself, bonus = found.near == item, found.bonus
+        if np.count_nonzero(itself) == len(itself):
+            return None
+        bonus[itself] = 0
+        return Query(found.vector, found.near, bonus / max(bonus[bonus.argmax()], 1))
 
     def _score(self, task: Task, content: Content) -> RowScore:
         _, links, scores = self.prepare(content)
         if task not in scores:
             scores[task] = RowScore(self._ranking.score(task, links).active())
         return scores[task]
-
-    def _profile(self, task: Task, row: Row) -> Profile:
-        return profile_of(np.array((0, len(row.items))), *row, self._ranking.likes, task)
 
     def _is_lone(self, items: Indices) -> bool:
         popularity = self._ranking.popularity

@@ -34,7 +34,7 @@ class Inquiry:
 
     def _places(self, wanted: Sequence[int]) -> dict[int, int]:
         """The row's items, and those that would follow, until each wanted one is placed or ruled out."""
-        _, indices, slate, taste = self._filled
+        indices, slate, taste = self._filled.indices, self._filled.slate, self._filled.taste
         if slate is not None and taste is not None and self._contest.plan.count:
             waiting = list(filter(self._contest.eligible.has, wanted))
             top, size = partial(self._contest.scoring.ranker.top, taste), len(slate)

@@ -26,7 +26,7 @@ class Served(NamedTuple):
         shop: The shop's rules, which come before the placement's own.
         variants: The variant that each key of a stored showing stands for.
         tires: Whether it, or any of its variants, has `fatigue`.
-        settled: For each variant, or None, the last request's choices and their plan. Most requests repeat them.
+        settled: By variant, the choices of the last request and their plan. Most requests repeat them.
     """
 
     name: str | None
@@ -152,7 +152,7 @@ class Planner:
     ) -> tuple[Person, list[Plan]]:
         """It reads the store once, unless a document has changed or is asked for the first time."""
         user, time, edition = request.subject.user, now_micros(), self._edition
-        wanted = edition.wanted(request, time)
+        wanted = None if user is None else edition.wanted(request, time)
         if user is None:
             person = Person(self._store.state())
         else:

@@ -1,9 +1,10 @@
 """The score of one row, for a request. Most terms are summed in one compiled call, since each call costs."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
+from msgspec import Struct
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -24,7 +25,7 @@ _CARRIED = -1
 _KINDS = np.int64, np.int64, np.int32, np.float32
 
 
-class RowSum(NamedTuple):
+class RowSum(Struct, frozen=True):
     """Item j scores F_j·vector, and each of `near` scores its `bonus` on top of that.
 
     Attributes:

@@ -8,7 +8,6 @@ import math
 import numbers
 import reprlib
 import sys
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar, cast, get_args
 
@@ -111,18 +110,18 @@ def check_history(history: object) -> CheckedHistory:
     if len(history) > limits.LIST_LENGTH:
         raise LimitError(f"history has more than the limit of {limits.LIST_LENGTH} entries")
     newest: dict[str, tuple[float, int]] = {}
-    counts: Counter[str] = Counter()
+    counts: dict[str, int] = {}
     timed = set()
     for at, entry in enumerate(history):
         try:
-            item, value, time = _check_entry(entry if isinstance(entry, Mapping) else {"item": entry})
+            item, value, time = _check_entry(entry)
         except InvalidInputError as error:
             raise type(error)(f"history[{at}].{error}") from None
         timed.add(time is not None)
         if len(timed) > 1:
             raise InvalidInputError(f"history[{at}]: give a timestamp for every entry, or for none")
         time = at if time is None else time
-        counts[item] += 1
+        counts[item] = counts.get(item, 0) + 1
         if item not in newest or time >= newest[item][1]:
             newest[item] = value, time
     items = sorted(newest)
@@ -130,7 +129,9 @@ def check_history(history: object) -> CheckedHistory:
     return CheckedHistory(items, values, times, [counts[item] for item in items])
 
 
-def _check_entry(entry: Mapping[str, object]) -> tuple[str, float, int | None]:
+def _check_entry(entry: object) -> tuple[str, float, int | None]:
+    if isinstance(entry, str) or not isinstance(entry, Mapping):
+        return check_id("item", entry), math.nan, None
     for name in entry.keys() - {"item", "value", "timestamp"}:
         raise InvalidInputError(f"{name} is not one of item, value and timestamp")
     value, stamp = entry.get("value"), entry.get("timestamp")

@@ -82,6 +82,8 @@ class Eligible(NamedTuple):
         return self._replace(candidates=items)
 
     def without(self, items: Indices) -> "Eligible":
+        if not len(items):
+            return self
         banned = np.concatenate((self.banned, items)) if len(self.banned) else items
         return Eligible(self.blocked, banned, *self[2:])
 

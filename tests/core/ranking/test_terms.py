@@ -128,10 +128,11 @@ def test_measuring_answering_and_explaining_give_one_score(log, ranking, goal):
             Row(rows_of_one.items.astype(np.int64), *rows_of_one[2:5]),
         )
         expected = ranking.scores(wide, goal, table)[0]
-        _, taste = personal.taste(row, goal, table)
+        profile = personal.profile(row, goal)
+        taste = personal.taste(profile, goal, table)
         served = np.pad(ranking.factors @ taste.vector, (0, 4))
         served[taste.near] += taste.bonus
-        shares = personal.contributions(row, goal, table, items)
+        shares = personal.contributions(profile, goal, table, items)
         explained = sum(share.reshape(len(items), -1).sum(axis=1) for share in shares.values())
         picked = ranking.score(goal, ranking.link_content(table)).at(wide, items)[0]
         np.testing.assert_allclose([served, explained, picked], [expected] * 3, rtol=1e-4, atol=1e-5)
