@@ -152,10 +152,10 @@ class Planner:
     ) -> tuple[Person, list[Plan]]:
         """It reads the store once, unless a document has changed or is asked for the first time."""
         user, time, edition = request.subject.user, now_micros(), self._edition
-        wanted = None if user is None else edition.wanted(request, time)
         if user is None:
-            person = Person(self._store.state())
+            wanted, person = None, Person(self._store.state())
         else:
+            wanted = edition.wanted(request, time)
             person = self._store.read_person(user, wanted or _ONLY_THE_ROW)
         current = self.edition(person.state)
         if drafts:

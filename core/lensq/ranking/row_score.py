@@ -54,15 +54,16 @@ class RowScore:
         # The table holds only addresses, so these keep the arrays alive.
         self._arrays: list[Any] = []
         self._width = self._width_between = 0
+        # The order of a sum shows in its last digits. Content, which takes two steps, goes first.
         for each in sorted(score.summands, key=lambda each: (not each.term.personal, -len(each.path))):
             term, steps = each.term, [step for step in each.path if isinstance(step, Links | EditableLinks)]
             if term.factored:
                 mix[_COLUMNS.index(term.reads)] += each.weight
             elif term.reads and 0 < len(steps) == len(each.path):
-                columns = [_COLUMNS.index(term.reads)] + [_CARRIED] * (len(steps) - 1)
                 for at, step in enumerate(steps, 1):
-                    table.append((columns[at - 1], at == len(steps), *self._hold(step, at == len(steps))))
-                gains += [1.0] * (len(steps) - 1) + [each.gain]
+                    column, last = _COLUMNS.index(term.reads) if at == 1 else _CARRIED, at == len(steps)
+                    table.append((column, last, *self._hold(step, last)))
+                    gains.append(each.gain if last else 1.0)
             else:
                 self._others.append(each)
         terms = mix, np.array(table, np.int64).reshape(-1, 2 + 2 * len(_KINDS)), np.array(gains, np.float64)
