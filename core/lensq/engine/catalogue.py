@@ -182,8 +182,7 @@ class Catalogue:
         """The item with this id. If the name is only a group's, its members."""
         if (own := self.item(name)) is not None:
             return np.array([own])
-        named = self.named(name)
-        return named[named != self._indices.get(name, -1)]
+        return self.named(name)[name in self._indices :]
 
     def facts(self, item: int) -> Facts:
         def number(name: str) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from lensq.errors import InvalidInputError
 from lensq.events.times import DAY, now_micros
 from lensq.experiments.sharing import variant_keys
-from lensq.placements.definition import Placement, load
+from lensq.placements.definition import Layer, Placement, load
 from lensq.requests.rules import Rule, in_force
 from lensq.requests.values import Choices, Plan, Request, check_answer_size, settle
 from lensq.store import State, Store, documents, placement_table
@@ -16,7 +16,7 @@ from lensq.store.placement_table import Saved
 
 # A showing this old no longer tires anyone.
 FATIGUE_SPAN = 14 * DAY
-_ONLY_THE_ROW = Wanted()
+_ONLY_THE_ROW, _NO_CHANGES = Wanted(), Layer()
 
 
 class Served(NamedTuple):
@@ -51,12 +51,12 @@ def make_plan(served: Served, request: Request, person: Person, time: int) -> Pl
         variant, counted = experiment.assign(
             person.member, kept, forced if forced in experiment.shares else None
         )
-    name, (changes, more) = (variant.name, variant.options) if variant else (None, ({}, ()))
+    name, layer = (variant.name, variant.options) if variant else (None, _NO_CHANGES)
     given, plan = served.settled.get(name, (None, None))
     if plan is None or given != request.choices:
-        plan = settle(None if served.name is None else {**choices, **changes}, request.choices)
+        plan = settle(None if served.name is None else {**choices, **layer.choices}, request.choices)
         served.settled[name] = request.choices, plan
-    rules = served.shop + rules + more
+    rules = served.shop + rules + layer.rules
     if served.name is None and not rules:
         return plan
     names = (experiment.name, counted.name) if experiment and counted else (None, None)
