@@ -92,7 +92,9 @@ def _read_list(texts: list[str]) -> list[str] | None:
 
 def _show_time(value: Any) -> list[str]:
     if isinstance(value, datetime):
-        return [value.replace(tzinfo=None).isoformat().removesuffix(":00"), value.tzname() or ""]
+        # A browser empties a field that has microseconds.
+        local = value.replace(tzinfo=None).isoformat(timespec="seconds")
+        return [local.removesuffix(":00"), value.tzname() or ""]
     local, _, zone = _text(value).partition(" ")
     return [local, zone]
 

@@ -85,6 +85,10 @@ def test_a_promotion_is_previewed_on_its_day_and_the_files_comments_survive(brow
         rule = page.get_by_role("group", name="Only show", exact=True)
         pick(rule.get_by_label("With one of these tags"), "od", "odd")
         rule.get_by_text("When it applies").click()
+        start = rule.get_by_role("group", name="From").get_by_label("Date and time")
+        start.press_sequentially("01052099")
+        page.get_by_role("button", name="Save").click()
+        expect(start).to_be_focused()
         for name, time in (("From", "2099-01-05T00:00"), ("Until", "2099-07-01T00:00")):
             rule.get_by_role("group", name=name).get_by_label("Date and time").fill(time)
         expect(rule.locator(".badge")).to_have_text("coming")
@@ -135,6 +139,18 @@ def test_a_mistake_is_shown_at_its_field_and_nothing_typed_is_lost(browser, serv
         page.get_by_role("button", name="Save").click()
         expect(page.locator("#offline")).to_be_visible()
         expect(page.get_by_label("Name", exact=True)).to_have_value("other")
+
+
+def test_a_refused_form_and_a_time_too_fine_for_its_field_lose_nothing(browser, server, client):
+    text = COMMENTED + "until = 2099-01-05T10:30:15.123456+01:00\n"
+    client.save_document("home", text)
+    with visit(browser, server, "/placements/edit?name=home") as page:
+        page.get_by_label("Heading").fill("x" * 2_100_000)
+        page.get_by_role("button", name="Save").click()
+        expect(page.locator("#offline")).to_be_visible()
+        page.get_by_label("Heading").fill("")
+        save(page, 3)
+        assert client.read_document("home").text == text
 
 
 def test_the_toml_and_the_form_are_one_draft(browser, server, client):

@@ -25,7 +25,8 @@ async function load(address, options) {
     const response = await fetch(new URL(address, location.origin), options);
     const text = await response.text();
     const page = localise(new DOMParser().parseFromString(text, "text/html"));
-    offline.hidden = response.status < 500 && !page.getElementById("failure");
+    // A refusal or a proxy's error must not take the place of what was typed.
+    offline.hidden = Boolean(page.querySelector("#main, [role=listbox]")) && !page.getElementById("failure");
     return offline.hidden ? Object.assign(page, { redirect: response.redirected && response.url }) : null;
   } catch (error) {
     if (error.name !== "AbortError") offline.hidden = false;
@@ -33,12 +34,14 @@ async function load(address, options) {
   }
 }
 
+function unfold(element) {
+  for (let fold = element.closest("details"); fold; fold = fold.parentElement.closest("details"))
+    fold.open = true;
+}
+
 /** A mistake must not hide in a part of the form that is folded away. */
 function unfoldMessages() {
-  for (const message of document.querySelectorAll("details .said > *")) {
-    for (let fold = message.closest("details"); fold; fold = fold.parentElement.closest("details"))
-      fold.open = true;
-  }
+  document.querySelectorAll("details .said > *").forEach(unfold);
 }
 
 function swapLiveParts(page) {
@@ -96,6 +99,12 @@ function edited(control) {
 
 async function act(button) {
   if (editor().hasAttribute("aria-busy")) return;
+  // A date with no time is sent as empty, which would start a promotion at once.
+  const unfinished = [...editor().elements].find((control) => control.validity.badInput);
+  if (unfinished) {
+    unfold(unfinished);
+    return unfinished.reportValidity();
+  }
   cancelPreview();
   editor().setAttribute("aria-busy", "true");
   const page = await send(button);
