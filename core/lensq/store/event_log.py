@@ -227,6 +227,13 @@ def _drop_oldest(session: Session, size: int) -> int:
     return int(block.entries["times"][count - 1])
 
 
+def hidden_owners(session: Session) -> Indices:
+    """The owner of each logged event that an erasure hides."""
+    entries = _joined([_entries(data) for (data,) in session.fetch(f"SELECT data FROM {_TABLE.name}")])
+    owners = _owners(session, entries)
+    return owners[owners < 0]
+
+
 def purge(session: Session, size: int) -> int:
     """Remove the events that are erased for good, and count them. This needs the common lock."""
     found = session.fetch(f"SELECT id, data FROM {_TABLE.name}")

@@ -2,7 +2,7 @@
 
 from lensq.events.times import now_micros
 from lensq.sql.session import ROWS_AT_ONCE, Session
-from lensq.store import schema
+from lensq.store import event_log, schema
 from lensq.store.people import personal, tables
 from lensq.store.people.amending import Amendment
 from lensq.store.people.lives import ERASED, NEVER, UserChange, row_of, stand_in_name
@@ -34,6 +34,8 @@ def rebuild(session: Session) -> None:
     tables.insert_rows(
         session, schema.purges, "life, time, since", [(life, now_micros(), NEVER) for life in lives]
     )
+    # A login after an erasure can hide a guest's earlier events too, under a life that no erasure ends.
+    tables.await_purge(session, event_log.hidden_owners(session), now_micros())
     users = list({user for change in ordered for user in change[2:]} - {ERASED})
     for start in range(0, len(users), ROWS_AT_ONCE):
         personal.follow(session, dict.fromkeys(users[start : start + ROWS_AT_ONCE], NEVER))
