@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from http import HTTPStatus
 
-from lensq.answers import Document
+from lensq.answers import Document, Report
 from lensq.errors import ConflictError, NotFoundError
 from lensq_services.console import editing
 from lensq_services.console.drafts import Draft
@@ -25,8 +25,8 @@ def listing(visit: Visit) -> View:
 def report(visit: Visit, fault: str | None = None) -> View:
     name, wanted = visit.needed("placement"), visit.query.get("experiment")
     document = visit.shop.admin.read_document(name)
-    kept = None if wanted not in (None, document.experiment) else visit.shop.reports.by_placement().get(name)
-    found = kept or visit.shop.sampler.report(name, wanted)
+    is_current = wanted in (None, document.experiment)
+    found = _kept_report(visit) if is_current else visit.shop.sampler.report(name, wanted)
     traffic = Draft(document.text).get(("experiment", "traffic"))
     shown = TRAFFIC.kind.show(1 if traffic is None else traffic)
     values = {
@@ -50,7 +50,7 @@ def ask_to_stop(visit: Visit) -> View:
     document, variant = _running(visit), visit.needed("variant")
     consequences = [
         "Its visitors will see what the control's see. The other variants go on.",
-        *_others(visit),
+        *_others(_kept_report(visit)),
     ]
     return question(
         f"Stop the variant {variant}?", consequences, "Stop it", _back(visit), revision=document.revision
@@ -65,11 +65,15 @@ def stop(visit: Visit) -> Redirect:
 
 def ask_to_keep(visit: Visit) -> View:
     document, variant = _running(visit), visit.needed("variant")
-    winner = visit.shop.sampler.report(visit.needed("placement")).winner
+    latest = visit.shop.sampler.report(visit.needed("placement"))
     consequences = [
         f"Everyone will see {variant}, and {document.experiment} ends for good. Its result stays.",
-        *([] if winner == variant else [f"The result so far does not show that {variant} is the best."]),
-        *_others(visit),
+        *(
+            []
+            if latest.winner == variant
+            else [f"The result so far does not show that {variant} is the best."]
+        ),
+        *_others(latest),
     ]
     return question(
         f"Keep {variant}?",
@@ -89,7 +93,7 @@ def _change(visit: Visit, done: str, change: Callable[[Draft], None]) -> Redirec
     admin, first = visit.changing(), _running(visit)
     if first.revision != visit.revision:
         raise ConflictError(f"someone has changed {first.name} since you opened the page")
-    together = visit.shop.sampler.report(visit.needed("placement")).together
+    together = _kept_report(visit).together
     drafts = [(each, Draft(each.text)) for each in (first, *map(admin.read_document, together))]
     for _, draft in drafts:
         change(draft)
@@ -111,8 +115,14 @@ def _variant(visit: Visit, draft: Draft) -> str:
     return name
 
 
-def _others(visit: Visit) -> list[str]:
-    together = visit.shop.sampler.report(visit.needed("placement")).together
+def _kept_report(visit: Visit) -> Report:
+    """Its counts may lag, but it follows every save, so `together` is current."""
+    name = visit.needed("placement")
+    return visit.shop.reports.by_placement().get(name) or visit.shop.sampler.report(name)
+
+
+def _others(report: Report) -> list[str]:
+    together = report.together
     return [f"This also changes {', '.join(together)}, where the same experiment runs."] if together else []
 
 
